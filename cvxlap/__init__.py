@@ -1,0 +1,1 @@
+"""Many CVXPY models tied together by a graph, solved block by block."""

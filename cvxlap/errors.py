@@ -1,0 +1,45 @@
+"""The errors that cvxlap raises."""
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+
+import cvxpy as cp
+
+
+class ModelError(ValueError):
+    """The blocks, the graph or an option do not describe a problem that cvxlap can solve."""
+
+
+class UnsetParameterError(ModelError, cp.error.ParameterError):
+    """A Parameter has no value. It is also the error that CVXPY raises for that."""
+
+
+class UnknownSolverError(ModelError, cp.SolverError):
+    """No installed solver has this name. It is also the error that CVXPY raises for that."""
+
+
+class BlockError(Exception):
+    """A fault in code that knows a node only by position; `Problem` raises `kind` with its label."""
+
+    def __init__(self, node: int, reason: str, kind: type[Exception] = cp.SolverError) -> None:
+        super().__init__(node, reason, kind)
+        self.node, self.reason, self.kind = node, reason, kind
+
+
+def suggestion(word: object, choices: Iterable[str]) -> str:
+    """A sentence that offers the choice nearest to a misspelt word, or else lists them all."""
+    by_case = {choice.lower(): choice for choice in choices}
+    close = difflib.get_close_matches(str(word).lower(), by_case, n=1)
+    if close:
+        return f"Did you mean {by_case[close[0]]!r}?"
+    return "Choose from " + ", ".join(map(repr, by_case.values())) + "."
+
+
+def import_extra(module: str, package: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(f"This feature needs {package}. Install it with: pip install {package}") from error

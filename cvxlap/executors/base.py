@@ -1,0 +1,39 @@
+"""What every executor is: a place where kernels live between sweeps."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+from cvxlap.arrays import Array
+from cvxlap.kernels.base import Outcome, Part
+
+
+class Executor(ABC):
+    @property
+    @abstractmethod
+    def name(self) -> str:
+        """One of "serial", "threads", "processes" and "dask": what ran the last sweep."""
+
+    @property
+    @abstractmethod
+    def workers(self) -> int: ...
+
+    @abstractmethod
+    def load(self, parts: Sequence[Part]) -> None:
+        """Make exactly these parts resident.
+
+        A part whose key and program object are unchanged keeps its kernel. A known key with a new
+        program gets `program.start(old_kernel)`, on the same worker.
+        """
+
+    @abstractmethod
+    def sweep(self, v: Array, alpha: Array, tolerance: float) -> list[Outcome]:
+        """Each part's `prox(v[entries], alpha[entries], tolerance)`, in the order of `load`."""
+
+    @abstractmethod
+    def details(self) -> list[Any]:
+        """Each kernel's `details()` after the last sweep, in the order of `load`."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Release every worker and kernel. Calling it twice is harmless."""

@@ -1,0 +1,1 @@
+"""Proximal operators of groups of blocks, on plain arrays."""
