@@ -1,0 +1,56 @@
+"""Kernels in this process, run one after another."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from cvxlap.arrays import Array
+from cvxlap.executors.base import Executor
+from cvxlap.executors.slicing import Share
+from cvxlap.kernels.base import Kernel, Outcome, Part, Program
+
+
+@dataclass(frozen=True, eq=False)
+class Resident:
+    """A started part."""
+
+    program: Program
+    kernel: Kernel
+    share: Share
+
+    def prox(self, v: Array, alpha: Array, tolerance: float) -> Outcome:
+        return self.kernel.prox(v[self.share.index], self.share.of_alpha(alpha), tolerance)
+
+
+class SerialExecutor(Executor):
+    def __init__(self) -> None:
+        self._residents: dict[Hashable, Resident] = {}
+
+    @property
+    def name(self) -> str:
+        return "serial"
+
+    @property
+    def workers(self) -> int:
+        return 1
+
+    def load(self, parts: Sequence[Part]) -> None:
+        for part in parts:  # Stored one by one, so that an interrupted load keeps what it has built.
+            self._residents[part.key] = _updated(self._residents.get(part.key), part)
+        self._residents = {part.key: self._residents[part.key] for part in parts}
+
+    def sweep(self, v: Array, alpha: Array, tolerance: float) -> list[Outcome]:
+        return [resident.prox(v, alpha, tolerance) for resident in self._residents.values()]
+
+    def details(self) -> list[Any]:
+        return [resident.kernel.details() for resident in self._residents.values()]
+
+    def close(self) -> None:
+        self._residents = {}
+
+
+def _updated(old: Resident | None, part: Part) -> Resident:
+    if old is None:
+        return Resident(part.program, part.program.start(), Share(part.entries))
+    kernel = old.kernel if old.program is part.program else part.program.start(old.kernel)
+    return Resident(part.program, kernel, old.share.moved_to(part.entries))
