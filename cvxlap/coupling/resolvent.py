@@ -1,0 +1,191 @@
+"""Solving (strength * L + diag(rho)) z = rhs, again and again.
+
+Vectors are reshaped to one row for each row of `coupling.matrix`, so that all columns are solved at once.
+"""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from cvxlap.arrays import Array, Sparse, norm
+from cvxlap.coupling.cg import ConjugateGradients
+from cvxlap.coupling.factor import fill_is_small, symmetric_lu
+from cvxlap.coupling.operator import Coupling
+from cvxlap.coupling.spectrum import dense
+
+EPSILON = float(np.finfo(float).eps)
+INVERSE_UP_TO_ROWS = 400
+INVERSE_UP_TO_STIFFNESS = 1e11
+DEFLATE_FROM_STIFFNESS = 30
+REFINEMENTS = 8
+MAX_CG_STEPS = 20_000
+
+
+class Resolvent:
+    """Keeps its factor or preconditioner for as long as `rho` is the same object and `strength` is equal."""
+
+    def __init__(self, coupling: Coupling) -> None:
+        self.coupling = coupling
+        self._cached: tuple[Array, float, _Factored | _Iterative] | None = None
+
+    def solve(self, rhs: Array, rho: Array, strength: float, guess: Array, tolerance: float) -> Array:
+        """z, to within about `tolerance` in the 2-norm. `guess` is a warm start, and is left as it was."""
+        if strength == 0:
+            return rhs / rho
+        if self._cached is None or self._cached[0] is not rho or self._cached[1] != strength:
+            self._cached = None  # Free the old factor before making the new one.
+            self._cached = (rho, strength, self._solver(rho, strength))
+        shape = (-1, self.coupling.width)
+        return self._cached[2].solve(rhs.reshape(shape), guess.reshape(shape), tolerance).ravel()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A SuperLU factor cannot be pickled, and is made again on demand."""
+        return {"coupling": self.coupling, "_cached": None}
+
+    def _solver(self, rho: Array, strength: float) -> "_Factored | _Iterative":
+        columns = rho.reshape(-1, self.coupling.width)
+        shared = bool((columns == columns[:, :1]).all())
+        system = _System(
+            self.coupling, strength, (columns[:, :1] if shared else columns).copy(), self._floating
+        )
+        affordable = self._one_factor_is_cheap if shared else self._a_factor_a_column_is_cheap
+        return _Factored(system) if affordable else _Iterative(system)
+
+    @cached_property
+    def _one_factor_is_cheap(self) -> bool:
+        return isinstance(self.coupling.matrix, np.ndarray) or fill_is_small(self.coupling.matrix)
+
+    @cached_property
+    def _a_factor_a_column_is_cheap(self) -> bool:
+        return fill_is_small(self.coupling.matrix, copies=self.coupling.width)
+
+    @cached_property
+    def _floating(self) -> Sparse:
+        """One indicator row for each component on which L sends constants to zero."""
+        matrix = sp.csr_array(self.coupling.matrix)
+        count, component = connected_components(matrix, directed=False)
+        anchored = np.abs(matrix.sum(axis=1)) > 1e-14 * abs(matrix).sum(axis=1)
+        rows = np.arange(len(component))
+        indicators = sp.csr_array((np.ones(len(rows)), (component, rows)), shape=(count, len(rows)))
+        return indicators[np.flatnonzero(indicators @ anchored == 0)]
+
+
+class _System:
+    """The matrix strength * L + diag(rho). `rho` has one column, or one for each right-hand side.
+
+    Only rho resists a constant shift of a floating component, and a stiff L drowns it in rounding. So those
+    shifts are found apart, from sums in which L cancels exactly.
+    """
+
+    def __init__(self, coupling: Coupling, strength: float, rho: Array, floating: Sparse) -> None:
+        self.coupling, self.strength, self.rho = coupling, strength, rho
+        self.matrix = strength * coupling.matrix
+        self.diagonal = self.matrix.diagonal()[:, None] + rho
+        self.stiffness = float((self.diagonal / rho).max())
+        self._gather, self._spread = floating, sp.csr_array(floating.T)
+        self._mass = floating @ rho
+
+    def multiply(self, z: Array) -> Array:
+        image = self.matrix @ z
+        image += self.rho * z
+        return image
+
+    def shift(self, force: Array) -> Array:
+        """The constant on each floating component with which rho balances the sum of `force`."""
+        return self._spread @ (self._gather @ force / self._mass)
+
+    def centred(self, z: Array, rhs: Array) -> Array:
+        return z + self.shift(rhs - self.rho * z)
+
+    def residual(self, z: Array, rhs: Array) -> Array:
+        """For a centred z. Differences are taken before weights apply, so that equal neighbours cancel."""
+        root = self.coupling.root
+        pull = self.matrix @ z if root is None else root.T @ (self.strength * (root @ z))
+        residual = rhs - self.rho * z - pull
+        return residual - self.rho * self.shift(residual)
+
+
+class _Factored:
+    def __init__(self, system: _System) -> None:
+        self._system = system
+        self._inverse = _factorize(system)
+
+    def solve(self, rhs: Array, guess: Array, tolerance: float) -> Array:
+        system = self._system
+        relative_error = min(10 * EPSILON * system.stiffness, 1.0)
+        if relative_error < 1e-8:
+            z = self._inverse(rhs)
+            if relative_error < 1e-13 or relative_error * norm(z) <= tolerance:
+                return z
+            guess = z
+        z = system.centred(guess, rhs)
+        for _ in range(REFINEMENTS):
+            previous, z = z, system.centred(z + self._inverse(system.residual(z, rhs)), rhs)
+            if relative_error * norm(z - previous) <= max(tolerance, 10 * EPSILON * norm(z)):
+                break
+        return z
+
+
+def _factorize(system: _System) -> Callable[[Array], Array]:
+    # A rho that vanished in the sum would leave the matrix singular. Refinement makes up for the floor.
+    rho = np.maximum(system.rho, 1e-14 * system.diagonal)
+    rows, columns = rho.shape
+    if columns > 1:
+        copies = sp.kron(sp.eye_array(columns), sp.csr_array(system.matrix), format="csr")
+        factor = symmetric_lu(copies + sp.diags_array(rho.ravel(order="F")))
+        return lambda rhs: factor.solve(rhs.ravel(order="F")).reshape(rhs.shape, order="F")
+    matrix = system.matrix + sp.diags_array(rho[:, 0])
+    if rows <= INVERSE_UP_TO_ROWS and system.stiffness <= INVERSE_UP_TO_STIFFNESS:
+        return np.linalg.inv(dense(matrix)).__matmul__
+    if isinstance(matrix, np.ndarray):
+        return partial(scipy.linalg.lu_solve, scipy.linalg.lu_factor(matrix), check_finite=False)
+    return symmetric_lu(matrix).solve
+
+
+class _Iterative:
+    """Jacobi-preconditioned CG, with the constants of floating components deflated."""
+
+    def __init__(self, system: _System) -> None:
+        self._system = system
+        self._smallest_eigenvalue = 1 / system.stiffness
+        if system.stiffness > DEFLATE_FROM_STIFFNESS:
+            self._smallest_eigenvalue = max(self._smallest_eigenvalue, self._probe())
+
+    def solve(self, rhs: Array, guess: Array, tolerance: float) -> Array:
+        system = self._system
+        z = system.centred(guess, rhs)
+        run = ConjugateGradients(system.multiply, self._precondition, system.residual(z, rhs))
+        rounding = EPSILON * max(norm(z), norm(run.preconditioned))
+        _iterate(run, max(tolerance * self._smallest_eigenvalue, rounding))
+        return system.centred(z + run.solution, rhs)
+
+    def _precondition(self, residual: Array) -> Array:
+        system = self._system
+        if system.stiffness <= DEFLATE_FROM_STIFFNESS:
+            return residual / system.diagonal
+        scaled = (residual - system.rho * system.shift(residual)) / system.diagonal
+        scaled -= system.shift(system.rho * scaled)
+        return scaled
+
+    def _probe(self) -> float:
+        """The smallest eigenvalue after deflation, which turns a residual into an error.
+
+        A warm solve ends too soon to reveal it, so it comes from one solve with a random right-hand side.
+        """
+        system = self._system
+        rhs = np.random.default_rng(0).standard_normal(system.rho.shape) * np.sqrt(system.diagonal)
+        run = ConjugateGradients(system.multiply, self._precondition, rhs)
+        _iterate(run, 1e-3 * norm(run.preconditioned) / np.sqrt(rhs.size))
+        return run.smallest_ritz_value()
+
+
+def _iterate(run: ConjugateGradients, target: float) -> None:
+    for _ in islice(run, MAX_CG_STEPS):
+        if not norm(run.preconditioned) > target:
+            return

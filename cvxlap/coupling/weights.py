@@ -1,0 +1,100 @@
+"""Checking edge weights, and copying them into floats."""
+
+import reprlib
+from collections.abc import Callable
+from decimal import Decimal
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from cvxlap.arrays import Array
+from cvxlap.errors import ModelError
+
+# One number an edge, or one array an edge. Edges may share an array, so none is ever written to.
+Weights: TypeAlias = Array | list[Array]
+
+_REAL_SCALARS = (Real, Decimal, np.bool_)
+
+
+def is_expression(value: object) -> bool:
+    return hasattr(value, "is_dcp")
+
+
+def checked_weights(given: Any, name: Callable[[int], str]) -> Weights:
+    """Finite, nonnegative copies of the weights. `name(k)` says whose the k-th is, for an error."""
+    if isinstance(given, np.ndarray) and given.dtype.kind in "biuf":
+        return _checked_scalars(given, name)
+    if all(issubclass(kind, _REAL_SCALARS) for kind in set(map(type, given))):
+        return _checked_scalars(given, name)
+
+    given = list(given)
+    firsts, which = distinct_objects(given)
+    arrays = [_real_array(given[k], name, k) for k in firsts.tolist()]
+    if not _valid(np.concatenate(arrays, axis=None)).all():
+        for k, array in zip(firsts.tolist(), arrays, strict=True):
+            if not _valid(array).all():
+                raise _bad_value(name(k), array[~_valid(array)][0])
+    if all(array.ndim == 0 for array in arrays):
+        return np.array(arrays)[which]
+    return take(arrays, which)
+
+
+def distinct_objects(items: list[Any]) -> tuple[Array, Array]:
+    """Where each distinct object first occurs, and which of them each item is."""
+    identities = np.fromiter(map(id, items), np.uintp, len(items))
+    _, firsts, which = np.unique(identities, return_index=True, return_inverse=True)
+    order = np.argsort(firsts)
+    return firsts[order], np.argsort(order)[which]
+
+
+def take(weights: Weights, positions: Array) -> Weights:
+    if isinstance(weights, list):
+        return list(map(weights.__getitem__, positions.tolist()))
+    return weights[positions]
+
+
+def _valid(values: Array) -> Array:
+    return np.isfinite(values) & (values >= 0)
+
+
+def _checked_scalars(given: Any, name: Callable[[int], str]) -> Array:
+    weights = np.array(given, dtype=float)
+    bad = np.flatnonzero(~_valid(weights))
+    if bad.size:
+        raise _bad_value(name(int(bad[0])), weights[bad[0]])
+    return weights
+
+
+def _bad_value(owner: str, value: float) -> ModelError:
+    if np.isnan(value):
+        return ModelError(f"{owner} has a NaN weight. Fill in the missing value, or use 0 for no coupling.")
+    if value < 0:
+        return ModelError(
+            f"{owner} has a negative weight ({value:g}). Weights must be nonnegative; "
+            "pass any other positive semidefinite coupling as laplacian=."
+        )
+    return ModelError(
+        f"{owner} has an infinite weight. Use a large finite one, or merge the two nodes into one block."
+    )
+
+
+def _real_array(weight: Any, name: Callable[[int], str], position: int) -> Array:
+    parts = weight if isinstance(weight, list | tuple) else [weight]
+    if any(map(is_expression, parts)):
+        raise ModelError(
+            f"{name(position)} has a CVXPY expression as its weight. Pass its .value, "
+            "or make strength a cp.Parameter to vary the coupling between solves."
+        )
+    try:
+        array = np.asarray(weight)
+    except (TypeError, ValueError):
+        array = np.asarray(None)
+    if array.dtype.kind == "c":
+        raise ModelError(f"{name(position)} has a complex weight. Use a real, nonnegative one.")
+    if array.dtype.kind in "biuf" or all(isinstance(item, _REAL_SCALARS) for item in array.flat):
+        return array.astype(float)
+    raise ModelError(
+        f"{name(position)} has a weight that is not numeric: {reprlib.repr(weight)}. "
+        "Use a nonnegative number, or an array of them."
+    )
