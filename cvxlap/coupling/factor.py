@@ -9,6 +9,7 @@ from cvxlap.arrays import Sparse
 
 SEPARATOR_FILL_PER_ROW = 8
 FILL_THAT_IS_ALWAYS_CHEAP = 500_000
+ORDERING_WORK_THAT_IS_CHEAP = 1e9
 
 
 def symmetric_lu(matrix: Sparse) -> SuperLU:
@@ -26,6 +27,10 @@ def fill_is_small(matrix: Sparse, copies: int = 1) -> bool:
     """
     matrix = sp.csr_array(matrix)
     size = matrix.shape[0]
+    # A hub causes no fill, but SuperLU's ordering takes time quadratic in its degree.
+    degrees = np.diff(matrix.indptr).astype(float)
+    if degrees @ degrees > 1000 * size + ORDERING_WORK_THAT_IS_CHEAP / copies:
+        return False
     count, component = connected_components(matrix, directed=False)
     rank = np.empty(size, dtype=np.intp)
     rank[reverse_cuthill_mckee(matrix, symmetric_mode=True)] = np.arange(size)

@@ -53,7 +53,7 @@ def graph_nodes(graph: Any) -> list[Hashable]:
 
 def locate(labels: Any, nodes: Sequence[Hashable]) -> Array:
     """The position of each label in `nodes`, or UNKNOWN."""
-    if isinstance(labels, np.ndarray) and labels.dtype.kind in "iuf" and nodes == range(len(nodes)):
+    if isinstance(labels, np.ndarray) and labels.dtype.kind in "iuf" and _are_numbered(nodes):
         known = (labels >= 0) & (labels < len(nodes)) & (labels == np.floor(labels))
         positions = np.full(len(labels), UNKNOWN, dtype=np.intp)
         positions[known] = labels[known]
@@ -64,6 +64,10 @@ def locate(labels: Any, nodes: Sequence[Hashable]) -> Array:
         return np.fromiter(map(position.get, labels, repeat(UNKNOWN)), np.intp, len(labels))
     except TypeError:
         raise _unhashable(labels) from None
+
+
+def _are_numbered(nodes: Sequence[Hashable]) -> bool:
+    return isinstance(nodes, range) and nodes == range(len(nodes))
 
 
 def _as_list(labels: Any) -> Sequence[Any]:
@@ -104,7 +108,7 @@ def _locate_ends(listing: Listing, nodes: Sequence[Hashable]) -> tuple[Array, Ar
 
 
 def _known(nodes: Sequence[Hashable]) -> str:
-    if nodes == range(len(nodes)):
+    if _are_numbered(nodes):
         return f"The blocks are numbered 0 to {len(nodes) - 1}."
     shown = ", ".join(node_name(nodes[k]) for k in range(min(len(nodes), 5)))
     return f"The blocks are labelled {shown}{', ...' if len(nodes) > 5 else '.'}"

@@ -92,7 +92,8 @@ def _require_majorizer(coupling: Coupling, alpha: Array, offsets: Array, strengt
     if not (lenient >= enough).all() and not _lies_above(coupling, lenient, strength):
         raise ModelError(
             "majorizer is too small: diag(majorizer) - strength * L is not positive semidefinite. Raise it "
-            f"({strength * coupling.largest_eigenvalue():g} everywhere is enough), or use majorizer='diagonal'."
+            f"({strength * coupling.largest_eigenvalue():g} everywhere is enough), "
+            "or use majorizer='diagonal'."
         )
 
 

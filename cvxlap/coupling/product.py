@@ -9,7 +9,7 @@ import numpy as np
 from cvxlap.arrays import Array
 from cvxlap.coupling.edges import Edges, Graph
 from cvxlap.coupling.graphs import read_alone
-from cvxlap.coupling.weights import Weights, checked_weights, is_expression, take
+from cvxlap.coupling.weights import Weights, checked_weights, distinct_objects, is_expression, take
 from cvxlap.errors import ModelError
 
 __all__ = ["Graph", "product"]
@@ -76,7 +76,8 @@ def _scaled(factor: Edges, scale: Array, position: int) -> Weights:
     if isinstance(factor.weights, np.ndarray) and scale.ndim == 0:
         return factor.weights * scale
     try:
-        return [np.asarray(weight * scale) for weight in factor.weights]
+        distinct, which = _distinct(factor.weights)
+        return take([np.asarray(weight * scale) for weight in distinct], which)
     except ValueError:
         raise ModelError(
             f"Factor {position} of the product has a weight of shape {scale.shape}, which does not broadcast "
@@ -87,4 +88,13 @@ def _scaled(factor: Edges, scale: Array, position: int) -> Weights:
 def _joined(parts: list[Weights]) -> Weights:
     if all(isinstance(part, np.ndarray) for part in parts):
         return np.concatenate(parts)
-    return [np.asarray(weight) for part in parts for weight in part]
+    return [weight for part in parts for weight in take(*_distinct(part))]
+
+
+def _distinct(weights: Weights) -> tuple[list[Array], Array]:
+    """Each distinct weight as an array, and which one each edge has. Shared arrays keep assembly quick."""
+    if isinstance(weights, list):
+        firsts, which = distinct_objects(weights)
+        return [weights[k] for k in firsts.tolist()], which
+    values, which = np.unique(weights, return_inverse=True)
+    return list(map(np.asarray, values)), which

@@ -22,7 +22,8 @@ from cvxlap.coupling.spectrum import dense
 EPSILON = float(np.finfo(float).eps)
 INVERSE_UP_TO_ROWS = 400
 INVERSE_UP_TO_STIFFNESS = 1e11
-DEFLATE_FROM_STIFFNESS = 30
+MILD_STIFFNESS = 30
+LARGE_SIZE = 100_000
 REFINEMENTS = 8
 MAX_CG_STEPS = 20_000
 
@@ -54,7 +55,12 @@ class Resolvent:
         system = _System(
             self.coupling, strength, (columns[:, :1] if shared else columns).copy(), self._floating
         )
-        affordable = self._one_factor_is_cheap if shared else self._a_factor_a_column_is_cheap
+        if shared:
+            affordable = self._one_factor_is_cheap
+        else:
+            # On a mild system, a few CG steps cost little more than one solve with so many factors.
+            mild_and_large = system.stiffness <= MILD_STIFFNESS and rho.size > LARGE_SIZE
+            affordable = not mild_and_large and self._a_factor_a_column_is_cheap
         return _Factored(system) if affordable else _Iterative(system)
 
     @cached_property
@@ -154,7 +160,7 @@ class _Iterative:
     def __init__(self, system: _System) -> None:
         self._system = system
         self._smallest_eigenvalue = 1 / system.stiffness
-        if system.stiffness > DEFLATE_FROM_STIFFNESS:
+        if system.stiffness > MILD_STIFFNESS:
             self._smallest_eigenvalue = max(self._smallest_eigenvalue, self._probe())
 
     def solve(self, rhs: Array, guess: Array, tolerance: float) -> Array:
@@ -167,7 +173,7 @@ class _Iterative:
 
     def _precondition(self, residual: Array) -> Array:
         system = self._system
-        if system.stiffness <= DEFLATE_FROM_STIFFNESS:
+        if system.stiffness <= MILD_STIFFNESS:
             return residual / system.diagonal
         scaled = (residual - system.rho * system.shift(residual)) / system.diagonal
         scaled -= system.shift(system.rho * scaled)
