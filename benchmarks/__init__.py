@@ -1,0 +1,1 @@
+"""cvxlap beside the fastest single solve of the same model."""

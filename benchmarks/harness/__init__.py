@@ -1,0 +1,1 @@
+"""Timing, judging and reporting; it knows no particular model."""

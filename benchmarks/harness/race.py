@@ -1,0 +1,103 @@
+"""Run cvxlap and the single solves on one case, and judge their answers."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from statistics import median
+
+import cvxpy as cp
+import numpy as np
+
+from benchmarks.harness.case import CVXLAP, Case, Contender
+from benchmarks.harness.measure import TOLERANCES, Run, run_here, run_isolated
+from benchmarks.references import relative_error
+
+ACCURACY = 1e-6  # in the objective, relative; and in the constraints
+CAP = 2  # a single solve is stopped at this multiple of the fastest accurate one's time
+RUNGS = 4  # decades of tolerance tried on either side of a solver's default
+
+
+@dataclass
+class Row:
+    """One contender's runs. The errors are the worst over them."""
+
+    contender: Contender
+    runs: list[Run] = field(default_factory=list)
+    gap: float = 0.0
+    violation: float = 0.0
+    error: float = 0.0
+    accurate: bool = True
+
+    @property
+    def finished(self) -> bool:
+        return all(run.answer is not None for run in self.runs)
+
+    @property
+    def seconds(self) -> float:
+        return median(run.seconds for run in self.runs)
+
+    @property
+    def peak_bytes(self) -> int:
+        return max(run.peak_bytes or 0 for run in self.runs)
+
+
+class Race:
+    def __init__(self, case: Case, settings: Namespace) -> None:
+        self.case, self.settings = case, settings
+        self.data = case.data()
+        self.solution = case.reference(self.data) if case.optimum is None or case.solution_tolerance else None
+        self.optimum = self.data.objective(self.solution) if case.optimum is None else case.optimum
+        self.ours = self._run(Row(Contender(CVXLAP, case.decomposed)))
+        self.singles: list[Row] = []
+        for contender in case.singles:
+            if contender.solver in settings.solvers:
+                # Appended one at a time, because each row may shorten the next one's time limit.
+                for row in self._ladder(contender):
+                    self.singles.append(row)
+        best = self.fastest()
+        close = [row for row in self.singles if best and row.seconds <= 1.25 * best.seconds]
+        for row in [self.ours, *close] * (settings.repeats - 1):
+            if row.finished:
+                self._run(row)
+
+    def fastest(self, accurate: bool = True) -> Row | None:
+        rows = [row for row in self.singles if (row.accurate if accurate else row.finished)]
+        return min(rows, key=lambda row: row.seconds, default=None)
+
+    def _ladder(self, contender: Contender) -> Iterator[Row]:
+        """The default tolerance first; then looser while it is accurate, or tighter until it is."""
+        first = self._run(Row(contender), self._cap(contender))
+        yield first
+        if not first.finished or self.settings.quick:
+            return
+        for rung in range(1, RUNGS + 1):
+            tolerance = TOLERANCES[contender.solver][0] * 10.0 ** (rung if first.accurate else -rung)
+            variant = replace(contender, tolerance=tolerance, runs_to_end=False)
+            row = self._run(Row(variant), self._cap(variant))
+            yield row
+            if not row.finished or row.accurate != first.accurate:
+                return
+
+    def _cap(self, contender: Contender) -> float:
+        best = self.fastest()
+        return np.inf if best is None or contender.runs_to_end else CAP * best.seconds + 0.5
+
+    def _run(self, row: Row, cap: float = np.inf) -> Row:
+        if self.settings.quick:
+            run = run_here(self.case, row.contender)
+        else:
+            run = run_isolated(self.case, row.contender, min(cap, self.settings.time_limit))
+        row.runs.append(run)
+        if run.answer is None:
+            row.accurate = False
+            return row
+        # np.maximum keeps a NaN, which then fails every comparison.
+        row.gap = np.maximum(row.gap, abs(self.data.objective(run.answer) / self.optimum - 1))
+        row.violation = np.maximum(row.violation, self.data.violation(run.answer))
+        row.accurate &= bool(row.gap <= ACCURACY and row.violation <= ACCURACY)
+        if self.case.solution_tolerance:
+            row.error = np.maximum(row.error, relative_error(run.answer, self.solution))
+            row.accurate &= bool(row.error <= self.case.solution_tolerance)
+        if row.contender.solver == CVXLAP:
+            row.accurate &= run.status == cp.OPTIMAL
+        return row
