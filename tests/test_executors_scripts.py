@@ -1,0 +1,137 @@
+"""Executors in a user's own interpreter: real signals, unguarded scripts and other libraries' workers."""
+
+import os
+import signal
+import subprocess
+import sys
+from contextlib import contextmanager
+
+import psutil
+import pytest
+from clusters import ENVIRONMENT
+from toy_programs import eventually
+
+PRELUDE = """
+import os, signal, threading, time
+from cvxlap.executors import make_executor
+from toy_programs import At, check_sweep, toy_parts
+
+def solve(executor, hook=str, count=2):
+    parts = toy_parts(count, hook)
+    executor.load(parts)
+    check_sweep(executor, parts)
+"""
+
+
+@contextmanager
+def script(tmp_path, body):
+    path = tmp_path / "script.py"
+    path.write_text(PRELUDE + body)
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    command = [sys.executable, "-u", str(path)]
+    with subprocess.Popen(command, env=ENVIRONMENT, start_new_session=True, **pipes) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def output(process):
+    """This returns only when the workers are gone too, since they share the pipes."""
+    out, err = process.communicate(timeout=120)
+    assert (process.returncode, err) == (0, "")
+    return out.split()
+
+
+INTERRUPTED = """
+from clusters import local_cluster
+
+def slow():
+    os.write(1, b"running\\n")
+    time.sleep(0.1)
+
+with local_cluster(processes=False) as client:
+    for choice in ("serial", "threads", "processes", client):
+        executor = make_executor(choice, 2)
+        try:
+            solve(executor, At("prox", slow), count=2000)
+        except KeyboardInterrupt:
+            solve(executor)
+            print("resumed")
+        executor.close()
+"""
+
+
+def test_ctrl_c_stops_every_executor_and_leaves_it_usable(tmp_path):
+    with script(tmp_path, INTERRUPTED) as process:
+        for _ in range(4):
+            assert process.stdout.readline() == "running\n"
+            os.killpg(process.pid, signal.SIGINT)  # As a terminal does: the workers get it too.
+            lines = [process.stdout.readline()]
+            while lines[-1] == "running\n":
+                lines.append(process.stdout.readline())
+            assert lines[-1] == "resumed\n" and len(lines) < 200
+        output(process)
+
+
+EMBEDDED = """
+import joblib
+from pathos.helpers import mp
+
+def nested():
+    solve(make_executor("processes", 1), lambda stage: stage)
+    print("solved", flush=True)
+
+print("once")
+daemon = mp.get_context("fork").Process(target=nested, daemon=True)
+daemon.start()
+left_open = make_executor("processes", 1)
+solve(left_open, lambda stage: stage)
+joblib.Parallel(n_jobs=2)([joblib.delayed(nested)()])
+daemon.join()
+"""
+
+
+def test_processes_start_from_an_unguarded_script_joblib_and_a_daemon(tmp_path):
+    with script(tmp_path, EMBEDDED) as process:
+        assert output(process) == ["once", "solved", "solved"]
+
+
+ORPHANED = """
+def hold_the_gil():
+    print(os.getpid(), flush=True)
+    sum(range(10**11))
+
+solve(make_executor("processes", 1), At("prox", hold_the_gil))
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere the worker needs the GIL to exit")
+def test_a_busy_worker_dies_with_its_driver(tmp_path):
+    with script(tmp_path, ORPHANED) as process:
+        worker = psutil.Process(int(process.stdout.readline()))
+        process.kill()
+        eventually(lambda: not worker.is_running() or worker.status() == psutil.STATUS_ZOMBIE)
+
+
+DEAD_HANDLER = """
+import ctypes
+from cvxlap.executors.guards import solving
+
+def leave_the_wrong_handler():
+    with solving():
+        ctypes.pythonapi.PyOS_setsig(signal.SIGINT, ctypes.c_void_p(signal.SIG_IGN))
+
+thread = threading.Thread(target=leave_the_wrong_handler)
+thread.start()
+thread.join()
+try:
+    signal.raise_signal(signal.SIGINT)
+except KeyboardInterrupt:
+    print("alive")
+"""
+
+
+def test_ctrl_c_is_repaired_from_any_thread(tmp_path):
+    with script(tmp_path, DEAD_HANDLER) as process:
+        assert output(process) == ["alive"]
