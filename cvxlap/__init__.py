@@ -1,1 +1,22 @@
 """Many CVXPY models tied together by a graph, solved block by block."""
+
+from cvxlap.blocks import Block, DeferredBlock, ProxBlock, Stack
+from cvxlap.coupling.product import product
+from cvxlap.dropin import penalty
+from cvxlap.errors import ModelError
+from cvxlap.problem import Problem
+
+from cvxlap import plots  # isort: skip
+
+__version__ = "0.1.0"
+__all__ = [
+    "Block",
+    "DeferredBlock",
+    "ModelError",
+    "Problem",
+    "ProxBlock",
+    "Stack",
+    "penalty",
+    "plots",
+    "product",
+]

@@ -15,6 +15,11 @@ def norm(vector: Array) -> float:
     return float(np.sqrt(flat @ flat))
 
 
+def totals(index: Array, amounts: Array, size: int) -> Array:
+    """The sum of the amounts at each index. Unlike `bincount`, it gives floats for no input too."""
+    return np.bincount(index, amounts, size).astype(float, copy=False)
+
+
 def concatenated_ranges(starts: Array, lengths: Array) -> Array:
     """The ranges `starts[i], ..., starts[i] + lengths[i] - 1`, one after another."""
     ends = np.cumsum(lengths)

@@ -20,12 +20,28 @@ class UnknownSolverError(ModelError, cp.SolverError):
     """No installed solver has this name. It is also the error that CVXPY raises for that."""
 
 
+class UserFunctionError(ModelError, cp.SolverError):
+    """A function that the user gave as a block failed: a fault in the model, and a failed solve."""
+
+
 class BlockError(Exception):
     """A fault in code that knows a node only by position; `Problem` raises `kind` with its label."""
 
     def __init__(self, node: int, reason: str, kind: type[Exception] = cp.SolverError) -> None:
         super().__init__(node, reason, kind)
         self.node, self.reason, self.kind = node, reason, kind
+
+
+class TieError(Exception):
+    """Two nodes, by position, and the part of a vectorized model that ties them."""
+
+
+class NoSolutionError(Exception):
+    """These nodes are infeasible or unbounded. `Problem` turns it into a status."""
+
+    def __init__(self, status: str, nodes: tuple[int, ...]) -> None:
+        super().__init__(status, nodes)
+        self.status, self.nodes = status, nodes
 
 
 def suggestion(word: object, choices: Iterable[str]) -> str:

@@ -1,0 +1,1 @@
+"""Iterations that know the blocks only through one call: a sweep of proximal operators."""

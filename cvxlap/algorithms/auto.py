@@ -1,0 +1,49 @@
+"""Accelerated MM that hands over to ADMM when the coupling turns out to be stiff."""
+
+from cvxlap.algorithms.admm import ADMM, secant_curvature
+from cvxlap.algorithms.base import Iterate, Method, Model, Start
+from cvxlap.algorithms.mm import AcceleratedMM
+from cvxlap.arrays import norm
+
+_STIFF = 0.08
+_WINDOW, _EXPECTED_GAIN = 8, 0.1
+
+
+class Automatic(Method):
+    def __init__(self, model: Model, start: Start) -> None:
+        self._model = model
+        stiff = start.penalty is not None and start.penalty < model.typical_weight / 2
+        self._adopt(ADMM(model, start) if stiff else AcceleratedMM(model, start.x))
+        self._last: Iterate | None = None
+        self._residuals: list[float] = []
+        self._next: Method | None = None
+
+    def _adopt(self, method: Method) -> None:
+        self._method, self.name = method, method.name
+
+    def step(self, tolerance: float) -> Iterate:
+        if self._next is not None:
+            self._adopt(self._next)
+            self._next = self._last = None
+        iterate = self._method.step(tolerance)
+        self.penalty = self._method.penalty
+        if self.penalty is None:
+            self._residuals.append(iterate.residual)
+            if self._last is not None:
+                self._review(self._last, iterate)
+            self._last = iterate
+        return iterate
+
+    def _review(self, old: Iterate, new: Iterate) -> None:
+        """MM gains about the ratio of the blocks' curvature to the majorizer's in each iteration."""
+        model, move, residuals = self._model, new.x - old.x, self._residuals
+        majorized = float(move @ (new.alpha * move))
+        actual = float(move @ (new.imbalance - old.imbalance))
+        flat = actual < _STIFF * majorized and new.residual > 0.5 * old.residual
+        slow = len(residuals) > _WINDOW and min(residuals[-3:]) > _EXPECTED_GAIN * residuals[-_WINDOW - 1]
+        if flat or slow:
+            curvature = secant_curvature(model, old, new) or 1e-6 * model.typical_weight
+            penalty = min(max(curvature, 1e-12 * model.typical_weight), model.typical_weight / 4)
+            # Far from the solution, a stiff coupling's own gradient is a poor guess at its final one.
+            force = -new.subgradient if new.residual < norm(new.subgradient) else None
+            self._next = ADMM(model, Start(new.x, force, penalty))

@@ -1,0 +1,134 @@
+"""What the algorithms work on, and what one iteration of any of them gives."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from cvxlap.arrays import Array, norm
+from cvxlap.coupling.operator import Coupling
+from cvxlap.coupling.resolvent import Resolvent
+
+# An entry on no edge needs a proximal weight only to keep its subproblem bounded.
+_LOOSE = 1e-6
+
+
+class Sweep(NamedTuple):
+    x: Array
+    objective: float
+    error: float
+
+
+class Blocks(Protocol):
+    def prox(self, v: Array, alpha: Array, tolerance: float) -> Sweep:
+        """Minimize `sum_i f_i(x_i) + sum(alpha * (x - v)**2) / 2`."""
+
+    def keep(self) -> None:
+        """Save the last sweep's private variables and duals, since the next ones only probe."""
+
+    def release(self) -> None:
+        """Forget what `keep` saved."""
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Minimize `sum_i f_i(x_i) + strength * x @ L @ x / 2`."""
+
+    blocks: Blocks
+    coupling: Coupling
+    resolvent: Resolvent
+    strength: float
+    majorizer: Array
+    """Zero on entries that need none."""
+    convex: bool
+
+    def force(self, x: Array) -> Array:
+        """The gradient of the coupling term."""
+        force = self.coupling.apply(x)
+        force *= self.strength
+        return force
+
+    def energy(self, x: Array, force: Array) -> float:
+        quick = 0.5 * float(x @ force)
+        cancels = quick < 1e-5 * self._largest_weight * float(x @ x)
+        return self.strength * self.coupling.energy(x) if cancels else quick
+
+    @cached_property
+    def _largest_weight(self) -> float:
+        return float(self.majorizer.max())
+
+    @cached_property
+    def is_coupled(self) -> bool:
+        return self.strength > 0 and bool(self.coupling.diagonal().any())
+
+    @cached_property
+    def typical_weight(self) -> float:
+        return _typical(self.majorizer)
+
+
+def proximal_weights(majorizer: Array, cap: float = np.inf) -> Array:
+    """The majorizer, no higher than `cap`, and positive."""
+    capped = np.minimum(majorizer, cap)
+    return capped if capped.all() else np.where(capped > 0, capped, _LOOSE * _typical(capped))
+
+
+def _typical(weights: Array) -> float:
+    positive = weights[weights > 0]
+    return float(np.exp(np.log(positive).mean())) if len(positive) else 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    x: Array
+    subgradient: Array
+    """Of the blocks' objectives at `x`."""
+    force: Array
+    """The coupling's gradient at `anchor`. At a solution it cancels `subgradient`."""
+    anchor: Array
+    """`x` itself in MM, and its smoothed twin in ADMM."""
+    alpha: Array
+    step: Array
+    """The fixed-point residual, in the units of `x`."""
+    residual: float
+    """The norm of `subgradient` plus the coupling's gradient at `x`."""
+    blocks_objective: float
+    energy: float
+    error: float
+
+    @property
+    def objective(self) -> float:
+        return self.blocks_objective + self.energy
+
+    @cached_property
+    def imbalance(self) -> Array:
+        return self.subgradient + self.force
+
+    @cached_property
+    def mismatch(self) -> float:
+        return self.residual if self.anchor is self.x else norm(self.imbalance)
+
+    @cached_property
+    def length(self) -> float:
+        return norm(self.x)
+
+    @cached_property
+    def step_length(self) -> float:
+        return norm(self.step)
+
+
+class Start(NamedTuple):
+    x: Array
+    force: Array | None = None
+    penalty: float | None = None
+    """Set when the run that this continues ended in ADMM."""
+
+
+class Method(ABC):
+    name: str
+    penalty: float | None = None
+
+    @abstractmethod
+    def step(self, tolerance: float) -> Iterate:
+        """Take one iteration, which is one sweep."""

@@ -1,0 +1,110 @@
+"""The one loop that runs every method, and decides how it ends."""
+
+from collections.abc import Generator
+
+from cvxlap.algorithms.admm import ADMM
+from cvxlap.algorithms.auto import Automatic
+from cvxlap.algorithms.base import Iterate, Method, Model, Start
+from cvxlap.algorithms.mm import MM, AcceleratedMM
+from cvxlap.algorithms.probes import blocks_are_at_rest, drifts_forever
+from cvxlap.algorithms.stopping import StoppingRule, Tolerances, noise_level
+from cvxlap.algorithms.uncoupled import minimize_separately
+from cvxlap.arrays import norm
+from cvxlap.errors import NoSolutionError
+
+_TIGHTEST = 1e-12
+_PATIENCE_AT_NOISE = 10
+
+
+def make_method(algorithm: str, model: Model, start: Start) -> Method:
+    if algorithm == "mm" or not model.convex:
+        return MM(model, start.x)
+    if algorithm == "anderson":
+        return AcceleratedMM(model, start.x)
+    return ADMM(model, start) if algorithm == "admm" else Automatic(model, start)
+
+
+class Run:
+    """Iterating gives the current iterate once a sweep; `status` is set when that ends by itself."""
+
+    def __init__(self, model: Model, algorithm: str, start: Start, tolerances: Tolerances) -> None:
+        self._model, self._start, self._tolerances = model, start, tolerances
+        self.method = make_method(algorithm, model, start)
+        self.status: str | None = None
+        self._rule = StoppingRule(model, tolerances)
+        self._next_rest_probe = self._next_drift_probe = self._at_noise = 0
+        self._peak = 0.0
+
+    def __iter__(self) -> Generator[Iterate, None, None]:
+        if not self._model.is_coupled:
+            self.status = yield from minimize_separately(self._model, self._start.x, self._tolerances)
+            return
+        # Monotone descent needs exact block solves; the other methods tighten them as they go.
+        monotone = self.method.name == "mm"
+        tolerance = _TIGHTEST if monotone else 1e-7
+        last: Iterate | None = None
+        iteration = 0
+        while self.status is None:
+            iteration += 1
+            iterate = self.method.step(tolerance)
+            self._model.blocks.release()
+            moved = norm(iterate.x - (self._start.x if last is None else last.x))
+            if self._rule.is_met(iterate, moved, iteration):
+                self.status = "optimal"
+            yield iterate
+            if self.status is None and last is not None:
+                yield from self._look_for_drift(iterate, last, iteration)
+                if not self._tolerances.frobenius and self._tolerances.relative > 0:
+                    self.status = yield from self._judge_standstill(iterate, tolerance, iteration)
+            if not monotone:
+                tolerance = min(max(1e-3 * iterate.step_length / (iterate.length or 1), _TIGHTEST), 1e-5)
+            last = iterate
+
+    def _look_for_drift(
+        self, iterate: Iterate, last: Iterate, iteration: int
+    ) -> Generator[Iterate, None, None]:
+        if (
+            iteration < self._next_drift_probe
+            or abs(iterate.mismatch - last.mismatch) >= 1e-6 * last.mismatch
+        ):
+            return
+        constant = norm(iterate.imbalance - last.imbalance) <= 1e-6 * last.mismatch
+        if constant and iterate.step_length > noise_level(iterate) * iterate.length:
+            if (yield from drifts_forever(self._model, iterate)):
+                raise NoSolutionError("unbounded", ())
+            self._next_drift_probe = int(1.5 * iteration) + 5
+
+    def _judge_standstill(
+        self, iterate: Iterate, tolerance: float, iteration: int
+    ) -> Generator[Iterate, None, str | None]:
+        """A status for an iteration that has stopped moving without its gradients cancelling."""
+        relative, step, force = self._tolerances.relative, iterate.step_length, norm(iterate.force)
+        self._peak = max(self._peak, iterate.length)
+        if (
+            step > 1e-4 * iterate.length
+            and iterate.error < 1e-4 * force
+            and iterate.length > 1e-12 * self._peak
+        ):
+            self._at_noise = 0
+            return None
+        blur = noise_level(iterate) * iterate.length
+        vanished = iterate.length <= 1e-12 * self._peak
+        at_noise = vanished or (step <= blur and (tolerance < 1e-9 or blur > 1e-3 * iterate.length))
+        self._at_noise = self._at_noise + 1 if at_noise else 0
+        if at_noise and self._rule.is_balanced(iterate, 100 * relative):
+            return "optimal"
+        slack = force <= relative * norm(iterate.alpha * iterate.x)
+        consensus = slack and iterate.energy <= 1e-3 * relative * abs(iterate.objective)
+        if not (at_noise or (consensus and step <= 0.1 * relative * iterate.length)):
+            return None
+        if not self._model.convex:
+            return "optimal" if at_noise else None
+        unstrained = slack or vanished or force <= 100 * iterate.error
+        if unstrained and iteration >= self._next_rest_probe:
+            distance = 10 * relative * iterate.length + blur + vanished * 1e-9 * self._peak
+            if (yield from blocks_are_at_rest(self._model, iterate, distance)):
+                return "optimal"
+            self._next_rest_probe = int(1.5 * iteration) + 2
+        if self._at_noise >= _PATIENCE_AT_NOISE and iterate.mismatch <= 0.01 * force:
+            return "optimal_inaccurate"
+        return None

@@ -1,0 +1,52 @@
+"""Majorization-minimization, as in Tuck, Hallac and Boyd."""
+
+from cvxlap.algorithms.anderson import Anderson
+from cvxlap.algorithms.base import Iterate, Method, Model, proximal_weights
+from cvxlap.arrays import Array, norm
+
+
+class MM(Method):
+    name = "mm"
+
+    def __init__(self, model: Model, x: Array) -> None:
+        self.model, self.alpha = model, proximal_weights(model.majorizer)
+        self.x, self.h = x, model.force(x)
+
+    def step(self, tolerance: float) -> Iterate:
+        model, alpha, previous = self.model, self.alpha, self.x
+        # Each block minimizes f(x) + h'x + (x - previous)' diag(alpha) (x - previous) / 2.
+        v = previous - self.h / alpha
+        x, objective, error = model.blocks.prox(v, alpha, tolerance)
+        h = model.force(x)
+        # Adding h to this gives the paper's residual, (diag(alpha) - L)(previous - x).
+        subgradient = alpha * (v - x)
+        self.x, self.h = x, h
+        return Iterate(
+            x=x,
+            subgradient=subgradient,
+            force=h,
+            anchor=x,
+            alpha=alpha,
+            step=x - previous,
+            residual=norm(subgradient + h),
+            blocks_objective=objective,
+            energy=model.energy(x, h),
+            error=error,
+        )
+
+
+class AcceleratedMM(MM):
+    """Majorizes at a point that Anderson acceleration proposes, in place of the last iterate."""
+
+    name = "anderson"
+
+    def __init__(self, model: Model, x: Array) -> None:
+        super().__init__(model, x)
+        self._anderson = Anderson(self.alpha)
+
+    def step(self, tolerance: float) -> Iterate:
+        iterate = super().step(tolerance)
+        self.x = self._anderson.propose(iterate.x, iterate.step)
+        if self.x is not iterate.x:
+            self.h = self.model.force(self.x)
+        return iterate

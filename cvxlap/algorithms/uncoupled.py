@@ -1,0 +1,46 @@
+"""With no coupling, proximal steps of shrinking weight minimize each block on its own."""
+
+from collections.abc import Generator
+
+import numpy as np
+
+from cvxlap.algorithms.base import Iterate, Model
+from cvxlap.algorithms.stopping import Tolerances, noise_level
+from cvxlap.arrays import Array, norm
+from cvxlap.errors import NoSolutionError
+
+_SHRINK = 1e-4
+_WEAK, _WEAKEST = 1e-19, 1e-35
+
+
+def minimize_separately(model: Model, x: Array, tolerances: Tolerances) -> Generator[Iterate, None, str]:
+    weight, relative = 1.0, min(tolerances.relative or 1e-9, 1e-6)
+    alpha, zero = np.full(len(x), weight), np.zeros(len(x))
+    last: Iterate | None = None
+    last_move = fallen = peak = 0.0
+    while True:
+        new, objective, error = model.blocks.prox(x, alpha, 1e-12)
+        subgradient = alpha * (x - new)
+        iterate = Iterate(
+            new, subgradient, zero, new, alpha, new - x, norm(subgradient), objective, 0.0, error
+        )
+        yield iterate
+        x, move, noise = new, iterate.step_length, noise_level(iterate)
+        peak = max(peak, iterate.length)
+        if last is not None:
+            gain = last.objective - objective
+            fallen += gain
+            # A short step proves something only once the blocks' curvature has been seen to rule.
+            contracting = move < 1e-2 * last_move
+            still = move <= max(relative, noise) * iterate.length + 1e-12 * peak
+            level = gain <= min(noise, 1e-9) * max(abs(objective), fallen)
+            if (still and contracting) or (weight < _WEAK and (still or level)):
+                return "optimal"
+            if weight < _WEAKEST and not move < last_move:
+                raise NoSolutionError("unbounded", ())
+            last_move = move
+            if contracting:
+                last = iterate
+                continue
+        last, weight = iterate, max(weight * _SHRINK, _WEAKEST * _SHRINK)
+        alpha = np.full(len(x), weight)

@@ -1,0 +1,147 @@
+"""The four ways to describe nodes."""
+
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable
+from numbers import Integral
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxlap.arrays import Array
+from cvxlap.compiler.trees import show
+from cvxlap.errors import ModelError
+
+
+class _Written:
+    """A model written in CVXPY."""
+
+    def __init__(self, variable: cp.Variable, objective: Any = 0, constraints: Any = ()) -> None:
+        if not isinstance(variable, cp.Variable):
+            raise ModelError(
+                f"A block's variable must be a cp.Variable, not {show(variable)}. To couple an expression, "
+                "make a new Variable and constrain it to equal the expression."
+            )
+        self.variable = variable
+        self.objective = to_minimize(objective)
+        self.constraints = _constraint_list(constraints)
+
+
+class Block(_Written):
+    """One node. `variable` is coupled to its neighbours; any other variable is private to the block.
+
+    `objective` is an expression, a number, `cp.Minimize(e)`, or `cp.Maximize(e)`, which counts as `-e`.
+    """
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.variable.shape
+
+    def __repr__(self) -> str:
+        return f"Block({self.variable.name()}, shape {self.shape}, {len(self.constraints)} constraints)"
+
+
+class Stack(_Written):
+    """Many nodes in one vectorized model, which must separate by node. `variable[i]` is node i.
+
+    `nodes` gives the nodes' labels, in that order.
+    """
+
+    def __init__(
+        self,
+        variable: cp.Variable,
+        objective: Any = 0,
+        constraints: Any = (),
+        nodes: Iterable[Hashable] | None = None,
+    ) -> None:
+        super().__init__(variable, objective, constraints)
+        if not variable.shape:
+            raise ModelError("A Stack's variable needs a first axis with one place for each node.")
+        self.nodes = (
+            None if nodes is None else list(nodes.tolist() if isinstance(nodes, np.ndarray) else nodes)
+        )
+        if self.nodes is not None:
+            if len(self.nodes) != variable.shape[0]:
+                raise ModelError(
+                    f"A Stack needs one label for each of its variable's {variable.shape[0]} rows, "
+                    f"but nodes has {len(self.nodes)}."
+                )
+            label, count = Counter(self.nodes).most_common(1)[0]
+            if count > 1:
+                raise ModelError(f"Node {label!r} is in a Stack's nodes {count} times. Give each label once.")
+
+    def __repr__(self) -> str:
+        count, *shape = self.variable.shape
+        return f"Stack({self.variable.name()}, {count} nodes of shape {tuple(shape)})"
+
+
+class ProxBlock:
+    """One node, given by `prox(v, alpha)`: the argmin of `f(x) + sum(alpha * (x - v)**2) / 2`.
+
+    `value(x)` is `f(x)`; without it the problem's value is NaN. With `convex=False` the problem is
+    solved by plain MM, to a stationary point.
+    """
+
+    def __init__(
+        self,
+        shape: int | tuple[int, ...],
+        prox: Callable[[Array, Array], Any],
+        value: Callable[[Array], float] | None = None,
+        convex: bool = True,
+    ) -> None:
+        if not callable(prox) or not (value is None or callable(value)):
+            raise ModelError("A ProxBlock takes functions: prox(v, alpha) and, optionally, value(x).")
+        self.shape, self.prox, self.value, self.convex = _shape(shape), prox, value, bool(convex)
+
+
+class DeferredBlock:
+    """One node, whose `Block` is made by `build()` on the worker that keeps it.
+
+    `build` may be called more than once, and must give the same model each time.
+    """
+
+    def __init__(self, shape: int | tuple[int, ...], build: Callable[[], Block]) -> None:
+        if not callable(build):
+            raise ModelError("A DeferredBlock takes a function of no arguments that returns a Block.")
+        self.shape, self.build = _shape(shape), build
+
+
+def _shape(shape: Any) -> tuple[int, ...]:
+    lengths = tuple(shape) if isinstance(shape, Iterable) else (shape,)
+    if not all(isinstance(length, Integral) and int(length) > 0 for length in lengths):
+        raise ModelError(f"A block's shape must be positive integers, such as (3,) or (2, 2), not {shape!r}.")
+    return tuple(map(int, lengths))
+
+
+def to_minimize(objective: Any) -> cp.Expression:
+    if isinstance(objective, cp.Minimize | cp.Maximize):
+        return objective.expr if isinstance(objective, cp.Minimize) else -objective.expr
+    if not isinstance(objective, cp.Expression):
+        number = np.asarray(None if isinstance(objective, list | tuple | cp.Constraint) else objective)
+        if number.dtype.kind not in "biuf":
+            raise ModelError(
+                "A block's objective must be an expression, a number, cp.Minimize or cp.Maximize, "
+                f"not {show(objective)}. Constraints are the third argument."
+            )
+        objective = cp.Constant(number.astype(float))
+    if objective.size != 1:
+        raise ModelError(f"A block's objective must be a scalar, not of shape {objective.shape}. Use cp.sum.")
+    if objective.is_complex():
+        raise ModelError("A block's objective must be real. Use cp.real.")
+    return objective
+
+
+def _constraint_list(constraints: Any) -> list[cp.Constraint]:
+    if constraints is None:
+        return []
+    distinct = {}
+    single = isinstance(constraints, cp.Expression) or not isinstance(constraints, Iterable)
+    for item in [constraints] if single else constraints:
+        if isinstance(item, bool | np.bool_):
+            item = cp.Constant(0) <= (0 if item else -1)
+        if not isinstance(item, cp.Constraint):
+            raise ModelError(
+                f"A block's constraints must be a flat list of CVXPY constraints, but hold {show(item)}."
+            )
+        distinct[id(item)] = item
+    return list(distinct.values())

@@ -1,0 +1,1 @@
+"""From CVXPY models to kernels and back. Nothing else uses CVXPY's internals."""

@@ -1,0 +1,221 @@
+"""CVXPY's affine atoms as linear maps on values that are flattened by rows.
+
+Each map can `apply` to a vector, `pull` weights back through its transpose, and `compose` with the
+sparse coefficient matrix of its argument.
+"""
+
+from collections.abc import Iterator
+from typing import Any, Protocol
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.broadcast_to import broadcast_to
+from cvxpy.atoms.affine.concatenate import Concatenate
+from cvxpy.atoms.affine.diag import diag_mat
+from cvxpy.atoms.affine.hstack import Hstack
+from cvxpy.atoms.affine.index import index, special_index
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.sum import Sum
+from cvxpy.atoms.affine.trace import Trace
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.affine.vstack import Vstack
+
+from cvxlap.arrays import Array, Sparse
+from cvxlap.compiler.trees import dense_value, stored_value
+
+_REARRANGING = (index, special_index, cp.transpose, cp.reshape, diag_mat)
+_JOINING = (Hstack, Vstack, Concatenate)
+
+
+class UnreadableError(Exception):
+    """An expression that is left to CVXPY's own compiler."""
+
+
+class LinearMap(Protocol):
+    def apply(self, values: Array) -> Array: ...
+    def pull(self, weights: Array) -> Array: ...
+    def compose(self, matrix: Sparse) -> Sparse: ...
+
+
+class Gather:
+    def __init__(self, origin: Array, size: int) -> None:
+        self.origin, self.size = origin.ravel(), size
+
+    def apply(self, values: Array) -> Array:
+        return values[self.origin]
+
+    def pull(self, weights: Array) -> Array:
+        return np.bincount(self.origin, weights, self.size)
+
+    def compose(self, matrix: Sparse) -> Sparse:
+        if not is_selection(matrix):
+            return matrix[self.origin]
+        return selection(matrix.indices[self.origin], matrix.shape[1], matrix.data[self.origin])
+
+
+class Scatter:
+    """Adds each value to its target."""
+
+    def __init__(self, target: Array, size: int) -> None:
+        self.target, self.size = target.ravel(), size
+
+    def apply(self, values: Array) -> Array:
+        return np.bincount(self.target, values, self.size)
+
+    def pull(self, weights: Array) -> Array:
+        return weights[self.target]
+
+    def compose(self, matrix: Sparse) -> Sparse:
+        if np.any(self.target[1:] < self.target[:-1]):
+            matrix = matrix[np.argsort(self.target, kind="stable")]
+        ends = np.concatenate([[0], np.cumsum(np.bincount(self.target, minlength=self.size))])
+        return sp.csr_array((matrix.data, matrix.indices, matrix.indptr[ends]), (self.size, matrix.shape[1]))
+
+
+class Scale:
+    def __init__(self, factor: Array | float) -> None:
+        self.factor = factor
+
+    def apply(self, values: Array) -> Array:
+        return values * self.factor
+
+    pull = apply
+
+    def compose(self, matrix: Sparse) -> Sparse:
+        uniform = np.ndim(self.factor) == 0 or is_selection(matrix)
+        factor = self.factor if uniform else np.repeat(self.factor, np.diff(matrix.indptr))
+        return sp.csr_array((matrix.data * factor, matrix.indices, matrix.indptr), matrix.shape)
+
+
+class Product:
+    """Multiplies the middle axis of values shaped (before, inner, after) by a constant matrix."""
+
+    def __init__(self, constant: Any, before: int, after: int) -> None:
+        self.constant, self.before, self.after = constant, before, after
+
+    def _times(self, constant: Any, values: Array) -> Array:
+        if self.before == 1:
+            return np.asarray(constant @ values.reshape(-1, self.after)).ravel()
+        return np.asarray(constant @ values.reshape(self.before, -1).T).T.ravel()
+
+    def apply(self, values: Array) -> Array:
+        return self._times(self.constant, values)
+
+    def pull(self, weights: Array) -> Array:
+        return self._times(self.constant.T, weights)
+
+    def compose(self, matrix: Sparse) -> Sparse:
+        left = to_sparse(self.constant)
+        if self.before > 1:
+            left = sp.kron(sp.eye_array(self.before), left, format="csr")
+        if self.after > 1:
+            left = sp.kron(left, sp.eye_array(self.after), format="csr")
+        if not is_selection(matrix):
+            return left @ matrix
+        picked = left.data * matrix.data[left.indices], matrix.indices[left.indices], left.indptr
+        return sp.csr_array(picked, (left.shape[0], matrix.shape[1]))
+
+
+def to_sparse(constant: Any) -> Sparse:
+    if sp.issparse(constant):
+        return sp.csr_array(constant, dtype=float)
+    rows, columns = constant.shape
+    pointers = np.arange(rows + 1, dtype=_index_type(constant.size)) * columns
+    indices = np.tile(np.arange(columns, dtype=pointers.dtype), rows)
+    matrix = sp.csr_array((constant.flatten(), indices, pointers), constant.shape)
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def selection(columns: Array, width: int, values: Array | None = None) -> Sparse:
+    """The matrix with one entry in each row."""
+    kind = _index_type(max(width, len(columns)))
+    values = np.ones(len(columns)) if values is None else values
+    pointers = np.arange(len(columns) + 1, dtype=kind)
+    return sp.csr_array((values, columns.astype(kind, copy=False), pointers), (len(columns), width))
+
+
+def is_selection(matrix: Sparse) -> bool:
+    return len(matrix.data) == matrix.shape[0] and bool(np.all(matrix.indptr[1:] > matrix.indptr[:-1]))
+
+
+def _index_type(largest: int) -> type:
+    return np.int32 if largest < 2**31 - 1 else np.int64
+
+
+def real_value(expression: Any) -> Array:
+    value = dense_value(expression)
+    if value.dtype.kind == "c":
+        raise UnreadableError
+    return value.astype(float, copy=False)
+
+
+def flat_value(expression: Any, shape: tuple[int, ...]) -> Array:
+    value = real_value(expression)
+    return (value if value.size == np.prod(shape) else np.broadcast_to(value, shape)).ravel()
+
+
+def positions(shape: tuple[int, ...]) -> Array:
+    return np.arange(np.prod(shape, dtype=int)).reshape(shape)
+
+
+def broadcast(argument: cp.Expression, shape: tuple[int, ...]) -> list[LinearMap]:
+    if argument.size == np.prod(shape):
+        return []
+    return [Gather(np.broadcast_to(positions(argument.shape), shape), argument.size)]
+
+
+def reduction(atom: cp.Expression) -> Scatter:
+    """The sum over the axes that an atom with `axis` reduces."""
+    shape = atom.args[0].shape
+    axes = range(len(shape)) if atom.axis is None else np.atleast_1d(atom.axis) % len(shape)
+    kept = tuple(1 if axis in axes else length for axis, length in enumerate(shape))
+    return Scatter(np.broadcast_to(positions(kept), shape), atom.size)
+
+
+def links(atom: cp.Expression) -> Iterator[tuple[cp.Expression, list[LinearMap]]]:
+    """An affine atom as a sum: each argument, with the maps that it passes through in order."""
+    kind, args = type(atom), atom.args
+    if kind in (AddExpression, Promote, broadcast_to):
+        for arg in args:
+            yield arg, broadcast(arg, atom.shape)
+    elif kind is NegExpression:
+        yield args[0], [Scale(-1.0)]
+    elif kind is cp.multiply and (args[0].is_constant() or args[1].is_constant()):
+        constant, arg = args if args[0].is_constant() else args[::-1]
+        yield arg, [*broadcast(arg, atom.shape), Scale(flat_value(constant, atom.shape))]
+    elif kind is DivExpression and args[1].is_constant():
+        yield args[0], [*broadcast(args[0], atom.shape), Scale(1 / flat_value(args[1], atom.shape))]
+    elif kind is MulExpression and all(arg.ndim in (1, 2) for arg in args):
+        yield _matrix_product(*args)
+    elif kind is Sum:
+        yield args[0], [reduction(atom)]
+    elif kind is Trace and args[0].ndim == 2:
+        diagonal = positions(args[0].shape).diagonal()
+        yield args[0], [Gather(diagonal, args[0].size), Scatter(np.zeros(len(diagonal), int), 1)]
+    elif kind in _REARRANGING:
+        origin = np.asarray(atom.numeric([positions(args[0].shape)]))
+        yield args[0], [Gather(origin.astype(int, copy=False), args[0].size)]
+    elif kind in _JOINING:
+        starts = np.cumsum([0] + [arg.size for arg in args])
+        pieces = [start + positions(arg.shape) for start, arg in zip(starts, args, strict=False)]
+        target = np.argsort(np.asarray(atom.numeric(pieces)).ravel())
+        for start, arg in zip(starts, args, strict=False):
+            yield arg, [Scatter(target[start : start + arg.size], atom.size)]
+    else:
+        raise UnreadableError
+
+
+def _matrix_product(left: cp.Expression, right: cp.Expression) -> tuple[cp.Expression, list[LinearMap]]:
+    if not (left.is_constant() or right.is_constant()) or left.is_complex() or right.is_complex():
+        raise UnreadableError
+    inner = right.shape[0]
+    value = stored_value(left if left.is_constant() else right)
+    value = sp.coo_array(value) if sp.issparse(value) and value.ndim == 1 else value
+    value = value if sp.issparse(value) else real_value(value)
+    if left.is_constant():
+        return right, [Product(value.reshape(-1, inner), 1, right.size // inner)]
+    return left, [Product(value.reshape(inner, -1).T, left.size // inner, 1)]

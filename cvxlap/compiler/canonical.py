@@ -1,0 +1,118 @@
+"""CVXPY's own cone form for the terms, constraints and attributes that the reader leaves."""
+
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
+
+from cvxlap.arrays import Array, Sparse
+from cvxlap.compiler.trees import write_dual, write_value
+from cvxlap.kernels.composite import BOOLEAN, INTEGER
+from cvxlap.kernels.rows import Kind, make_rows
+
+# Constraints `entry k == (k + 1) * _MARK` show which column each entry became, whatever reductions
+# ran. No model has such right-hand sides, and the rows are dropped again.
+_MARK = 2.0**900
+
+
+class _IntegerFormat(CLARABEL):
+    """Clarabel's data format, for a model with integer variables."""
+
+    MIP_CAPABLE = True
+    MI_SUPPORTED_CONSTRAINTS = CLARABEL.SUPPORTED_CONSTRAINTS
+
+    def name(self) -> str:
+        return "CVXLAP_INTEGER_FORMAT"
+
+
+class ConeForm(NamedTuple):
+    constant: float
+    linear: Array
+    quadratic: Sparse
+    integrality: Array
+    matrix: Sparse
+    rows: Array
+    column: Array
+    """With `sign`: the real (line 0) and imaginary (line 1) part of each variable's entries."""
+    sign: Array
+
+
+class Canonical:
+    def __init__(
+        self, objective: cp.Expression, constraints: list[cp.Constraint], variables: list[cp.Variable]
+    ):
+        self._constraints, self._variables = constraints, variables
+        self._entries = sum(variable.size for variable in variables)
+        markers, first = [], 1
+        for variable in variables:
+            marks = (first + np.arange(variable.size)).reshape(variable.shape) * _MARK
+            if variable.is_complex():
+                markers += [cp.real(variable) == marks, cp.imag(variable) == marks + self._entries * _MARK]
+            else:
+                markers.append(variable == marks)
+            first += variable.size
+        self._problem = cp.Problem(cp.Minimize(objective), [*constraints, *markers])
+        self._solver = _IntegerFormat() if self._problem.is_mixed_integer() else cp.CLARABEL
+        self._is_dpp = self._problem.is_dpp()
+
+    def evaluate(self) -> ConeForm:
+        """The arrays at the Parameters' present values. Only the first call compiles a DPP model."""
+        data, self._chain, self._inverse = self._problem.get_problem_data(
+            self._solver, ignore_dpp=not self._is_dpp, solver_opts={}
+        )
+        matrix, b, width = sp.csr_array(data["A"]), data["b"], len(data["c"])
+        matrix.eliminate_zeros()
+        self._kept = np.ones(len(b), bool)
+        marked = np.flatnonzero(np.abs(b[: data["dims"].zero]) >= _MARK)
+        self._kept[marked] = False
+        marked = marked[np.diff(matrix.indptr)[marked] > 0]
+        entry, first = (np.abs(b[marked]) / _MARK).astype(int) - 1, matrix.indptr[marked]
+        column, sign = np.zeros(2 * self._entries, int), np.zeros(2 * self._entries)
+        column[entry], sign[entry] = matrix.indices[first], matrix.data[first] * np.sign(b[marked])
+
+        integrality, stacked = np.zeros(width, np.int8), data["param_prob"].x
+        integrality[np.ravel(stacked.integer_idx).astype(int)] = INTEGER
+        integrality[np.ravel(stacked.boolean_idx).astype(int)] = BOOLEAN
+        quadratic = sp.csr_array(data.get("P", (width, width)))
+        return ConeForm(
+            constant=float(np.ravel(self._inverse[-1][cp.settings.OFFSET])[0]),
+            linear=np.array(data["c"], float),
+            quadratic=sp.csr_array((quadratic + quadratic.T) / 2),
+            integrality=integrality,
+            matrix=matrix[self._kept],
+            rows=_cone_rows(-b, data["dims"])[self._kept],
+            column=column.reshape(2, -1),
+            sign=sign.reshape(2, -1),
+        )
+
+    def write(self, z: Array, y: Array) -> None:
+        duals = np.zeros(len(self._kept))
+        duals[self._kept] = np.nan_to_num(y)
+        raw = SimpleNamespace(status="Solved", x=z, z=duals, obj_val=0.0, solve_time=0.0, iterations=0)
+        solution = self._chain.invert(raw, self._inverse)
+        for variable in self._variables:
+            write_value(variable, solution.primal_vars[variable.id])
+        for constraint in self._constraints:
+            write_dual(constraint, solution.dual_vars.get(constraint.id))
+
+
+def _cone_rows(offset: Array, dims: Any) -> Array:
+    rows = make_rows(offset)
+    start = dims.zero + dims.nonneg
+    rows["lower"][: dims.zero], rows["upper"][:start] = -np.inf, np.inf
+    for kind, sizes, exponents in (
+        (Kind.SECOND_ORDER_CONE, dims.soc, 0),
+        (Kind.SEMIDEFINITE_CONE, [side * (side + 1) // 2 for side in dims.psd], 0),
+        (Kind.EXPONENTIAL_CONE, [3] * dims.exp, 0),
+        (Kind.POWER_CONE, [3] * len(dims.p3d), np.repeat(dims.p3d, 3)),
+        (Kind.GENERAL_POWER_CONE, [len(a) + 1 for a in dims.pnd], [e for a in dims.pnd for e in (*a, 0)]),
+    ):
+        if len(sizes):
+            cones = rows[start : start + sum(sizes)]
+            cones["kind"], cones["parameter"], cones["continues"] = kind, exponents, True
+            cones["continues"][np.cumsum(sizes) - sizes] = False
+            start += len(cones)
+    return rows

@@ -1,0 +1,66 @@
+"""A block that is built and compiled on the worker that keeps it."""
+
+import copy
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cvxlap.arrays import Array
+from cvxlap.compiler.plan import Plan
+from cvxlap.compiler.source import Source
+from cvxlap.errors import BlockError, ModelError
+from cvxlap.kernels.base import Kernel, Outcome, Program
+from cvxlap.kernels.general import SolverChoice
+from cvxlap.locks import CVXPY_LOCK
+
+
+@dataclass(eq=False)
+class DeferredProgram(Program):
+    build: Callable[[], Source]
+    solver: SolverChoice
+    driver: int = field(default_factory=os.getpid)
+    name = "deferred"
+    runs_user_code = True
+
+    @property
+    def cost(self) -> float:
+        return 1e-2
+
+    def start(self, previous: Kernel | None = None) -> Kernel:
+        with CVXPY_LOCK:
+            source = self.build()
+            if os.getpid() != self.driver:
+                # CVXPY objects that came with `build` can share ids with new ones; copies get fresh ids.
+                source = copy.deepcopy(source)
+            source.check_convex()
+        if source.is_integer or source.coupled[0].is_complex():
+            reason = "a DeferredBlock cannot hold integer variables or a complex coupled one. Use a Block."
+            raise BlockError(int(source.nodes[0]), reason, ModelError)
+        return _DeferredKernel(source, self.solver)
+
+
+class _DeferredKernel(Kernel):
+    def __init__(self, source: Source, solver: SolverChoice) -> None:
+        offsets = np.zeros(source.nodes[0] + 2, int)
+        offsets[-1] = len(source.entry_index)
+        self._plan, self._solver = Plan([source], offsets, is_complex=False), solver
+        self._program: Program | None = None
+        self._kernel: Kernel | None = None
+        self._alpha: Array | None = None
+        self._update(uniform=True)
+
+    def _update(self, uniform: bool) -> Kernel:
+        self._plan.refresh(self._solver, closed_forms=uniform)
+        program = self._plan.parts[0].program
+        if self._kernel is None or program is not self._program:
+            self._kernel, self._program = program.start(self._kernel), program
+        return self._kernel
+
+    def prox(self, v: Array, alpha: Array, tolerance: float) -> Outcome:
+        # Each solve brings a new alpha, so this also notices a change to a Parameter.
+        if alpha is not self._alpha:
+            self._current = self._update(uniform=bool(np.all(alpha == alpha[0])))
+            self._alpha = alpha
+        return self._current.prox(v, alpha, tolerance)

@@ -1,0 +1,29 @@
+"""Recognises a model in which every node is exactly a linear term minus a multiple of `log_det`."""
+
+import numpy as np
+
+from cvxlap.arrays import Array
+from cvxlap.compiler.reader import Reader
+from cvxlap.compiler.source import Source
+
+
+def log_det_weights(reader: Reader, source: Source) -> Array | None:
+    """Each node's weight on `log_det`, or None if anything else is in the model."""
+    variables = source.leaves.variables
+    restricted = any(v.num_attributes > 1 for v in variables)
+    if restricted or reader.blocks or reader.quadratics or reader.width != len(source.entry_index):
+        return None
+    place = np.empty(reader.width, int)
+    place[source.entry_index] = np.arange(reader.width)
+    sizes = np.bincount(source.entry_owner)
+    starts = np.cumsum(sizes) - sizes
+    weights = np.zeros(len(sizes))
+    # `X >> 0` adds nothing to the domain of log_det.
+    for columns, weight in reader.log_dets + [(columns, 0.0) for columns, _ in reader.semidefinite]:
+        owner, side = source.entry_owner[place[columns[0]]], round(len(columns) ** 0.5)
+        own = source.entry_index[starts[owner] : starts[owner] + sizes[owner]]
+        whole = side**2 == len(own) and np.array_equal(np.sort(own), np.arange(own[0], own[0] + len(own)))
+        if not whole or not (np.array_equal(columns, own) or np.array_equal(columns, np.sort(own))):
+            return None
+        weights[owner] += weight
+    return weights if np.all(weights > 0) and np.all(np.isfinite(weights)) else None

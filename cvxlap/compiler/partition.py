@@ -1,0 +1,57 @@
+"""Gives each column and row of a vectorized model to the one node that it touches."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from cvxlap.arrays import Array
+from cvxlap.kernels.composite import Composite, entry_rows
+
+
+class TiedNodesError(Exception):
+    """The model does not separate. The arguments are two owners that it ties."""
+
+
+def assign_owners(model: Composite) -> Composite:
+    used = model.entry_sign != 0
+    columns, owners = model.entry_column[used], model.entry_owner[used]
+    cone = np.cumsum(~model.rows["continues"]) - 1
+    column_group, cone_group = _groups(model, cone, columns, owners)
+    groups = max(column_group.max(), cone_group.max(initial=0)) + 1
+    # What touches no node can go anywhere, so it is dealt out evenly.
+    group_owner = np.arange(groups) % len(model.nodes)
+    group_owner[column_group[columns[::-1]]] = owners[::-1]
+    column_owner = group_owner[column_group]
+    tied = np.flatnonzero(column_owner[columns] != owners)
+    if len(tied):
+        raise TiedNodesError(int(column_owner[columns[tied[0]]]), int(owners[tied[0]]))
+    return replace(model, column_owner=column_owner, row_owner=group_owner[cone_group[cone]])
+
+
+def _groups(model: Composite, cone: Array, columns: Array, owners: Array) -> tuple[Array, Array]:
+    """Labels for columns and for cones (a plain row is its own), equal wherever the two are linked."""
+    matrix, quadratic, width = model.matrix, model.quadratic, len(model.linear)
+    if model.coupled.all() and not model.rows["continues"].any():
+        # Without private columns, one pass shows that each row keeps to a node.
+        owner = np.zeros(width, np.int32)
+        owner[columns] = owners
+        lengths = np.diff(matrix.indptr)
+        row_owner = np.arange(len(lengths), dtype=np.int32) % len(model.nodes)
+        row_owner[lengths > 0] = owner[matrix.indices[matrix.indptr[:-1][lengths > 0]]]
+        rows_agree = np.array_equal(np.repeat(row_owner, lengths), owner[matrix.indices])
+        if rows_agree and np.array_equal(owner[entry_rows(quadratic)], owner[quadratic.indices]):
+            return owner, row_owner
+    heads = np.concatenate([matrix.indices, quadratic.indices])
+    tails = np.concatenate([width + cone[entry_rows(matrix)], entry_rows(quadratic)])
+    size = width + int(cone.max(initial=-1)) + 1
+    links = sp.csr_array((np.ones(len(heads), bool), (tails, heads)), (size, size))
+    labels = connected_components(links, directed=False)[1]
+    return labels[:width], labels[width:]
+
+
+def sort_by_owner(model: Composite) -> tuple[Composite, Array, Array]:
+    """The sorted model, and the old position of each of its columns and rows."""
+    columns, rows = (np.argsort(owner, kind="stable") for owner in (model.column_owner, model.row_owner))
+    return model.reordered(columns, rows), columns, rows

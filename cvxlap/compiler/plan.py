@@ -1,0 +1,141 @@
+"""Chooses a kernel for every node, groups the nodes into parts, and keeps them up to date."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxlap.arrays import Array, concatenated_ranges
+from cvxlap.compiler.compiled import Compiled
+from cvxlap.compiler.source import Source
+from cvxlap.compiler.trees import write_dual, write_value
+from cvxlap.kernels.base import Part, Program
+from cvxlap.kernels.composite import Composite, concatenate
+from cvxlap.kernels.general import Profile, SolverChoice, similar_batches
+from cvxlap.kernels.logdet import LogDetProgram
+from cvxlap.kernels.registry import PROGRAMS
+from cvxlap.locks import CVXPY_LOCK
+
+
+class Plan:
+    def __init__(self, sources: Sequence[Source], offsets: Array, is_complex: bool) -> None:
+        self._compiled = [Compiled(source, is_complex) for source in sources]
+        self._offsets = offsets
+        self._models: dict[int, Composite] = {}
+        self._values: dict[int, Any] = {}
+        self._settings: tuple[SolverChoice, bool] | None = None
+        self.parts: list[Part] = []
+
+    def refresh(
+        self,
+        solver: SolverChoice,
+        closed_forms: bool = True,
+        progress: Callable[[int, int], None] | None = None,
+    ) -> None:
+        """Bring `parts` up to date. Those whose data has not changed stay the same objects."""
+        settings = solver, closed_forms and solver.name is None
+        values, changed = self._read_parameters()
+        stale = [
+            position
+            for position, compiled in enumerate(self._compiled)
+            if settings != self._settings or any(id(p) in changed for p in compiled.source.leaves.parameters)
+        ]
+        if not stale:
+            return
+        self._settings = None  # An error below leaves everything stale.
+        for done, position in enumerate(stale, 1):
+            with CVXPY_LOCK:
+                self._models[position] = self._compiled[position].evaluate(closed_forms=settings[1])
+            if progress is not None:
+                progress(done, len(stale))
+        renewed = np.zeros(len(self._offsets), bool)
+        renewed[np.concatenate([self._compiled[position].source.nodes for position in stale])] = True
+        self._group(solver, renewed)
+        self._settings, self._values = settings, values
+
+    def _read_parameters(self) -> tuple[dict[int, Any], set[int]]:
+        values, changed = {}, set()
+        for compiled in self._compiled:
+            for parameter in compiled.source.leaves.parameters:
+                key = id(parameter)
+                if key not in values:
+                    value = compiled.source.check_parameter(parameter)
+                    values[key] = value.copy() if sp.issparse(value) else np.array(value)
+                    if not _same(values[key], self._values.get(key)):
+                        changed.add(key)
+        return values, changed
+
+    def _group(self, solver: SolverChoice, renewed: Array) -> None:
+        models = [self._models[position] for position in range(len(self._compiled))]
+        whole = concatenate(models)
+        self._sizes = np.array([(len(model.linear), len(model.rows)) for model in models])
+        self._entry_columns = whole.entry_column
+        log_det = np.concatenate(
+            [np.zeros(len(c.source.nodes)) if c.log_det is None else c.log_det for c in self._compiled]
+        )
+        known = {part.key: part for part in self.parts}
+        parts, self._selections = [], []
+        for kind, owners in _batches(whole, solver, log_det > 0):
+            nodes = whole.nodes[owners]
+            key = kind.__name__, nodes.tobytes()
+            if key not in known or renewed[nodes].any():
+                model = whole.take(owners)
+                program = _log_det(model, log_det[owners]) if kind is LogDetProgram else kind(model, solver)
+                entries = concatenated_ranges(self._offsets[nodes], np.diff(self._offsets)[nodes])
+                known[key] = Part(key, program, nodes, entries)
+            parts.append(known[key])
+            self._selections.append(whole.select(owners))
+        self.parts = parts
+
+    def write(self, x: Array, details: Sequence[Any], with_duals: bool) -> None:
+        """Set the values and duals of all the sources, from each part's details."""
+        if not self.parts:
+            return
+        z, y = (np.zeros(total) for total in self._sizes.sum(axis=0))
+        for part, (columns, rows, entries), found in zip(self.parts, self._selections, details, strict=True):
+            if found is None:
+                z[self._entry_columns[entries]] = x[part.entries]
+            else:
+                z[columns], y[rows] = found
+        column_ends, row_ends = np.cumsum(self._sizes, axis=0)[:-1].T
+        for compiled, *own in zip(
+            self._compiled, np.split(z, column_ends), np.split(y, row_ends), strict=True
+        ):
+            compiled.write(*own)
+        if not with_duals:
+            self.clear(values=False)
+
+    def clear(self, values: bool = True) -> None:
+        """Set every dual, and every value too if asked, to None."""
+        for compiled in self._compiled:
+            for variable in compiled.source.leaves.variables if values else ():
+                write_value(variable, None)
+            for constraint in compiled.source.constraints:
+                write_dual(constraint, None)
+
+
+def _batches(whole: Composite, solver: SolverChoice, is_log_det: Array) -> Iterator[tuple[Any, Array]]:
+    profile = Profile(whole, solver)
+    for size in np.unique(profile.columns[is_log_det]):
+        owners = np.flatnonzero(is_log_det & (profile.columns == size))
+        for batch in similar_batches(owners, profile.columns, 3e4, profile.columns):
+            yield LogDetProgram, batch
+    waiting = ~is_log_det
+    for kind in PROGRAMS:
+        taken = waiting & kind.fits(profile)
+        waiting &= ~taken
+        for batch in kind.batches(profile, np.flatnonzero(taken)):
+            yield kind, batch
+
+
+def _log_det(model: Composite, weights: Array) -> Program:
+    side = round((len(model.linear) / len(weights)) ** 0.5)
+    linear = model.linear[model.entry_column].reshape(-1, side, side)
+    return LogDetProgram((linear + linear.mT) / 2, weights, float(model.constant.sum()))
+
+
+def _same(new: Any, old: Any) -> bool:
+    if sp.issparse(new) and sp.issparse(old):
+        return (new != old).nnz == 0
+    return not sp.issparse(new) and not sp.issparse(old) and np.array_equal(new, old)

@@ -1,0 +1,125 @@
+"""Walks over CVXPY expression trees."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.sum import Sum
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.atom import Atom
+from cvxpy.lin_ops import lin_utils
+
+from cvxlap.arrays import Array
+
+
+class Leaves(NamedTuple):
+    variables: list[cp.Variable]
+    parameters: list[cp.Parameter]
+    constants: list[cp.Constant]
+
+
+def find_leaves(roots: Iterable[Any]) -> Leaves:
+    """Each leaf once. CVXPY's own methods take a pass each, and revisit shared subtrees."""
+    leaves, seen = Leaves([], [], []), set()
+    waiting = list(roots)[::-1]
+    while waiting:
+        item = waiting.pop()
+        if id(item) in seen:
+            continue
+        seen.add(id(item))
+        if isinstance(item, cp.Constant):
+            leaves.constants.append(item)
+        elif isinstance(item, cp.Parameter):
+            leaves.parameters.append(item)
+        elif isinstance(item, cp.Variable):
+            leaves.variables.append(item)
+            waiting += [bound for bound in item.bounds or () if isinstance(bound, cp.Expression)]
+        elif isinstance(item, Atom | cp.Constraint):
+            waiting += item.args[::-1]
+            waiting += [datum for datum in item.get_data() or () if isinstance(datum, cp.Expression)]
+        else:
+            waiting += item.variables() + item.parameters() + item.constants()
+    return leaves
+
+
+def summands(
+    expression: cp.Expression, whole: Callable[[cp.Expression], bool] = lambda _: False
+) -> Iterator[tuple[Any, cp.Expression]]:
+    """A scalar as a sum of (constant factor, term). Terms for which `whole` is true stay unopened."""
+    waiting: list[tuple[Any, cp.Expression]] = [(1, expression)]
+    while waiting:
+        factor, term = waiting.pop()
+        args = term.args
+        if (
+            whole(term)
+            or not isinstance(term, Atom)
+            or any(arg.size != 1 for arg in args)
+            or term.is_constant()
+        ):
+            yield factor, term
+        elif isinstance(term, AddExpression | Sum | cp.reshape):
+            waiting += [(factor, arg) for arg in reversed(args)]
+        elif isinstance(term, NegExpression):
+            waiting.append((-factor, args[0]))
+        elif isinstance(term, DivExpression) and args[1].is_constant():
+            waiting.append((factor / _factor(args[1]), args[0]))
+        elif isinstance(term, MulExpression) and (args[0].is_constant() or args[1].is_constant()):
+            constant, rest = args if args[0].is_constant() else args[::-1]
+            waiting.append((factor * _factor(constant), rest))
+        else:
+            yield factor, term
+
+
+def _factor(constant: cp.Expression) -> Any:
+    return dense_value(constant).item() if isinstance(constant, cp.Constant) else constant
+
+
+def add_up(terms: Iterable[tuple[Any, cp.Expression]]) -> cp.Expression:
+    """The inverse of `summands`, in time linear in the number of terms."""
+    scaled = [term if isinstance(factor, int) and factor == 1 else factor * term for factor, term in terms]
+    scaled = [term if term.shape == () else cp.sum(term) for term in scaled]
+    return AddExpression(scaled) if len(scaled) > 1 else scaled[0] if scaled else cp.Constant(0)
+
+
+def stored_value(expression: cp.Expression) -> Any:
+    """Its value, sparse or dense, without the warning that a sparse leaf's `.value` gives."""
+    return expression.value if getattr(expression, "sparse_idx", None) is None else expression.value_sparse
+
+
+def dense_value(expression: Any) -> Array:
+    value = stored_value(expression) if isinstance(expression, cp.Expression) else expression
+    return value.toarray() if sp.issparse(value) else np.asarray(value)
+
+
+def write_value(variable: cp.Variable, value: Array | None) -> None:
+    """Set a value as a solver does, without checking it against the variable's attributes."""
+    if sp.issparse(value) and variable.sparse_idx is not None:
+        value = value.toarray()  # type: ignore[union-attr]
+    variable.save_value(value)
+
+
+def write_dual(constraint: cp.Constraint, value: Array | None) -> None:
+    if value is None:
+        for dual in constraint.dual_variables:
+            dual.save_value(None)
+    else:
+        constraint.save_dual_value(value)
+
+
+def next_id() -> int:
+    return lin_utils.get_id()
+
+
+def reserve_ids(highest: int) -> None:
+    """Keep new CVXPY objects from taking the ids of objects unpickled from another process."""
+    lin_utils.ID_COUNTER.count = max(lin_utils.ID_COUNTER.count, highest + 1)
+
+
+def show(item: object, limit: int = 200) -> str:
+    with np.printoptions(threshold=6, edgeitems=2):
+        text = " ".join(str(item).split())
+    return text if len(text) <= limit else f"{text[: limit // 2]} ... {text[-limit // 2 :]}"

@@ -1,0 +1,239 @@
+"""Runs one solve: compile what changed, iterate, and write the answer back."""
+
+import sys
+import time
+import warnings
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from cvxlap.algorithms.base import Iterate, Model, Start
+from cvxlap.algorithms.driver import Run
+from cvxlap.arrays import Array
+from cvxlap.compiler.plan import Plan
+from cvxlap.compiler.source import Source
+from cvxlap.coupling.majorizers import majorize
+from cvxlap.coupling.operator import Coupling
+from cvxlap.coupling.resolvent import Resolvent
+from cvxlap.display import Progress
+from cvxlap.errors import ModelError, NoSolutionError
+from cvxlap.executors import Executor, make_executor
+from cvxlap.executors.guards import solving
+from cvxlap.kernels.base import Part, Program
+from cvxlap.kernels.general import SolverChoice
+from cvxlap.layout import Layout
+from cvxlap.options import Options
+from cvxlap.results import History, Record, Result, SolverStats
+from cvxlap.sweeper import Sweeper
+
+
+class Engine:
+    """`opaque` gives the program of each node that is not in a source."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        sources: Sequence[Source],
+        opaque: Mapping[int, Callable[[SolverChoice], Program]],
+        convex: bool,
+    ) -> None:
+        self.layout, self.sources, self._opaque = layout, sources, opaque
+        self.convex = convex and not any(source.is_integer for source in sources)
+        self.result: Result | None = None
+        self._resume: Start | None = None
+        self._reset()
+
+    def _reset(self) -> None:
+        self._plan = Plan(self.sources, self.layout.offsets, self.layout.is_complex)
+        self._opaque_parts: tuple[SolverChoice, list[Part]] | None = None
+        self._executor: tuple[Any, int | None, Executor] | None = None
+        self._resolvent: Resolvent | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Workers, factorizations and compiled forms are made again when needed."""
+        kept = ("layout", "sources", "_opaque", "convex", "result", "_resume")
+        return {name: getattr(self, name) for name in kept}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self._reset()
+
+    def start(self, options: Options) -> Start:
+        """`x0`, else the last solution, else the variables' values."""
+        layout, x = self.layout, np.zeros(self.layout.offsets[-1])
+        if options.warm_start and self._resume is not None:
+            if options.x0 is None:
+                return self._resume
+            x = self._resume.x.copy()
+        elif options.warm_start:
+            for source in self.sources:
+                values = layout.to_real(source.coupled_values())
+                first = layout.offsets[source.nodes[0]]
+                x[first : first + len(values)] = np.nan_to_num(values, posinf=0, neginf=0)
+        if options.x0 is not None:
+            with layout.naming():
+                layout.fill(x, options.x0)
+        return Start(x)
+
+    def solve(self, coupling: Coupling, strength: float, options: Options) -> Result:
+        """Run, and make the result the problem's own, even if Ctrl-C ends the run."""
+        return self.run(coupling, strength, options, self.start(options), adopt=True)
+
+    def run(self, coupling: Coupling, strength: float, options: Options, start: Start, adopt: bool) -> Result:
+        if not self.convex and options.algorithm in ("anderson", "admm"):
+            raise ModelError(f"algorithm={options.algorithm!r} needs convex blocks. Use 'mm' or 'auto'.")
+        log = _Log(options)
+        log.progress.start(len(self.layout.labels), len(start.x), strength)
+        with self.layout.naming(), solving():
+            majorizer = majorize(
+                coupling, options.majorizer, self.layout.offsets, strength, self.layout.shapes
+            )
+            self._plan.refresh(options.solver_choice, progress=log.progress.compiled)
+            parts = self._plan.parts + self._parts_of_opaque_nodes(options.solver_choice)
+            executor = self._executor_for(options)
+            executor.load(parts)
+            if self._resolvent is None or self._resolvent.coupling is not coupling:
+                self._resolvent = Resolvent(coupling)
+            sweeper = Sweeper(executor, parts)
+            model = Model(
+                sweeper, coupling, self._resolvent, strength, _levelled(majorizer, parts), self.convex
+            )
+            run = Run(model, options.algorithm, start, options.tolerances)
+            failed: tuple[int, ...] = ()
+            try:
+                status = log.follow(run)
+                details = sweeper.details() if adopt else []
+            except NoSolutionError as verdict:
+                status, failed, log.last, details = verdict.status, verdict.nodes, None, []
+            except KeyboardInterrupt:
+                if adopt and log.last is not None:
+                    self._adopt(log.result("user_limit", run, parts, executor, ()), None)
+                raise
+            if not self.convex and status.startswith("optimal"):
+                status = "stationary"
+            result = log.result(
+                status, run, parts, executor, tuple(self.layout.labels[node] for node in failed)
+            )
+            if adopt:
+                self._adopt(result, details)
+        log.progress.finish(result)
+        _warn(result, self.layout.name(failed), options)
+        return result
+
+    def _adopt(self, result: Result, details: list[Any] | None) -> None:
+        """Without details, only the coupled variables get values."""
+        if result.end is None or details is None:
+            self._plan.clear()
+            for source in self.sources if result.end is not None else ():
+                first = self.layout.offsets[source.nodes[0]]
+                x = result.end.x[first : self.layout.offsets[source.nodes[-1] + 1]]  # type: ignore[union-attr]
+                source.write_coupled(x.view(complex) if self.layout.is_complex else x)
+        else:
+            self._plan.write(result.end.x, details[: len(self._plan.parts)], with_duals=self.convex)
+        self.result, self._resume = result, result.end or self._resume
+
+    def _parts_of_opaque_nodes(self, solver: SolverChoice) -> list[Part]:
+        if self._opaque_parts is None or self._opaque_parts[0] != solver:
+            offsets = self.layout.offsets
+            parts = [
+                Part(node, program(solver), np.array([node]), np.arange(offsets[node], offsets[node + 1]))
+                for node, program in self._opaque.items()
+            ]
+            self._opaque_parts = solver, parts
+        return self._opaque_parts[1]
+
+    def _executor_for(self, options: Options) -> Executor:
+        if self._executor is None or self._executor[:2] != (options.executor, options.workers):
+            if self._executor is not None:
+                self._executor[2].close()
+            self._executor = (
+                options.executor,
+                options.workers,
+                make_executor(options.executor, options.workers),
+            )
+        return self._executor[2]
+
+
+class _Log:
+    """Records a run, and stops it at the user's limits."""
+
+    def __init__(self, options: Options) -> None:
+        self._options, self.progress = options, Progress(options.verbose)
+        self._began = self._ready = time.perf_counter()
+        self._records: list[Record] = []
+        self.last: Iterate | None = None
+
+    def follow(self, run: Run) -> str:
+        options, self._ready = self._options, time.perf_counter()
+        for iterate in run:
+            elapsed = time.perf_counter() - self._began
+            record = Record(
+                len(self._records) + 1, iterate.objective, iterate.residual, elapsed, run.method.name
+            )
+            self._records.append(record)
+            self.last = iterate
+            self.progress.iteration(record)
+            if options.callback is not None:
+                options.callback(record)
+            late = options.time_limit is not None and elapsed >= options.time_limit
+            if late or record.iteration >= options.max_iters:
+                break
+        return run.status or "user_limit"
+
+    def result(
+        self, status: str, run: Run, parts: list[Part], executor: Executor, failed: tuple[Any, ...]
+    ) -> Result:
+        kernels: Counter[str] = Counter()
+        for part in parts:
+            kernels[part.program.name] += len(part.nodes)
+        stats = SolverStats(
+            num_iters=len(self._records),
+            setup_time=self._ready - self._began,
+            solve_time=time.perf_counter() - self._ready,
+            kernels=dict(kernels),
+            algorithm=run.method.name,
+            executor=executor.name,
+            workers=executor.workers,
+            failed_nodes=failed,
+        )
+        history = History(
+            *(np.array([getattr(r, name) for r in self._records]) for name in ("residual", "objective"))
+        )
+        if self.last is None:
+            return Result(status, np.inf if status == "infeasible" else -np.inf, None, history, stats)
+        end = Start(self.last.x, self.last.force, run.method.penalty)
+        return Result(status, float(self.last.objective), end, history, stats)
+
+
+def _levelled(majorizer: Array, parts: Sequence[Part]) -> Array:
+    """Raise it to one value a node for the kernels that need that. It stays a majorizer."""
+    for part in parts:
+        if part.program.needs_level_alpha:
+            by_node = majorizer[part.entries].reshape(len(part.nodes), -1)
+            majorizer[part.entries] = np.repeat(by_node.max(axis=1), by_node.shape[1])
+    return majorizer
+
+
+def _warn(result: Result, failed: str, options: Options) -> None:
+    if result.status == "user_limit":
+        limit = "max_iters" if result.stats.num_iters >= options.max_iters else "time_limit"
+        faster = "" if options.algorithm == "auto" else ", or use algorithm='auto'"
+        message = (
+            f"Stopped at {limit} before converging. Call solve() again to go on, or raise {limit}{faster}."
+        )
+    elif result.status == "optimal_inaccurate":
+        message = (
+            "The solution may be inaccurate: the block solves limit it. Loosen eps_rel, or rescale the data."
+        )
+    elif result.status == "infeasible":
+        message = f"{failed}: the block's constraints are infeasible. Relax them."
+    elif result.stats.failed_nodes:
+        message = f"{failed}: the block's objective is unbounded below. Bound its variables."
+    else:
+        return
+    level, frame = 1, sys._getframe()
+    while frame.f_back is not None and frame.f_globals["__name__"].startswith(("cvxlap.", "cvxpy.")):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, UserWarning, stacklevel=level)

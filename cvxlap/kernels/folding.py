@@ -1,0 +1,68 @@
+"""Folds rows that touch one column into that column's curvature, bounds and kinks."""
+
+import numpy as np
+
+from cvxlap.arrays import Array, totals
+from cvxlap.kernels.composite import Composite
+from cvxlap.kernels.rows import RowFunctions, is_kinked, is_square
+
+_MOST_KINKS = 8
+
+
+def foldable(model: Composite) -> Array:
+    rows, matrix = model.rows, model.matrix
+    single = np.diff(matrix.indptr) == 1
+    kinks = np.flatnonzero(single & is_kinked(rows) & np.isfinite(rows["upper"] - rows["lower"]))
+    column = matrix.indices[matrix.indptr[kinks]]
+    single[kinks[np.bincount(column)[column] > _MOST_KINKS]] = False
+    return single & (is_kinked(rows) | is_square(rows))
+
+
+class Folded:
+    """The separable part of a model: `curvature @ z**2 / 2 + linear @ z`, bounds and kinks."""
+
+    def __init__(self, model: Composite) -> None:
+        self.mask = foldable(model)
+        rows, first = model.rows[self.mask], model.matrix.indptr[:-1][self.mask]
+        self._column, self._gain = model.matrix.indices[first], model.matrix.data[first]
+        self._functions = RowFunctions(rows)
+        width, squares = len(model.linear), is_square(rows)
+        stiffness = self._gain[squares] / rows["delta"][squares]
+        self.curvature = totals(self._column[squares], stiffness * self._gain[squares], width)
+        self.linear = totals(self._column[squares], stiffness * rows["offset"][squares], width)
+
+        self._kinked = ~squares
+        column, gain, rows = self._column[~squares], self._gain[~squares], rows[~squares]
+        ends = gain * rows["lower"], gain * rows["upper"]
+        knot, left, right = 0.0 - rows["offset"] / gain, np.minimum(*ends), np.maximum(*ends)
+        self._steps = column, knot, left, right
+        self.lower, self.upper = np.full(width, -np.inf), np.full(width, np.inf)
+        np.maximum.at(self.lower, column[np.isinf(left)], knot[np.isinf(left)])
+        np.minimum.at(self.upper, column[np.isinf(right)], knot[np.isinf(right)])
+        finite = np.isfinite(right - left)
+        self.kinks = column[finite], knot[finite], left[finite], right[finite]
+
+    def value(self, z: Array) -> float:
+        return float(
+            self._functions.derivative(self._gain * z[self._column] + self._functions.offset, 0).sum()
+        )
+
+    def duals(self, z: Array, force: Array) -> Array:
+        """Share each column's subgradient among its rows. Only a row on its knot has any choice."""
+        column, knot, left, right = self._steps
+        on_knot = z[column] == knot
+        share = np.where(on_knot, np.clip(0, left, right), np.where(z[column] > knot, right, left))
+        share[np.isinf(share)] = 0
+        remainder = force - totals(column, share, len(z))
+        # Kinks take their share before constraints do, so a needless bound gets a zero dual.
+        waiting = np.flatnonzero(on_knot)
+        waiting = waiting[np.argsort(np.isinf(right - left)[waiting], kind="stable")]
+        while len(waiting):
+            _, first = np.unique(column[waiting], return_index=True)
+            turn, waiting = waiting[first], np.delete(waiting, first)
+            taken = np.clip(share[turn] + remainder[column[turn]], left[turn], right[turn])
+            remainder[column[turn]] -= taken - share[turn]
+            share[turn] = taken
+        duals = np.zeros(len(self._column))
+        duals[self._kinked] = share / self._gain[self._kinked]
+        return duals

@@ -1,0 +1,14 @@
+"""The kernels for a `Composite`. Each node goes to the first one that fits it."""
+
+from cvxlap.kernels.conic import ConicProgram
+from cvxlap.kernels.dense import DenseProgram
+from cvxlap.kernels.general import CompositeProgram
+from cvxlap.kernels.lowrank import LowRankProgram
+from cvxlap.kernels.sparse import SparseProgram
+
+PROGRAMS: tuple[type[CompositeProgram], ...] = (
+    LowRankProgram,
+    DenseProgram,
+    SparseProgram,
+    ConicProgram,
+)

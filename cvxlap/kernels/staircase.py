@@ -1,0 +1,80 @@
+"""Convex piecewise linear functions of single coordinates, whose slopes form a staircase."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cvxlap.arrays import Array, totals
+
+Subset = Array | slice
+
+
+@dataclass(frozen=True, eq=False)
+class Staircase:
+    """One function for each slot of a (nodes, slots) array.
+
+    Along its first axis `ladder` runs `-inf, knot, slope, knot, ..., knot, inf`, padded with `inf`.
+    The outer knots are the bounds. A coordinate's *rung* is its place there: odd on a knot, even on
+    a segment. Either way the rungs above and below limit what is left free, force or position.
+    """
+
+    ladder: Array
+
+    @cached_property
+    def _slots(self) -> Array:
+        return np.arange(self.ladder[0].size).reshape(self.ladder.shape[1:])
+
+    def rungs(self, w: Array, nodes: Subset = slice(None)) -> Array:
+        rung = np.zeros(w.shape, np.int8)
+        for knot in self.ladder[1::2]:
+            rung += w > knot[nodes]
+            rung += w >= knot[nodes]
+        return rung
+
+    def around(self, rung: Array, nodes: Subset = slice(None)) -> tuple[Array, Array, Array]:
+        """The ladder just below, at and just above each rung."""
+        step = self._slots.size
+        flat, below = self.ladder.ravel(), (rung.astype(np.intp) - 1) * step + self._slots[nodes]
+        return flat.take(below), flat[step:].take(below), flat[2 * step :].take(below)
+
+    def prox(self, v: Array, curvature: Array | float, nodes: Subset = slice(None)) -> Array:
+        """Minimize `g(w) + curvature * (w - v)**2 / 2` in every slot."""
+        w = self.ladder[1][nodes]
+        for slope, knot in zip(self.ladder[2:-1:2], self.ladder[3::2], strict=True):
+            w = np.maximum(w, np.minimum(v - slope[nodes] / curvature, knot[nodes]))
+        return w
+
+    def unmet(self, w: Array, force: Array) -> Array:
+        """How far `force` is from being a subgradient at `w`."""
+        rung = self.rungs(w)
+        below, at, above = self.around(rung)
+        return np.abs(force - np.where(rung & 1, np.minimum(np.maximum(force, below), above), at))
+
+    def slots(self, which: slice) -> "Staircase":
+        return Staircase(np.ascontiguousarray(self.ladder[:, :, which]))
+
+
+def build_ladder(lower: Array, upper: Array, kinks: tuple[Array, Array, Array, Array]) -> Array:
+    """The ladders of flat slots, from bounds and each kink's slot, knot, and slopes on either side."""
+    slot, knot, left, right = kinks
+    first_slope = totals(slot, np.where(knot <= lower[slot], right, left), len(lower))
+    inside = np.flatnonzero((knot > lower[slot]) & (knot < upper[slot]))
+    inside = inside[np.lexsort((knot[inside], slot[inside]))]
+    slot, knot, jump = slot[inside], knot[inside], (right - left)[inside]
+    distinct = np.ones(len(slot), bool)
+    distinct[1:] = (np.diff(slot) != 0) | (np.diff(knot) != 0)
+    slot, knot, jump = slot[distinct], knot[distinct], np.bincount(np.cumsum(distinct) - 1, jump)
+    counts = np.bincount(slot, minlength=len(lower))
+    depth = counts.max(initial=0)
+    rank = np.arange(len(slot)) - (np.cumsum(counts) - counts)[slot]
+
+    ladder = np.full((2 * depth + 5, len(lower)), np.inf)
+    ladder[0], ladder[1] = -np.inf, lower
+    ladder[2] = np.where(lower < upper, first_slope, np.inf)
+    for level in range(depth):
+        here = rank == level
+        ladder[2 * level + 3, slot[here]] = knot[here]
+        ladder[2 * level + 4, slot[here]] = ladder[2 * level + 2, slot[here]] + jump[here]
+    ladder[2 * counts + 3, np.arange(len(lower))] = np.where(lower < upper, upper, np.inf)
+    return ladder

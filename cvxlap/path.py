@@ -1,0 +1,52 @@
+"""A warm-started sweep over strengths."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxlap.algorithms.base import Start
+from cvxlap.algorithms.predictor import Predictor
+from cvxlap.arrays import Array
+from cvxlap.coupling.operator import Coupling
+from cvxlap.engine import Engine
+from cvxlap.errors import ModelError
+from cvxlap.layout import Solution
+from cvxlap.options import Options, nonnegative
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """One entry for each strength, in the order given."""
+
+    strengths: Array
+    values: Array
+    statuses: list[str]
+    num_iters: Array
+    solutions: list[Solution | None]
+
+    def __len__(self) -> int:
+        return len(self.strengths)
+
+
+def follow_path(engine: Engine, coupling: Coupling, strengths: Iterable[float], options: Options) -> Path:
+    if not isinstance(strengths, Iterable):
+        raise ModelError("strengths must be a sequence of nonnegative numbers.")
+    given = np.array([nonnegative("Each strength", strength) for strength in strengths])
+    path = Path(
+        given, np.zeros(len(given)), [""] * len(given), np.zeros(len(given), int), [None] * len(given)
+    )
+    first: Start = engine.start(options)
+    predictor = Predictor()
+    for at in np.argsort(given, kind="stable"):
+        strength = float(given[at])
+        result = engine.run(coupling, strength, options, predictor.predict(strength) or first, adopt=False)
+        path.values[at], path.statuses[at], path.num_iters[at] = (
+            result.value,
+            result.status,
+            result.stats.num_iters,
+        )
+        if result.end is not None:
+            path.solutions[at] = Solution(engine.layout, result.end.x)
+            predictor.add(strength, result.end, extrapolate=result.status == "optimal")
+    return path

@@ -1,0 +1,152 @@
+"""The problem that a user holds."""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any
+
+import cvxpy as cp
+
+from cvxlap import baseline
+from cvxlap.compiler.trees import next_id, reserve_ids
+from cvxlap.coupling.assembly import from_edges
+from cvxlap.coupling.graphs import read_graph
+from cvxlap.coupling.matrix import from_laplacian
+from cvxlap.display import html_table, summary
+from cvxlap.errors import ModelError
+from cvxlap.layout import Solution
+from cvxlap.nodes import Nodes
+from cvxlap.options import Options, check_strength, strength_value, suggests_keywords
+from cvxlap.path import Path, follow_path
+from cvxlap.plain import PlainForms
+from cvxlap.results import History, Record, SolverStats
+
+
+class Problem:
+    """Minimize `sum_i f_i(x_i) + (strength / 2) * x @ L @ x`.
+
+    `blocks` is a sequence of blocks, a mapping from node to block, or a `Stack`. `L` is the
+    Laplacian of `graph` (networkx, edges or an adjacency matrix), or the matrix `laplacian`.
+    """
+
+    @suggests_keywords
+    def __init__(self, blocks: Any, graph: Any = None, *, laplacian: Any = None, strength: Any = 1.0) -> None:
+        if graph is not None and laplacian is not None:
+            raise ModelError("Give graph or laplacian, not both.")
+        self.strength = strength
+        nodes = Nodes(blocks)
+        if laplacian is None:
+            edges = read_graph(graph, nodes.labels, positional=nodes.positional)
+            labels, coupling = edges.nodes, from_edges(edges, nodes.shapes)
+        else:
+            labels, coupling = nodes.labels, from_laplacian(laplacian, nodes.shapes, nodes.labels)
+        self._engine = nodes.engine(labels)
+        self._plain = PlainForms(nodes, self._engine.layout, coupling)
+        self._coupling = coupling.doubled() if self._engine.layout.is_complex else coupling
+
+    @property
+    def strength(self) -> Any:
+        """A nonnegative number or a scalar `cp.Parameter`. It can be set between solves."""
+        return self._strength
+
+    @strength.setter
+    def strength(self, strength: Any) -> None:
+        self._strength = check_strength(strength)
+
+    @suggests_keywords
+    def solve(
+        self,
+        solver: str | None = None,
+        *,
+        solver_opts: Mapping[str, Any] | None = None,
+        algorithm: str = Options.algorithm,
+        majorizer: Any = Options.majorizer,
+        eps_abs: float = Options.eps_abs,
+        eps_rel: float = Options.eps_rel,
+        stopping: str = Options.stopping,
+        max_iters: int = Options.max_iters,
+        time_limit: float | None = None,
+        warm_start: bool = True,
+        x0: Any = None,
+        executor: Any = Options.executor,
+        workers: int | None = None,
+        verbose: bool = False,
+        callback: Callable[[Record], object] | None = None,
+    ) -> float:
+        """Solve, set every variable's value and constraint's dual, and return the optimal value.
+
+        Args:
+            solver: A CVXPY solver to use for every block. None picks the fastest kernel for each.
+            solver_opts: That solver's own settings.
+            algorithm: "auto", "mm" (monotone), "anderson" (accelerated MM) or "admm".
+            majorizer: "diagonal", "block", "spectral", or an array of proximal weights.
+            eps_abs: Stop once the norm of the optimality residual is this small.
+            eps_rel: Stop once the residual and the step are this small, relatively.
+            stopping: "relative", or "frobenius" for the paper's rule.
+            max_iters: The most sweeps over the blocks.
+            time_limit: The most seconds, checked after each sweep.
+            warm_start: Start from the last solution, else from the variables' values.
+            x0: A starting point, indexed by node.
+            executor: "auto", "serial", "threads", "processes" or a `dask.distributed.Client`.
+            workers: How many threads or workers to use. None means all.
+            verbose: Print progress and a summary.
+            callback: Called with the record of each iteration.
+        """
+        options = Options(**{name: value for name, value in locals().items() if name != "self"})
+        return self._engine.solve(self._coupling, strength_value(self._strength), options).value
+
+    def path(self, strengths: Iterable[float], **solve_keywords: Any) -> Path:
+        """Solve at each strength, warm-started. The problem's own solution stays as it was."""
+        return follow_path(self._engine, self._coupling, strengths, Options.from_keywords(solve_keywords))
+
+    def subproblem(self, node: Hashable) -> cp.Problem:
+        """The node's MM update as a DPP problem, with Parameters named `h` and `x_prev`."""
+        result = self._engine.result
+        return self._plain.subproblem(node, strength_value(self._strength), result and result.end)
+
+    def to_cvxpy(self) -> cp.Problem:
+        """The same model as one `cp.Problem`, on the same variables, constraints and Parameters."""
+        return self._plain.whole(self._strength)[0]
+
+    def check(self, solver: str | None = None) -> baseline.Check:
+        """Compare the last solve with one big CVXPY solve. Values and duals stay as they were."""
+        return baseline.check(self._plain, self._strength, self._engine, solver)
+
+    @property
+    def status(self) -> str | None:
+        return self._engine.result and self._engine.result.status
+
+    @property
+    def value(self) -> float | None:
+        return self._engine.result and self._engine.result.value
+
+    @property
+    def solution(self) -> Solution | None:
+        """Each node's array, or None if there is no solution."""
+        result = self._engine.result
+        return None if result is None or result.end is None else Solution(self._engine.layout, result.end.x)
+
+    @property
+    def history(self) -> History | None:
+        return self._engine.result and self._engine.result.history
+
+    @property
+    def solver_stats(self) -> SolverStats | None:
+        return self._engine.result and self._engine.result.stats
+
+    def __getstate__(self) -> tuple[dict[str, Any], int]:
+        return self.__dict__, next_id()
+
+    def __setstate__(self, state: tuple[dict[str, Any], int]) -> None:
+        self.__dict__.update(state[0])
+        reserve_ids(state[1])
+
+    def __repr__(self) -> str:
+        outcome = "unsolved" if self.status is None else f"{self.status}, value {self.value:.6g}"
+        return f"<cvxlap.Problem: {len(self._engine.layout.labels):,} nodes, {outcome}>"
+
+    def _repr_html_(self) -> str:
+        layout, result = self._engine.layout, self._engine.result
+        labels = ", ".join(str(label)[:40] for label in layout.labels[:4]) + ", ..." * (
+            len(layout.labels) > 4
+        )
+        rows = [("nodes", f"{len(layout.labels):,}: {labels}"), ("strength", str(self._strength))]
+        return html_table("cvxlap.Problem", rows + (summary(result) if result else [("status", "unsolved")]))

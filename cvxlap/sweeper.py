@@ -1,0 +1,43 @@
+"""Presents the parts on an executor to the algorithms as one proximal operator."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cvxlap.algorithms.base import Sweep
+from cvxlap.arrays import Array
+from cvxlap.errors import BlockError, NoSolutionError
+from cvxlap.executors import Executor
+from cvxlap.kernels.base import Part
+
+
+class Sweeper:
+    def __init__(self, executor: Executor, parts: Sequence[Part]) -> None:
+        self._executor, self._parts = executor, parts
+        self._kept: list[Any] | None = None
+
+    def prox(self, v: Array, alpha: Array, tolerance: float) -> Sweep:
+        outcomes = self._executor.sweep(v, alpha, tolerance)
+        for status in ("infeasible", "unbounded"):
+            nodes = sorted(node for outcome in outcomes if outcome.status == status for node in outcome.nodes)
+            if nodes:
+                raise NoSolutionError(status, tuple(nodes))
+        x = np.empty(len(v))
+        for part, outcome in zip(self._parts, outcomes, strict=True):
+            x[part.entries] = outcome.x
+        if not np.isfinite(x.sum()):
+            broken = next(part for part in self._parts if not np.isfinite(x[part.entries].sum()))
+            raise BlockError(int(broken.nodes[0]), "its update overflowed. Rescale the model's data.")
+        objective = sum(outcome.objective for outcome in outcomes)
+        return Sweep(x, objective, math.hypot(*(outcome.error for outcome in outcomes)))
+
+    def keep(self) -> None:
+        self._kept = self.details()
+
+    def release(self) -> None:
+        self._kept = None
+
+    def details(self) -> list[Any]:
+        return self._executor.details() if self._kept is None else self._kept
