@@ -1,5 +1,7 @@
 """Each workload as a user would write it for cvxlap."""
 
+from collections.abc import Callable
+
 import cvxpy as cp
 import numpy as np
 
@@ -8,8 +10,8 @@ from benchmarks.harness.case import Model
 from benchmarks.workloads import Covariance, LinearPrograms, Portfolio, Regression, Smoothing, edges
 
 
-def _model(problem: "cvxlap.Problem", **fields: object) -> Model:
-    return Model(problem, lambda: np.asarray(problem.solution), **fields)
+def _model(problem: cvxlap.Problem, update: Callable | None = None) -> Model:
+    return Model(problem, lambda: np.asarray(problem.solution), update)
 
 
 def portfolio(data: Portfolio, parametric: bool = False) -> Model:

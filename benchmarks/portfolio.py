@@ -25,7 +25,7 @@ def case(resolve: bool = False, **arguments: float) -> Case:
     """`arguments` are those of `workloads.portfolio`."""
     data = partial(workloads.portfolio, **arguments)
     banded = partial(single.portfolio, parametric=resolve)
-    # OSQP's factor fills in badly unless the trades are variables of their own.
+    # OSQP is many times slower unless the trades are variables of their own.
     differences = partial(banded, differences=True)
     conic = "risk_limit" in arguments
     singles = [
@@ -38,9 +38,10 @@ def case(resolve: bool = False, **arguments: float) -> Case:
     ]
     singles = [contender for contender in singles if not conic or contender.solver in (cp.SCS, cp.CLARABEL)]
     cold = Case(data, partial(decomposed.portfolio, parametric=resolve), singles, references.portfolio)
-    if resolve:
-        return replace(cold, data=partial(data, revised=True), solved_first=data, title="Warm re-solve")
-    return cold
+    if not resolve:
+        return cold
+    warm = [contender for contender in singles if contender.solver in (cp.SCS, cp.OSQP)]  # the rest restart
+    return replace(cold, data=partial(data, revised=True), singles=warm, solved_first=data, title="Re-solve")
 
 
 def cold_solve(report: Report, **arguments: float) -> Race:

@@ -1,4 +1,4 @@
-"""Every benchmark beside OSQP, SCS, Clarabel and PIQP. The full run takes about an hour."""
+"""Every benchmark beside OSQP, SCS, Clarabel and PIQP."""
 
 import sys
 from argparse import Namespace
@@ -12,10 +12,12 @@ from benchmarks.harness import cli
 from benchmarks.harness.race import Race
 from benchmarks.harness.report import Report
 
+VARIANTS = ({"cost": 100}, {"varying": True}, {"position_limit": portfolio.POSITION_LIMIT})
+
 
 def quick(report: Report) -> None:
     sizes = {"assets": 30, "periods": 5, "factors": 4}
-    for variant in ({}, {"cost": 100}, {"varying": True}, {"position_limit": portfolio.POSITION_LIMIT}):
+    for variant in ({}, *VARIANTS):
         portfolio.cold_solve(report, **sizes, **variant)
     portfolio.resolve(report, **sizes)
     sizes = {"side": 3, "dim": 5, "samples": 3}
@@ -29,7 +31,7 @@ def quick(report: Report) -> None:
 def full(report: Report) -> dict[str, Race]:
     """Returns the races that the plot extends to other sizes."""
     headline = {"Portfolio": portfolio.cold_solve(report)}
-    for variant in ({"cost": 100}, {"varying": True}, {"position_limit": portfolio.POSITION_LIMIT}):
+    for variant in VARIANTS:
         portfolio.cold_solve(report, **variant)
     portfolio.resolve(report)
     portfolio.growth(report, headline["Portfolio"])
@@ -43,11 +45,10 @@ def full(report: Report) -> dict[str, Race]:
 
 def by_size(report: Report) -> dict[str, list[Race]]:
     """Smaller instances of the headline workloads."""
-    count = 2 if report.settings.quick else None
     return {
-        "Portfolio": [portfolio.cold_solve(report, periods=periods) for periods in (2, 4, 12)[:count]],
-        "Covariance": [covariance.cold_solve(report, side=side) for side in (2, 3, 7)[:count]],
-        "Lasso": [stratified.cold_solve(report, "lasso", side) for side in (3, 10, 32)[:count]],
+        "Portfolio": [portfolio.cold_solve(report, periods=periods) for periods in (2, 4, 12)],
+        "Covariance": [covariance.cold_solve(report, side=side) for side in (2, 3, 7)],
+        "Lasso": [stratified.cold_solve(report, "lasso", side) for side in (3, 10, 32)],
     }
 
 
@@ -70,6 +71,7 @@ def run(report: Report, settings: Namespace) -> None:
 
 if __name__ == "__main__":
     flags = cli.parser(__doc__)
-    flags.add_argument("--quick", action="store_true", help="small sizes, in one process, correctness only")
-    flags.add_argument("--plot", type=Path, metavar="PNG", help="also draw time against size")
+    either = flags.add_mutually_exclusive_group()
+    either.add_argument("--quick", action="store_true", help="small sizes, in one process, correctness only")
+    either.add_argument("--plot", type=Path, metavar="PNG", help="also draw time against size")
     cli.main(flags, run)

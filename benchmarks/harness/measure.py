@@ -70,7 +70,8 @@ def run_here(case: Case, contender: Contender, on_start: Callable[[], None] = la
     return Run(time.perf_counter() - start, status, answer, stats.num_iters, getattr(stats, "kernels", {}))
 
 
-def run_isolated(case: Case, contender: Contender, time_limit: float) -> Run:
+def run_isolated(case: Case, contender: Contender, time_limit: float, cap: float) -> Run:
+    """`time_limit` applies to every solve, and `cap` only to the one that is timed."""
     # Spawned, so that no cache, thread pool or memory peak carries over from another contender.
     context = multiprocessing.get_context("spawn")
     reader, writer = context.Pipe(duplex=False)
@@ -79,7 +80,7 @@ def run_isolated(case: Case, contender: Contender, time_limit: float) -> Run:
     writer.close()
     process = psutil.Process(worker.pid)
     try:
-        return _watch(process, reader, time_limit, case.solved_first is not None)
+        return _watch(process, reader, [time_limit] * bool(case.solved_first) + [min(cap, time_limit)])
     finally:
         for member in _family(process):
             with suppress(psutil.Error):
@@ -99,8 +100,8 @@ def _work(case: Case, contender: Contender, writer: Connection) -> None:
     writer.send(run)
 
 
-def _watch(process: psutil.Process, reader: Connection, time_limit: float, warm: bool) -> Run:
-    """The worker sends None as it starts each solve, and then its Run."""
+def _watch(process: psutil.Process, reader: Connection, limits: list[float]) -> Run:
+    """The worker sends None as it starts each solve, and then its Run. `limits` has one time a solve."""
     memory_limit = 0.75 * psutil.virtual_memory().available
     start, starts, peak = time.perf_counter(), 0, 0
     while True:
@@ -117,10 +118,8 @@ def _watch(process: psutil.Process, reader: Connection, time_limit: float, warm:
         elapsed = time.perf_counter() - start
         if peak > memory_limit:
             return Run(elapsed, "out of memory", peak_bytes=peak)
-        # The cold solve that precedes a re-solve is off the clock, and may take several times longer.
-        allowed = 10 * time_limit if warm and starts == 1 else time_limit
-        if starts and elapsed > allowed:
-            return Run(time_limit, "stopped", peak_bytes=peak)
+        if starts and elapsed > limits[starts - 1]:
+            return Run(limits[starts - 1], "stopped", peak_bytes=peak)
 
 
 def _family(process: psutil.Process) -> list[psutil.Process]:

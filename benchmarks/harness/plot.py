@@ -27,6 +27,7 @@ def time_against_size(series: dict[str, list[Race]], path: Path) -> None:
             if points:
                 ax.loglog(*zip(*points, strict=True), "o-", color=f"C{color}", label=solver)
         ax.set(title=title, xlabel="Nodes", ylabel="Seconds, end to end")
+        ax.tick_params(which="minor", labelbottom=False)
         ax.grid(alpha=0.3)
         ax.legend()
     figure.supxlabel("Each solver's fastest accurate run. Runs that were stopped are not drawn.", fontsize=9)

@@ -68,10 +68,15 @@ class Race:
         """The default tolerance first; then looser while it is accurate, or tighter until it is."""
         first = self._run(Row(contender), self._cap(contender))
         yield first
-        if not first.finished or self.settings.quick:
+        if self.settings.quick:
             return
-        for rung in range(1, RUNGS + 1):
-            tolerance = TOLERANCES[contender.solver][0] * 10.0 ** (rung if first.accurate else -rung)
+        if first.finished:
+            rungs = [rung if first.accurate else -rung for rung in range(1, RUNGS + 1)]
+        else:
+            # Too slow at its default, it may still win at a looser tolerance.
+            rungs = range(RUNGS, 0, -1) if first.runs[0].status == "stopped" else []
+        for rung in rungs:
+            tolerance = TOLERANCES[contender.solver][0] * 10.0**rung
             variant = replace(contender, tolerance=tolerance, runs_to_end=False)
             row = self._run(Row(variant), self._cap(variant))
             yield row
@@ -86,7 +91,7 @@ class Race:
         if self.settings.quick:
             run = run_here(self.case, row.contender)
         else:
-            run = run_isolated(self.case, row.contender, min(cap, self.settings.time_limit))
+            run = run_isolated(self.case, row.contender, self.settings.time_limit, cap)
         row.runs.append(run)
         if run.answer is None:
             row.accurate = False
