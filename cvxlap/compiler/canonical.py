@@ -61,7 +61,7 @@ class Canonical:
     def evaluate(self) -> ConeForm:
         """The arrays at the Parameters' present values. Only the first call compiles a DPP model."""
         data, self._chain, self._inverse = self._problem.get_problem_data(
-            self._solver, ignore_dpp=not self._is_dpp, solver_opts={}
+            self._solver, ignore_dpp=not self._is_dpp, canon_backend=cp.COO_CANON_BACKEND, solver_opts={}
         )
         matrix, b, width = sp.csr_array(data["A"]), data["b"], len(data["c"])
         matrix.eliminate_zeros()
