@@ -9,6 +9,7 @@ import time
 from contextlib import contextmanager
 from pathlib import Path
 
+import dask
 from distributed import Client, LocalCluster
 
 HOST = "127.0.0.1"
@@ -22,6 +23,8 @@ START_SECONDS = 120
 def local_cluster(workers=2, processes=True):
     """A client of a `LocalCluster`. With `processes`, a nanny replaces each worker that dies."""
     with (
+        # Or the cluster retires a nanny whose worker happens to be down again 15 s after a death.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,

@@ -76,7 +76,7 @@ def test_processes_end_with_their_executor(closes):
 def test_a_cluster_that_loses_everything_gives_clear_errors(monkeypatch):
     monkeypatch.setattr(dask, "PATIENCE_SECONDS", 2.0)
     with command_line_cluster() as cluster, closing(make_executor(cluster.client, None)) as executor:
-        with pytest.raises(BlockError, match="no worker is left") as raised:
+        with pytest.raises(BlockError, match=r"may be the cause.*no worker") as raised:
             executor.load(toy_parts(4, {2: At("start", die)}))
         assert raised.value.node == 20
         with pytest.raises(cp.SolverError, match="dask worker"):

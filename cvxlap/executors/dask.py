@@ -5,14 +5,13 @@ import math
 import pkgutil
 import time
 import uuid
-from collections.abc import Callable, Collection, Coroutine
-from concurrent import futures
-from contextlib import suppress
+from collections.abc import Callable, Collection
 from typing import Any
 
 import cvxpy as cp
 
 from cvxlap.executors import dask_worker
+from cvxlap.executors.dask_loop import ClientLoop, Job
 from cvxlap.executors.fleet import Fleet, Link, NoWorkersError
 from cvxlap.executors.messages import WorkerLostError
 from cvxlap.executors.remote import RemoteExecutor
@@ -25,47 +24,36 @@ RETRY_SECONDS = 0.1
 RELEASE_SECONDS = 2.0
 
 
-def _submit(client: Any, coroutine: Coroutine[Any, Any, Any]) -> futures.Future[Any]:
-    """Run on the client's event loop, where its methods are awaitable, so that calls overlap."""
-    try:
-        return asyncio.run_coroutine_threadsafe(coroutine, client.loop.asyncio_loop)
-    except RuntimeError as error:  # The loop is closed.
-        coroutine.close()
-        failed: futures.Future[Any] = futures.Future()
-        failed.set_exception(error)
-        return failed
-
-
 async def _addresses(client: Any) -> list[str]:
     return list(await client.nthreads())
 
 
 class DaskLink(Link):
-    def __init__(self, client: Any, address: str) -> None:
+    def __init__(self, client: Any, loop: ClientLoop, address: str) -> None:
         self.address = address
         self.is_listed = True
-        self.released: futures.Future[None] | None = None
-        self._client = client
+        self.released: Job | None = None
+        self._client, self._loop = client, loop
         # New for each link, because a worker that was given up for lost may still hold older kernels.
         self._token = uuid.uuid4().hex
-        self._admission = _submit(client, self._admit())
-        self.reply: futures.Future[Any] = self._admission
+        self._admission = loop.start(self._admit)
+        self.reply = self._admission
 
     def send(self, message: bytes) -> None:
-        self.reply = _submit(self._client, self._ask(message))
+        self.reply = self._loop.start(self._ask, message)
 
     def receive(self) -> bytes:
-        if not self.reply.done():
+        if not self.reply.is_done:
             raise WorkerLostError(f"{self.address} left the cluster")
         try:
-            message = self.reply.result()
+            message = self.reply.task.result()
         except ImportError as error:
             self.close()
             raise cp.SolverError(
                 f"The Dask worker at {self.address} can't import cvxlap ({error}). "
                 "Install the same version on every worker with: pip install cvxlap"
             ) from error
-        except Exception as error:
+        except (Exception, asyncio.CancelledError) as error:
             raise WorkerLostError(f"{self.address} failed with {type(error).__name__}: {error}") from error
         if message is None:
             raise WorkerLostError(f"{self.address} has lost its blocks")
@@ -74,30 +62,24 @@ class DaskLink(Link):
     def close(self) -> None:
         self.is_open, self.pid = False, None
         if not self.is_listed:
-            self._admission.cancel()
-            self.reply.cancel()
+            self._loop.cancel(self._admission)
+            self._loop.cancel(self.reply)
         elif self.released is None and self._client.status == "running":
-            self.released = _submit(self._client, self._release())
+            self.released = self._loop.start(self._release)
 
     async def _admit(self) -> None:
         # The import takes a second, and would block the event loop if unpickling `admit` caused it.
         await self._run(asyncio.to_thread, pkgutil.resolve_name, f"{dask_worker.__name__}:admit")
         self.pid = await self._run(dask_worker.admit, self._token, self._client.id)
 
-    async def _admitted(self) -> None:
-        if self._admission.done():
-            return self._admission.result()
-        await asyncio.wrap_future(self._admission)
-
     async def _ask(self, message: bytes) -> bytes | None:
-        await self._admitted()
+        await self._admission.task
         return await self._run(dask_worker.cvxlap_answer, self._token, message)
 
     async def _release(self) -> None:
-        with suppress(Exception):
-            await self._admitted()
-            if self.address in await _addresses(self._client):
-                await self._run(dask_worker.release, self._token)
+        await self._admission.task
+        if self.address in await _addresses(self._client):
+            await self._run(dask_worker.release, self._token)
 
     async def _run(self, function: Callable[..., Any], *args: Any) -> Any:
         return (await self._client.run(function, *args, workers=[self.address]))[self.address]
@@ -106,7 +88,7 @@ class DaskLink(Link):
 class DaskFleet(Fleet[DaskLink]):
     def __init__(self, client: Any, limit: int | None) -> None:
         super().__init__()
-        self._client, self._limit = client, limit
+        self._client, self._loop, self._limit = client, ClientLoop(client), limit
         self._roster: list[str] = []
         self._roster_time = -math.inf
 
@@ -118,20 +100,22 @@ class DaskFleet(Fleet[DaskLink]):
         linked = {link.address for link in self.links}
         for address in self._roster:
             if address not in linked and len(self.links) < min(self._limit or parts, parts):
-                self.links.append(DaskLink(self._client, address))
+                self.links.append(DaskLink(self._client, self._loop, address))
 
     def wait(self, links: Collection[DaskLink]) -> list[DaskLink]:
-        while not (ready := [link for link in links if link.reply.done() or not link.is_listed]):
-            replies = [link.reply for link in links]
-            if not futures.wait(replies, ROSTER_SECONDS, futures.FIRST_COMPLETED).done:
-                self._read_roster(need_worker=False)  # A call to a dead worker takes long to fail.
-        return ready
+        def is_ready(link: DaskLink) -> bool:
+            return link.reply.is_done or not link.is_listed
+
+        while not self._loop.wait(lambda: any(map(is_ready, links)), ROSTER_SECONDS):
+            self._read_roster(need_worker=False)  # A call to a dead worker takes long to fail.
+        return list(filter(is_ready, links))
 
     def close(self) -> None:
         links = self.links
         super().close()
+        releases = [link.released for link in links if link.released]
         if not self._client.asynchronous:  # Garbage collection can run on the client's own loop.
-            futures.wait([link.released for link in links if link.released], RELEASE_SECONDS)
+            self._loop.wait(lambda: all(job.is_done for job in releases), RELEASE_SECONDS)
 
     def _roster_is_old(self) -> bool:
         return time.monotonic() - self._roster_time > ROSTER_SECONDS
@@ -148,17 +132,19 @@ class DaskFleet(Fleet[DaskLink]):
             link.is_listed = link.address in listed
 
     def _ask_scheduler(self) -> list[str] | None:
-        if self._client.status in ("closing", "closed"):
+        job = self._loop.start(_addresses, self._client)
+        self._loop.wait(lambda: job.is_done or self._client_is_closed(), PATIENCE_SECONDS)
+        if self._client_is_closed():
             raise cp.SolverError(
                 "The Dask client is closed, or has lost its scheduler. Pass a new dask.distributed.Client."
             )
-        answer = _submit(self._client, _addresses(self._client))
-        try:
-            return answer.result(PATIENCE_SECONDS)
-        except Exception:
-            return None
-        finally:
-            answer.cancel()
+        if job.is_done and not job.task.cancelled() and not job.task.exception():
+            return job.task.result()
+        self._loop.cancel(job)
+        return None
+
+    def _client_is_closed(self) -> bool:
+        return self._client.status in ("closing", "closed")
 
 
 def _no_workers_error() -> cp.SolverError:

@@ -6,6 +6,7 @@ from collections import Counter
 import cvxpy as cp
 
 from cvxlap.errors import BlockError
+from cvxlap.executors.fleet import NoWorkersError
 from cvxlap.executors.messages import WorkerLostError, first_node
 from cvxlap.executors.slots import Slot
 
@@ -33,8 +34,13 @@ class Losses:
     def record_loss(self, batch: list[Slot], error: WorkerLostError) -> None:
         for slot in self.suspects.intersection(batch):
             self._strikes[slot] += 1
+            if self._strikes[slot] >= MAX_STRIKES:
+                raise BlockError(
+                    first_node(slot.part),
+                    f"it keeps killing its worker, even when it runs alone ({error}). It may crash its "
+                    "solver or run out of memory: try another solver, or give the workers more memory.",
+                )
         self.suspects.update(batch)
-        self.blame(MAX_STRIKES, str(error))
         if not self._fruitless:
             self._fruitless_since = time.monotonic()
         self._fruitless += 1
@@ -45,12 +51,8 @@ class Losses:
                 "Check the workers' logs and memory, or use executor='threads'."
             )
 
-    def blame(self, least_strikes: int, circumstance: str) -> None:
-        """Raise `BlockError` if some part has this many strikes."""
-        for slot, strikes in self._strikes.most_common(1):
-            if strikes >= least_strikes:
-                raise BlockError(
-                    first_node(slot.part),
-                    f"it keeps killing its worker, even when it runs alone ({circumstance}). It may crash "
-                    "its solver or run out of memory: try another solver, or give the workers more memory.",
-                )
+    def name_suspect(self, error: NoWorkersError) -> None:
+        """A cluster that replaces no worker runs out of them before a part's guilt is certain."""
+        for slot, _ in self._strikes.most_common(1):
+            reason = f"it was running alone when one of the last workers died, and may be the cause. {error}"
+            raise BlockError(first_node(slot.part), reason) from error

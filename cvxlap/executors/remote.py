@@ -109,7 +109,7 @@ class RemoteExecutor(Executor):
         except BaseException as error:
             self._cancel(call)
             if isinstance(error, NoWorkersError):
-                call.losses.blame(1, "no worker is left")
+                call.losses.name_suspect(error)
             raise
         return [call.values[slot] for slot in call.slots]
 
