@@ -1,0 +1,95 @@
+"""Matching the labels in the data to a graph's nodes, and arrays that are indexed by those labels."""
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from datetime import date, datetime, time
+from typing import Any
+
+import numpy as np
+
+from cvxlap.arrays import Array
+from cvxlap.coupling.edges import node_name
+from cvxlap.errors import ModelError
+
+
+class Labels:
+    """A graph's nodes, in order."""
+
+    def __init__(self, nodes: Sequence[Hashable]) -> None:
+        self.nodes = list(nodes)
+        self._positions = {_key(node): position for position, node in enumerate(self.nodes)}
+
+    def find(self, label: Any) -> int | None:
+        try:
+            return self._positions.get(_key(label))
+        except TypeError:
+            return None
+
+    def locate(self, columns: Sequence[Sequence[Any]]) -> Array:
+        """The position of each row's node. Several columns name a node that is a tuple."""
+        labels = columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
+        positions = list(map(self.find, labels))
+        if None in positions:
+            row = positions.index(None)
+            start = f"Row {row} of X has the stratum {_show(labels[row])}"
+            if any(_is_missing(column[row]) for column in columns):
+                raise ModelError(f"{start}, with a missing value. Fill it in, or drop the row.")
+            raise ModelError(
+                f"{start}, which is not in the graph. Its nodes are {self.show(range(len(self.nodes)))}. "
+                "Add the node to the graph, or drop the row."
+            )
+        return np.array(positions, np.intp)
+
+    def show(self, positions: Sequence[int] | Array) -> str:
+        shown = ", ".join(_show(self.nodes[position]) for position in positions[:5])
+        return shown + (f" and {len(positions) - 5} more" if len(positions) > 5 else "")
+
+
+class ByNode(Mapping[Hashable, Any]):
+    """Each node's value. `numpy.asarray` stacks them in the nodes' order."""
+
+    def __init__(self, labels: Labels, stacked: Array) -> None:
+        self._labels, self._stacked = labels, stacked
+
+    def __getitem__(self, node: Hashable) -> Any:
+        position = self._labels.find(node)
+        if position is None:
+            raise KeyError(node)
+        return self._stacked[position]
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._labels.nodes)
+
+    def __len__(self) -> int:
+        return len(self._stacked)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self._stacked, dtype, copy=copy)
+
+    def __repr__(self) -> str:
+        shown = [
+            f"{_show(node)}: {np.array2string(np.asarray(value), precision=4, threshold=12)}"
+            for node, value in zip(self._labels.nodes[:6], self._stacked, strict=False)
+        ]
+        return "{" + ",\n ".join(shown + [f"... {len(self):,} nodes in all"] * (len(self) > 6)) + "}"
+
+
+def _key(label: Any) -> Any:
+    """One spelling for each point in time. Equal numbers, and equal strings, already hash alike."""
+    if isinstance(label, tuple):
+        return _key(label[0]) if len(label) == 1 else tuple(map(_key, label))
+    if isinstance(label, np.datetime64 | np.timedelta64):
+        return label.astype(f"{label.dtype.kind}8[us]").item()
+    if isinstance(label, date) and not isinstance(label, datetime):
+        return datetime.combine(label, time())
+    return label
+
+
+def _is_missing(label: Any) -> bool:
+    try:
+        return label is None or bool(np.any(label != label))
+    except TypeError:  # pandas.NA has no truth value.
+        return True
+
+
+def _show(label: Any) -> str:
+    return f"({', '.join(map(_show, label))})" if isinstance(label, tuple) else node_name(label)

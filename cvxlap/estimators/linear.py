@@ -1,0 +1,90 @@
+"""Models whose loss depends on scores that are linear in the features."""
+
+from abc import abstractmethod
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxlap import ModelError, Stack
+from cvxlap.arrays import Array, Sparse, totals
+from cvxlap.estimators.base import Fitted, Formulation, Stratified
+from cvxlap.estimators.rows import Rows
+from cvxlap.options import nonnegative
+
+# A node with one class, or only zero counts, has its optimum at infinity. Moving the targets this far
+# from the boundary makes it finite, and changes any other fit by less than the solver's tolerance.
+NUDGE = 1e-9
+
+
+class StratifiedLinear(Stratified):
+    """A target of shape (samples, k) has k scores a row."""
+
+    l1_ratio: float
+    fit_intercept: bool
+
+    @abstractmethod
+    def _loss(self, scores: cp.Expression, target: Array) -> cp.Expression:
+        """Each row's loss."""
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        if nonnegative("l1_ratio", self.l1_ratio) > 1:
+            raise ModelError(f"l1_ratio must be between 0 and 1, not {self.l1_ratio!r}.")
+
+    def _formulate(self, rows: Rows, count: int) -> Formulation:
+        width, outputs = rows.features.shape[1], rows.target.shape[1:]
+        columns = np.column_stack([rows.features, np.ones((len(rows.node), int(self.fit_intercept)))])
+        if not columns.size:
+            raise ModelError(
+                "X has no columns but the strata, so there is nothing to fit without an intercept."
+            )
+        # With columns of unit size, one tolerance suits every coefficient. The penalties undo the scaling.
+        scale = np.sqrt(rows.mean(columns**2))
+        scale[scale == 0] = 1
+        each = outputs[0] if outputs else 1
+        theta = cp.Variable((count, len(scale) * each))
+        by_column = cp.reshape(theta, (count * len(scale), *outputs), order="C")
+        scores = _design(rows.node, columns / scale, count) @ by_column
+        objective = rows.weight @ self._loss(scores, rows.target)
+
+        mass, entry_scale = totals(rows.node, rows.weight, count), np.repeat(scale, each)
+        shrunk = slice(width * each)
+        if width and self.alpha:
+            objective += self._shrinkage(theta[:, shrunk], mass, entry_scale[shrunk])
+        if outputs and (self.fit_intercept or not self.alpha):
+            # Adding one number to every class's score changes nothing. This picks the sum of zero.
+            free = np.arange(len(scale)) >= (width if self.alpha else 0)
+            objective += np.outer(mass, free).ravel() @ cp.square(cp.sum(by_column, axis=1)) / each**2
+
+        def decode(solution: Array) -> Fitted:
+            values = np.moveaxis((solution / entry_scale).reshape(-1, len(scale), *outputs), 1, -1)
+            return {"coef_": values[..., :width], "intercept_": values[..., width:].sum(axis=-1)}
+
+        return Formulation(Stack(theta, objective), entry_scale.shape, entry_scale**-2.0, decode)
+
+    def _shrinkage(self, scaled: cp.Expression, mass: Array, scale: Array) -> cp.Expression:
+        terms = [(self.l1_ratio / scale, cp.abs), ((1 - self.l1_ratio) / (2 * scale**2), cp.square)]
+        return sum(
+            cp.sum(cp.multiply(self.alpha * np.outer(mass, weights), atom(scaled)))
+            for weights, atom in terms
+            if weights.any()
+        )
+
+    def _losses(self, fitted: Fitted, rows: Rows) -> Array:
+        return self._loss(cp.Constant(_scores(fitted, rows.node, rows.features)), rows.target).value
+
+    def _decision(self, X: Any) -> Array:
+        return _scores(*self._read(X, "coef_", "intercept_"))
+
+
+def _design(node: Array, columns: Array, count: int) -> Sparse:
+    """The matrix that gives each row's score from all nodes' coefficients, one node after another."""
+    row, column = np.nonzero(columns)
+    width = columns.shape[1]
+    return sp.csr_array((columns[row, column], (row, node[row] * width + column)), (len(node), count * width))
+
+
+def _scores(fitted: Fitted, node: Array, features: Array) -> Array:
+    return np.einsum("i...j,ij->i...", fitted["coef_"][node], features) + fitted["intercept_"][node]

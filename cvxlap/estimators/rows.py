@@ -1,0 +1,77 @@
+"""Splitting X into the columns that name a row's node and the features."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn.utils import _safe_indexing, check_array
+from sklearn.utils.validation import validate_data
+
+from cvxlap.arrays import Array
+from cvxlap.errors import ModelError, suggestion
+from cvxlap.estimators.labels import Labels
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """One entry a sample. `node` holds positions in the graph."""
+
+    node: Array
+    features: Array
+    target: Array
+    weight: Array
+
+    def __getitem__(self, chosen: Array) -> "Rows":
+        return Rows(self.node[chosen], self.features[chosen], self.target[chosen], self.weight[chosen])
+
+    def mean(self, values: Array) -> Array:
+        return np.average(values, axis=0, weights=self.weight)
+
+
+def split(estimator: Any, X: Any, labels: Labels, *, reset: bool) -> tuple[Array, Array]:
+    """Each row's node and its features. With `reset`, the estimator learns X's column names and count."""
+    if estimator.strata is None:
+        features = validate_data(estimator, X, dtype=np.float64, reset=reset)
+        return np.zeros(len(features), np.intp), features
+    if not hasattr(X, "columns"):
+        # A list that mixes strings and numbers would otherwise become all strings.
+        X = X if sp.issparse(X) or hasattr(X, "dtype") else np.array(X, object)
+        X = check_array(X, dtype=None, ensure_all_finite=False, input_name="X")
+    validate_data(estimator, X, skip_check_array=True, reset=reset)
+    count, width = X.shape
+    strata = _positions(estimator.strata, width, getattr(estimator, "feature_names_in_", None))
+    node = labels.locate([_as_list(_safe_indexing(X, column, axis=1)) for column in strata])
+    others = [column for column in range(width) if column not in strata]
+    features = _safe_indexing(X, others, axis=1) if others else np.empty((count, 0))
+    return node, check_array(features, dtype=np.float64, ensure_min_features=0, input_name="X")
+
+
+def _positions(strata: Any, width: int, names: Array | None) -> list[int]:
+    several = isinstance(strata, Iterable) and not isinstance(strata, str)
+    positions = [_position(column, width, names) for column in (strata if several else [strata])]
+    if not positions or len(set(positions)) < len(positions):
+        raise ModelError(f"strata must name at least one column, and each only once, not {strata!r}.")
+    return positions
+
+
+def _position(column: Any, width: int, names: Array | None) -> int:
+    if not isinstance(column, str):
+        if isinstance(column, bool) or not isinstance(column, Integral) or not -width <= int(column) < width:
+            raise ModelError(f"strata has {column!r}, which is not the position of one of {width} columns.")
+        return int(column) % width
+    if names is None:
+        raise ModelError(
+            f"strata names the column {column!r}, but X has no column names. Give its position, or pass a "
+            "DataFrame; in a Pipeline, call set_output(transform='pandas')."
+        )
+    if column not in names:
+        raise ModelError(f"strata names the column {column!r}, which X lacks. {suggestion(column, names)}")
+    return list(names).index(column)
+
+
+def _as_list(column: Any) -> list[Any]:
+    # NumPy's tolist turns times in nanoseconds into integers.
+    return list(column) if isinstance(column, np.ndarray) else column.to_list()
