@@ -43,6 +43,7 @@ class Model:
     majorizer: Array
     """Zero on entries that need none."""
     convex: bool
+    has_duals: bool
 
     def force(self, x: Array) -> Array:
         """The gradient of the coupling term."""

@@ -13,6 +13,7 @@ from cvxlap.arrays import norm
 from cvxlap.errors import NoSolutionError
 
 _TIGHTEST = 1e-12
+_SHARE = 3e-3
 _PATIENCE_AT_NOISE = 10
 
 
@@ -41,7 +42,7 @@ class Run:
             return
         # Monotone descent needs exact block solves; the other methods tighten them as they go.
         monotone = self.method.name == "mm"
-        tolerance = _TIGHTEST if monotone else 1e-7
+        tolerance = _TIGHTEST if monotone else 1e-4
         last: Iterate | None = None
         iteration = 0
         while self.status is None:
@@ -57,7 +58,7 @@ class Run:
                 if not self._tolerances.frobenius and self._tolerances.relative > 0:
                     self.status = yield from self._judge_standstill(iterate, tolerance, iteration)
             if not monotone:
-                tolerance = min(max(1e-3 * iterate.step_length / (iterate.length or 1), _TIGHTEST), 1e-5)
+                tolerance = min(max(_SHARE * iterate.step_length / (iterate.length or 1), _TIGHTEST), 1e-3)
             last = iterate
 
     def _look_for_drift(

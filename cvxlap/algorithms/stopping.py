@@ -40,6 +40,14 @@ class StoppingRule:
         if iterate.mismatch + iterate.error > relative * norm(iterate.force):
             return False
         if iterate.anchor is not iterate.x:
+            # Where neighbours' constraints bind together, only the true residual pins their duals down.
+            noise = (
+                noise_level(iterate) * norm(self._model.majorizer * iterate.x)
+                if self._model.has_duals
+                else np.inf
+            )
+            if iterate.residual > 20 * relative * norm(iterate.force) + noise / 10:
+                return False
             # A stiff coupling magnifies even a small distance between ADMM's two copies.
             excess = self._model.strength * self._model.coupling.energy(iterate.step)
             work = 1e-3 * norm(iterate.force) * iterate.length

@@ -4,6 +4,7 @@ Each map can `apply` to a vector, `pull` weights back through its transpose, and
 sparse coefficient matrix of its argument.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Any, Protocol
 
@@ -155,15 +156,15 @@ def real_value(expression: Any) -> Array:
 
 def flat_value(expression: Any, shape: tuple[int, ...]) -> Array:
     value = real_value(expression)
-    return (value if value.size == np.prod(shape) else np.broadcast_to(value, shape)).ravel()
+    return (value if value.size == math.prod(shape) else np.broadcast_to(value, shape)).ravel()
 
 
 def positions(shape: tuple[int, ...]) -> Array:
-    return np.arange(np.prod(shape, dtype=int)).reshape(shape)
+    return np.arange(math.prod(shape)).reshape(shape)
 
 
 def broadcast(argument: cp.Expression, shape: tuple[int, ...]) -> list[LinearMap]:
-    if argument.size == np.prod(shape):
+    if argument.size == math.prod(shape):
         return []
     return [Gather(np.broadcast_to(positions(argument.shape), shape), argument.size)]
 
@@ -171,7 +172,9 @@ def broadcast(argument: cp.Expression, shape: tuple[int, ...]) -> list[LinearMap
 def reduction(atom: cp.Expression) -> Scatter:
     """The sum over the axes that an atom with `axis` reduces."""
     shape = atom.args[0].shape
-    axes = range(len(shape)) if atom.axis is None else np.atleast_1d(atom.axis) % len(shape)
+    if atom.axis is None or not shape:
+        return Scatter(np.zeros(shape, int), 1)
+    axes = np.atleast_1d(atom.axis) % len(shape)
     kept = tuple(1 if axis in axes else length for axis, length in enumerate(shape))
     return Scatter(np.broadcast_to(positions(kept), shape), atom.size)
 

@@ -1,6 +1,7 @@
 """Chooses a kernel for every node, groups the nodes into parts, and keeps them up to date."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,8 @@ from cvxlap.arrays import Array, concatenated_ranges
 from cvxlap.compiler.compiled import Compiled
 from cvxlap.compiler.source import Source
 from cvxlap.compiler.trees import write_dual, write_value
-from cvxlap.kernels.base import Part, Program
-from cvxlap.kernels.composite import Composite, concatenate
+from cvxlap.kernels.base import Part
+from cvxlap.kernels.composite import Composite, Selection, concatenate
 from cvxlap.kernels.general import Profile, SolverChoice, similar_batches
 from cvxlap.kernels.logdet import LogDetProgram
 from cvxlap.kernels.registry import PROGRAMS
@@ -25,6 +26,7 @@ class Plan:
         self._models: dict[int, Composite] = {}
         self._values: dict[int, Any] = {}
         self._settings: tuple[SolverChoice, bool] | None = None
+        self._places: list[tuple[Array, Selection]] = []
         self.parts: list[Part] = []
 
     def refresh(
@@ -36,22 +38,27 @@ class Plan:
         """Bring `parts` up to date. Those whose data has not changed stay the same objects."""
         settings = solver, closed_forms and solver.name is None
         values, changed = self._read_parameters()
+        everything = settings != self._settings
         stale = [
-            position
+            (position, compiled)
             for position, compiled in enumerate(self._compiled)
-            if settings != self._settings or any(id(p) in changed for p in compiled.source.leaves.parameters)
+            if everything or not changed.isdisjoint(map(id, compiled.source.leaves.parameters))
         ]
         if not stale:
             return
         self._settings = None  # An error below leaves everything stale.
-        for done, position in enumerate(stale, 1):
+        renewed, repriced = np.zeros((2, len(self._offsets)), bool)
+        for done, (position, compiled) in enumerate(stale, 1):
             with CVXPY_LOCK:
-                self._models[position] = self._compiled[position].evaluate(closed_forms=settings[1])
+                anew = everything or not changed.isdisjoint(compiled.structural_parameters)
+                self._models[position] = compiled.evaluate(settings[1]) if anew else compiled.reprice()
+            (renewed if anew else repriced)[compiled.source.nodes] = True
             if progress is not None:
                 progress(done, len(stale))
-        renewed = np.zeros(len(self._offsets), bool)
-        renewed[np.concatenate([self._compiled[position].source.nodes for position in stale])] = True
-        self._group(solver, renewed)
+        if renewed.any():
+            self._group(solver, renewed)
+        if repriced.any():
+            self._reprice(repriced)
         self._settings, self._values = settings, values
 
     def _read_parameters(self) -> tuple[dict[int, Any], set[int]]:
@@ -67,33 +74,46 @@ class Plan:
         return values, changed
 
     def _group(self, solver: SolverChoice, renewed: Array) -> None:
-        models = [self._models[position] for position in range(len(self._compiled))]
+        models = list(self._models.values())
         whole = concatenate(models)
         self._sizes = np.array([(len(model.linear), len(model.rows)) for model in models])
         self._entry_columns = whole.entry_column
         log_det = np.concatenate(
             [np.zeros(len(c.source.nodes)) if c.log_det is None else c.log_det for c in self._compiled]
         )
-        known = {part.key: part for part in self.parts}
-        parts, self._selections = [], []
+        known, sizes = {part.key: part for part in self.parts}, np.diff(self._offsets)
+        parts, places = [], []
         for kind, owners in _batches(whole, solver, log_det > 0):
-            nodes = whole.nodes[owners]
+            nodes, selection = whole.nodes[owners], whole.select(owners)
             key = kind.__name__, nodes.tobytes()
             if key not in known or renewed[nodes].any():
-                model = whole.take(owners)
-                program = _log_det(model, log_det[owners]) if kind is LogDetProgram else kind(model, solver)
-                entries = concatenated_ranges(self._offsets[nodes], np.diff(self._offsets)[nodes])
-                known[key] = Part(key, program, nodes, entries)
+                if kind is LogDetProgram:
+                    program = kind(whole.linear[selection.columns], whole.constant[owners], log_det[owners])
+                else:
+                    program = kind(whole.take(owners), solver)
+                known[key] = Part(
+                    key, program, nodes, concatenated_ranges(self._offsets[nodes], sizes[nodes])
+                )
             parts.append(known[key])
-            self._selections.append(whole.select(owners))
-        self.parts = parts
+            places.append((owners, selection))
+        self.parts, self._places = parts, places
+
+    def _reprice(self, repriced: Array) -> None:
+        linear = np.concatenate([model.linear for model in self._models.values()])
+        constant = np.concatenate([model.constant for model in self._models.values()])
+        for at, (part, (owners, selection)) in enumerate(zip(self.parts, self._places, strict=True)):
+            if repriced[part.nodes].any():
+                program: Any = part.program
+                self.parts[at] = replace(
+                    part, program=program.repriced(linear[selection.columns], constant[owners])
+                )
 
     def write(self, x: Array, details: Sequence[Any], with_duals: bool) -> None:
         """Set the values and duals of all the sources, from each part's details."""
         if not self.parts:
             return
         z, y = (np.zeros(total) for total in self._sizes.sum(axis=0))
-        for part, (columns, rows, entries), found in zip(self.parts, self._selections, details, strict=True):
+        for part, (_, (columns, rows, entries)), found in zip(self.parts, self._places, details, strict=True):
             if found is None:
                 z[self._entry_columns[entries]] = x[part.entries]
             else:
@@ -119,7 +139,7 @@ def _batches(whole: Composite, solver: SolverChoice, is_log_det: Array) -> Itera
     profile = Profile(whole, solver)
     for size in np.unique(profile.columns[is_log_det]):
         owners = np.flatnonzero(is_log_det & (profile.columns == size))
-        for batch in similar_batches(owners, profile.columns, 3e4, profile.columns):
+        for batch in similar_batches(owners, profile.columns, 3.5e4, profile.columns):
             yield LogDetProgram, batch
     waiting = ~is_log_det
     for kind in PROGRAMS:
@@ -127,12 +147,6 @@ def _batches(whole: Composite, solver: SolverChoice, is_log_det: Array) -> Itera
         waiting &= ~taken
         for batch in kind.batches(profile, np.flatnonzero(taken)):
             yield kind, batch
-
-
-def _log_det(model: Composite, weights: Array) -> Program:
-    side = round((len(model.linear) / len(weights)) ** 0.5)
-    linear = model.linear[model.entry_column].reshape(-1, side, side)
-    return LogDetProgram((linear + linear.mT) / 2, weights, float(model.constant.sum()))
 
 
 def _same(new: Any, old: Any) -> bool:

@@ -174,6 +174,8 @@ class Reader:
         elif kind is cp.norm1:
             spread = affine.reduction(expression).pull(weights)
             self._add_rows(self._affine(expression.args[0]), spread, lower=-spread, upper=spread)
+        elif kind is cp.log_sum_exp:
+            self._add_log_sum_exps(expression, weights)
         elif kind in (cp.abs, cp.huber, cp.logistic, cp.exp, cp.maximum, cp.minimum):
             self._add_elementwise(expression, weights)
         else:
@@ -198,6 +200,15 @@ class Reader:
             self._add_rows(difference, weights, lower=np.minimum(weights, 0), upper=np.maximum(weights, 0))
         else:
             raise UnreadableError
+
+    def _add_log_sum_exps(self, atom: cp.Expression, weights: Array) -> None:
+        group = affine.reduction(atom).target
+        order = np.argsort(group, kind="stable")
+        argument, group = self._affine(atom.args[0]).through([affine.Gather(order, len(order))]), group[order]
+        continues = np.diff(group, prepend=-1) == 0
+        self._add_rows(
+            argument, weights[group], kind=Kind.LOG_SUM_EXP, parameter=weights[group], continues=continues
+        )
 
     def _add_squares(self, base: cp.Expression, weights: Array) -> None:
         kind, lower = type(base), -np.inf

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array, Sparse, concatenated_ranges
-from cvxlap.kernels.rows import RowFunctions
+from cvxlap.kernels.rows import RowFunctions, join_rows
 
 CONTINUOUS, INTEGER, BOOLEAN = 0, 1, 2
 
@@ -141,7 +141,7 @@ def concatenate(models: Sequence[Composite]) -> Composite:
         integrality=joined("integrality"),
         column_owner=joined("column_owner", first_owner),
         matrix=stack_rows([model.matrix for model in models], first_column[:-1], first_column[-1]),
-        rows=joined("rows"),
+        rows=join_rows([model.rows for model in models]),
         row_owner=joined("row_owner", first_owner),
         entry_column=joined("entry_column", first_column),
         entry_sign=joined("entry_sign"),

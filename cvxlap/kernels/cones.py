@@ -73,6 +73,7 @@ def to_cones(model: Composite) -> tuple[Composite, Array]:
     builder.add_piecewise(np.flatnonzero((rows["kind"] == Kind.PIECEWISE) & ~(constraint | diagonal | void)))
     builder.add_exponentials(np.flatnonzero(rows["kind"] == Kind.EXPONENTIAL))
     builder.add_logistics(np.flatnonzero(rows["kind"] == Kind.LOGISTIC))
+    builder.add_log_sum_exps(np.flatnonzero(rows["kind"] == Kind.LOG_SUM_EXP))
     return builder.finish()
 
 
@@ -145,6 +146,14 @@ class _Builder:
             share = self.new_columns(parents)
             self.link(self.exponential_cones(parents, gain, share), loss, 1)
             self.link(total, share, 1)
+
+    def add_log_sum_exps(self, parents: Array) -> None:
+        """`log(sum(exp(u))) <= t` is `sum(exp(u - t)) <= 1`."""
+        first = ~self.model.rows["continues"][parents]
+        run, share = np.cumsum(first) - 1, self.new_columns(parents)
+        loss = self.new_columns(parents[first], self.model.rows["parameter"][parents[first]])
+        self.link(self.exponential_cones(parents, 1, share), loss[run], 1)
+        self.link(self.inequalities(parents[first], -1)[run], share, 1)
 
     def finish(self) -> tuple[Composite, Array]:
         model = self.model

@@ -19,7 +19,7 @@ from cvxlap.kernels.solvers import Clarabel, Osqp, Scs, Solver
 from cvxlap.kernels.through_cvxpy import ThroughCvxpy
 
 _RESIDENT: dict[str | None, type[Solver]] = {"SCS": Scs, "CLARABEL": Clarabel, "OSQP": Osqp}
-_TIGHTEST, _LOOSEST, _WORST_ACCEPTED = 1e-11, 1e-7, 1e-6
+_TIGHTEST, _LOOSEST, _WORST_ACCEPTED = 1e-11, 1e-5, 1e-6
 _SCALE_DRIFT = 30
 
 
@@ -44,7 +44,7 @@ class ConicProgram(CompositeProgram):
     def cost(self) -> float:
         return 3e-4 + 2e-6 * (self.model.matrix.nnz + self.model.quadratic.nnz)
 
-    def start(self, previous: Kernel | None = None) -> Kernel:
+    def build(self, previous: Kernel | None) -> "ConicKernel":
         return ConicKernel(self.model, self.solver, previous)
 
 
@@ -63,6 +63,11 @@ class ConicKernel(CompositeKernel):
         if isinstance(previous, ConicKernel) and len(previous._groups) == 1:
             self._groups[0][0].resume(previous._groups[0][0])
         self._z, self._y = np.zeros(len(model.linear)), np.zeros(len(model.rows))
+
+    def reprice(self, model: Composite) -> None:
+        for group, columns, _ in self._groups:
+            group.reprice(model.linear[columns])
+        self._model = model
 
     def minimize(self, weight: Array, pull: Array, tolerance: float) -> tuple[Array, float, float]:
         tolerance = min(max(tolerance, _TIGHTEST), _LOOSEST)
@@ -98,7 +103,8 @@ class _Group:
     def __init__(self, model: Composite, choice: SolverChoice) -> None:
         self.nodes, self._choice = model.nodes, choice
         self._shape = model.matrix.shape
-        model, self._parent = to_cones(model)
+        priced = model.linear
+        model, self._parent = to_cones(replace(model, linear=np.zeros(len(priced))))
         if not len(model.rows):  # SCS rejects a program with no rows.
             rows, matrix = (
                 make_rows(np.zeros(1), lower=-np.inf, upper=np.inf),
@@ -115,6 +121,11 @@ class _Group:
         self._length = self._force = self._weight = self._shortest = np.zeros(0)
         self._last: Answer | None = None
         self._scs_misses, self._feasible = 0, False
+        self.reprice(priced)
+
+    def reprice(self, linear: Array) -> None:
+        self._linear = self._model.linear.copy()
+        self._linear[: len(linear)] += linear * self._column_scale[: len(linear)]
 
     def resume(self, other: "_Group") -> None:
         if other._last is not None and other._model.matrix.shape == self._model.matrix.shape:
@@ -125,13 +136,13 @@ class _Group:
         model, extra = self._model, len(self._model.linear) - len(weight)
         weight, pull = (np.concatenate([part, np.zeros(extra)]) for part in (weight, pull))
         firmest = model.largest(model.column_owner, self._curvature + weight)
-        steepest = model.largest(model.column_owner, np.abs(model.linear) + np.abs(pull))
+        steepest = model.largest(model.column_owner, np.abs(self._linear) + np.abs(pull))
         length = self._length if len(self._length) else self._first_length(steepest / firmest)
         for last_try in (False, False, False, True):
             self._normalize(weight, length, np.maximum(steepest, firmest * length))
             try:
                 answer, error = self._best_answer(
-                    (model.linear - pull) / self._force[model.column_owner], tolerance
+                    (self._linear - pull) / self._force[model.column_owner], tolerance
                 )
             except _UnsolvedError as unsolved:
                 # A weak proximal term puts the answer so far off that it can look unbounded.
@@ -217,7 +228,7 @@ class _Group:
                 self._scs_misses = 0 if accepted else self._scs_misses + 1
             if accepted:
                 break
-        if best is None or least > _WORST_ACCEPTED:
+        if best is None or least > max(_WORST_ACCEPTED, 10 * tolerance):
             raise _UnsolvedError(reports)
         return best, least
 

@@ -23,16 +23,25 @@ class Folded:
 
     def __init__(self, model: Composite) -> None:
         self.mask = foldable(model)
-        rows, first = model.rows[self.mask], model.matrix.indptr[:-1][self.mask]
+        rows, first = model.rows.compress(self.mask), model.matrix.indptr[:-1][self.mask]
         self._column, self._gain = model.matrix.indices[first], model.matrix.data[first]
-        self._functions = RowFunctions(rows)
         width, squares = len(model.linear), is_square(rows)
         stiffness = self._gain[squares] / rows["delta"][squares]
         self.curvature = totals(self._column[squares], stiffness * self._gain[squares], width)
         self.linear = totals(self._column[squares], stiffness * rows["offset"][squares], width)
+        # Expanding a square that is far from zero would cancel, so only centred ones are merged.
+        centred = squares & (rows["offset"] == 0)
+        self._centred = totals(
+            self._column[centred], self._gain[centred] ** 2 / rows["delta"][centred], width
+        )
+        self._costs = [
+            (self._column[members].astype(np.intp), self._gain[members], RowFunctions(rows.compress(members)))
+            for members in (squares & ~centred, np.isfinite(rows["upper"] - rows["lower"]))
+            if members.any()
+        ]
 
         self._kinked = ~squares
-        column, gain, rows = self._column[~squares], self._gain[~squares], rows[~squares]
+        column, gain, rows = self._column[~squares], self._gain[~squares], rows.compress(~squares)
         ends = gain * rows["lower"], gain * rows["upper"]
         knot, left, right = 0.0 - rows["offset"] / gain, np.minimum(*ends), np.maximum(*ends)
         self._steps = column, knot, left, right
@@ -43,9 +52,10 @@ class Folded:
         self.kinks = column[finite], knot[finite], left[finite], right[finite]
 
     def value(self, z: Array) -> float:
-        return float(
-            self._functions.derivative(self._gain * z[self._column] + self._functions.offset, 0).sum()
-        )
+        value = self._centred @ (z * z) / 2
+        for column, gain, functions in self._costs:
+            value += functions.derivative(gain * z[column] + functions.offset, 0).sum()
+        return float(value)
 
     def duals(self, z: Array, force: Array) -> Array:
         """Share each column's subgradient among its rows. Only a row on its knot has any choice."""

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +28,11 @@ class CompositeKernel(Kernel):
         self._width = len(model.linear)
         self._plain = np.array_equal(self._column, np.arange(self._width)) and bool(np.all(self._sign == 1))
         self._alpha: Array | None = None
+        self.matrix = model.matrix
+
+    @abstractmethod
+    def reprice(self, model: Composite) -> None:
+        """Take the linear cost and the constants of a model that is otherwise the same."""
 
     @abstractmethod
     def minimize(self, weight: Array, pull: Array, tolerance: float) -> tuple[Array, float, float]:
@@ -84,6 +89,18 @@ class CompositeProgram(Program):
     @abstractmethod
     def batches(profile: Profile, owners: Array) -> Iterator[Array]:
         """Split nodes that fit into the groups that share a kernel."""
+
+    @abstractmethod
+    def build(self, previous: Kernel | None) -> CompositeKernel: ...
+
+    def start(self, previous: Kernel | None = None) -> Kernel:
+        if isinstance(previous, CompositeKernel) and previous.matrix is self.model.matrix:
+            previous.reprice(self.model)
+            return previous
+        return self.build(previous)
+
+    def repriced(self, linear: Array, constant: Array) -> "CompositeProgram":
+        return replace(self, model=replace(self.model, linear=linear, constant=constant))
 
 
 def similar_batches(owners: Array, work: Array, budget: float, *sizes: Array) -> Iterator[Array]:

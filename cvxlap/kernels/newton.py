@@ -6,6 +6,7 @@ goes to the conic solvers. `StepSolver`s differ only in their linear algebra.
 """
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -16,13 +17,15 @@ from cvxlap.kernels.composite import Composite
 from cvxlap.kernels.conic import ConicKernel
 from cvxlap.kernels.general import CompositeKernel, SolverChoice
 from cvxlap.kernels.pivoting import Linearization
-from cvxlap.kernels.saddle import Evaluation, Saddle
+from cvxlap.kernels.saddle import Evaluation, Saddle, line_maxima
 from cvxlap.kernels.scaling import equilibrate, typical_length
 
 _ROUNDING = 1e-14
 _FEASIBILITY = 1e-10
 _QP_STEPS, _SMOOTH_STEPS = 8, 60
+_SLOW = 0.05
 _TINY = 1e-150
+_RIGID = np.finfo(float).max
 
 
 class StepSolver(ABC):
@@ -33,18 +36,16 @@ class StepSolver(ABC):
 
     def __init__(self, saddle: Saddle) -> None:
         self.saddle = saddle
-
-    def curvature(self) -> Array:
-        """The Hessian's diagonal, by column."""
-        return self.saddle.quadratic.diagonal()
+        self.curvature = saddle.curvature
+        """The diagonal of the Hessian that steps use."""
 
     def damping(self, curvature: Array, floor: Array) -> Array:
         """What to add to each column's curvature."""
         return np.maximum(floor - curvature, 0)
 
     @abstractmethod
-    def set_diagonal(self, diagonal: Array) -> None:
-        """Add this, by slot, to the blocks' own Jacobian."""
+    def set_diagonal(self, columns: Array, duals: Array) -> None:
+        """Add these to the diagonal of the blocks' own Jacobian."""
 
     @abstractmethod
     def step(self, at: Linearization, evaluation: Evaluation, nodes: Array) -> tuple[Array, Array]:
@@ -55,10 +56,8 @@ class StepSolver(ABC):
 
 
 class _Assessment(NamedTuple):
-    residual: Array
     error: Array
     met: Array
-    noise: Array
 
 
 class NewtonKernel(CompositeKernel):
@@ -67,95 +66,114 @@ class NewtonKernel(CompositeKernel):
         self._model, self._column_scale, self._row_scale = equilibrate(model)
         self._saddle = saddle = Saddle(self._model, solver.dualizes_all)
         self._solver = solver(saddle)
-        self._length = typical_length(self._model)
+        self._length = typical_length(self._model)[:, None]
         self._prepared_for: Array | None = None
-        start = np.zeros(saddle.shape)
-        if isinstance(previous, NewtonKernel) and previous._w.shape == saddle.shape:
-            start = previous._w
-        self._move_to(saddle.stairs.prox(start, np.finfo(float).max))
+        resumes = isinstance(previous, NewtonKernel) and previous._w.shape == saddle.shape
+        self._move_to(saddle.stairs.prox(previous._w if resumes else np.zeros(saddle.shape), _RIGID))  # type: ignore[union-attr]
+        self._solver.refresh(self._evaluation, np.arange(saddle.shape[0]))
+
+    def reprice(self, model: Composite) -> None:
+        self._model = replace(self._model, linear=model.linear * self._column_scale, constant=model.constant)
+        self._saddle.reprice(self._model)
+        self._move_to(self._w)
 
     def _move_to(self, w: Array) -> None:
         evaluation = self._saddle.evaluate(w)
         self._w, self._evaluation = w, evaluation
 
+    def _z(self) -> Array:
+        return self._w[:, : self._saddle.width]
+
     def minimize(self, weight: Array, pull: Array, tolerance: float) -> tuple[Array, float, float]:
         saddle = self._saddle
-        self._pull, self._largest_pull = saddle.spread(pull), saddle.largest(pull)
+        self._pull = saddle.columns.padded(pull)
+        self._pull_size = np.abs(self._pull)
         if weight is not self._prepared_for:
             self._prepare(weight)
-        self._rescued: list[tuple[Array, Array]] = []
+        self._rescued: tuple[Array, Array] | None = None
         with np.errstate(over="ignore", invalid="ignore"):
-            state = self._iterate(np.flatnonzero(~saddle.contradictory), tolerance)
-            error = state.error
-            if not state.met.all():
-                error = self._rescue(np.flatnonzero(~state.met), weight, pull, tolerance)
-        z = saddle.columns(self._w)
+            error, met = self._iterate(np.flatnonzero(~saddle.contradictory), tolerance)
+            if not met.all():
+                error[~met] = self._rescue(np.flatnonzero(~met), weight, pull, tolerance)
+        z = saddle.columns.flat(self._z())
         return z * self._column_scale, saddle.value(z, self._evaluation), float(error.max())
 
     def _prepare(self, weight: Array) -> None:
         saddle, solver = self._saddle, self._solver
-        self._prepared_for = None
-        curvature = solver.curvature() + weight
-        self._firmest = saddle.largest(curvature)
-        force = np.maximum(self._evaluation.force, self._largest_pull)
-        self._stiffness = np.maximum(self._firmest, force / np.where(self._length > 0, self._length, np.inf))
-        damping = solver.damping(
-            curvature, solver.regularization * self._stiffness[saddle.model.column_owner]
+        self._prepared_for, self._weight_by_slot = None, saddle.columns.padded(weight)
+        curvature = solver.curvature + self._weight_by_slot
+        force = line_maxima(self._evaluation.force + self._pull_size)
+        self._stiffness = np.maximum(
+            line_maxima(curvature), force / np.where(self._length > 0, self._length, np.inf)
         )
-        compliance = (saddle.delta == 0) * solver.regularization / self._stiffness[saddle.row_owner]
-        solver.set_diagonal(saddle.spread(weight + damping, compliance))
-        self._weight_by_slot, self._prepared_for = saddle.spread(weight), weight
+        damping = solver.damping(curvature, solver.regularization * self._stiffness)
+        solver.set_diagonal(
+            self._weight_by_slot + damping, (saddle.delta == 0) * solver.regularization / self._stiffness
+        )
+        self._root_curvature = np.sqrt(curvature)
+        self._noise = _ROUNDING * self._scales()
+        self._prepared_for = weight
 
     def _iterate(self, nodes: Array, tolerance: float) -> _Assessment:
         """Step at these nodes until they meet the tolerance or fail."""
-        saddle = self._saddle
-        residual = self._residual()
-        noise = self._scales() * _ROUNDING
-        error = np.full(saddle.shape[0], np.inf)
-        for _ in range(_QP_STEPS if saddle.smooth.quadratic else _SMOOTH_STEPS):
-            at = Linearization(saddle.stairs, self._w, residual, noise)
+        saddle, residual = self._saddle, self._residual()
+        quadratic = saddle.smooth.functions.quadratic
+        error = np.ones(saddle.shape[0])
+        for _ in range(_QP_STEPS if quadratic else _SMOOTH_STEPS):
+            at = Linearization(saddle.stairs, self._w, residual, self._noise)
             w, stuck = self._solver.step(at, self._evaluation, nodes)
-            lost = ~np.isfinite(w.sum(axis=1))
-            w[lost] = self._w[lost]
+            if not np.isfinite(w.sum()):
+                lost = ~np.isfinite(w.sum(axis=1))
+                w[lost], stuck = self._w[lost], np.union1d(stuck, np.flatnonzero(lost))
             self._move_to(w)
-            state = self._assess(tolerance)
-            going = ~state.met & ~lost
+            residual = self._residual()
+            state = self._assess(residual, tolerance)
+            going = ~state.met
             going[stuck] = False
             nodes = nodes[going[nodes]]
             if not len(nodes):
                 break
-            self._solver.refresh(
-                self._evaluation, nodes[state.error[nodes] > 0.03 * np.minimum(error[nodes], 0.03)]
-            )
-            residual, error, noise = state.residual, state.error, state.noise
+            if not quadratic:
+                self._solver.refresh(
+                    self._evaluation, nodes[state.error[nodes] > _SLOW * error[nodes].clip(max=_SLOW)]
+                )
+                self._root_curvature = np.sqrt(self._solver.curvature + self._weight_by_slot)
+            error = state.error
         return state
 
     def _residual(self) -> Array:
-        return self._evaluation.residual + (self._weight_by_slot * self._w - self._pull)
+        residual = self._evaluation.residual.copy()
+        residual[:, : self._saddle.width] += self._weight_by_slot * self._z() - self._pull
+        return residual
 
     def _scales(self) -> Array:
         """By slot, the size of the terms that cancel in its condition: a force or a length."""
-        saddle = self._saddle
-        length = saddle.largest(saddle.columns(self._w))
-        force = np.maximum(np.maximum(self._evaluation.force, self._largest_pull), self._firmest * length)
-        scales = np.empty(saddle.shape)
-        scales[:, : saddle.width] = force[:, None] + _TINY
-        scales[:, saddle.width :] = np.maximum(length, 1e-8 * force / self._stiffness)[:, None] + _TINY
-        scales.ravel()[saddle.row_slot] += (
-            np.abs(saddle.functions.offset) + saddle.delta * force[saddle.row_owner]
-        )
-        return scales
+        saddle, size = self._saddle, np.abs(self._z())
+        force = self._root_curvature * line_maxima(self._root_curvature * size)
+        force += self._evaluation.force
+        force += self._pull_size
+        largest = line_maxima(force) + _TINY
+        force += 1e-3 * largest
+        if not len(saddle.dualized):
+            return force
+        length = np.maximum(line_maxima(size), 1e-8 * largest / self._stiffness)
+        return np.concatenate([force, length + np.abs(saddle.offset) + saddle.delta * largest], axis=1)
 
-    def _assess(self, tolerance: float) -> _Assessment:
-        saddle, residual, scales = self._saddle, self._residual(), self._scales()
-        unmet = saddle.stairs.unmet(self._w, -residual) / scales
-        error = saddle.largest(saddle.columns(unmet))
+    def _assess(self, residual: Array, tolerance: float) -> _Assessment:
+        saddle, scales = self._saddle, self._scales()
+        self._noise = _ROUNDING * scales
+        unmet = saddle.stairs.unmet(self._w, -residual)
+        unmet /= scales
+        error = line_maxima(unmet)[:, 0]
         met = (error <= tolerance) & ~saddle.contradictory
-        if len(saddle.row_slot):
-            violation = unmet[:, saddle.width :].max(axis=1)
-            met &= violation <= min(tolerance, _FEASIBILITY)
-            error = np.maximum(error, violation)
-        return _Assessment(residual, error, met, scales * _ROUNDING)
+        if len(saddle.dualized):
+            met &= line_maxima(unmet[:, saddle.width :])[:, 0] <= _FEASIBILITY
+        return _Assessment(error, met)
+
+    def _duals(self) -> Array:
+        saddle, y = self._saddle, np.zeros(len(self._model.rows))
+        y[saddle.is_dualized] = saddle.dualized.lines.flat(self._w[:, saddle.width :])
+        return y
 
     def _rescue(self, nodes: Array, weight: Array, pull: Array, tolerance: float) -> Array:
         """Solve these nodes with a conic solver, then polish from the active set that it shows."""
@@ -163,32 +181,28 @@ class NewtonKernel(CompositeKernel):
         columns, rows, _ = model.select(nodes)
         fallback = ConicKernel(model.take(nodes), SolverChoice("CLARABEL"))
         _, _, fallback_error = fallback.minimize(weight[columns], pull[columns], min(tolerance, 1e-9))
-        z, y = saddle.columns(self._w).copy(), np.zeros(len(model.rows))
-        y[saddle.dualized] = self._w.take(saddle.row_slot)
+        z, y = saddle.columns.flat(self._z()).copy(), self._duals()
         z[columns], y[rows] = fallback.details()
-        rough = saddle.stairs.prox(saddle.spread(z, y[saddle.dualized]), np.finfo(float).max)
+        rough = saddle.stairs.prox(saddle.slots(z, y[saddle.is_dualized]), _RIGID)
         self._move_to(rough)
 
-        curvature = np.empty(saddle.shape)
-        curvature[:, : saddle.width] = self._stiffness[:, None]
-        curvature[:, saddle.width :] = 1 / self._stiffness[:, None]
+        curvature = np.where(np.arange(saddle.shape[1]) < saddle.width, self._stiffness, 1 / self._stiffness)
         snapped = rough.copy()
         snapped[nodes] = saddle.stairs.prox(rough - self._residual() / curvature, curvature)[nodes]
         self._move_to(snapped)
         self._solver.refresh(self._evaluation, nodes)
-        state = self._iterate(nodes, tolerance)
+        error, met = self._iterate(nodes, tolerance)
         unpolished = np.zeros(len(model.nodes), bool)
-        unpolished[nodes] = ~state.met[nodes]
+        unpolished[nodes] = ~met[nodes]
         if unpolished.any():
             self._move_to(np.where(unpolished[:, None], rough, self._w))
-            self._rescued = [(unpolished[model.row_owner], y)]
-        return np.where(unpolished, fallback_error, state.error)
+            self._rescued = unpolished[model.row_owner], y
+        return np.where(unpolished, fallback_error, error)[nodes]
 
     def details(self) -> tuple[Array, Array]:
-        saddle = self._saddle
-        z, y = saddle.columns(self._w), np.zeros(len(self._model.rows))
-        y[saddle.dualized] = self._w.take(saddle.row_slot)
-        y[saddle.folded.mask] = saddle.folded.duals(z, -saddle.columns(self._residual()))
-        for rows, duals in self._rescued:
-            y[rows] = duals[rows]
+        saddle, y = self._saddle, self._duals()
+        z, force = (saddle.columns.flat(lines[:, : saddle.width]) for lines in (self._w, -self._residual()))
+        y[saddle.folded.mask] = saddle.folded.duals(z, force)
+        if self._rescued is not None:
+            y = np.where(*self._rescued, y)
         return z * self._column_scale, y * self._row_scale

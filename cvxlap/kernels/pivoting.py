@@ -34,6 +34,10 @@ def subset(nodes: Array, total: int) -> Subset:
 def pivot(system: LinearSystem, at: Linearization, nodes: Array, limit: int) -> tuple[Array, Array]:
     """Solve for `u` at these nodes. Also gives the nodes that did not settle, which keep `w`."""
     answer = at.w.copy()
+    if at.stairs.is_flat:
+        here = subset(nodes, len(answer))
+        answer[here] -= system.solve(at.residual[here], np.ones((len(nodes), answer.shape[1]), bool), here)
+        return answer, nodes[:0]
     rung = at.stairs.rungs(at.w[nodes], subset(nodes, len(answer)))
     fewest, patience = np.full(len(nodes), np.inf), np.full(len(nodes), _PATIENCE)
     for _ in range(limit):
@@ -47,9 +51,9 @@ def pivot(system: LinearSystem, at: Linearization, nodes: Array, limit: int) -> 
         loose = np.where(free, w + move, -residual - system.multiply(move, here))
         slack = np.where(free, 0, at.noise[here])
         change = (loose > above + slack).astype(np.int8) - (loose < below - slack)
-        faults = np.count_nonzero(change, axis=1)
+        faults = np.bincount(np.flatnonzero(change) // change.shape[1], minlength=len(nodes))
         settled = faults == 0
-        answer[nodes[settled]] = np.where(free, loose, anchor)[settled]
+        answer[here] = np.where(free, loose, anchor)
         if settled.all():
             return answer, nodes[:0]
 
@@ -59,4 +63,5 @@ def pivot(system: LinearSystem, at: Linearization, nodes: Array, limit: int) -> 
         careful = np.flatnonzero(patience < 0)
         change[careful] *= np.cumsum(change[careful] != 0, axis=1) == 1
         nodes, rung, fewest, patience = (a[~settled] for a in (nodes, rung + change, fewest, patience))
+    answer[nodes] = at.w[nodes]
     return answer, nodes

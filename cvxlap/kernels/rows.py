@@ -2,14 +2,16 @@
 
 A `PIECEWISE` row is the largest `y * u - delta * y**2 / 2` over `lower <= y <= upper`. That one
 formula gives squares, Huber, absolute values, hinges, equalities and inequalities, and `y` is the
-row's dual. A cone is a run of rows with `-u` in the cone, in Clarabel's conventions.
+row's dual. A `LOG_SUM_EXP` is a run of rows, and so is a cone, with `-u` in it by Clarabel's conventions.
 """
 
+from collections.abc import Sequence
 from enum import IntEnum
+
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import expit
 
 from cvxlap.arrays import Array
 
@@ -18,11 +20,12 @@ class Kind(IntEnum):
     PIECEWISE = 0
     LOGISTIC = 1
     EXPONENTIAL = 2
-    SECOND_ORDER_CONE = 3
-    SEMIDEFINITE_CONE = 4
-    EXPONENTIAL_CONE = 5
-    POWER_CONE = 6
-    GENERAL_POWER_CONE = 7
+    LOG_SUM_EXP = 3
+    SECOND_ORDER_CONE = 4
+    SEMIDEFINITE_CONE = 5
+    EXPONENTIAL_CONE = 6
+    POWER_CONE = 7
+    GENERAL_POWER_CONE = 8
 
 
 ROW = np.dtype(
@@ -31,9 +34,9 @@ ROW = np.dtype(
         ("lower", float),
         ("upper", float),
         ("delta", float),
-        ("parameter", float),  # the weight of a logistic or exponential row, a power cone's exponent
+        ("parameter", float),  # a transcendental row's weight, or a power cone's exponent
         ("kind", np.int8),
-        ("continues", bool),  # in the same cone as the row before
+        ("continues", bool),  # in the same run as the row before
     ],
     align=True,
 )
@@ -47,12 +50,17 @@ def make_rows(offset: Array, **fields: ArrayLike) -> Array:
     return rows
 
 
+def join_rows(pieces: Sequence[Array]) -> Array:
+    """NumPy joins records field by field, and plain bytes many times faster."""
+    return np.concatenate([np.zeros(0, np.uint8), *(piece.view(np.uint8) for piece in pieces)]).view(ROW)
+
+
 def is_cone(rows: Array) -> Array:
     return rows["kind"] >= Kind.SECOND_ORDER_CONE
 
 
 def is_transcendental(rows: Array) -> Array:
-    return (rows["kind"] == Kind.LOGISTIC) | (rows["kind"] == Kind.EXPONENTIAL)
+    return (rows["kind"] > Kind.PIECEWISE) & ~is_cone(rows)
 
 
 def is_kinked(rows: Array) -> Array:
@@ -70,7 +78,12 @@ class RowFunctions:
     def __init__(self, rows: Array) -> None:
         self.offset = rows["offset"].copy()
         self.quadratic = bool(is_square(rows).all())
-        self._families = []
+        self.transcendental = bool((is_square(rows) | is_transcendental(rows)).all())
+        self.runs: tuple[Array, _LogSumExps] | None = None
+        in_runs = np.flatnonzero(rows["kind"] == Kind.LOG_SUM_EXP)
+        if len(in_runs):
+            self.runs = in_runs, _LogSumExps(rows.take(in_runs))
+        self._families: list[tuple[Any, Any]] = [self.runs] if self.runs else []
         for family, members in (
             (_Squares, is_square(rows)),
             (_Hubers, (rows["delta"] > 0) & ~is_square(rows)),
@@ -82,10 +95,12 @@ class RowFunctions:
                 self._families.append((slice(None), family(rows)))
                 break
             if members.any():
-                self._families.append((np.flatnonzero(members), family(rows[members])))  # type: ignore[arg-type]
+                self._families.append((np.flatnonzero(members), family(rows.compress(members))))
 
     def derivative(self, u: Array, order: int) -> Array:
         """Each row's value (order 0), slope (1) or curvature (2)."""
+        if len(self._families) == 1 and isinstance(self._families[0][0], slice):
+            return self._families[0][1].derivative(u, order)
         result = np.zeros(len(u))
         for members, family in self._families:
             result[members] = family.derivative(u[members], order)
@@ -131,7 +146,7 @@ class _Logistics:
     def derivative(self, u: Array, order: int) -> Array:
         if order == 0:
             return self.weight * (np.maximum(u, 0) + np.log1p(np.exp(-np.abs(u))))
-        chance = expit(u)
+        chance = 1 / (1 + np.exp(-np.maximum(u, -700)))
         return self.weight * (chance if order == 1 else chance * (1 - chance))
 
 
@@ -142,3 +157,24 @@ class _Exponentials:
     def derivative(self, u: Array, order: int) -> Array:
         # The cap keeps a rejected trial step finite.
         return self.weight * np.exp(np.minimum(u, 300))
+
+
+class _LogSumExps:
+    """A run's Hessian is the diagonal of its curvatures, less the outer product of its `bend`."""
+
+    def __init__(self, rows: Array) -> None:
+        self.weight = rows["parameter"].copy()
+        self.starts, self.run = np.flatnonzero(~rows["continues"]), np.cumsum(~rows["continues"]) - 1
+
+    def derivative(self, u: Array, order: int) -> Array:
+        top = np.maximum.reduceat(u, self.starts)
+        terms = np.exp(u - top[self.run])
+        total = np.add.reduceat(terms, self.starts)
+        if order > 0:
+            return self.weight * terms / total[self.run]
+        values = np.zeros(len(u))
+        values[self.starts] = self.weight[self.starts] * (top + np.log(total))
+        return values
+
+    def bend(self, curvature: Array) -> Array:
+        return curvature / np.sqrt(self.weight)

@@ -4,105 +4,163 @@
 padded with slots fixed at zero. The other rows are smooth and enter `F` by their gradient.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from cvxlap.arrays import Array, Sparse
-from cvxlap.kernels.composite import Composite, entry_rows
+from cvxlap.arrays import Array, Sparse, totals
+from cvxlap.kernels.composite import Composite
 from cvxlap.kernels.folding import Folded
 from cvxlap.kernels.rows import RowFunctions, is_kinked
 from cvxlap.kernels.staircase import Staircase, build_ladder
+
+
+class Lines:
+    """Moves flat items, sorted by owner, into one zero-padded line for each owner, and back."""
+
+    def __init__(self, owner: Array, count: int) -> None:
+        sizes = np.bincount(owner, minlength=count)
+        self.owner, self.rank = owner, np.arange(len(owner)) - (np.cumsum(sizes) - sizes)[owner]
+        self.shape = count, int(sizes.max())
+        self.place = owner * self.shape[1] + self.rank
+        self._full = len(owner) == count * self.shape[1]
+
+    def padded(self, flat: Array) -> Array:
+        if self._full:
+            return flat.reshape(self.shape)
+        lines = np.zeros(self.shape)
+        lines.ravel()[self.place] = flat
+        return lines
+
+    def flat(self, lines: Array) -> Array:
+        return lines.ravel() if self._full else lines.ravel()[self.place]
+
+
+class RowSet:
+    """Some of a model's rows, whose coefficients multiply as sparse or as dense, whichever is faster."""
+
+    def __init__(self, model: Composite, members: Array, columns: Lines) -> None:
+        self.rows, self.matrix = model.rows.compress(members), model.matrix[members]
+        self.lines, self._columns = Lines(model.row_owner[members], len(model.nodes)), columns
+        self.functions = RowFunctions(self.rows)
+        cells = self.lines.shape[0] * self.lines.shape[1] * columns.shape[1]
+        self._transpose = None if 0 < cells < 2.5 * self.matrix.nnz else self.matrix.T
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @cached_property
+    def dense(self) -> Array:
+        """Shaped (nodes, rows, columns)."""
+        return densify(self.matrix, self.lines, self._columns)
+
+    def times(self, z: Array) -> Array:
+        """From lines of columns to flat rows."""
+        if self._transpose is None:
+            return self.lines.flat(np.matvec(self.dense, z))
+        return self.matrix @ self._columns.flat(z)
+
+    def gradient(self, slopes: Array) -> Array:
+        """From flat rows to lines of columns."""
+        if self._transpose is None:
+            return np.vecmat(self.lines.padded(slopes), self.dense)
+        return self._columns.padded(self._transpose @ slopes)
+
+
+def densify(matrix: Sparse, rows: Lines, columns: Lines) -> Array:
+    dense = np.zeros((*rows.shape, columns.shape[1]))
+    places = np.repeat(rows.place * columns.shape[1], np.diff(matrix.indptr))
+    places += columns.rank[matrix.indices]
+    dense.ravel()[places] = matrix.data
+    return dense
 
 
 class Evaluation(NamedTuple):
     residual: Array
     """`F(w)` for the blocks alone, without the proximal term."""
     force: Array
-    """The largest term of each node's gradient."""
+    """By column, the size of the terms that make up its residual."""
     smooth_arguments: Array
+    smooth_slopes: Array
     dualized_arguments: Array
 
 
 class Saddle:
     def __init__(self, model: Composite, dualize_all: bool) -> None:
-        self.model, self.folded = model, Folded(model)
-        self.dualized = ~self.folded.mask & (dualize_all | is_kinked(model.rows))
-        smooth = ~self.folded.mask & ~self.dualized
-        self.row_owner, self.smooth_owner = model.row_owner[self.dualized], model.row_owner[smooth]
-        self.column_rank, self.row_rank = ranks(model.column_owner), ranks(self.row_owner)
-        self.width = int(self.column_rank.max()) + 1
-        self.shape = len(model.nodes), self.width + int(self.row_rank.max(initial=-1)) + 1
-        self.column_slot = model.column_owner * self.shape[1] + self.column_rank
-        self.row_slot = self.row_owner * self.shape[1] + self.width + self.row_rank
-
-        rows = model.rows[self.dualized]
-        self.delta = rows["delta"].copy()
-        self.matrix, self.functions = model.matrix[self.dualized], RowFunctions(rows)
-        self.smooth_matrix, self.smooth = model.matrix[smooth], RowFunctions(model.rows[smooth])
-        self._transposes = self.matrix.T, self.smooth_matrix.T
-        self.linear = model.linear + self.folded.linear
-        self.quadratic: Sparse = sp.csr_array(model.quadratic + sp.diags_array(self.folded.curvature))
-
-        self.contradictory = model.count(model.column_owner, self.folded.lower > self.folded.upper) > 0
-        lower, upper = (
-            self.spread(self.folded.lower, rows["lower"]),
-            self.spread(self.folded.upper, rows["upper"]),
+        self.folded = folded = Folded(model)
+        self.columns = Lines(model.column_owner, len(model.nodes))
+        self.is_dualized = ~folded.mask & (dualize_all | is_kinked(model.rows))
+        self.dualized = RowSet(model, self.is_dualized, self.columns)
+        self.smooth = RowSet(model, ~folded.mask & ~self.is_dualized, self.columns)
+        self.width = self.columns.shape[1]
+        self.shape = len(model.nodes), self.width + self.dualized.lines.shape[1]
+        self.delta, self.offset = (
+            self.dualized.lines.padded(self.dualized.rows[f].copy()) for f in ("delta", "offset")
         )
-        column, *kinks = self.folded.kinks
-        ladder = build_ladder(lower.ravel(), upper.ravel(), (self.column_slot[column], *kinks))
+        self._separable = self.columns.padded(folded.curvature)
+        self.curvature = self._separable + self.columns.padded(model.quadratic.diagonal())
+        """The diagonal of the Hessian, without the smooth rows."""
+
+        self.contradictory = model.count(model.column_owner, folded.lower > folded.upper) > 0
+        lower = self.slots(folded.lower, self.dualized.rows["lower"])
+        upper = self.slots(folded.upper, self.dualized.rows["upper"])
+        column, knot, left, right = folded.kinks
+        slot = model.column_owner[column] * self.shape[1] + self.columns.rank[column]
+        ladder = build_ladder(lower.ravel(), upper.ravel(), (slot, knot, left, right))
         self.stairs = Staircase(ladder.reshape(-1, *self.shape))
-        self._steepest = np.maximum(
-            model.largest(model.column_owner, self.linear),
-            model.largest(model.column_owner[column], kinks[2] - kinks[1]),
-        )
+        self._data_force = self.columns.padded(totals(column, right - left, len(model.linear)))
+        if len(self.smooth):
+            # Slopes that cancel in a sum still leave their rounding behind.
+            functions = self.smooth.functions
+            slopes = functions.derivative(
+                functions.offset if functions.quadratic else functions.offset.clip(max=5), 1
+            )
+            self._data_force += 1e-3 * self.columns.padded(abs(self.smooth.matrix).T @ np.abs(slopes))
+        self.reprice(model)
 
-    def spread(self, columns: Array, rows: Array | float = 0.0) -> Array:
-        """Flat values for columns and dualized rows, in their slots."""
-        if len(columns) == self.shape[0] * self.shape[1]:
-            return columns.reshape(self.shape).copy()
-        slots = np.zeros(self.shape[0] * self.shape[1])
-        slots[self.column_slot], slots[self.row_slot] = columns, rows
-        return slots.reshape(self.shape)
+    def reprice(self, model: Composite) -> None:
+        self.model = model
+        self._linear = self.columns.padded(model.linear + self.folded.linear)
+        self._fixed_force = self._data_force + np.abs(self._linear)
 
-    def columns(self, w: Array) -> Array:
-        return w.ravel() if len(self.column_slot) == w.size else w.take(self.column_slot)
-
-    def largest(self, columns: Array) -> Array:
-        return np.maximum.reduceat(np.abs(columns), np.flatnonzero(self.column_rank == 0))
+    def slots(self, columns: Array, duals: Array) -> Array:
+        """`w` from flat values."""
+        return np.concatenate([self.columns.padded(columns), self.dualized.lines.padded(duals)], axis=1)
 
     def evaluate(self, w: Array) -> Evaluation:
-        z, y = self.columns(w), w.take(self.row_slot)
-        terms, smooth, dualized = [self.quadratic @ z], np.zeros(0), np.zeros(0)
-        if len(self.smooth_owner):
-            smooth = self.smooth_matrix @ z + self.smooth.offset
-            terms.append(self._transposes[1] @ self.smooth.derivative(smooth, 1))
-        if len(y):
-            dualized = self.matrix @ z + self.functions.offset
-            terms.append(self._transposes[0] @ y)
-        force = np.maximum(self._steepest, self.largest(sum(map(np.abs, terms))))  # type: ignore[arg-type]
-        return Evaluation(
-            self.spread(sum(terms, self.linear), self.delta * y - dualized), force, smooth, dualized
-        )
+        z, y = w[:, : self.width], w[:, self.width :]
+        terms, smooth, slopes, dualized = [], np.zeros(0), np.zeros(0), np.zeros(0)
+        residual, force = np.empty(self.shape), self._fixed_force
+        if self.model.quadratic.nnz:
+            terms.append(self.columns.padded(self.model.quadratic @ self.columns.flat(z)))
+        if len(self.smooth):
+            smooth = self.smooth.times(z) + self.smooth.functions.offset
+            slopes = self.smooth.functions.derivative(smooth, 1)
+            terms.append(self.smooth.gradient(slopes))
+        if y.size:
+            dualized = self.dualized.times(z) + self.dualized.functions.offset
+            terms.append(self.dualized.gradient(self.dualized.lines.flat(y)))
+            residual[:, self.width :] = self.delta * y - self.dualized.lines.padded(dualized)
+        gradient = self._linear + self._separable * z
+        for term in terms:
+            gradient += term
+            force = force + np.abs(term)
+        residual[:, : self.width] = gradient
+        return Evaluation(residual, force, smooth, slopes, dualized)
 
     def value(self, z: Array, at: Evaluation) -> float:
+        """`f` at flat columns."""
         model = self.model
-        rows = self.smooth.derivative(at.smooth_arguments, 0).sum()
-        rows += self.functions.derivative(at.dualized_arguments, 0).sum() + self.folded.value(z)
-        return float(model.constant.sum() + z @ (model.linear + 0.5 * (model.quadratic @ z)) + rows)
-
-    def padded(self, matrix: Sparse, owner: Array) -> Array:
-        """Rows, sorted by owner, as a dense (nodes, rows, width) array."""
-        rank = ranks(owner)
-        depth = int(rank.max(initial=-1)) + 1
-        dense = np.zeros((self.shape[0], depth, self.width))
-        starts = (owner * depth + rank) * self.width
-        dense.ravel()[starts[entry_rows(matrix)] + self.column_rank[matrix.indices]] = matrix.data
-        return dense
+        value = model.constant.sum() + z @ model.linear + self.folded.value(z)
+        if model.quadratic.nnz:
+            value += 0.5 * z @ (model.quadratic @ z)
+        for rows, arguments in ((self.smooth, at.smooth_arguments), (self.dualized, at.dualized_arguments)):
+            if len(rows):
+                value += rows.functions.derivative(arguments, 0).sum()
+        return float(value)
 
 
-def ranks(owner: Array) -> Array:
-    """Each item's position among those of its owner, for sorted owners."""
-    counts = np.bincount(owner)
-    return np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+def line_maxima(lines: Array) -> Array:
+    """As a column. Reducing the flat array is several times faster than reducing short lines."""
+    return np.maximum.reduceat(lines.ravel(), np.arange(0, lines.size, lines.shape[1]))[:, None]

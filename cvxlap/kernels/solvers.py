@@ -61,7 +61,7 @@ class Scs(Solver):
         program, order = self.program, self._order
         if tolerance < self._tolerance:
             # SCS fixes its tolerance when built, so it gets some in hand.
-            self._tolerance = max(tolerance / 30, min(tolerance, 1e-10))
+            self._tolerance = max(tolerance / 10, min(tolerance, 1e-10))
             data = {"P": sp.triu(program.P), "A": program.A[order]}
             data = {name: _with_short_indices(matrix) for name, matrix in data.items()}
             settings = {"eps_abs": self._tolerance, "eps_rel": 0.0, "max_iters": 2500, "scale": self._scale}

@@ -31,7 +31,7 @@ class SparseProgram(CompositeProgram):
     def cost(self) -> float:
         return 3e-4 + 1e-7 * (self.model.matrix.nnz + self.model.quadratic.nnz)
 
-    def start(self, previous: Kernel | None = None) -> Kernel:
+    def build(self, previous: Kernel | None) -> NewtonKernel:
         return NewtonKernel(self.model, SparseSteps, previous)
 
 
@@ -72,9 +72,12 @@ class SparseSteps(StepSolver):
     def __init__(self, saddle: Saddle) -> None:
         super().__init__(saddle)
         count, size = saddle.shape
-        cross, rows = sp.triu(saddle.quadratic, 1, format="coo"), saddle.matrix.tocoo()
-        first = saddle.column_slot[np.concatenate([cross.row, rows.col])]
-        second = np.concatenate([saddle.column_slot[cross.col], saddle.row_slot[rows.row]])
+        cross, rows = sp.triu(saddle.model.quadratic, 1, format="coo"), saddle.dualized.matrix.tocoo()
+        column_slot, row_slot = (
+            each.owner * size + each.rank for each in (saddle.columns, saddle.dualized.lines)
+        )
+        first = column_slot[np.concatenate([cross.row, rows.col])]
+        second = np.concatenate([column_slot[cross.col], saddle.width + row_slot[rows.row]])
         upper = sp.csc_array((np.concatenate([cross.data, rows.data]), (first, second)), (count * size,) * 2)
         self._off_diagonal = sp.csr_array(upper + upper.T)
         upper = sp.csc_array(upper + sp.eye_array(count * size))
@@ -84,8 +87,8 @@ class SparseSteps(StepSolver):
         # Negating the duals' equations makes the matrix symmetric.
         self._sign = np.where(np.arange(size) < saddle.width, 1.0, -1.0)
 
-    def set_diagonal(self, diagonal: Array) -> None:
-        self._diagonal = diagonal + self.saddle.spread(self.curvature(), self.saddle.delta)
+    def set_diagonal(self, columns: Array, duals: Array) -> None:
+        self._diagonal = np.concatenate([self.curvature + columns, self.saddle.delta + duals], axis=1)
         for factor, line in zip(self._factors, self._diagonal * self._sign, strict=True):
             factor.set_diagonal(line)
 

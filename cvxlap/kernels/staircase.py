@@ -25,17 +25,28 @@ class Staircase:
     def _slots(self) -> Array:
         return np.arange(self.ladder[0].size).reshape(self.ladder.shape[1:])
 
+    @cached_property
+    def is_flat(self) -> bool:
+        """There is no bound and no kink."""
+        return len(self.ladder) == 5 and bool(np.isinf(self.ladder[1::2]).all()) and not self.ladder[2].any()
+
+    @cached_property
+    def _is_bounded(self) -> tuple[bool, bool]:
+        return bool(np.isfinite(self.ladder[1]).any()), bool(np.isfinite(self.ladder[-2]).any())
+
     def rungs(self, w: Array, nodes: Subset = slice(None)) -> Array:
-        rung = np.zeros(w.shape, np.int8)
-        for knot in self.ladder[1::2]:
-            rung += w > knot[nodes]
-            rung += w >= knot[nodes]
+        below, above = self._is_bounded
+        rung = np.full(w.shape, 0 if below else 2, np.int8)
+        for knot in self.ladder[1 if below else 3 : None if above else -2 : 2]:
+            rung += (w > knot[nodes]).view(np.int8)
+            rung += (w >= knot[nodes]).view(np.int8)
         return rung
 
     def around(self, rung: Array, nodes: Subset = slice(None)) -> tuple[Array, Array, Array]:
         """The ladder just below, at and just above each rung."""
         step = self._slots.size
-        flat, below = self.ladder.ravel(), (rung.astype(np.intp) - 1) * step + self._slots[nodes]
+        flat, below = self.ladder.ravel(), np.multiply(rung - 1, step, dtype=np.intp)
+        below += self._slots[nodes]
         return flat.take(below), flat[step:].take(below), flat[2 * step :].take(below)
 
     def prox(self, v: Array, curvature: Array | float, nodes: Subset = slice(None)) -> Array:
@@ -47,9 +58,12 @@ class Staircase:
 
     def unmet(self, w: Array, force: Array) -> Array:
         """How far `force` is from being a subgradient at `w`."""
-        rung = self.rungs(w)
-        below, at, above = self.around(rung)
-        return np.abs(force - np.where(rung & 1, np.minimum(np.maximum(force, below), above), at))
+        if self.is_flat:
+            return np.abs(force)
+        # On a knot these are the slopes on either side, and on a segment its own slope twice.
+        rung, step, flat = self.rungs(w), self._slots.size, self.ladder.ravel()
+        left, right = (np.multiply(side & ~1, step, dtype=np.intp) + self._slots for side in (rung, rung + 1))
+        return np.maximum(np.maximum(flat.take(left) - force, force - flat.take(right)), 0)
 
     def slots(self, which: slice) -> "Staircase":
         return Staircase(np.ascontiguousarray(self.ladder[:, :, which]))
