@@ -93,6 +93,9 @@ def coefficient(
     elif _are_ordered(nodes):
         order = sorted(range(len(nodes)), key=nodes.__getitem__)
         ax.plot([nodes[k] for k in order], values[order], marker="." if len(nodes) < 60 else "")
+        if not isinstance(nodes[0], Real):
+            dates = import_extra("matplotlib.dates", "matplotlib")
+            ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
     else:
         ax.plot(values, marker=".")
         _name_ticks(ax.xaxis, nodes)
