@@ -75,6 +75,9 @@ class Stratified(BaseEstimator, ABC):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit every node's model. A weight of 2 counts as two copies of the row."""
+        # A fit that fails must not leave the last model beside the new data's attributes.
+        last = self.__dict__.pop("_solution", None)
+        self.__dict__.pop("cv_losses_", None)
         self._check_settings()
         strengths = [nonnegative("strength", value) for value in np.ravel(self.strength).tolist()]
         if not strengths:
@@ -83,15 +86,11 @@ class Stratified(BaseEstimator, ABC):
         node, features = split(self, X, labels, reset=True)
         rows = Rows(node, features, self._read_target(y, len(node)), read_weights(sample_weight, len(node)))
         check_consistent_length(node, rows.target)
-        start = getattr(self, "_solution", None) if self.warm_start else None
-        # A fit that fails from here on must not leave the last model beside this data's attributes.
-        for name in ("_solution", "cv_losses_"):
-            self.__dict__.pop(name, None)
         self._labels, self.strength_ = labels, strengths[0]
         if np.ndim(self.strength):
             folds = check_cv(self.cv, y, classifier=is_classifier(self)).split(features, y)
             self._cross_validate(adjacency, [(rows[train], rows[test]) for train, test in folds], strengths)
-        self._solve(adjacency, rows, start)
+        self._solve(adjacency, rows, last if self.warm_start else None)
         return self
 
     def _pose(self, adjacency: Sparse, rows: Rows, weakest: float) -> tuple[Problem, Coverage, Formulation]:

@@ -20,7 +20,8 @@ class Labels:
 
     def find(self, label: Any) -> int | None:
         try:
-            return self._positions.get(_key(label))
+            position = self._positions.get(label)  # Most labels need no respelling, which is slow.
+            return self._positions.get(_key(label)) if position is None else position
         except TypeError:
             return None
 
@@ -86,7 +87,7 @@ def _key(label: Any) -> Any:
 
 def _is_missing(label: Any) -> bool:
     try:
-        return label is None or bool(np.any(label != label))
+        return label is None or bool(np.asarray(label != label).any())
     except TypeError:  # pandas.NA has no truth value.
         return True
 
