@@ -4,19 +4,22 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 import psutil
 import scipy.sparse as sp
 
-from cvxlap.arrays import norm
-from cvxlap.compiler.trees import dense_value, stored_value, write_value
+from cvxlap.arrays import Array, norm
+from cvxlap.compiler.trees import add_up, dense_value, stored_value, summands, write_value
+from cvxlap.coupling.operator import Coupling
 from cvxlap.display import html_table, text_table
 from cvxlap.engine import Engine
 from cvxlap.errors import ModelError
-from cvxlap.options import check_solver, strength_value
+from cvxlap.executors.guards import solving
+from cvxlap.locks import CVXPY_LOCK
+from cvxlap.options import Options, check_solver
 from cvxlap.plain import PlainForms
 
 _TIGHT: dict[str, dict[str, Any]] = {
@@ -25,6 +28,7 @@ _TIGHT: dict[str, dict[str, Any]] = {
 }
 # CVXPY and a solver hold each coefficient in several copies, before any fill in the factor.
 _BYTES_A_COEFFICIENT = 250
+_OUTDATED = "outdated"
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,8 @@ class Check:
         ]
 
     def _verdict(self) -> str:
+        if self.status == _OUTDATED:
+            return "Check FAILED: a Parameter or the strength has changed. Call solve() again"
         return "Check ok: the answers agree" if self.ok else "Check FAILED: the answers differ"
 
     def __repr__(self) -> str:
@@ -66,45 +72,95 @@ class Check:
         return html_table(self._verdict(), self._rows())
 
 
-def check(plain: PlainForms, strength: Any, engine: Engine, solver: str | None) -> Check:
+def check(
+    plain: PlainForms, engine: Engine, coupling: Coupling, strength: float, solver: str | None
+) -> Check:
     check_solver(solver)
     _refuse_if_too_large(plain, engine)
-    result, began = engine.result, time.perf_counter()
-    single, entries = plain.whole(strength_value(strength))
-    if result is None:
-        raise ModelError("There is no answer to check yet. Call solve() first.")
-    if solver is None and not single.is_mixed_integer():
-        solver = "OSQP" if single.is_qp() else "SCS"
-    with _values_restored(single):
-        single.solve(solver, ignore_dpp=True, **_TIGHT.get(str(solver).upper(), {}))
-        theirs = (
-            None
-            if single.status in cp.settings.INF_OR_UNB
-            else plain.layout.to_real(dense_value(entries).ravel())
-        )
-    seconds = time.perf_counter() - began
+    with plain.layout.naming():
+        for source in engine.sources:
+            for parameter in source.leaves.parameters:
+                source.check_parameter(parameter)
+    single = _solve_as_one(plain, strength, solver and solver.upper())
+    options = Options()
+    result = engine.result or engine.run(coupling, strength, options, engine.start(options), adopt=False)
 
-    if theirs is None or result.end is None:
-        ok = single.status.startswith(result.status)
+    if single.x is None or result.end is None:
+        ok = result.end is None and single.x is None and result.status in single.status
         objective_gap = solution_gap = 0.0 if ok else np.inf
     else:
         # The floors are where the single solve's absolute tolerance takes over.
-        objective_gap = abs(result.value - single.value) / max(abs(result.value), abs(single.value), 1e-3)
-        solution_gap = norm(result.end.x - theirs) / max(norm(result.end.x), norm(theirs), 1e-6)
+        floor, difference = 1e-3 * single.unit, abs(result.value - single.value)
+        objective_gap = difference / max(abs(result.value), abs(single.value), floor)
+        solution_gap = norm(result.end.x - single.x) / max(norm(result.end.x), norm(single.x), 1e-3)
+        # A constant term must not make a poor answer look close.
+        size = max(abs(single.value - single.constant), floor) + 1e-9 * abs(single.constant)
         # The solution need not be unique, and an optimal value near zero has no relative accuracy.
-        ok = objective_gap <= 1e-5 or (solution_gap <= 1e-5 and objective_gap <= 1e-3)
+        ok = difference <= (1e-3 if solution_gap <= 1e-4 else 1e-5) * size
+    outdated = engine.is_outdated(strength)
     return Check(
-        ok=bool(ok),
+        ok=bool(ok) and not outdated,
         objective_gap=float(objective_gap),
         solution_gap=solution_gap,
         value=result.value,
-        single_value=float(single.value),
-        status=result.status,
+        single_value=single.value,
+        status=_OUTDATED if outdated else result.status,
         single_status=single.status,
         time=result.stats.setup_time + result.stats.solve_time,
-        single_time=seconds,
-        solver=single.solver_stats.solver_name,
+        single_time=single.seconds,
+        solver=single.solver,
     )
+
+
+class _Single(NamedTuple):
+    status: str
+    value: float
+    x: Array | None
+    constant: float
+    unit: float
+    """The objective was divided by this for the solver."""
+    solver: str
+    seconds: float
+
+
+def _solve_as_one(plain: PlainForms, strength: float, solver: str | None) -> _Single:
+    began = time.perf_counter()
+    with CVXPY_LOCK:
+        problem, entries = plain.whole(strength)
+        objective = problem.objective.expr
+        if solver is None and not problem.is_mixed_integer():
+            solver = "OSQP" if problem.is_qp() else "SCS"
+        settings = _TIGHT.get(solver or "", {})
+        data, chain, inverse = _compile(problem, solver)
+        # Absolute tolerances would accept any feasible point of a tiny objective.
+        unit = max(float(abs(data[key]).max()) for key in ("c", "q", "P") if data.get(key) is not None)
+        if 0 < unit < 1e-3:
+            problem = cp.Problem(cp.Minimize(objective / unit), problem.constraints)
+            data, chain, inverse = _compile(problem, solver)
+        else:
+            unit = 1.0
+    with _values_restored(problem), solving():
+        problem.unpack_results(
+            chain.solve_via_data(problem, data, solver_opts=dict(settings)), chain, inverse
+        )
+        solved = problem.status not in cp.settings.INF_OR_UNB
+        x = plain.layout.to_real(dense_value(entries).ravel()) if solved else None
+    seconds = time.perf_counter() - began
+    constant = add_up(pair for pair in summands(objective) if not pair[1].variables()).value
+    value = np.nan if problem.value is None else unit * float(problem.value)
+    return _Single(problem.status, value, x, float(constant), unit, chain.solver.name(), seconds)
+
+
+def _compile(problem: cp.Problem, solver: str | None) -> tuple[dict[str, Any], Any, Any]:
+    try:
+        return problem.get_problem_data(solver, ignore_dpp=True, solver_opts={})
+    except cp.SolverError as error:
+        if not problem.is_mixed_integer():
+            raise
+        raise cp.SolverError(
+            "The single solve needs a solver for mixed-integer programs with a quadratic term. "
+            "Install one, such as SCIP: pip install pyscipopt"
+        ) from error
 
 
 def _refuse_if_too_large(plain: PlainForms, engine: Engine) -> None:
@@ -117,8 +173,8 @@ def _refuse_if_too_large(plain: PlainForms, engine: Engine) -> None:
     available = psutil.virtual_memory().available
     if needed > available:
         raise ModelError(
-            f"The single solve would need at least {needed / 1e9:.3g} GB of memory, and {available / 1e9:.3g} GB "
-            "is free. Check a smaller instance of the same model."
+            f"The single solve would need at least {needed / 1e9:.3g} GB of memory, and "
+            f"{available / 1e9:.3g} GB is free. Check a smaller instance of the same model."
         )
 
 

@@ -11,11 +11,13 @@ import numpy as np
 from cvxlap.arrays import Array
 from cvxlap.compiler.trees import show
 from cvxlap.errors import ModelError
+from cvxlap.options import suggests_keywords
 
 
 class _Written:
     """A model written in CVXPY."""
 
+    @suggests_keywords
     def __init__(self, variable: cp.Variable, objective: Any = 0, constraints: Any = ()) -> None:
         if not isinstance(variable, cp.Variable):
             raise ModelError(
@@ -47,6 +49,7 @@ class Stack(_Written):
     `nodes` gives the nodes' labels, in that order.
     """
 
+    @suggests_keywords
     def __init__(
         self,
         variable: cp.Variable,
@@ -57,16 +60,17 @@ class Stack(_Written):
         super().__init__(variable, objective, constraints)
         if not variable.shape:
             raise ModelError("A Stack's variable needs a first axis with one place for each node.")
-        self.nodes = (
-            None if nodes is None else list(nodes.tolist() if isinstance(nodes, np.ndarray) else nodes)
-        )
+        self.nodes = None if nodes is None else _labels(nodes)
         if self.nodes is not None:
             if len(self.nodes) != variable.shape[0]:
                 raise ModelError(
                     f"A Stack needs one label for each of its variable's {variable.shape[0]} rows, "
                     f"but nodes has {len(self.nodes)}."
                 )
-            label, count = Counter(self.nodes).most_common(1)[0]
+            try:
+                label, count = Counter(self.nodes).most_common(1)[0]
+            except TypeError:
+                raise ModelError("A Stack's nodes must be hashable labels. Use tuples for lists.") from None
             if count > 1:
                 raise ModelError(f"Node {label!r} is in a Stack's nodes {count} times. Give each label once.")
 
@@ -82,6 +86,7 @@ class ProxBlock:
     solved by plain MM, to a stationary point.
     """
 
+    @suggests_keywords
     def __init__(
         self,
         shape: int | tuple[int, ...],
@@ -100,10 +105,20 @@ class DeferredBlock:
     `build` may be called more than once, and must give the same model each time.
     """
 
+    @suggests_keywords
     def __init__(self, shape: int | tuple[int, ...], build: Callable[[], Block]) -> None:
         if not callable(build):
             raise ModelError("A DeferredBlock takes a function of no arguments that returns a Block.")
         self.shape, self.build = _shape(shape), build
+
+
+def _labels(nodes: Any) -> list[Hashable]:
+    if not isinstance(nodes, Iterable) or isinstance(nodes, set | frozenset):
+        raise ModelError("A Stack's nodes must be a sequence of labels, in the order of its variable's rows.")
+    # For times, `tolist` can give bare integers, which match no graph's labels.
+    if isinstance(nodes, np.ndarray) and nodes.dtype.kind not in "mM":
+        return list(map(tuple, nodes.tolist())) if nodes.ndim == 2 else nodes.tolist()
+    return list(nodes)
 
 
 def _shape(shape: Any) -> tuple[int, ...]:

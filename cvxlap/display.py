@@ -1,7 +1,9 @@
-"""The progress display of `verbose=True`, and the tables that notebooks show."""
+"""The progress display of `verbose=True`, warnings, and the tables that notebooks show."""
 
 import html
+import sys
 import time
+import warnings
 from collections.abc import Sequence
 
 from cvxlap.results import Record, Result
@@ -47,6 +49,14 @@ class Progress:
     def finish(self, result: Result) -> None:
         self._show_iteration()
         self._say(text_table(summary(result)))
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep in cvxlap or CVXPY this is."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith(("cvxlap.", "cvxpy.")):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, UserWarning, stacklevel=level)
 
 
 def summary(result: Result) -> list[tuple[str, str]]:

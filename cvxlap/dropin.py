@@ -18,9 +18,11 @@ from cvxlap.compiler.unpacking import unpack
 from cvxlap.coupling.assembly import from_edges
 from cvxlap.coupling.graphs import read_graph
 from cvxlap.coupling.operator import Coupling
+from cvxlap.display import warn
 from cvxlap.engine import Engine
 from cvxlap.errors import ModelError
 from cvxlap.layout import Layout
+from cvxlap.locks import CVXPY_LOCK
 from cvxlap.nodes import check_sources
 from cvxlap.options import Options, check_strength, strength_value, suggests_keywords
 from cvxlap.plain import all_entries, convex_factor, twice_the_energy
@@ -35,11 +37,15 @@ class _Penalty:
     shapes: list[tuple[int, ...]]
     coupling: Coupling
 
+    @property
+    def pieces(self) -> list[cp.Expression]:
+        return self.variables if isinstance(self.variables, list) else [self.variables]
+
     def columns(self, reader: Reader) -> Array:
         """The column of each of its entries, node by node."""
-        stacked = isinstance(self.variables, cp.Expression)
+        stacked = not isinstance(self.variables, list)
         pieces = []
-        for piece in [self.variables] if stacked else self.variables:
+        for piece in self.pieces:
             try:
                 columns = reader.entries(piece).reshape(piece.shape if stacked else (1, *piece.shape))
             except UnreadableError:
@@ -71,7 +77,8 @@ def penalty(variables: Any, graph: Any, strength: Any = 1.0) -> cp.Expression:
         shapes = [variable.shape for variable in held]
     edges = read_graph(graph, list(variables) if labelled else range(len(shapes)), positional=not labelled)
     coupling = from_edges(edges, shapes)
-    term = twice_the_energy(coupling, all_entries(held))
+    # Adding to a sum would merge its terms into a new sum and lose the tag, so the tag goes on a wrapper.
+    term = cp.sum(twice_the_energy(coupling, all_entries(held)))
     setattr(term, _TAG, _Penalty(held, edges.nodes, shapes, coupling))
     return convex_factor(strength) / 2 * term
 
@@ -85,12 +92,12 @@ class _Decomposition:
         penalties: list[_Penalty] = [getattr(term, _TAG) for _, term in terms if hasattr(term, _TAG)]
         if not penalties:
             raise ModelError(
-                "method='cvxlap' needs cvxlap.penalty(variables, graph) as a term of the objective, times at most "
-                f"a constant. Put it in place of the smoothing term of {show(problem.objective)}."
+                "method='cvxlap' needs cvxlap.penalty(variables, graph) as a term of the objective, "
+                "times at most a constant. Put it in place of the smoothing term of "
+                f"{show(problem.objective)}."
             )
         rest = add_up(pair for pair in terms if not hasattr(pair[1], _TAG))
-        pieces = [[p.variables] if isinstance(p.variables, cp.Expression) else p.variables for p in penalties]
-        coupled = find_leaves(piece for held in pieces for piece in held).variables
+        coupled = find_leaves(piece for each in penalties for piece in each.pieces).variables
         if not coupled:
             raise ModelError("The penalty holds no Variable. Pass it the variables to smooth.")
         reader = Reader(coupled, with_log_det=False)
@@ -161,11 +168,14 @@ _DECOMPOSITIONS: weakref.WeakKeyDictionary[cp.Problem, _Decomposition] = weakref
 
 def _solve(problem: cp.Problem, solver: str | None = None, **keywords: Any) -> float:
     options = Options.from_keywords({"solver": solver, **keywords})
-    if problem not in _DECOMPOSITIONS:
-        _DECOMPOSITIONS[problem] = _Decomposition(problem)
+    with CVXPY_LOCK:
+        if problem not in _DECOMPOSITIONS:
+            _DECOMPOSITIONS[problem] = _Decomposition(problem)
     decomposition = _DECOMPOSITIONS[problem]
     result = decomposition.engine.solve(*decomposition.coupling(), options)
     unpack(problem, result.status, result.value, result.stats)
+    if result.status == "stationary":
+        warn("The model has integer variables, so this is a stationary point and may not be the optimum.")
     return problem.value
 
 

@@ -1,10 +1,10 @@
 """Runs one solve: compile what changed, iterate, and write the answer back."""
 
-import sys
+import threading
 import time
-import warnings
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -14,10 +14,11 @@ from cvxlap.algorithms.driver import Run
 from cvxlap.arrays import Array
 from cvxlap.compiler.plan import Plan
 from cvxlap.compiler.source import Source
+from cvxlap.compiler.trees import checksum
 from cvxlap.coupling.majorizers import majorize
 from cvxlap.coupling.operator import Coupling
 from cvxlap.coupling.resolvent import Resolvent
-from cvxlap.display import Progress
+from cvxlap.display import Progress, warn
 from cvxlap.errors import ModelError, NoSolutionError
 from cvxlap.executors import Executor, make_executor
 from cvxlap.executors.guards import solving
@@ -43,6 +44,7 @@ class Engine:
         self.convex = convex and not any(source.is_integer for source in sources)
         self.result: Result | None = None
         self._resume: Start | None = None
+        self._solved_for: int | None = None
         self._reset()
 
     def _reset(self) -> None:
@@ -50,10 +52,23 @@ class Engine:
         self._opaque_parts: tuple[SolverChoice, list[Part]] | None = None
         self._executor: tuple[Any, int | None, Executor] | None = None
         self._resolvent: Resolvent | None = None
+        self._lock, self._running = threading.RLock(), False
+
+    @contextmanager
+    def _exclusive(self) -> Iterator[None]:
+        """The kernels hold one run's state, so a second thread waits its turn."""
+        with self._lock:
+            if self._running:
+                raise RuntimeError("This problem is already being solved. Solve a copy.deepcopy of it.")
+            try:
+                self._running = True
+                yield
+            finally:
+                self._running = False
 
     def __getstate__(self) -> dict[str, Any]:
         """Workers, factorizations and compiled forms are made again when needed."""
-        kept = ("layout", "sources", "_opaque", "convex", "result", "_resume")
+        kept = ("layout", "sources", "_opaque", "convex", "result", "_resume", "_solved_for")
         return {name: getattr(self, name) for name in kept}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -79,14 +94,27 @@ class Engine:
 
     def solve(self, coupling: Coupling, strength: float, options: Options) -> Result:
         """Run, and make the result the problem's own, even if Ctrl-C ends the run."""
-        return self.run(coupling, strength, options, self.start(options), adopt=True)
+        before = self.result
+        try:
+            return self.run(coupling, strength, options, self.start(options), adopt=True)
+        finally:
+            if self.result is not before:
+                self._solved_for = self._digest(strength)
+
+    def is_outdated(self, strength: float) -> bool:
+        """Whether the strength or a Parameter has changed since `result` was found."""
+        return self.result is not None and self._solved_for != self._digest(strength)
+
+    def _digest(self, strength: float) -> int:
+        parameters = {id(p): p for source in self.sources for p in source.leaves.parameters}
+        return checksum([strength, *parameters.values()])
 
     def run(self, coupling: Coupling, strength: float, options: Options, start: Start, adopt: bool) -> Result:
         if not self.convex and options.algorithm in ("anderson", "admm"):
             raise ModelError(f"algorithm={options.algorithm!r} needs convex blocks. Use 'mm' or 'auto'.")
         log = _Log(options)
         log.progress.start(len(self.layout.labels), len(start.x), strength)
-        with self.layout.naming(), solving():
+        with self._exclusive(), self.layout.naming(), solving():
             majorizer = majorize(
                 coupling, options.majorizer, self.layout.offsets, strength, self.layout.shapes
             )
@@ -97,9 +125,9 @@ class Engine:
             if self._resolvent is None or self._resolvent.coupling is not coupling:
                 self._resolvent = Resolvent(coupling)
             sweeper = Sweeper(executor, parts)
-            model = Model(
-                sweeper, coupling, self._resolvent, strength, _levelled(majorizer, parts), self.convex
-            )
+            majorizer = _levelled(majorizer, parts)
+            has_duals = any(source.constraints for source in self.sources)
+            model = Model(sweeper, coupling, self._resolvent, strength, majorizer, self.convex, has_duals)
             run = Run(model, options.algorithm, start, options.tolerances)
             failed: tuple[int, ...] = ()
             try:
@@ -119,16 +147,18 @@ class Engine:
             if adopt:
                 self._adopt(result, details)
         log.progress.finish(result)
-        _warn(result, self.layout.name(failed), options)
+        _warn(result, self.layout.name(failed), options, None if adopt else strength)
         return result
 
     def _adopt(self, result: Result, details: list[Any] | None) -> None:
         """Without details, only the coupled variables get values."""
-        if result.end is None or details is None:
+        if result.end is None:
             self._plan.clear()
-            for source in self.sources if result.end is not None else ():
+        elif details is None:
+            self._plan.clear()
+            for source in self.sources:
                 first = self.layout.offsets[source.nodes[0]]
-                x = result.end.x[first : self.layout.offsets[source.nodes[-1] + 1]]  # type: ignore[union-attr]
+                x = result.end.x[first : self.layout.offsets[source.nodes[-1] + 1]]
                 source.write_coupled(x.view(complex) if self.layout.is_complex else x)
         else:
             self._plan.write(result.end.x, details[: len(self._plan.parts)], with_duals=self.convex)
@@ -148,11 +178,8 @@ class Engine:
         if self._executor is None or self._executor[:2] != (options.executor, options.workers):
             if self._executor is not None:
                 self._executor[2].close()
-            self._executor = (
-                options.executor,
-                options.workers,
-                make_executor(options.executor, options.workers),
-            )
+            executor = make_executor(options.executor, options.workers)
+            self._executor = options.executor, options.workers, executor
         return self._executor[2]
 
 
@@ -216,13 +243,13 @@ def _levelled(majorizer: Array, parts: Sequence[Part]) -> Array:
     return majorizer
 
 
-def _warn(result: Result, failed: str, options: Options) -> None:
+def _warn(result: Result, failed: str, options: Options, point: float | None) -> None:
+    """`point` is the strength of a run that is one of several, which `solve()` would not resume."""
     if result.status == "user_limit":
         limit = "max_iters" if result.stats.num_iters >= options.max_iters else "time_limit"
         faster = "" if options.algorithm == "auto" else ", or use algorithm='auto'"
-        message = (
-            f"Stopped at {limit} before converging. Call solve() again to go on, or raise {limit}{faster}."
-        )
+        remedy = "Call solve() again to go on, or raise" if point is None else "Raise"
+        message = f"Stopped at {limit} before converging. {remedy} {limit}{faster}."
     elif result.status == "optimal_inaccurate":
         message = (
             "The solution may be inaccurate: the block solves limit it. Loosen eps_rel, or rescale the data."
@@ -233,7 +260,4 @@ def _warn(result: Result, failed: str, options: Options) -> None:
         message = f"{failed}: the block's objective is unbounded below. Bound its variables."
     else:
         return
-    level, frame = 1, sys._getframe()
-    while frame.f_back is not None and frame.f_globals["__name__"].startswith(("cvxlap.", "cvxpy.")):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, UserWarning, stacklevel=level)
+    warn(message if point is None else f"{message} (At strength {point:g}.)")

@@ -1,12 +1,13 @@
 """Where each node lies in the vector of all entries."""
 
 import math
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxlap.arrays import Array
 from cvxlap.errors import BlockError, ModelError, TieError
@@ -41,26 +42,38 @@ class Layout:
             else values.real.astype(float)
         )
 
+    def position(self, node: Any) -> int:
+        try:
+            return self.positions[node]
+        except (KeyError, TypeError):
+            raise ModelError(f"{node!r} is not a node. The first node is {self.labels[0]!r}.") from None
+
     def fill(self, x: Array, given: Any) -> None:
         """Write a user's `x0`, indexed by node, into `x`. A mapping may leave nodes out."""
+        for position, value in self._by_position(given):
+            value, shape = as_array(value), self.shapes[position]
+            if value.dtype.kind not in "biufc" or not np.isfinite(value).all():
+                raise BlockError(position, "its x0 must be finite numbers.", ModelError)
+            if not self.is_complex and value.imag.any():
+                raise BlockError(position, "its x0 must be real, as its variable is.", ModelError)
+            if value.shape not in (shape, ()):
+                raise BlockError(position, f"its x0 must have shape {shape}, not {value.shape}.", ModelError)
+            x[self.span(position)] = self.to_real(np.broadcast_to(value, shape).ravel(order="F"))
+
+    def _by_position(self, given: Any) -> Iterable[tuple[int, Any]]:
+        if hasattr(given, "iloc"):  # A DataFrame's or a Series' index holds the nodes.
+            given = dict(zip(given.index, given.to_numpy(), strict=True))
         if isinstance(given, Mapping):
             unknown = [label for label in given if label not in self.positions]
             if unknown:
                 raise ModelError(f"x0 has a value for {unknown[0]!r}, which is not a node. Remove it.")
-            items: Any = ((self.positions[label], value) for label, value in given.items())
-        elif hasattr(given, "__len__") and np.ndim(given[:1]) and len(given) == len(self.labels):
-            items = enumerate(np.asarray(given) if hasattr(given, "__array__") else given)
-        else:
+            return ((self.positions[label], value) for label, value in given.items())
+        ordered = isinstance(given, Sequence) or (isinstance(given, np.ndarray) and given.ndim > 0)
+        if not ordered or len(given) != len(self.labels):
             raise ModelError(
-                f"x0 must be a mapping from node to array, or hold all {len(self.labels)} in order."
+                f"x0 must be a mapping from node to array, or hold all {len(self.labels)} nodes in order."
             )
-        for position, value in items:
-            value, shape = np.asarray(value), self.shapes[position]
-            if value.dtype.kind not in "biufc" or not np.isfinite(value).all():
-                raise BlockError(position, "its x0 must be finite numbers.", ModelError)
-            if value.shape not in (shape, ()):
-                raise BlockError(position, f"its x0 must have shape {shape}, not {value.shape}.", ModelError)
-            x[self.span(position)] = self.to_real(np.broadcast_to(value, shape).ravel(order="F"))
+        return enumerate(given)
 
     def name(self, positions: Sequence[int]) -> str:
         shown = ", ".join(repr(self.labels[position]) for position in positions[:8])
@@ -80,10 +93,18 @@ class Layout:
         except TieError as tie:
             first, second, cause = tie.args
             raise ModelError(
-                f"The model does not separate: nodes {self.labels[first]!r} and {self.labels[second]!r} are tied "
-                f"by {cause}. Only the graph may couple nodes. Write that part node by node (with axis=), "
-                "or solve the model with plain CVXPY."
+                f"The model does not separate: nodes {self.labels[first]!r} and {self.labels[second]!r} "
+                f"are tied by {cause}. Only the graph may couple nodes. Write that part node by node "
+                "(with axis=), or solve the model with plain CVXPY."
             ) from None
+
+
+def as_array(value: Any) -> Array:
+    """Ragged input becomes an array that holds None, for the caller to refuse by its dtype."""
+    try:
+        return np.asarray(value.toarray() if sp.issparse(value) else value)
+    except (TypeError, ValueError):
+        return np.asarray(None)
 
 
 class Solution(Mapping[Hashable, Array]):

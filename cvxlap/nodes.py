@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from cvxlap.blocks import Block, DeferredBlock, ProxBlock, Stack
@@ -34,7 +35,7 @@ class Nodes:
             self.stack, self.positional = blocks, blocks.nodes is None
             self.labels, self.shapes = blocks.nodes or range(count), [tuple(shape)] * count
             return
-        if not isinstance(blocks, Iterable) or isinstance(blocks, set | str):
+        if not isinstance(blocks, Iterable) or isinstance(blocks, set | str | cp.Expression):
             raise ModelError("blocks must be a sequence of blocks, a mapping from node to block, or a Stack.")
         self.positional = not isinstance(blocks, Mapping)
         self.blocks = list(blocks if self.positional else blocks.values())  # type: ignore[attr-defined]
@@ -78,8 +79,8 @@ def check_sources(sources: Sequence[Source], layout: Layout) -> None:
                 other = users.setdefault(id(variable), source)
                 if other is not source:
                     raise ModelError(
-                        f"{layout.name([other.nodes[0], source.nodes[0]])} share the variable {variable.name()}. "
-                        "Give each block its own variables: only the graph may couple nodes."
+                        f"{layout.name([other.nodes[0], source.nodes[0]])} share the variable "
+                        f"{variable.name()}. Give each block its own: only the graph may couple nodes."
                     )
             if source.has_nan():
                 if len(source.nodes) > 1 and all(p.value is not None for p in source.leaves.parameters):

@@ -1,5 +1,6 @@
 """A warm-started sweep over strengths."""
 
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -28,9 +29,13 @@ class Path:
     def __len__(self) -> int:
         return len(self.strengths)
 
+    def __repr__(self) -> str:
+        counts = "".join(f", {count} {status}" for status, count in Counter(self.statuses).items())
+        return f"<cvxlap path of {len(self)} strengths{counts}, {self.num_iters.sum()} sweeps>"
+
 
 def follow_path(engine: Engine, coupling: Coupling, strengths: Iterable[float], options: Options) -> Path:
-    if not isinstance(strengths, Iterable):
+    if not np.iterable(strengths):
         raise ModelError("strengths must be a sequence of nonnegative numbers.")
     given = np.array([nonnegative("Each strength", strength) for strength in strengths])
     path = Path(
@@ -41,11 +46,8 @@ def follow_path(engine: Engine, coupling: Coupling, strengths: Iterable[float], 
     for at in np.argsort(given, kind="stable"):
         strength = float(given[at])
         result = engine.run(coupling, strength, options, predictor.predict(strength) or first, adopt=False)
-        path.values[at], path.statuses[at], path.num_iters[at] = (
-            result.value,
-            result.status,
-            result.stats.num_iters,
-        )
+        path.values[at], path.statuses[at] = result.value, result.status
+        path.num_iters[at] = result.stats.num_iters
         if result.end is not None:
             path.solutions[at] = Solution(engine.layout, result.end.x)
             predictor.add(strength, result.end, extrapolate=result.status == "optimal")

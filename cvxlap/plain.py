@@ -9,13 +9,12 @@ import scipy.sparse as sp
 
 from cvxlap.algorithms.base import Start, proximal_weights
 from cvxlap.blocks import Block, DeferredBlock, ProxBlock, Stack
-from cvxlap.compiler.trees import add_up
+from cvxlap.compiler.trees import add_up, make_ids_safe
 from cvxlap.coupling.majorizers import majorize
 from cvxlap.coupling.operator import Coupling
 from cvxlap.errors import BlockError, ModelError
 from cvxlap.layout import Layout
 from cvxlap.nodes import Nodes, build
-from cvxlap.options import strength_value
 
 
 def all_entries(variables: cp.Expression | Sequence[cp.Expression]) -> cp.Expression:
@@ -32,17 +31,29 @@ def twice_the_energy(coupling: Coupling, entries: cp.Expression) -> cp.Expressio
     if coupling.root is not None:
         shape = (coupling.matrix.shape[0], coupling.width)
         root = coupling.root if coupling.root.shape[0] else sp.csr_array((1, shape[0]))
-        return cp.sum_squares(
-            root @ (entries if entries.shape == shape else cp.reshape(entries, shape, order="C"))
-        )
+        rows = entries if entries.shape == shape else cp.reshape(entries, shape, order="C")
+        return _squares(root @ rows)
     form, flat = cp.psd_wrap(coupling.with_width(1).matrix), cp.vec(entries, order="C")
-    parts = [cp.real(flat), cp.imag(flat)] if flat.is_complex() else [flat]
-    return add_up((1, cp.quad_form(part, form)) for part in parts)
+    return add_up((1, cp.quad_form(part, form)) for part in _real_parts(flat))
+
+
+def _real_parts(expression: cp.Expression) -> list[cp.Expression]:
+    return [cp.real(expression), cp.imag(expression)] if expression.is_complex() else [expression]
+
+
+def _squares(expression: cp.Expression) -> cp.Expression:
+    """CVXPY cannot compile `sum_squares` of a complex scalar, or of a purely imaginary expression."""
+    return add_up((1, cp.sum_squares(part)) for part in _real_parts(expression))
 
 
 def convex_factor(strength: Any) -> Any:
     """CVXPY needs to know that the coupling's factor is nonnegative."""
     return cp.pos(strength) if isinstance(strength, cp.Expression) and not strength.is_nonneg() else strength
+
+
+def _minimize(objective: cp.Expression, constraints: list[cp.Constraint]) -> cp.Problem:
+    make_ids_safe([objective, *constraints])
+    return cp.Problem(cp.Minimize(objective), constraints)
 
 
 class PlainForms:
@@ -66,17 +77,14 @@ class PlainForms:
         terms = [(1, block.objective) for block in blocks]
         terms.append((convex_factor(strength) / 2, twice_the_energy(self.coupling, entries)))
         constraints = [constraint for block in blocks for constraint in block.constraints]
-        return cp.Problem(cp.Minimize(add_up(terms)), constraints), entries
+        return _minimize(add_up(terms), constraints), entries
 
-    def subproblem(self, node: Hashable, strength: Any, last: Start | None) -> cp.Problem:
+    def subproblem(self, node: Hashable, strength: float, last: Start | None) -> cp.Problem:
         layout = self.layout
-        if node not in layout.positions:
-            raise ModelError(f"{node!r} is not a node. The first node is {layout.labels[0]!r}.")
-        position, strength = layout.positions[node], strength_value(strength)
-        block, coupling = (
-            self._written(position),
-            self.coupling.doubled() if layout.is_complex else self.coupling,
-        )
+        position = layout.position(node)
+        block = self._written(position)
+        make_ids_safe([block.variable, block.objective, *block.constraints])
+        coupling = self.coupling.doubled() if layout.is_complex else self.coupling
         x = np.zeros(coupling.size) if last is None else last.x
         weights = proximal_weights(majorize(coupling, "diagonal", layout.offsets, strength))
         alpha = layout.unflatten(weights, position).real
@@ -92,5 +100,5 @@ class PlainForms:
             others = np.delete(np.arange(len(layout.labels)), position)
             own, objective = own[position], objective + (cp.sum_squares(own[others]) if len(others) else 0)
         linear = cp.real(cp.multiply(cp.conj(h), own)) if layout.is_complex else cp.multiply(h, own)
-        proximal = cp.sum_squares(cp.multiply(np.sqrt(alpha), own - previous)) / 2
-        return cp.Problem(cp.Minimize(objective + cp.sum(linear) + proximal), block.constraints)
+        proximal = _squares(cp.multiply(np.sqrt(alpha), own - previous)) / 2
+        return _minimize(objective + cp.sum(linear) + proximal, block.constraints)

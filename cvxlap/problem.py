@@ -1,5 +1,6 @@
 """The problem that a user holds."""
 
+import copy
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
@@ -100,23 +101,28 @@ class Problem:
     def subproblem(self, node: Hashable) -> cp.Problem:
         """The node's MM update as a DPP problem, with Parameters named `h` and `x_prev`."""
         result = self._engine.result
-        return self._plain.subproblem(node, strength_value(self._strength), result and result.end)
+        return self._plain.subproblem(node, strength_value(self._strength), result.end if result else None)
 
     def to_cvxpy(self) -> cp.Problem:
         """The same model as one `cp.Problem`, on the same variables, constraints and Parameters."""
         return self._plain.whole(self._strength)[0]
 
     def check(self, solver: str | None = None) -> baseline.Check:
-        """Compare the last solve with one big CVXPY solve. Values and duals stay as they were."""
-        return baseline.check(self._plain, self._strength, self._engine, solver)
+        """Compare the last solve, or else one at default settings, with one big CVXPY solve.
+
+        Values, duals and the problem's status stay as they were.
+        """
+        return baseline.check(
+            self._plain, self._engine, self._coupling, strength_value(self._strength), solver
+        )
 
     @property
     def status(self) -> str | None:
-        return self._engine.result and self._engine.result.status
+        return None if self._engine.result is None else self._engine.result.status
 
     @property
     def value(self) -> float | None:
-        return self._engine.result and self._engine.result.value
+        return None if self._engine.result is None else self._engine.result.value
 
     @property
     def solution(self) -> Solution | None:
@@ -126,11 +132,17 @@ class Problem:
 
     @property
     def history(self) -> History | None:
-        return self._engine.result and self._engine.result.history
+        return None if self._engine.result is None else self._engine.result.history
 
     @property
     def solver_stats(self) -> SolverStats | None:
-        return self._engine.result and self._engine.result.stats
+        return None if self._engine.result is None else self._engine.result.stats
+
+    def __copy__(self) -> "Problem":
+        """It shares the blocks, but not the last result."""
+        twin = Problem.__new__(Problem)
+        twin.__dict__.update(self.__dict__, _engine=copy.copy(self._engine))
+        return twin
 
     def __getstate__(self) -> tuple[dict[str, Any], int]:
         return self.__dict__, next_id()
@@ -145,8 +157,7 @@ class Problem:
 
     def _repr_html_(self) -> str:
         layout, result = self._engine.layout, self._engine.result
-        labels = ", ".join(str(label)[:40] for label in layout.labels[:4]) + ", ..." * (
-            len(layout.labels) > 4
-        )
+        labels = ", ".join(str(label)[:40] for label in layout.labels[:4])
+        labels += ", ..." if len(layout.labels) > 4 else ""
         rows = [("nodes", f"{len(layout.labels):,}: {labels}"), ("strength", str(self._strength))]
         return html_table("cvxlap.Problem", rows + (summary(result) if result else [("status", "unsolved")]))

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
 from cvxlap.arrays import Array, Sparse
-from cvxlap.compiler.trees import write_dual, write_value
+from cvxlap.compiler.trees import make_ids_safe, write_dual, write_value
 from cvxlap.kernels.composite import BOOLEAN, INTEGER
 from cvxlap.kernels.rows import Kind, make_rows
 
@@ -43,7 +43,8 @@ class ConeForm(NamedTuple):
 class Canonical:
     def __init__(
         self, objective: cp.Expression, constraints: list[cp.Constraint], variables: list[cp.Variable]
-    ):
+    ) -> None:
+        make_ids_safe([objective, *constraints, *variables])
         self._constraints, self._variables = constraints, variables
         self._entries = sum(variable.size for variable in variables)
         markers, first = [], 1
@@ -60,9 +61,13 @@ class Canonical:
 
     def evaluate(self) -> ConeForm:
         """The arrays at the Parameters' present values. Only the first call compiles a DPP model."""
-        data, self._chain, self._inverse = self._problem.get_problem_data(
-            self._solver, ignore_dpp=not self._is_dpp, canon_backend=cp.COO_CANON_BACKEND, solver_opts={}
-        )
+        try:
+            data, self._chain, self._inverse = self._problem.get_problem_data(
+                self._solver, ignore_dpp=not self._is_dpp, canon_backend=cp.COO_CANON_BACKEND, solver_opts={}
+            )
+        except (TypeError, AttributeError, LookupError, AssertionError) as error:
+            # CVXPY trips over some valid models. As a ValueError, this reaches the user with its node.
+            raise ValueError(f"{type(error).__name__}: {error}") from error
         matrix, b, width = sp.csr_array(data["A"]), data["b"], len(data["c"])
         matrix.eliminate_zeros()
         self._kept = np.ones(len(b), bool)

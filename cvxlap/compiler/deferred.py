@@ -1,7 +1,5 @@
 """A block that is built and compiled on the worker that keeps it."""
 
-import copy
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -10,6 +8,7 @@ import numpy as np
 from cvxlap.arrays import Array
 from cvxlap.compiler.plan import Plan
 from cvxlap.compiler.source import Source
+from cvxlap.compiler.trees import next_id, reserve_ids
 from cvxlap.errors import BlockError, ModelError
 from cvxlap.kernels.base import Kernel, Outcome, Program
 from cvxlap.kernels.general import SolverChoice
@@ -20,7 +19,7 @@ from cvxlap.locks import CVXPY_LOCK
 class DeferredProgram(Program):
     build: Callable[[], Source]
     solver: SolverChoice
-    driver: int = field(default_factory=os.getpid)
+    highest_id: int = field(default_factory=next_id)
     name = "deferred"
     runs_user_code = True
 
@@ -30,10 +29,9 @@ class DeferredProgram(Program):
 
     def start(self, previous: Kernel | None = None) -> Kernel:
         with CVXPY_LOCK:
+            # The CVXPY objects that came with `build` must not share ids with those that it makes.
+            reserve_ids(self.highest_id)
             source = self.build()
-            if os.getpid() != self.driver:
-                # CVXPY objects that came with `build` can share ids with new ones; copies get fresh ids.
-                source = copy.deepcopy(source)
             source.check_convex()
         if source.is_integer or source.coupled[0].is_complex():
             reason = "a DeferredBlock cannot hold integer variables or a complex coupled one. Use a Block."

@@ -1,5 +1,6 @@
 """Walks over CVXPY expression trees."""
 
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from cvxpy.atoms.atom import Atom
 from cvxpy.lin_ops import lin_utils
 
 from cvxlap.arrays import Array
+from cvxlap.errors import ModelError
 
 
 class Leaves(NamedTuple):
@@ -22,27 +24,33 @@ class Leaves(NamedTuple):
     constants: list[cp.Constant]
 
 
-def find_leaves(roots: Iterable[Any]) -> Leaves:
-    """Each leaf once. CVXPY's own methods take a pass each, and revisit shared subtrees."""
-    leaves, seen = Leaves([], [], []), set()
-    waiting = list(roots)[::-1]
+def _walk(roots: Iterable[Any]) -> Iterator[Any]:
+    """Each node once. CVXPY's own methods take a pass a kind of leaf, and revisit shared subtrees."""
+    waiting, seen = list(roots)[::-1], set()
     while waiting:
         item = waiting.pop()
         if id(item) in seen:
             continue
         seen.add(id(item))
+        yield item
+        if isinstance(item, cp.Variable):
+            waiting += [bound for bound in item.bounds or () if isinstance(bound, cp.Expression)]
+        elif isinstance(item, Atom | cp.Constraint):
+            waiting += item.args[::-1]
+            waiting += [datum for datum in item.get_data() or () if isinstance(datum, cp.Expression)]
+        elif not isinstance(item, cp.Constant | cp.Parameter):
+            waiting += item.variables() + item.parameters() + item.constants()
+
+
+def find_leaves(roots: Iterable[Any]) -> Leaves:
+    leaves = Leaves([], [], [])
+    for item in _walk(roots):
         if isinstance(item, cp.Constant):
             leaves.constants.append(item)
         elif isinstance(item, cp.Parameter):
             leaves.parameters.append(item)
         elif isinstance(item, cp.Variable):
             leaves.variables.append(item)
-            waiting += [bound for bound in item.bounds or () if isinstance(bound, cp.Expression)]
-        elif isinstance(item, Atom | cp.Constraint):
-            waiting += item.args[::-1]
-            waiting += [datum for datum in item.get_data() or () if isinstance(datum, cp.Expression)]
-        else:
-            waiting += item.variables() + item.parameters() + item.constants()
     return leaves
 
 
@@ -66,7 +74,9 @@ def summands(
         elif isinstance(term, NegExpression):
             waiting.append((-factor, args[0]))
         elif isinstance(term, DivExpression) and args[1].is_constant():
-            waiting.append((factor / _factor(args[1]), args[0]))
+            divisor = _factor(args[1])
+            by_zero = not isinstance(divisor, cp.Expression) and divisor == 0
+            waiting.append((np.inf if by_zero else factor / divisor, args[0]))
         elif isinstance(term, MulExpression) and (args[0].is_constant() or args[1].is_constant()):
             constant, rest = args if args[0].is_constant() else args[::-1]
             waiting.append((factor * _factor(constant), rest))
@@ -95,6 +105,17 @@ def dense_value(expression: Any) -> Array:
     return value.toarray() if sp.issparse(value) else np.asarray(value)
 
 
+def checksum(items: Iterable[Any]) -> int:
+    """Of the present values of some numbers and Parameters."""
+    total = 0
+    for item in items:
+        value = stored_value(item) if isinstance(item, cp.Expression) else item
+        for array in sp.find(value) if sp.issparse(value) else [value]:
+            numbers = np.ascontiguousarray(array, complex if np.iscomplexobj(array) else float)
+            total = zlib.crc32(numbers.data, total)
+    return total
+
+
 def write_value(variable: cp.Variable, value: Array | None) -> None:
     """Set a value as a solver does, without checking it against the variable's attributes."""
     if sp.issparse(value) and variable.sparse_idx is not None:
@@ -117,6 +138,29 @@ def next_id() -> int:
 def reserve_ids(highest: int) -> None:
     """Keep new CVXPY objects from taking the ids of objects unpickled from another process."""
     lin_utils.ID_COUNTER.count = max(lin_utils.ID_COUNTER.count, highest + 1)
+
+
+def make_ids_safe(roots: Iterable[Any]) -> None:
+    """Call this before building a `cp.Problem` on objects that may have been copied or unpickled.
+
+    CVXPY tells objects apart by ids. Each process counts them afresh, and a deep copy gets new ones but
+    keeps its compiled form, which holds the old. Either gives a wrong answer or a crash.
+    """
+    holders: dict[tuple[bool, int], Any] = {}
+    highest = 0
+    for item in _walk(roots):
+        for name in list(vars(item)):
+            if name.endswith("_canonical_form"):
+                vars(item).pop(name, None)
+        highest = max(highest, getattr(item, "id", 0))
+        if isinstance(item, cp.Variable | cp.Parameter | cp.Constraint):
+            other = holders.setdefault((isinstance(item, cp.Constraint), item.id), item)
+            if other is not item:
+                raise ModelError(
+                    f"{show(item)} and {show(other)} have one CVXPY id, as objects from different "
+                    "processes can. Renumber each block after loading it, with copy.deepcopy(block)."
+                )
+    reserve_ids(highest)
 
 
 def show(item: object, limit: int = 200) -> str:

@@ -1,9 +1,9 @@
 """Leaves a status, a value and statistics on a user's own `cp.Problem`."""
 
-from types import SimpleNamespace
 from typing import Any
 
 import cvxpy as cp
+from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 
 from cvxlap.compiler.trees import dense_value, stored_value
@@ -14,7 +14,7 @@ def unpack(problem: cp.Problem, status: str, minimum: float, stats: Any) -> None
     keys = cp.settings
     # CVXPY has no status for a stationary point, and the nearest one that keeps values is this.
     status = cp.OPTIMAL_INACCURATE if status == "stationary" else status
-    values = {v.id: None if stored_value(v) is None else dense_value(v) for v in problem.variables()}
+    values = {variable.id: _as_solvers_give_it(variable) for variable in problem.variables()}
     attributes = {
         keys.NUM_ITERS: stats.num_iters,
         keys.SETUP_TIME: stats.setup_time,
@@ -22,6 +22,11 @@ def unpack(problem: cp.Problem, status: str, minimum: float, stats: Any) -> None
         keys.EXTRA_STATS: stats,
     }
     value = minimum if isinstance(problem.objective, cp.Minimize) else -minimum
-    solution = Solution(status, value, values, {}, attributes)
-    chain = SimpleNamespace(invert=lambda *_: solution, solver=SimpleNamespace(name=lambda: "CVXLAP"))
-    problem.unpack_results(solution, chain, None)
+    # `unpack_results` would add CVXPY's own warning, whose advice does not apply.
+    problem.unpack(Solution(status, value, values, {}, attributes))
+    problem._solver_stats = SolverStats.from_dict(attributes, "CVXLAP")
+
+
+def _as_solvers_give_it(variable: cp.Variable) -> Any:
+    value = stored_value(variable)
+    return value if value is None or variable.sparse_idx is None else dense_value(variable)
