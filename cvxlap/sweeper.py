@@ -33,6 +33,14 @@ class Sweeper:
         objective = sum(outcome.objective for outcome in outcomes)
         return Sweep(x, objective, math.hypot(*(outcome.error for outcome in outcomes)))
 
+    def curvature(self) -> Array:
+        curvature = np.zeros(sum(len(part.entries) for part in self._parts))
+        if any(part.program.needs_level_alpha for part in self._parts):
+            return curvature  # That keeps ADMM's penalty level too.
+        for part in self._parts:
+            curvature[part.entries] = part.program.curvature()
+        return curvature
+
     def keep(self) -> None:
         self._kept = self.details()
 

@@ -4,61 +4,60 @@ import numpy as np
 
 from cvxlap.arrays import Array, norm
 
-_MEMORY = 10
 _REGULARIZATION = 1e-10
-_GROWTH = 2.0
 
 
 class Anderson:
     def __init__(self, metric: Array) -> None:
-        self._root = np.sqrt(metric)
-        # Each pair of differences is divided by the length of its residual's.
-        self._images, self._residuals = np.empty((2, _MEMORY, len(metric)))
-        self._gram, self._reach = np.zeros((_MEMORY, _MEMORY)), np.zeros(_MEMORY)
-        self._projections = np.zeros(_MEMORY)
-        self._stored = self._trusted = 0
+        self._metric = metric
+        # A long memory helps with small nonsmooth problems, and costs more than it saves on large ones.
+        self._memory = memory = 20 if len(metric) < 3000 else 10 if len(metric) < 20_000 else 6
+        self._moves, self._changes = np.empty((2, memory, len(metric)))
+        """Differences of successive images, and of successive steps times the metric."""
+        self._gram = np.zeros((memory, memory))
+        self._reach, self._projections = np.zeros((2, memory))
+        self._stored = 0
         self._last: tuple[Array, Array, float] | None = None
         self._extrapolated = False
         self._regularization = _REGULARIZATION
 
     def propose(self, image: Array, step: Array) -> Array:
         """The next point to try, given the map's value at the last one and the step that it took."""
-        residual = self._root * step
-        size = norm(residual)
+        size = float(step @ (self._metric * step))
         if self._last is not None:
-            last_image, last_residual, last_size = self._last
-            # The allowances have a finite product, so the residual cannot run away.
-            if self._extrapolated and not size <= last_size * (1 + _GROWTH / (1 + self._trusted / 10) ** 2):
+            last_image, last_step, last_size = self._last
+            # A plain step never lengthens the next one, so a guess that does is dropped.
+            if self._extrapolated and not size <= last_size * (1 + 1e-6):
                 self._stored, self._extrapolated = 0, False
                 self._regularization = min(100 * self._regularization, 1e-2)
                 return last_image
-            self._trusted += size > last_size
             self._regularization = max(self._regularization / 3, _REGULARIZATION)
-            self._remember(image, last_image, residual, last_residual)
-        self._last = image, residual, size
-        count = min(self._stored, _MEMORY)
+            self._remember(image, last_image, step, step - last_step)
+        self._last = image, step, size
+        count = min(self._stored, self._memory)
         self._extrapolated = count > 0
         if not count:
             return image
-        # Penalizing the length of the move keeps it short where the residual hardly changes.
-        system = self._gram[:count, :count] + np.diag(self._regularization * (1 + self._reach[:count]))
-        return image - np.linalg.solve(system, self._projections[:count]) @ self._images[:count]
+        gram = self._gram[:count, :count]
+        unit = np.sqrt(gram.diagonal())
+        # Penalizing the length of the move keeps it short where the step hardly changes.
+        system = gram / np.outer(unit, unit) + np.diag(self._regularization * (1 + self._reach[:count]))
+        proposal = (np.linalg.solve(system, -self._projections[:count] / unit) / unit) @ self._moves[:count]
+        proposal += image
+        return proposal
 
-    def _remember(self, image: Array, last_image: Array, residual: Array, last_residual: Array) -> None:
-        slot, count = self._stored % _MEMORY, min(self._stored + 1, _MEMORY)
-        change, move = self._residuals[slot], self._images[slot]
-        np.subtract(residual, last_residual, out=change)
-        np.subtract(image, last_image, out=move)
-        length, distance = norm(change), norm(self._root * move)
-        if not length > 1e-12 * distance:
+    def _remember(self, image: Array, last_image: Array, step: Array, change: Array) -> None:
+        slot, count = self._stored % self._memory, min(self._stored + 1, self._memory)
+        move = np.subtract(image, last_image, out=self._moves[slot])
+        weighted = np.multiply(self._metric, change, out=self._changes[slot])
+        overlap = self._changes[:count] @ change
+        moved, changed = norm(move), norm(change)
+        if not (changed > 1e-12 * moved and overlap[slot] > 1e-290):
             self._stored = 0
             return
-        change /= length
-        move /= length
-        overlap = self._residuals[:count] @ change
         self._gram[slot, :count] = self._gram[:count, slot] = overlap
-        self._reach[slot] = (distance / length) ** 2
-        # The residual moved by `length * change`, which updates its projections without another pass.
-        self._projections[:count] += length * overlap
-        self._projections[slot] = change @ residual
+        self._reach[slot] = (moved / changed) ** 2
+        # The step moved by `change`, which updates its projections without another pass.
+        self._projections[:count] += overlap
+        self._projections[slot] = weighted @ step
         self._stored += 1

@@ -7,12 +7,15 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from cvxlap.algorithms.components import Components
 from cvxlap.arrays import Array, norm
 from cvxlap.coupling.operator import Coupling
 from cvxlap.coupling.resolvent import Resolvent
 
 # An entry on no edge needs a proximal weight only to keep its subproblem bounded.
 _LOOSE = 1e-6
+TIGHTEST = 1e-12
+"""The most accuracy that a block solve is asked for."""
 
 
 class Sweep(NamedTuple):
@@ -24,6 +27,9 @@ class Sweep(NamedTuple):
 class Blocks(Protocol):
     def prox(self, v: Array, alpha: Array, tolerance: float) -> Sweep:
         """Minimize `sum_i f_i(x_i) + sum(alpha * (x - v)**2) / 2`."""
+
+    def curvature(self) -> Array:
+        """A rough guess at each entry's curvature, or zero. It shows entries that differ in units."""
 
     def keep(self) -> None:
         """Save the last sweep's private variables and duals, since the next ones only probe."""
@@ -65,11 +71,21 @@ class Model:
         return self.strength > 0 and bool(self.coupling.diagonal().any())
 
     @cached_property
+    def components(self) -> Components:
+        return Components(self.coupling)
+
+    @cached_property
+    def metric(self) -> Array | float:
+        """ADMM's penalty on each entry is this times a common factor."""
+        return self.components.relative_curvature(self.blocks.curvature())
+
+    @cached_property
     def typical_weight(self) -> float:
-        return _typical(self.majorizer)
+        """The majorizer, on the scale of that factor."""
+        return _typical(self.majorizer / self.metric)
 
 
-def proximal_weights(majorizer: Array, cap: float = np.inf) -> Array:
+def proximal_weights(majorizer: Array, cap: Array | float = np.inf) -> Array:
     """The majorizer, no higher than `cap`, and positive."""
     capped = np.minimum(majorizer, cap)
     return capped if capped.all() else np.where(capped > 0, capped, _LOOSE * _typical(capped))
@@ -115,8 +131,19 @@ class Iterate:
         return norm(self.x)
 
     @cached_property
+    def pull(self) -> float:
+        """The size of the proximal term's gradient at zero, to which block errors are relative."""
+        return norm(self.alpha * self.x)
+
+    @cached_property
     def step_length(self) -> float:
         return norm(self.step)
+
+
+def same_step(old: Iterate, new: Iterate, within: float) -> bool:
+    """The residual has stayed as it was, as it does where the objective is linear."""
+    allowed = within * new.mismatch
+    return abs(new.mismatch - old.mismatch) < allowed and norm(new.imbalance - old.imbalance) < allowed
 
 
 class Start(NamedTuple):

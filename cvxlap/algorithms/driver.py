@@ -4,7 +4,7 @@ from collections.abc import Generator
 
 from cvxlap.algorithms.admm import ADMM
 from cvxlap.algorithms.auto import Automatic
-from cvxlap.algorithms.base import Iterate, Method, Model, Start
+from cvxlap.algorithms.base import TIGHTEST, Iterate, Method, Model, Start, same_step
 from cvxlap.algorithms.mm import MM, AcceleratedMM
 from cvxlap.algorithms.probes import blocks_are_at_rest, drifts_forever
 from cvxlap.algorithms.stopping import StoppingRule, Tolerances, noise_level
@@ -12,8 +12,6 @@ from cvxlap.algorithms.uncoupled import minimize_separately
 from cvxlap.arrays import norm
 from cvxlap.errors import NoSolutionError
 
-_TIGHTEST = 1e-12
-_SHARE = 3e-3
 _PATIENCE_AT_NOISE = 10
 
 
@@ -42,65 +40,56 @@ class Run:
             return
         # Monotone descent needs exact block solves; the other methods tighten them as they go.
         monotone = self.method.name == "mm"
-        tolerance = _TIGHTEST if monotone else 1e-4
+        accuracy = TIGHTEST if monotone else 1e-4 if self._start.force is None else 1e-7
         last: Iterate | None = None
         iteration = 0
         while self.status is None:
             iteration += 1
-            iterate = self.method.step(tolerance)
+            iterate = self.method.step(accuracy)
             self._model.blocks.release()
-            moved = norm(iterate.x - (self._start.x if last is None else last.x))
-            if self._rule.is_met(iterate, moved, iteration):
+            self._peak = max(self._peak, iterate.length)
+            if self._rule.is_met(iterate, self._start.x if last is None else last.x, iteration):
                 self.status = "optimal"
             yield iterate
             if self.status is None and last is not None:
                 yield from self._look_for_drift(iterate, last, iteration)
                 if not self._tolerances.frobenius and self._tolerances.relative > 0:
-                    self.status = yield from self._judge_standstill(iterate, tolerance, iteration)
+                    self.status = yield from self._judge_standstill(iterate, accuracy, iteration)
             if not monotone:
-                tolerance = min(max(_SHARE * iterate.step_length / (iterate.length or 1), _TIGHTEST), 1e-3)
+                accuracy = _next_accuracy(iterate, accuracy)
             last = iterate
 
     def _look_for_drift(
         self, iterate: Iterate, last: Iterate, iteration: int
     ) -> Generator[Iterate, None, None]:
-        if (
-            iteration < self._next_drift_probe
-            or abs(iterate.mismatch - last.mismatch) >= 1e-6 * last.mismatch
-        ):
+        if iteration < self._next_drift_probe or not same_step(last, iterate, 1e-6):
             return
-        constant = norm(iterate.imbalance - last.imbalance) <= 1e-6 * last.mismatch
-        if constant and iterate.step_length > noise_level(iterate) * iterate.length:
+        if iterate.step_length > noise_level(iterate) * iterate.length:
             if (yield from drifts_forever(self._model, iterate)):
                 raise NoSolutionError("unbounded", ())
-            self._next_drift_probe = int(1.5 * iteration) + 5
+            self._next_drift_probe = int(1.2 * iteration) + 5
 
     def _judge_standstill(
-        self, iterate: Iterate, tolerance: float, iteration: int
+        self, iterate: Iterate, accuracy: float, iteration: int
     ) -> Generator[Iterate, None, str | None]:
         """A status for an iteration that has stopped moving without its gradients cancelling."""
-        relative, step, force = self._tolerances.relative, iterate.step_length, norm(iterate.force)
-        self._peak = max(self._peak, iterate.length)
-        if (
-            step > 1e-4 * iterate.length
-            and iterate.error < 1e-4 * force
-            and iterate.length > 1e-12 * self._peak
-        ):
-            self._at_noise = 0
-            return None
-        blur = noise_level(iterate) * iterate.length
-        vanished = iterate.length <= 1e-12 * self._peak
-        at_noise = vanished or (step <= blur and (tolerance < 1e-9 or blur > 1e-3 * iterate.length))
+        relative, step = self._tolerances.relative, iterate.step_length
+        blur, vanished = noise_level(iterate) * iterate.length, iterate.length <= 1e-12 * self._peak
+        at_noise = vanished or (step <= blur and accuracy < 1e-9)
         self._at_noise = self._at_noise + 1 if at_noise else 0
-        if at_noise and self._rule.is_balanced(iterate, 100 * relative):
-            return "optimal"
-        slack = force <= relative * norm(iterate.alpha * iterate.x)
-        consensus = slack and iterate.energy <= 1e-3 * relative * abs(iterate.objective)
-        if not (at_noise or (consensus and step <= 0.1 * relative * iterate.length)):
+        if not at_noise and step > 0.1 * relative * iterate.length:
             return None
+        if at_noise and self._rule.is_balanced(iterate, min(100 * relative, 1e-3)):
+            return "optimal"
         if not self._model.convex:
             return "optimal" if at_noise else None
-        unstrained = slack or vanished or force <= 100 * iterate.error
+        force = norm(iterate.force)
+        slack = force <= relative * iterate.pull
+        if at_noise:
+            unstrained = slack or vanished or force <= 100 * iterate.error
+        else:
+            exact = blur <= relative * iterate.length
+            unstrained = slack and exact and iterate.energy <= 1e-3 * relative * abs(iterate.objective)
         if unstrained and iteration >= self._next_rest_probe:
             distance = 10 * relative * iterate.length + blur + vanished * 1e-9 * self._peak
             if (yield from blocks_are_at_rest(self._model, iterate, distance)):
@@ -109,3 +98,11 @@ class Run:
         if self._at_noise >= _PATIENCE_AT_NOISE and iterate.mismatch <= 0.01 * force:
             return "optimal_inaccurate"
         return None
+
+
+def _next_accuracy(iterate: Iterate, accuracy: float) -> float:
+    """Keep the block solves' error well below the residual that it would otherwise hide."""
+    wanted = min(3e-3 * iterate.mismatch / (iterate.pull or 1), 1e-3)
+    if iterate.error > 0.05 * iterate.mismatch:
+        wanted = min(wanted, accuracy / 100)
+    return max(wanted, TIGHTEST)

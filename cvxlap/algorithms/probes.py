@@ -4,21 +4,21 @@ Each probe is a generator that yields once a sweep, so that the driver counts it
 """
 
 from collections.abc import Generator
+from dataclasses import replace
 
 import numpy as np
 
-from cvxlap.algorithms.base import Iterate, Model, Sweep
+from cvxlap.algorithms.base import TIGHTEST, Iterate, Model, Sweep
 from cvxlap.algorithms.stopping import noise_level
 from cvxlap.arrays import Array, norm
 from cvxlap.errors import BlockError, NoSolutionError
 
-_TIGHT = 1e-12
-
 
 def _release(model: Model, iterate: Iterate, tilt: Array | float, factor: float) -> Sweep | None:
+    model.blocks.keep()
     alpha = iterate.alpha * factor
     try:
-        return model.blocks.prox(iterate.x - tilt / alpha, alpha, _TIGHT)
+        return model.blocks.prox(iterate.x - tilt / alpha, alpha, TIGHTEST)
     except (NoSolutionError, BlockError):
         # These subproblems are far worse conditioned than the iteration's own.
         return None
@@ -30,25 +30,41 @@ def blocks_are_at_rest(model: Model, iterate: Iterate, distance: float) -> Gener
     With no force in the coupling, that makes it optimal. A short step does not show it, because a
     majorizer that dwarfs the blocks' curvature takes short steps anywhere.
     """
-    model.blocks.keep()
-    moved, noise = iterate.step_length, min(noise_level(iterate), 1e-8)
+    moved, noise = iterate.step_length, min(noise_level(iterate), 1e-9)
     for factor in (1e-7, 1e-14):
         sweep = _release(model, iterate, 0.0, factor)
-        yield iterate
         if sweep is None:
+            yield iterate
             return False
         before, moved = moved, norm(sweep.x - iterate.x)
-        gain = iterate.blocks_objective - sweep.objective
-        if moved > distance and not gain <= noise * abs(sweep.objective):
+        if moved > distance and not iterate.blocks_objective - sweep.objective <= noise * abs(
+            sweep.objective
+        ):
+            yield iterate
             return False
-        if 0 < moved < 1e4 * before:  # The blocks' own curvature held it back.
+        if factor < 1e-10 or 0 < moved < 1e4 * before:  # The blocks' own curvature held it back.
             break
+        yield iterate
+    # The weaker term no longer drowns the blocks' costs, so the probe's answer is often the better one.
+    force = model.force(sweep.x)
+    energy = model.energy(sweep.x, force)
+    if sweep.objective + energy < iterate.objective:
+        model.blocks.release()
+        subgradient = factor * iterate.alpha * (iterate.x - sweep.x)
+        found = {"x": sweep.x, "anchor": sweep.x, "subgradient": subgradient, "force": force}
+        iterate = replace(
+            iterate,
+            **found,
+            residual=norm(subgradient + force),
+            blocks_objective=sweep.objective,
+            energy=energy,
+        )  # type: ignore[arg-type]
+    yield iterate
     return True
 
 
 def drifts_forever(model: Model, iterate: Iterate) -> Generator[Iterate, None, bool]:
     """Whether the objective falls without bound along the step that the iteration keeps taking."""
-    model.blocks.keep()
     stride = norm(iterate.imbalance / iterate.alpha)
     slope = float(iterate.imbalance @ (iterate.imbalance / iterate.alpha))
     for reach in (1e3, 1e10):
@@ -59,9 +75,9 @@ def drifts_forever(model: Model, iterate: Iterate) -> Generator[Iterate, None, b
             return reach > 1e3
         ray = (sweep.x - iterate.x) / stretch
         falls = (
-            np.isnan(sweep.objective) or (sweep.objective - iterate.blocks_objective) / stretch < -0.5 * slope
+            np.isnan(sweep.objective) or sweep.objective - iterate.blocks_objective < -0.5 * slope * stretch
         )
-        flat = model.strength * model.coupling.energy(ray) <= 1e-10 * slope
+        flat = model.strength * model.coupling.energy(ray) <= 1e-11 * float(ray @ (model.majorizer * ray))
         if not (falls and flat and norm(ray) > 0.5 * stride):
             return False
     return True

@@ -3,11 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from cvxlap.algorithms.base import Iterate, Model, proximal_weights
-from cvxlap.arrays import norm
+from cvxlap.arrays import Array, norm
 
 ROUNDING = 1e-14
 
@@ -25,14 +23,14 @@ class StoppingRule:
         if tolerances.frobenius:
             self._gap = model.coupling.frobenius_gap(proximal_weights(model.majorizer), model.strength)
 
-    def is_met(self, iterate: Iterate, moved: float, iteration: int) -> bool:
-        """`moved` is the distance from the iterate before."""
+    def is_met(self, iterate: Iterate, previous: Array, iteration: int) -> bool:
         absolute, relative = self._tolerances.absolute, self._tolerances.relative
         if self._tolerances.frobenius:
             return iteration >= 2 and iterate.residual <= absolute + relative * (self._gap + iterate.length)
         if absolute > 0 and iterate.residual + iterate.error <= absolute:
             return True
-        settled = max(iterate.step_length, moved / 10) <= relative * iterate.length
+        allowed = relative * iterate.length
+        settled = iterate.step_length <= allowed and norm(iterate.x - previous) <= 10 * allowed
         return relative > 0 and settled and self.is_balanced(iterate, relative)
 
     def is_balanced(self, iterate: Iterate, relative: float) -> bool:
@@ -57,18 +55,15 @@ class StoppingRule:
 
     def _every_component_is_balanced(self, iterate: Iterate, relative: float) -> bool:
         """Large gradients in one part of the problem must not hide a crawl in another."""
-        coupling = self._model.coupling
-        count, labels = connected_components(sp.csr_array(coupling.matrix), directed=False)
-        labels = (labels[:, None] + count * np.arange(coupling.width)).ravel()
-        coupled = coupling.diagonal() > 0
-        imbalance, force, step = (
-            np.sqrt(np.bincount(labels, (vector * coupled) ** 2))
-            for vector in (iterate.imbalance, iterate.force, iterate.step)
-        )
-        still = max(1e-3 * relative, noise_level(iterate)) * iterate.length
-        return bool(np.all((imbalance <= 300 * relative * force) | (step <= still)))
+        components = self._model.components
+        lagging = components.norms(iterate.imbalance) > 300 * relative * components.norms(iterate.force)
+        if not lagging.any():
+            return True
+        unit = np.sqrt(self._model.metric)
+        still = max(1e-3 * relative, noise_level(iterate)) * norm(unit * iterate.x)
+        return bool(np.all(components.norms(unit * iterate.step)[lagging] <= still))
 
 
 def noise_level(iterate: Iterate) -> float:
     """The relative change in `x` that rounding and inexact block solves can cause."""
-    return 10 * (ROUNDING + iterate.error / max(norm(iterate.alpha * iterate.x), 1e-300))
+    return 10 * (ROUNDING + iterate.error / max(iterate.pull, 1e-300))

@@ -4,13 +4,13 @@ from collections.abc import Generator
 
 import numpy as np
 
-from cvxlap.algorithms.base import Iterate, Model
+from cvxlap.algorithms.base import TIGHTEST, Iterate, Model
 from cvxlap.algorithms.stopping import Tolerances, noise_level
 from cvxlap.arrays import Array, norm
 from cvxlap.errors import NoSolutionError
 
 _SHRINK = 1e-4
-_WEAK, _WEAKEST = 1e-19, 1e-35
+_WEAK, _WEAKEST = 1e-23, 1e-35
 
 
 def minimize_separately(model: Model, x: Array, tolerances: Tolerances) -> Generator[Iterate, None, str]:
@@ -19,28 +19,28 @@ def minimize_separately(model: Model, x: Array, tolerances: Tolerances) -> Gener
     last: Iterate | None = None
     last_move = fallen = peak = 0.0
     while True:
-        new, objective, error = model.blocks.prox(x, alpha, 1e-12)
+        new, objective, error = model.blocks.prox(x, alpha, TIGHTEST)
         subgradient = alpha * (x - new)
         iterate = Iterate(
             new, subgradient, zero, new, alpha, new - x, norm(subgradient), objective, 0.0, error
         )
         yield iterate
         x, move, noise = new, iterate.step_length, noise_level(iterate)
-        peak = max(peak, iterate.length)
+        peak, contracting = max(peak, iterate.length), False
         if last is not None:
             gain = last.objective - objective
             fallen += gain
             # A short step proves something only once the blocks' curvature has been seen to rule.
             contracting = move < 1e-2 * last_move
-            still = move <= max(relative, noise) * iterate.length + 1e-12 * peak
+            still = move <= relative * iterate.length + 1e-12 * peak
+            blurred = move <= noise * iterate.length and not gain > 1e-8
             level = gain <= min(noise, 1e-9) * max(abs(objective), fallen)
-            if (still and contracting) or (weight < _WEAK and (still or level)):
+            if (still and contracting) or (weight < _WEAK and (still or level or blurred)):
                 return "optimal"
             if weight < _WEAKEST and not move < last_move:
                 raise NoSolutionError("unbounded", ())
-            last_move = move
-            if contracting:
-                last = iterate
-                continue
-        last, weight = iterate, max(weight * _SHRINK, _WEAKEST * _SHRINK)
-        alpha = np.full(len(x), weight)
+            last_move = move if move > 1e3 * noise * iterate.length else 0.0
+        last = iterate
+        if not contracting:
+            weight = max(weight * _SHRINK, _WEAKEST * _SHRINK)
+            alpha = np.full(len(x), weight)

@@ -53,6 +53,10 @@ class Program(ABC):
     def cost(self) -> float:
         """A rough guess at the seconds that one `prox` takes."""
 
+    def curvature(self) -> Array | float:
+        """A rough guess for each entry that scales as a second derivative does, or zero for none."""
+        return 0.0
+
     @abstractmethod
     def start(self, previous: Kernel | None = None) -> Kernel:
         """Build the kernel. `previous` ran the same blocks on older data, and can lend a warm start."""

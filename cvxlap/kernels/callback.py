@@ -47,7 +47,10 @@ class CallbackProgram(Program, Kernel):
         except Exception as error:
             reason = f"its {role} function raised {type(error).__name__}: {error}. Fix that function."
             raise BlockError(self.node, reason, UserFunctionError) from error
-        array = np.asarray(result)
+        try:
+            array = np.asarray(result)
+        except (TypeError, ValueError):
+            array = np.asarray(None)
         if array.dtype.kind not in "biuf":
             raise self._fault(f"its {role} function must return real numbers, but returned {result!r}.")
         return array.astype(float)

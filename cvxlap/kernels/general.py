@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxlap.arrays import Array, norm
 from cvxlap.errors import NoSolutionError
@@ -98,6 +99,19 @@ class CompositeProgram(Program):
             previous.reprice(self.model)
             return previous
         return self.build(previous)
+
+    def curvature(self) -> Array:
+        model, rows = self.model, self.model.rows
+        squared = sp.csr_array(
+            (model.matrix.data**2, model.matrix.indices, model.matrix.indptr), model.matrix.shape
+        ).T
+        bend = rows["parameter"] * is_transcendental(rows)
+        np.divide(1, rows["delta"], out=bend, where=rows["delta"] > 0)
+        # Many kinks at unlike places add up to a curve, as wide as their offsets.
+        kinks = is_kinked(rows) & np.isfinite(rows["upper"] - rows["lower"]) & (rows["offset"] != 0)
+        if kinks.any():
+            bend[kinks] = (rows["upper"] - rows["lower"])[kinks] / np.abs(rows["offset"][kinks]).mean()
+        return (model.quadratic.diagonal() + squared @ bend)[model.entry_column]
 
     def repriced(self, linear: Array, constant: Array) -> "CompositeProgram":
         return replace(self, model=replace(self.model, linear=linear, constant=constant))

@@ -7,7 +7,6 @@ row's dual. A `LOG_SUM_EXP` is a run of rows, and so is a cone, with `-u` in it 
 
 from collections.abc import Sequence
 from enum import IntEnum
-
 from typing import Any
 
 import numpy as np

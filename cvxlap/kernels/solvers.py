@@ -97,8 +97,8 @@ class Clarabel(Solver):
 
     def _build(self, q: Array) -> Any:
         program, settings = self.program, clarabel.DefaultSettings()
-        # An interior point's distance from the solution can be the root of its gap.
-        tight = {"tol_gap_abs": 1e-13, "tol_gap_rel": 1e-13, "tol_feas": 1e-11, "tol_ktratio": 1e-10}
+        # An interior point's distance from the solution can be the root of its gap, less so if it stays central.
+        tight = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-10, "max_step_fraction": 0.8}
         for name, value in {"verbose": False, "max_threads": 1, **tight, **self.options}.items():
             setattr(settings, name, value)
         cones = [clarabel.ZeroConeT(program.equalities), clarabel.NonnegativeConeT(program.inequalities)]

@@ -1,0 +1,38 @@
+"""The sets of entries that the coupling joins, such as one coefficient across all nodes."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from cvxlap.arrays import Array
+from cvxlap.coupling.operator import Coupling
+
+# Smaller differences in curvature matter little, and one penalty for all keeps the Laplacian solve cheap.
+_ALIKE = 30
+
+
+class Components:
+    """Values by component are shaped (components of the matrix, width)."""
+
+    def __init__(self, coupling: Coupling) -> None:
+        count, self._label = connected_components(sp.csr_array(coupling.matrix), directed=False)
+        coupled, rows = coupling.matrix.diagonal() > 0, np.arange(len(self._label))
+        self._members = sp.csr_array((coupled * 1.0, (self._label, rows)), (count, len(rows)))
+        self._width = coupling.width
+
+    def totals(self, values: Array) -> Array:
+        """Entries on no edge count as zero."""
+        return self._members @ values.reshape(-1, self._width)
+
+    def norms(self, values: Array) -> Array:
+        return np.sqrt(self.totals(values * values))
+
+    def relative_curvature(self, curvature: Array) -> Array | float:
+        """For each entry, how far its component's mean curvature is from the usual one, where that is far."""
+        means = self.totals(curvature) / np.maximum(self.totals(np.ones(len(curvature))), 1)
+        known = means > 0
+        if not known.any():
+            return 1.0
+        ratio = means / np.exp(np.median(np.log(means[known])))
+        unlike = known & ((ratio > _ALIKE) | (ratio < 1 / _ALIKE))
+        return np.where(unlike, ratio, 1.0)[self._label].ravel() if unlike.any() else 1.0

@@ -1,0 +1,117 @@
+"""A cone program that is kept scaled so that each node's lengths and forces are about one."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxlap.arrays import Array
+from cvxlap.kernels.attempts import Attempts, UnsolvedError
+from cvxlap.kernels.composite import Composite
+from cvxlap.kernels.cones import Answer, ConeProgram, list_cones, to_cones
+from cvxlap.kernels.general import SolverChoice
+from cvxlap.kernels.rows import is_kinked, make_rows
+from cvxlap.kernels.scaling import equilibrate, scale, typical_length
+
+_DRIFT = 30
+_RESCALINGS = 4
+
+
+class ScaledCones:
+    def __init__(self, model: Composite, choice: SolverChoice) -> None:
+        self.nodes, self._shape = model.nodes, model.matrix.shape
+        cones, self._parent = to_cones(replace(model, linear=np.zeros(len(model.linear))))
+        if not len(cones.rows):  # SCS rejects a program with no rows.
+            rows, matrix = (
+                make_rows(np.zeros(1), lower=-np.inf, upper=np.inf),
+                sp.csr_array((1, len(cones.linear))),
+            )
+            cones = replace(cones, rows=rows, matrix=matrix, row_owner=np.zeros(1, int))
+            self._parent = np.array([-1])
+        self._model, self._column_scale, self._row_scale = equilibrate(cones)
+        self._attempts = Attempts(choice, cones.row_owner)
+        self._integer = bool(cones.integrality.any())
+        self._curvature = self._model.quadratic.diagonal()
+        self._typical = typical_length(self._model)
+        self._length = self._force = self._weight = self._shortest = np.zeros(0)
+        self._last: Answer | None = None
+        self.reprice(model.linear)
+
+    def reprice(self, linear: Array) -> None:
+        self._linear = self._model.linear.copy()
+        self._linear[: len(linear)] += linear * self._column_scale[: len(linear)]
+
+    def resume(self, other: "ScaledCones") -> None:
+        if other._last is not None and other._model.matrix.shape == self._model.matrix.shape:
+            self._last, self._length, self._force = other._last, other._length, other._force
+            self._shortest = other._shortest
+
+    def solve(self, weight: Array, pull: Array, tolerance: float) -> tuple[Array, Array, float]:
+        """The columns, the rows' duals, and the error relative to the coupled columns."""
+        model, owner = self._model, self._model.column_owner
+        weight, pull = (np.concatenate([part, np.zeros(len(owner) - len(part))]) for part in (weight, pull))
+        firmest = model.largest(owner, self._curvature + weight)
+        steepest = model.largest(owner, np.abs(self._linear) + np.abs(pull))
+        length = self._length if len(self._length) else self._first_length(steepest / firmest)
+        for remaining in reversed(range(_RESCALINGS)):
+            self._normalize(weight, length, np.maximum(steepest, firmest * length))
+            try:
+                answer, error = self._attempts.solve(
+                    (self._linear - pull) / self._force[owner], tolerance, self._last
+                )
+            except UnsolvedError:
+                # A weak proximal term can put the answer so far off that solvers lose it.
+                reach = steepest / model.largest(owner, weight)
+                if not remaining or self._integer or np.all(reach <= 1e3 * length):
+                    raise
+                length = np.maximum(length, reach if remaining == 1 else np.sqrt(length * reach))
+                continue
+            self._last = answer
+            coupled, whole = (model.largest(owner, z) for z in (answer.z * model.coupled, answer.z))
+            # Private columns are arbitrary while the proximal term drowns their cost, so they count less.
+            private = np.minimum(whole * self._length, 10 * self._typical)
+            length = np.maximum(np.maximum(coupled * self._length, private), self._shortest)
+            if self._integer or not _drifted(length, self._length):
+                break
+        z = answer.z * self._length[owner] * self._column_scale
+        y = np.zeros(self._shape[0] + 1)
+        y[self._parent] = answer.y * self._force[model.row_owner] * self._row_scale
+        return z[: self._shape[1]], y[:-1], error / np.clip(coupled.max(), 1e-30, 1)
+
+    def _first_length(self, unconstrained: Array) -> Array:
+        length = np.where(self._typical > 0, self._typical, unconstrained)
+        length[(length == 0) | self._integer] = 1
+        # An answer of zero has no scale of its own.
+        self._shortest = 1e-4 * np.minimum(length, np.where(unconstrained > 0, unconstrained, length))
+        return length
+
+    def _normalize(self, weight: Array, length: Array, force: Array) -> None:
+        same = np.array_equal(weight, self._weight)
+        if same and not _drifted(length, self._length) and not _drifted(force, self._force):
+            return
+        model, self._weight = self._model, np.zeros(0)
+        if self._last is not None:
+            stretch, strain = self._length / length, (self._force / force)[model.row_owner]
+            _, z, y, slack = self._last
+            self._last = Answer(
+                "solved", z * stretch[model.column_owner], y * strain, slack * stretch[model.row_owner]
+            )
+        self._length, self._force = length, force
+        quadratic = sp.csr_array(model.quadratic + sp.diags_array(weight))
+        linear = is_kinked(model.rows)
+        equalities = int(np.sum(linear & np.isinf(model.rows["lower"])))
+        program = ConeProgram(
+            P=sp.csc_array(scale(quadratic, (length / force)[model.column_owner], np.ones(len(weight)))),
+            A=sp.csc_array(model.matrix),
+            b=-model.rows["offset"] / length[model.row_owner],
+            equalities=equalities,
+            inequalities=int(linear.sum()) - equalities,
+            cones=list_cones(model.rows),
+            integrality=model.integrality,
+        )
+        self._attempts.load(program)
+        self._weight = weight
+
+
+def _drifted(new: Array, old: Array) -> bool:
+    return bool(np.any((new > _DRIFT * old) | (old > _DRIFT * new)))
