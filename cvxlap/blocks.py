@@ -24,6 +24,8 @@ class _Written:
                 f"A block's variable must be a cp.Variable, not {show(variable)}. To couple an expression, "
                 "make a new Variable and constrain it to equal the expression."
             )
+        if not variable.size:
+            raise ModelError(f"A block's variable needs at least one entry, but has shape {variable.shape}.")
         self.variable = variable
         self.objective = to_minimize(objective)
         self.constraints = _constraint_list(constraints)
@@ -60,6 +62,12 @@ class Stack(_Written):
         super().__init__(variable, objective, constraints)
         if not variable.shape:
             raise ModelError("A Stack's variable needs a first axis with one place for each node.")
+        symmetric = any(variable.attributes[name] for name in ("symmetric", "PSD", "NSD", "hermitian"))
+        if symmetric and variable.ndim == 2 and variable.size > 1:
+            raise ModelError(
+                "A Stack does not separate if its variable is one symmetric matrix, whose rows share "
+                "entries. For a matrix a node, give the variable shape (nodes, n, n)."
+            )
         self.nodes = None if nodes is None else _labels(nodes)
         if self.nodes is not None:
             if len(self.nodes) != variable.shape[0]:

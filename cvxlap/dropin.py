@@ -172,9 +172,14 @@ def _solve(problem: cp.Problem, solver: str | None = None, **keywords: Any) -> f
         if problem not in _DECOMPOSITIONS:
             _DECOMPOSITIONS[problem] = _Decomposition(problem)
     decomposition = _DECOMPOSITIONS[problem]
-    result = decomposition.engine.solve(*decomposition.coupling(), options)
-    unpack(problem, result.status, result.value, result.stats)
-    if result.status == "stationary":
+    engine, before = decomposition.engine, decomposition.engine.result
+    try:
+        status = engine.solve(*decomposition.coupling(), options).status
+    finally:
+        # Ctrl-C leaves a result too.
+        if engine.result is not None and engine.result is not before:
+            unpack(problem, engine.result.status, engine.result.value, engine.result.stats)
+    if status == "stationary":
         warn("The model has integer variables, so this is a stationary point and may not be the optimum.")
     return problem.value
 

@@ -30,6 +30,9 @@ class Nodes:
         self.stack: Stack | None = None
         self.blocks: list[AnyBlock] = []
         self.labels: Sequence[Hashable]
+        self._sources: list[Source] = []
+        if hasattr(blocks, "iloc") and blocks.ndim == 1 and blocks.index.is_unique:  # A pandas Series.
+            blocks = dict(blocks.items())
         if isinstance(blocks, Stack):
             count, *shape = blocks.variable.shape
             self.stack, self.positional = blocks, blocks.nodes is None
@@ -68,7 +71,17 @@ class Nodes:
                 f"{layout.name(list(opaque))}: only Blocks can share a problem with complex variables."
             )
         check_sources(sources, layout)
+        self._sources = sources
         return Engine(layout, sources, opaque, all(getattr(block, "convex", True) for block in self.blocks))
+
+    def refuse_changes(self) -> None:
+        """An edit to a block that is already compiled would otherwise be ignored in silence."""
+        for source in self._sources:
+            block: Any = self.stack or self.blocks[source.nodes[0]]
+            now = block.variable, block.objective, *block.constraints
+            then = *source.coupled, source.objective, *source.constraints
+            if list(map(id, now)) != list(map(id, then)):
+                raise source.fault("the block was edited after the Problem was made. Make a new Problem.")
 
 
 def check_sources(sources: Sequence[Source], layout: Layout) -> None:
@@ -93,7 +106,7 @@ def _source(block: Block | Stack, nodes: np.ndarray) -> Source:
     shape = block.variable.shape if isinstance(block, Stack) else (1, *block.shape)
     index = np.arange(math.prod(shape)).reshape(shape).reshape(len(nodes), -1, order="F")
     owner = np.repeat(np.arange(len(nodes)), index.shape[1])
-    return Source(block.objective, block.constraints, [block.variable], nodes, index.ravel(), owner)
+    return Source(block.objective, list(block.constraints), [block.variable], nodes, index.ravel(), owner)
 
 
 def _program(block: ProxBlock | DeferredBlock, node: int, solver: SolverChoice) -> Program:

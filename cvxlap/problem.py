@@ -33,7 +33,7 @@ class Problem:
         if graph is not None and laplacian is not None:
             raise ModelError("Give graph or laplacian, not both.")
         self.strength = strength
-        nodes = Nodes(blocks)
+        self._nodes = nodes = Nodes(blocks)
         if laplacian is None:
             edges = read_graph(graph, nodes.labels, positional=nodes.positional)
             labels, coupling = edges.nodes, from_edges(edges, nodes.shapes)
@@ -92,19 +92,23 @@ class Problem:
             callback: Called with the record of each iteration.
         """
         options = Options(**{name: value for name, value in locals().items() if name != "self"})
+        self._refuse_changes()
         return self._engine.solve(self._coupling, strength_value(self._strength), options).value
 
     def path(self, strengths: Iterable[float], **solve_keywords: Any) -> Path:
         """Solve at each strength, warm-started. The problem's own solution stays as it was."""
+        self._refuse_changes()
         return follow_path(self._engine, self._coupling, strengths, Options.from_keywords(solve_keywords))
 
     def subproblem(self, node: Hashable) -> cp.Problem:
         """The node's MM update as a DPP problem, with Parameters named `h` and `x_prev`."""
+        self._refuse_changes()
         result = self._engine.result
         return self._plain.subproblem(node, strength_value(self._strength), result.end if result else None)
 
     def to_cvxpy(self) -> cp.Problem:
         """The same model as one `cp.Problem`, on the same variables, constraints and Parameters."""
+        self._refuse_changes()
         return self._plain.whole(self._strength)[0]
 
     def check(self, solver: str | None = None) -> baseline.Check:
@@ -112,9 +116,14 @@ class Problem:
 
         Values, duals and the problem's status stay as they were.
         """
+        self._refuse_changes()
         return baseline.check(
             self._plain, self._engine, self._coupling, strength_value(self._strength), solver
         )
+
+    def _refuse_changes(self) -> None:
+        with self._engine.layout.naming():
+            self._nodes.refuse_changes()
 
     @property
     def status(self) -> str | None:

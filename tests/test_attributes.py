@@ -108,3 +108,11 @@ def test_a_variable_that_its_block_never_mentions_follows_its_neighbour(kind):
     blocks = [*written(fitted(kind), 1), cvxlap.Block(VARIABLES[kind]())]
     problem = solve_and_compare(blocks)
     assert_same(problem.solution[1], problem.solution[0])
+
+
+@pytest.mark.parametrize("solver", [None, "SCS", "OSQP"])
+@pytest.mark.parametrize("attributes", [{"nonneg": True}, {"bounds": [0, 0.3]}])
+def test_a_value_is_never_a_rounding_error_outside_its_limits(attributes, solver):
+    blocks = written(lambda rng: (x := cp.Variable(20, **attributes), distance(rng, x)))
+    cvxlap.Problem(blocks, chain(3)).solve(solver)
+    assert 0 <= min(block.variable.value.min() for block in blocks) < 1e-6

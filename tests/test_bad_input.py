@@ -76,6 +76,34 @@ def test_a_block_that_is_not_dcp(write, shown):
         with_block(Block(x, *write(x)))
 
 
+@pytest.mark.parametrize(
+    "edit",
+    [lambda b: b.constraints.append(b.variable >= 5), lambda b: setattr(b, "objective", cp.Constant(0))],
+)
+def test_a_block_that_is_edited_later(edit):
+    block = nearest(targets(1))[0]
+    problem = with_block(block)
+    edit(block)
+    for call in (problem.solve, problem.check, problem.to_cvxpy, lambda: problem.path([1])):
+        with pytest.raises(ModelError, match=r"'elm'.*new Problem"):
+            call()
+
+
+def test_a_parameter_that_loses_its_sign_in_place():
+    x, weight = cp.Variable(3), cp.Parameter(3, nonneg=True, value=np.ones(3))
+    problem = with_block(Block(x, weight @ cp.square(x)))
+    weight.value[0] = -1
+    with pytest.raises(ModelError, match=r"'elm'.*sign"):
+        problem.solve()
+
+
+def test_a_model_that_cvxpy_cannot_compile(monkeypatch):
+    monkeypatch.setattr(cp.Problem, "get_problem_data", lambda *args, **keywords: len(None))
+    x = cp.Variable(3)
+    with pytest.raises(ModelError, match=r"'elm'.*cannot compile"):
+        with_block(Block(x, cp.geo_mean(x) * -1)).solve()
+
+
 def test_shared_variables():
     x, y, both = cp.Variable(), cp.Variable(), cp.Variable(name="both")
     for blocks in (
@@ -92,6 +120,9 @@ def test_shared_variables():
     [
         (lambda x: Block(x[0]), "must be a cp.Variable"),
         (lambda x: Block(cp.Parameter()), "must be a cp.Variable"),
+        (lambda x: Block(cp.Variable(0)), "at least one entry"),
+        (lambda x: cvxlap.Stack(cp.Variable()), "first axis"),
+        (lambda x: cvxlap.Stack(cp.Variable((3, 3), PSD=True)), "does not separate"),
         (lambda x: Block(x, x), "scalar"),
         (lambda x: Block(x, [x >= 0]), "third argument"),
         (lambda x: Block(x, x >= 0), "third argument"),

@@ -2,6 +2,7 @@
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 from twins import assert_same, chain, nearest, smoothed, solve_and_compare, targets, written
@@ -137,10 +138,11 @@ def test_ways_to_give_constraints(wrap):
     assert floor.dual_value == pytest.approx(2)
 
 
-def test_nodes_with_labels():
+@pytest.mark.parametrize("kind", [dict, pd.Series])
+def test_nodes_with_labels(kind):
     data, names = targets(3), ["a", ("b", 1), 7]
     blocks = dict(zip(names, nearest(data), strict=True))
-    problem = cvxlap.Problem(blocks, [("a", ("b", 1)), (("b", 1), 7)])
+    problem = cvxlap.Problem(kind(blocks), [("a", ("b", 1)), (("b", 1), 7)])
     problem.solve()
     assert list(problem.solution) == names
     assert_same([problem.solution[name] for name in names], list(smoothed(data, chain(3))))

@@ -3,6 +3,7 @@
 import copy
 import gc
 import pickle
+import signal
 import weakref
 
 import cvxpy as cp
@@ -114,6 +115,20 @@ def test_keywords_pass_through():
     solve_both_ways(problem, solver=cp.OSQP, algorithm="admm", x0=DATA)
     with pytest.raises(TypeError, match="max_iters"):
         problem.solve(method="cvxlap", max_iter=2)
+
+
+@pytest.mark.parametrize("columns", [2, 3])
+def test_ctrl_c_leaves_no_stale_status_and_no_made_up_values(columns):
+    x = cp.Variable((4, 3))
+    problem = cp.Problem(cp.Minimize(fit(x) + penalty(x[:, :columns], chain(4))))
+    best = problem.solve(method="cvxlap")
+    with pytest.raises(KeyboardInterrupt):
+        problem.solve(
+            method="cvxlap", warm_start=False, callback=lambda _: signal.default_int_handler(2, None)
+        )
+    assert (problem.status, x.value is None) == (cp.USER_LIMIT, columns < 3)
+    assert problem.value > best
+    solve_both_ways(problem)
 
 
 @pytest.mark.filterwarnings("ignore:Node")

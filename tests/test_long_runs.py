@@ -94,7 +94,9 @@ def interrupt_soon():
 
 def press(record):
     # OSQP and SCS install their own handler, which drops a signal that comes just as they finish.
-    if record.iteration == 3 or (solver is not None and record.iteration % 500 == 0):
+    global pressed
+    if record.iteration == 3 or (solver and record.iteration > 3 and record.elapsed > pressed + 1):
+        pressed = record.elapsed
         interrupt_soon()
 
 rng = np.random.default_rng(0)

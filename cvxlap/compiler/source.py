@@ -55,7 +55,7 @@ class Source:
         return any(_holds_nan(constant.value) for constant in self.leaves.constants)
 
     def check_parameter(self, parameter: cp.Parameter) -> Any:
-        """Its value, which must be set and not NaN."""
+        """Its value, which must be set, not NaN, and of its sign."""
         value = stored_value(parameter)
         if value is None:
             raise self.fault(
@@ -64,6 +64,11 @@ class Source:
             )
         if _holds_nan(value):
             raise self.fault(f"the Parameter {parameter.name()} holds NaN. Drop or fill the missing values.")
+        # CVXPY checks the sign on assignment only, and convexity rests on it.
+        if (parameter.is_nonneg() and np.min(value) < -1e-8) or (
+            parameter.is_nonpos() and np.max(value) > 1e-8
+        ):
+            raise self.fault(f"the Parameter {parameter.name()} has a value against its declared sign.")
         return value
 
     def coupled_values(self) -> Array:
@@ -74,12 +79,14 @@ class Source:
         return np.concatenate(values)[self.entry_index]
 
     def write_coupled(self, entries: Array) -> None:
-        """The inverse of `coupled_values`."""
+        """The inverse of `coupled_values`. A variable with other entries too is left as it is."""
         ends = np.cumsum([variable.size for variable in self.coupled])
-        flat = np.zeros(ends[-1], entries.dtype)
+        flat = np.full(ends[-1], np.nan, entries.dtype)
         flat[self.entry_index] = entries
         for variable, values in zip(self.coupled, np.split(flat, ends[:-1]), strict=True):
-            write_value(variable, (values if variable.is_complex() else values.real).reshape(variable.shape))
+            if not np.isnan(values).any():
+                values = values if variable.is_complex() else values.real
+                write_value(variable, values.reshape(variable.shape))
 
 
 def _holds_nan(value: Any) -> bool:

@@ -117,7 +117,11 @@ def checksum(items: Iterable[Any]) -> int:
 
 
 def write_value(variable: cp.Variable, value: Array | None) -> None:
-    """Set a value as a solver does, without checking it against the variable's attributes."""
+    """Set a value as a solve does: unchecked, but with no rounding error outside its sign or bounds."""
+    if value is not None and variable.num_attributes == 1 and not sp.issparse(value):
+        limited = any(variable.attributes[name] for name in ("nonneg", "nonpos", "pos", "neg"))
+        if limited or (variable.bounds and not any(isinstance(b, cp.Expression) for b in variable.bounds)):
+            value = np.asarray(variable.project(value))
     if sp.issparse(value) and variable.sparse_idx is not None:
         value = value.toarray()  # type: ignore[union-attr]
     variable.save_value(value)

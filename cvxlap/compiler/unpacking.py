@@ -24,6 +24,9 @@ def unpack(problem: cp.Problem, status: str, minimum: float, stats: Any) -> None
     value = minimum if isinstance(problem.objective, cp.Minimize) else -minimum
     # `unpack_results` would add CVXPY's own warning, whose advice does not apply.
     problem.unpack(Solution(status, value, values, {}, attributes))
+    # CVXPY evaluates the objective, which it cannot where an interrupted solve left variables unset.
+    if problem.value is None:
+        problem._value = value
     problem._solver_stats = SolverStats.from_dict(attributes, "CVXLAP")
 
 
