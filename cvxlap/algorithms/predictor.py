@@ -21,9 +21,8 @@ class Predictor:
             self._points = []
         else:
             place = math.log(strength)
-            self._points = [point for point in self._points if point[0] < place][1 - _POINTS :] + [
-                (place, end)
-            ]
+            earlier = [point for point in self._points if point[0] < place]
+            self._points = [*earlier[1 - _POINTS :], (place, end)]
 
     def predict(self, strength: float) -> Start | None:
         if self._latest is None or len(self._points) < 2:

@@ -77,7 +77,9 @@ def drifts_forever(model: Model, iterate: Iterate) -> Generator[Iterate, None, b
         falls = (
             np.isnan(sweep.objective) or sweep.objective - iterate.blocks_objective < -0.5 * slope * stretch
         )
-        flat = model.strength * model.coupling.energy(ray) <= 1e-11 * float(ray @ (model.majorizer * ray))
+        flat = model.strength * model.coupling.energy(ray) <= 1e-11 * model.typical_weight * float(
+            ray @ (model.metric * ray)
+        )
         if not (falls and flat and norm(ray) > 0.5 * stride):
             return False
     return True

@@ -18,8 +18,10 @@ def minimize_separately(model: Model, x: Array, tolerances: Tolerances) -> Gener
     alpha, zero = np.full(len(x), weight), np.zeros(len(x))
     last: Iterate | None = None
     last_move = fallen = peak = 0.0
+    spurts = 0
     while True:
         new, objective, error = model.blocks.prox(x, alpha, TIGHTEST)
+        model.blocks.release()
         subgradient = alpha * (x - new)
         iterate = Iterate(
             new, subgradient, zero, new, alpha, new - x, norm(subgradient), objective, 0.0, error
@@ -39,6 +41,12 @@ def minimize_separately(model: Model, x: Array, tolerances: Tolerances) -> Gener
                 return "optimal"
             if weight < _WEAKEST and not move < last_move:
                 raise NoSolutionError("unbounded", ())
+            if move > 30 * last.step_length:
+                spurts += 1
+                if spurts == 2:  # Ask now, since far enough out rounding hides the slope.
+                    model.blocks.keep()
+                    model.blocks.prox(x, zero, TIGHTEST)
+                    yield iterate
             last_move = move if move > 1e3 * noise * iterate.length else 0.0
         last = iterate
         if not contracting:

@@ -88,7 +88,9 @@ class Plan:
             key = kind.__name__, nodes.tobytes()
             if key not in known or renewed[nodes].any():
                 if kind is LogDetProgram:
-                    program = kind(whole.linear[selection.columns], whole.constant[owners], log_det[owners])
+                    program = kind(
+                        nodes, whole.linear[selection.columns], whole.constant[owners], log_det[owners]
+                    )
                 else:
                     program = kind(whole.take(owners), solver)
                 known[key] = Part(

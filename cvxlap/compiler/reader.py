@@ -235,7 +235,8 @@ class Reader:
             self.constants.append(-0.5 * float(offset @ (hessian @ offset)))
 
     def _add_rows(self, argument: Affine, weights: Array, **fields: Any) -> None:
-        rows = make_rows(argument.offset, **fields)
+        # An infinite weight would read as a constraint. NaN gets it refused with other bad data.
+        rows = make_rows(argument.offset + 0 * weights, **fields)
         if weights.all():
             self.blocks.append(RowBlock(argument.matrix, rows))
         else:

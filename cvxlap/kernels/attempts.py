@@ -92,7 +92,7 @@ class Attempts:
             raise
         except Exception as failure:
             if users and not self._options_work and not isinstance(failure, cp.SolverError):
-                reason = f"{choice.name} rejected solver_opts {choice.options}: {failure}. Check their names and values."
+                reason = f"{choice.name} rejected solver_opts {choice.options}: {failure}. Check them."
                 raise UnsolvedError(set(), reason, ModelError) from failure
             return Answer(f"{type(failure).__name__}: {failure}")
         self._options_work |= users
@@ -106,9 +106,10 @@ class Attempts:
         except cp.SolverError as refusal:
             reason = f"{name} cannot solve this kind of block. Leave solver=None, or choose SCS or CLARABEL."
             if self._integer:
+                who = f"{name} cannot" if name else "no installed solver can"
                 reason = (
-                    f"{f'{name} cannot' if name else 'no installed solver can'} solve this block's mixed-integer "
-                    "subproblem, which has a quadratic term. Install SCIP: pip install pyscipopt"
+                    f"{who} solve this block's mixed-integer subproblem, which has a quadratic term. "
+                    "Install SCIP: pip install pyscipopt"
                 )
             raise UnsolvedError(set(), reason) from refusal
 
@@ -118,7 +119,7 @@ class Attempts:
             return 0.0
         program, (_, z, y, slack) = self._program, answer
         with np.errstate(all="ignore"):
-            primal = np.abs(program.A @ z + slack - program.b) / (1 + np.abs(program.b))
+            primal = np.abs(program.A @ z + slack - program.b) / (1 + np.abs(program.b) + np.abs(slack))
             dual = np.abs(program.P @ z + q + self._transpose @ y)
             gap = np.abs(np.bincount(self._row_owner, y * slack)) / max(1.0, np.abs(z).max())
             error = np.max([primal.max(), dual.max(), gap.max()])

@@ -30,7 +30,8 @@ class Kernel(ABC):
         """Minimize `f(x) + sum(alpha * (x - v)**2) / 2`, to the given relative accuracy.
 
         `alpha` is the same object for as long as it keeps its values. A kernel changes neither
-        argument, and raises `BlockError` if no solver finds the answer.
+        argument, and raises `BlockError` if no solver finds the answer. An `alpha` of all zeros only
+        asks whether `f` is unbounded; a kernel that cannot tell says "optimal".
         """
 
     def details(self) -> Any:

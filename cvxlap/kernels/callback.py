@@ -28,6 +28,8 @@ class CallbackProgram(Program, Kernel):
         return self
 
     def prox(self, v: Array, alpha: Array, tolerance: float) -> Outcome:
+        if not alpha.any():
+            return Outcome(v, np.nan)
         x = self._call("prox", self.operator, v, alpha)
         if x.shape != self.shape and not x.size == v.size == 1:
             raise self._fault(f"its prox must return shape {self.shape}, but returned {x.shape}.")

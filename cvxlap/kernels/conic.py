@@ -1,11 +1,13 @@
 """Any block at all, on resident general solvers."""
 
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from cvxlap.arrays import Array
-from cvxlap.errors import NoSolutionError
+from cvxlap.errors import BlockError, NoSolutionError
 from cvxlap.kernels.attempts import UnsolvedError
 from cvxlap.kernels.base import Kernel
 from cvxlap.kernels.composite import Composite
@@ -79,5 +81,16 @@ class ConicKernel(CompositeKernel):
                 raise NoSolutionError(status, tuple(nodes))
         return self._z.copy(), self._model.value(self._z), error
 
+    def check_bounded(self) -> None:
+        check_bounded(self._model)
+
     def details(self) -> tuple[Array, Array]:
         return self._z.copy(), self._y.copy()
+
+
+def check_bounded(model: Composite) -> None:
+    """Minimize with no proximal term, in a new kernel whose scale no far-off answer has stretched."""
+    nothing = np.zeros(len(model.linear))
+    continuous = replace(model, integrality=np.zeros_like(model.integrality))
+    with suppress(BlockError):
+        ConicKernel(continuous, SolverChoice("CLARABEL")).minimize(nothing, nothing, 1e-5)

@@ -40,15 +40,22 @@ class CompositeKernel(Kernel):
         """Minimize `f(z) + weight @ z**2 / 2 - pull @ z`. Gives `z`, `f(z)` and the relative error."""
 
     @abstractmethod
+    def check_bounded(self) -> None:
+        """Raise `NoSolutionError` if a node's `f` is unbounded."""
+
+    @abstractmethod
     def details(self) -> tuple[Array, Array]:
         """Every column's value and every row's dual."""
 
     def prox(self, v: Array, alpha: Array, tolerance: float) -> Outcome:
-        if alpha is not self._alpha:
+        if alpha is not self._alpha and alpha.any():
             if self._alpha is None or not np.array_equal(alpha, self._alpha):
                 self._weight = self._onto_columns(alpha * self._sign)
             self._alpha = alpha
         try:
+            if alpha is not self._alpha:
+                self.check_bounded()
+                return Outcome(v, np.nan)
             z, objective, error = self.minimize(self._weight, self._onto_columns(alpha * v), tolerance)
         except NoSolutionError as verdict:
             return Outcome(v, np.nan, status=verdict.status, nodes=verdict.nodes)  # type: ignore[arg-type]

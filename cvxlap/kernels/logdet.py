@@ -16,6 +16,7 @@ _CORRECTIONS, _SLOWEST_RATE = 5, 0.3
 
 @dataclass(eq=False)
 class LogDetProgram(Program):
+    nodes: Array
     linear: Array
     constant: Array
     weight: Array
@@ -38,11 +39,18 @@ class _LogDetKernel(Kernel):
         side = round((len(program.linear) / len(program.weight)) ** 0.5)
         self._linear = _symmetric(program.linear.reshape(-1, side, side))
         self._constant, self._weight = program.constant.sum(), program.weight[:, None]
+        self._nodes = program.nodes
         self._basis: tuple[Array, Array] | None = None
         """Eigenvectors of an earlier `M`, and the last `X` in them."""
 
     def prox(self, v: Array, alpha: Array, tolerance: float) -> Outcome:
         level = alpha[:: self._linear[0].size, None]
+        if not level.any():
+            costs = np.linalg.eigvalsh(self._linear)
+            singular = self._nodes[costs[:, 0] <= 1e-14 * costs[:, -1]]
+            return Outcome(
+                v, np.nan, 0.0, "unbounded" if len(singular) else "optimal", tuple(singular.tolist())
+            )
         target = v.reshape(self._linear.shape)
         pull = target + target.mT
         pull *= 0.5 * level[:, None]

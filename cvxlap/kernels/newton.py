@@ -14,7 +14,7 @@ import numpy as np
 from cvxlap.arrays import Array
 from cvxlap.kernels.base import Kernel
 from cvxlap.kernels.composite import Composite
-from cvxlap.kernels.conic import ConicKernel
+from cvxlap.kernels.conic import ConicKernel, check_bounded
 from cvxlap.kernels.general import CompositeKernel, SolverChoice
 from cvxlap.kernels.pivoting import Linearization
 from cvxlap.kernels.saddle import Evaluation, Saddle, line_maxima
@@ -149,10 +149,9 @@ class NewtonKernel(CompositeKernel):
     def _scales(self) -> Array:
         """By slot, the size of the terms that cancel in its condition: a force or a length."""
         saddle, size = self._saddle, np.abs(self._z())
-        force = self._root_curvature * line_maxima(self._root_curvature * size)
-        force += self._evaluation.force
-        force += self._pull_size
+        force = self._evaluation.force + self._pull_size
         largest = line_maxima(force) + _TINY
+        force += self._root_curvature * line_maxima(self._root_curvature * size)
         force += 1e-3 * largest
         if not len(saddle.dualized):
             return force
@@ -198,6 +197,9 @@ class NewtonKernel(CompositeKernel):
             self._move_to(np.where(unpolished[:, None], rough, self._w))
             self._rescued = unpolished[model.row_owner], y
         return np.where(unpolished, fallback_error, error)[nodes]
+
+    def check_bounded(self) -> None:
+        check_bounded(self._model)
 
     def details(self) -> tuple[Array, Array]:
         saddle, y = self._saddle, self._duals()

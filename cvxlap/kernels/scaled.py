@@ -52,17 +52,19 @@ class ScaledCones:
         weight, pull = (np.concatenate([part, np.zeros(len(owner) - len(part))]) for part in (weight, pull))
         firmest = model.largest(owner, self._curvature + weight)
         steepest = model.largest(owner, np.abs(self._linear) + np.abs(pull))
-        length = self._length if len(self._length) else self._first_length(steepest / firmest)
+        length = self._length if len(self._length) else self._first_length(steepest, firmest)
         for remaining in reversed(range(_RESCALINGS)):
-            self._normalize(weight, length, np.maximum(steepest, firmest * length))
+            self._normalize(weight, length, np.maximum(steepest, firmest * length) + 1e-200)
             try:
                 answer, error = self._attempts.solve(
                     (self._linear - pull) / self._force[owner], tolerance, self._last
                 )
             except UnsolvedError:
                 # A weak proximal term can put the answer so far off that solvers lose it.
+                if not remaining or self._integer or not weight.any():
+                    raise
                 reach = steepest / model.largest(owner, weight)
-                if not remaining or self._integer or np.all(reach <= 1e3 * length):
+                if np.all(reach <= 1e3 * length):
                     raise
                 length = np.maximum(length, reach if remaining == 1 else np.sqrt(length * reach))
                 continue
@@ -73,12 +75,15 @@ class ScaledCones:
             length = np.maximum(np.maximum(coupled * self._length, private), self._shortest)
             if self._integer or not _drifted(length, self._length):
                 break
-        z = answer.z * self._length[owner] * self._column_scale
+        # Where every cone has its tip at zero, nothing gives so small an answer a scale.
+        tip = (self._typical == 0) & (whole <= 1e-8)
+        z = answer.z * np.where(tip, 0, self._length)[owner] * self._column_scale
         y = np.zeros(self._shape[0] + 1)
         y[self._parent] = answer.y * self._force[model.row_owner] * self._row_scale
         return z[: self._shape[1]], y[:-1], error / np.clip(coupled.max(), 1e-30, 1)
 
-    def _first_length(self, unconstrained: Array) -> Array:
+    def _first_length(self, steepest: Array, firmest: Array) -> Array:
+        unconstrained = steepest / np.where(firmest > 0, firmest, np.inf)
         length = np.where(self._typical > 0, self._typical, unconstrained)
         length[(length == 0) | self._integer] = 1
         # An answer of zero has no scale of its own.

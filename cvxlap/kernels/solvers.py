@@ -1,5 +1,6 @@
 """Resident SCS, Clarabel and OSQP objects behind one interface."""
 
+import threading
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -12,6 +13,9 @@ import scs
 from cvxlap.arrays import Array
 from cvxlap.kernels.cones import Answer, Cone, ConeProgram
 from cvxlap.kernels.rows import Kind
+
+# OSQP solves that overlap leave its signal handler in place, and Ctrl-C is then lost.
+_OSQP_TURN = threading.Lock()
 
 
 class Solver(ABC):
@@ -97,7 +101,7 @@ class Clarabel(Solver):
 
     def _build(self, q: Array) -> Any:
         program, settings = self.program, clarabel.DefaultSettings()
-        # An interior point's distance from the solution can be the root of its gap, less so if it stays central.
+        # An interior point can be as far off as the root of its gap, unless short steps keep it central.
         tight = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-10, "max_step_fraction": 0.8}
         for name, value in {"verbose": False, "max_threads": 1, **tight, **self.options}.items():
             setattr(settings, name, value)
@@ -136,7 +140,8 @@ class Osqp(Solver):
             self._resident.update_settings(**{key: self.options.get(key, accuracy[key]) for key in accuracy})
         if start is not None:
             self._resident.warm_start(start.z, start.y)
-        result = self._resident.solve(raise_error=False)
+        with _OSQP_TURN:
+            result = self._resident.solve(raise_error=False)
         if result.info.status == "interrupted":
             raise KeyboardInterrupt
         status = {"primal infeasible": "infeasible", "dual infeasible": "unbounded"}.get(result.info.status)
