@@ -35,7 +35,7 @@ ATOMS = {
     "scale": lambda r, e: e * 0.7,
     "divide": lambda r, e: e / r.uniform(1, 2, e.shape),
     "multiply": lambda r, e: cp.multiply(e, like(r, e)),
-    "multiply_sparse": lambda r, e: cp.multiply(sparse(r, *matrix(e).shape), matrix(e)) + 0.1,
+    "multiply_sparse": lambda r, e: cp.multiply(sparse(r, *matrix(e).shape), matrix(e)) + like(r, matrix(e)),
     "multiply_parameter": lambda r, e: cp.multiply(cp.Parameter(e.shape, value=like(r, e)), e),
     "add_sparse": lambda r, e: matrix(e) + sparse(r, *matrix(e).shape),
     "reuse": lambda r, e: e + cp.multiply(like(r, e), e),
