@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from twins import assert_agrees
 
@@ -122,4 +122,5 @@ def test_each_loss(use):
 @settings(max_examples=120, derandomize=True, deadline=None, database=None)
 @given(st.integers(0, 10**6), st.lists(st.sampled_from(list(ATOMS)), max_size=4), st.sampled_from(list(USES)))
 def test_random_trees(seed, atoms, use):
+    assume(not (use == "quad_form" and "cumsum" in atoms))  # CVXPY cannot compile that itself.
     assert_solved_as_cvxpy_does(seed, atoms, use)

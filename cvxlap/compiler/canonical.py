@@ -65,7 +65,7 @@ class Canonical:
             data, self._chain, self._inverse = self._problem.get_problem_data(
                 self._solver, ignore_dpp=not self._is_dpp, canon_backend=cp.COO_CANON_BACKEND, solver_opts={}
             )
-        except (TypeError, AttributeError, LookupError, AssertionError) as error:
+        except (TypeError, AttributeError, LookupError, AssertionError, NotImplementedError) as error:
             # CVXPY trips over some valid models. As a ValueError, this reaches the user with its node.
             raise ValueError(f"{type(error).__name__}: {error}") from error
         matrix, b, width = sp.csr_array(data["A"]), data["b"], len(data["c"])
