@@ -5,6 +5,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -145,12 +146,12 @@ class Engine:
                 status, run, parts, executor, tuple(self.layout.labels[node] for node in failed)
             )
             if adopt:
-                self._adopt(result, details)
+                result = self._adopt(result, details)
         log.progress.finish(result)
         _warn(result, self.layout.name(failed), options, None if adopt else strength)
         return result
 
-    def _adopt(self, result: Result, details: list[Any] | None) -> None:
+    def _adopt(self, result: Result, details: list[Any] | None) -> Result:
         """Without details, only the coupled variables get values."""
         if result.end is None:
             self._plan.clear()
@@ -161,8 +162,11 @@ class Engine:
                 x = result.end.x[first : self.layout.offsets[source.nodes[-1] + 1]]
                 source.write_coupled(x.view(complex) if self.layout.is_complex else x)
         else:
-            self._plan.write(result.end.x, details[: len(self._plan.parts)], with_duals=self.convex)
+            error = self._plan.write(result.end.x, details[: len(self._plan.parts)], with_duals=self.convex)
+            if result.status == "optimal" and error > 1e-5 * abs(result.value):
+                result = replace(result, status="optimal_inaccurate")
         self.result, self._resume = result, result.end or self._resume
+        return result
 
     def _parts_of_opaque_nodes(self, solver: SolverChoice) -> list[Part]:
         if self._opaque_parts is None or self._opaque_parts[0] != solver:

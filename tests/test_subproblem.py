@@ -36,7 +36,14 @@ def precision(rng):
     return x, cp.trace(samples.T @ samples @ x) - 2 * cp.log_det(x), []
 
 
+def boxed_soft_threshold(rng):
+    x = cp.Variable(4)
+    objective = cp.sum_squares(x - rng.normal(size=4)) + 0.4 * cp.norm1(x) + cp.sum(cp.pos(x - 0.2))
+    return x, objective, [x >= -0.3, x <= 0.5]
+
+
 KERNELS = {
+    "separable": boxed_soft_threshold,
     "low-rank": factor_model,
     "dense": logistic_lasso,
     "sparse": monotone_fit,

@@ -1,6 +1,7 @@
 """Guesses the solution at the next strength of a rising path."""
 
 import math
+from typing import Any
 
 from cvxlap.algorithms.base import Start
 
@@ -13,7 +14,7 @@ class Predictor:
 
     def __init__(self) -> None:
         self._latest: Start | None = None
-        self._points: list[tuple[float, Start]] = []
+        self._points: list[tuple[float, Any]] = []
 
     def add(self, strength: float, end: Start, extrapolate: bool) -> None:
         self._latest = end
@@ -39,6 +40,8 @@ class Predictor:
         weights = [
             math.prod((place - other) / (own - other) for other in places if other != own) for own in places
         ]
-        x = sum(weight * end.x for weight, end in zip(weights, ends, strict=True))
-        force = sum(weight * end.force for weight, end in zip(weights, ends, strict=True))  # type: ignore[operator]
-        return Start(x, force, self._latest.penalty)  # type: ignore[arg-type]
+        x, force = weights[0] * ends[0].x, weights[0] * ends[0].force
+        for weight, end in zip(weights[1:], ends[1:], strict=True):
+            x += weight * end.x
+            force += weight * end.force
+        return Start(x, force, self._latest.penalty)

@@ -43,24 +43,30 @@ def blocks_are_at_rest(model: Model, iterate: Iterate, distance: float) -> Gener
             yield iterate
             return False
         if factor < 1e-10 or 0 < moved < 1e4 * before:  # The blocks' own curvature held it back.
+            yield _better(model, iterate, sweep, factor)
             break
         yield iterate
-    # The weaker term no longer drowns the blocks' costs, so the probe's answer is often the better one.
-    force = model.force(sweep.x)
-    energy = model.energy(sweep.x, force)
-    if sweep.objective + energy < iterate.objective:
-        model.blocks.release()
-        subgradient = factor * iterate.alpha * (iterate.x - sweep.x)
-        found = {"x": sweep.x, "anchor": sweep.x, "subgradient": subgradient, "force": force}
-        iterate = replace(
-            iterate,
-            **found,
-            residual=norm(subgradient + force),
-            blocks_objective=sweep.objective,
-            energy=energy,
-        )  # type: ignore[arg-type]
-    yield iterate
     return True
+
+
+def _better(model: Model, iterate: Iterate, probe: Sweep, factor: float) -> Iterate:
+    """A weak proximal term does not drown the blocks' costs, so a probe's answer can be the better one."""
+    force = model.force(probe.x)
+    energy = model.energy(probe.x, force)
+    if not probe.objective + energy < iterate.objective:
+        return iterate
+    model.blocks.release()
+    subgradient = factor * iterate.alpha * (iterate.x - probe.x)
+    return replace(
+        iterate,
+        x=probe.x,
+        anchor=probe.x,
+        subgradient=subgradient,
+        force=force,
+        residual=norm(subgradient + force),
+        blocks_objective=probe.objective,
+        energy=energy,
+    )
 
 
 def drifts_forever(model: Model, iterate: Iterate) -> Generator[Iterate, None, bool]:

@@ -143,7 +143,7 @@ def is_selection(matrix: Sparse) -> bool:
     return len(matrix.data) == matrix.shape[0] and bool(np.all(matrix.indptr[1:] > matrix.indptr[:-1]))
 
 
-def _index_type(largest: int) -> type:
+def _index_type(largest: int) -> Any:
     return np.int32 if largest < 2**31 - 1 else np.int64
 
 

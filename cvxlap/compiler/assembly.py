@@ -1,6 +1,8 @@
 """Joins what the reader read and what CVXPY compiled into one `Composite`."""
 
+from collections.abc import Callable
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -66,14 +68,15 @@ def linear_cost(reader: Reader, form: ConeForm | None) -> Array:
 def check_finite(source: Source, model: Composite) -> None:
     rows = model.rows
     weights = np.where(np.isnan(rows["upper"]), np.nan, rows["parameter"] + rows["delta"])
-    for values, owner in (
+    places: tuple[tuple[Array, Callable[[Any], Any]], ...] = (
         (model.matrix.data, lambda at: model.row_owner[entry_rows(model.matrix)[at]]),
         (rows["offset"], model.row_owner.__getitem__),
         (weights, model.row_owner.__getitem__),
         (model.linear, model.column_owner.__getitem__),
         (model.quadratic.data, lambda at: model.column_owner[model.quadratic.indices[at]]),
         (model.constant, lambda at: None),
-    ):
+    )
+    for values, owner in places:
         if len(values) and not np.isfinite(values).all():
             reason = "the data holds NaN or infinity. Drop or fill those values."
             raise source.fault(reason, owner=owner(np.argmin(np.isfinite(values))))

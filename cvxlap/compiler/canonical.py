@@ -103,6 +103,20 @@ class Canonical:
         for constraint in self._constraints:
             write_dual(constraint, solution.dual_vars.get(constraint.id))
 
+    def discrepancy(self, form: ConeForm, z: Array) -> float:
+        """After `write`: how far, beyond a solver's tolerance, the objective is from its cone form.
+
+        A cone with entries of very unlike size can pass a solver's tests far from its function.
+        """
+        if not form.linear.any():
+            return 0.0
+        with np.errstate(all="ignore"):
+            actual = self._problem.objective.value
+        if actual is None or not np.isfinite(actual):  # Rounding can leave the domain.
+            return 0.0
+        claimed = form.constant + z @ (form.linear + form.quadratic @ z / 2)
+        return max(abs(actual - claimed) - 1e-5 * abs(actual) - 1e-7 * np.abs(form.linear).sum(), 0.0)
+
 
 def _cone_rows(offset: Array, dims: Any) -> Array:
     rows = make_rows(offset)

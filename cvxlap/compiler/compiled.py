@@ -123,7 +123,7 @@ class Compiled:
     def _explain(self, first: int, second: int) -> Exception:
         """Find the term or constraint that ties two nodes by itself, if there is one."""
         source = self.source
-        pieces = [("term", pair[1], add_up([pair]), []) for pair in self._all_terms[1]]
+        pieces: list[Any] = [("term", pair[1], add_up([pair]), []) for pair in self._all_terms[1]]
         pieces += [("constraint", each, cp.Constant(0), [each]) for each in source.constraints]
         for role, piece, objective, constraints in pieces:
             if len(source.coupled) == len(source.nodes) and len(piece.variables()) < 2:
@@ -138,8 +138,8 @@ class Compiled:
         private = ", ".join(v.name() for v in source.leaves.variables[len(source.coupled) :][:5])
         return TieError(*source.nodes[[first, second]], f"a variable that both use (one of {private})")
 
-    def write(self, z: Array, y: Array) -> None:
-        """Set every variable's value and every constraint's dual."""
+    def write(self, z: Array, y: Array) -> float:
+        """Set every variable's value and every constraint's dual. Gives the objective's unexplained error."""
         z, y = _unsorted(z, self._columns), _unsorted(y, self._rows)
         duals: dict[int, Array] = {}
         start = 0
@@ -153,9 +153,10 @@ class Compiled:
             write_dual(constraint, np.zeros(constraint.shape))
         if self._canonical is not None and self._form is not None:
             self._canonical.write(z, y[start:])
-            return
+            return self._canonical.discrepancy(self._form, z)
         for variable, span in zip(self.source.leaves.variables, self._spans, strict=True):
             write_value(variable, z[span].reshape(variable.shape))
+        return 0.0
 
 
 def _unread(read: Callable[..., None], items: Iterable[tuple[Any, ...]]) -> list[int]:

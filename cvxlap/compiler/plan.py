@@ -110,10 +110,10 @@ class Plan:
                     part, program=program.repriced(linear[selection.columns], constant[owners])
                 )
 
-    def write(self, x: Array, details: Sequence[Any], with_duals: bool) -> None:
-        """Set the values and duals of all the sources, from each part's details."""
+    def write(self, x: Array, details: Sequence[Any], with_duals: bool) -> float:
+        """Set all values and duals from the parts' details. Gives the objective's unexplained error."""
         if not self.parts:
-            return
+            return 0.0
         z, y = (np.zeros(total) for total in self._sizes.sum(axis=0))
         for part, (_, (columns, rows, entries)), found in zip(self.parts, self._places, details, strict=True):
             if found is None:
@@ -121,12 +121,11 @@ class Plan:
             else:
                 z[columns], y[rows] = found
         column_ends, row_ends = np.cumsum(self._sizes, axis=0)[:-1].T
-        for compiled, *own in zip(
-            self._compiled, np.split(z, column_ends), np.split(y, row_ends), strict=True
-        ):
-            compiled.write(*own)
+        shares = zip(self._compiled, np.split(z, column_ends), np.split(y, row_ends), strict=True)
+        discrepancy = sum(compiled.write(columns, rows) for compiled, columns, rows in shares)
         if not with_duals:
             self.clear(values=False)
+        return discrepancy
 
     def clear(self, values: bool = True) -> None:
         """Set every dual, and every value too if asked, to None."""

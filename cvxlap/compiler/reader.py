@@ -168,7 +168,7 @@ class Reader:
         ):
             self._add_squares(expression.args[0], weights)
         elif kind is QuadForm and expression.args[1].is_constant():
-            self._add_quadratic_form(*expression.args, weights.item())
+            self._add_quadratic_form(expression.args[0], expression.args[1], weights.item())
         elif kind is cp.log_det and self._with_log_det and expression.size == 1:
             self.log_dets.append((self.entries(expression.args[0]), -weights.item()))
         elif kind is cp.norm1:

@@ -48,6 +48,8 @@ class Folded:
         self.lower, self.upper = np.full(width, -np.inf), np.full(width, np.inf)
         np.maximum.at(self.lower, column[np.isinf(left)], knot[np.isinf(left)])
         np.minimum.at(self.upper, column[np.isinf(right)], knot[np.isinf(right)])
+        # Bounds that cross only by rounding, such as x >= 0.1 + 0.2 and x <= 0.3, fix the column.
+        self.contradictory = self.lower - self.upper > 1e-12 * np.abs(self.lower)
         finite = np.isfinite(right - left)
         self.kinks = column[finite], knot[finite], left[finite], right[finite]
 

@@ -73,6 +73,7 @@ class Profile:
         rows, owner, quadratic = model.rows, model.row_owner, model.quadratic
         general = ~foldable(model)
         self.columns = model.count(model.column_owner)
+        self.private_columns = model.count(model.column_owner[~model.coupled])
         self.rows = model.count(owner[general])
         self.kinked_rows = model.count(owner[general & is_kinked(rows)])
         self.transcendental_rows = model.count(owner[is_transcendental(rows)])

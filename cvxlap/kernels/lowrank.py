@@ -56,13 +56,8 @@ class DualSteps(StepSolver):
         self._rows = saddle.dualized.dense
         self._columns = saddle.stairs.slots(slice(saddle.width))
         self._duals = saddle.stairs.slots(slice(saddle.width, None))
-        self._in_rows = self._rows.any(axis=1)
         count, depth, _ = self._rows.shape
         self._schur = DenseSystem(np.zeros((count, depth, depth)))
-
-    def damping(self, curvature: Array, floor: Array) -> Array:
-        # A column in no row has an exact closed form at any positive curvature.
-        return np.where(self._in_rows | (curvature == 0), super().damping(curvature, floor), 0)
 
     def set_diagonal(self, columns: Array, duals: Array) -> None:
         self._curvature, self._compliance = self.curvature + columns, self.saddle.delta + duals

@@ -4,9 +4,11 @@ from cvxlap.kernels.conic import ConicProgram
 from cvxlap.kernels.dense import DenseProgram
 from cvxlap.kernels.general import CompositeProgram
 from cvxlap.kernels.lowrank import LowRankProgram
+from cvxlap.kernels.separable import SeparableProgram
 from cvxlap.kernels.sparse import SparseProgram
 
 PROGRAMS: tuple[type[CompositeProgram], ...] = (
+    SeparableProgram,
     LowRankProgram,
     DenseProgram,
     SparseProgram,

@@ -102,7 +102,7 @@ class Saddle:
         self.curvature = self._separable + self.columns.padded(model.quadratic.diagonal())
         """The diagonal of the Hessian, without the smooth rows."""
 
-        self.contradictory = model.count(model.column_owner, folded.lower > folded.upper) > 0
+        self.contradictory = model.count(model.column_owner, folded.contradictory) > 0
         lower = self.slots(folded.lower, self.dualized.rows["lower"])
         upper = self.slots(folded.upper, self.dualized.rows["upper"])
         column, knot, left, right = folded.kinks
@@ -162,5 +162,7 @@ class Saddle:
 
 
 def line_maxima(lines: Array) -> Array:
-    """As a column. Reducing the flat array is several times faster than reducing short lines."""
-    return np.maximum.reduceat(lines.ravel(), np.arange(0, lines.size, lines.shape[1]))[:, None]
+    """As a column. NumPy is slow to reduce short lines, so those are turned first."""
+    if lines.shape[1] > 32:
+        return lines.max(axis=1, keepdims=True)
+    return np.ascontiguousarray(lines.T).max(axis=0)[:, None]
