@@ -11,7 +11,7 @@ import numpy as np
 from cvxlap.arrays import Array
 from cvxlap.blocks import to_minimize
 from cvxlap.compiler.affine import UnreadableError
-from cvxlap.compiler.reader import Reader
+from cvxlap.compiler.columns import Columns
 from cvxlap.compiler.source import Source
 from cvxlap.compiler.trees import add_up, find_leaves, show, summands
 from cvxlap.compiler.unpacking import unpack
@@ -41,13 +41,13 @@ class _Penalty:
     def pieces(self) -> list[cp.Expression]:
         return self.variables if isinstance(self.variables, list) else [self.variables]
 
-    def columns(self, reader: Reader) -> Array:
+    def columns(self, numbering: Columns) -> Array:
         """The column of each of its entries, node by node."""
         stacked = not isinstance(self.variables, list)
         pieces = []
         for piece in self.pieces:
             try:
-                columns = reader.entries(piece).reshape(piece.shape if stacked else (1, *piece.shape))
+                columns = numbering.entries(piece).reshape(piece.shape if stacked else (1, *piece.shape))
             except UnreadableError:
                 raise ModelError(
                     f"method='cvxlap' needs a penalty on variables or their slices, not on {show(piece)}. "
@@ -100,9 +100,9 @@ class _Decomposition:
         coupled = find_leaves(piece for each in penalties for piece in each.pieces).variables
         if not coupled:
             raise ModelError("The penalty holds no Variable. Pass it the variables to smooth.")
-        reader = Reader(coupled, with_log_det=False)
-        columns = [each.columns(reader) for each in penalties]
-        order, owner, labels = _merge_nodes(penalties, columns, reader.width)
+        numbering = Columns(coupled)
+        columns = [each.columns(numbering) for each in penalties]
+        order, owner, labels = _merge_nodes(penalties, columns, numbering.width)
         alike = len(order) == len(columns[0]) and np.array_equal(order, columns[0])
         shapes = penalties[0].shapes if alike else [(int(size),) for size in np.bincount(owner)]
         layout = Layout(labels, shapes, any(variable.is_complex() for variable in coupled))
@@ -110,7 +110,7 @@ class _Decomposition:
         check_sources([source], layout)
         self.engine = Engine(layout, [source], {}, convex=True)
 
-        place = np.empty(reader.width, int)
+        place = np.empty(numbering.width, int)
         place[order] = np.arange(len(order))
         embedded = [
             p.coupling.embedded(place[own], len(order)) for p, own in zip(penalties, columns, strict=True)

@@ -10,12 +10,14 @@ from cvxlap.algorithms.base import Sweep
 from cvxlap.arrays import Array
 from cvxlap.errors import BlockError, NoSolutionError
 from cvxlap.executors import Executor
+from cvxlap.executors.slicing import as_index
 from cvxlap.kernels.base import Part
 
 
 class Sweeper:
     def __init__(self, executor: Executor, parts: Sequence[Part]) -> None:
         self._executor, self._parts = executor, parts
+        self._places = [as_index(part.entries) for part in parts]
         self._kept: list[Any] | None = None
 
     def prox(self, v: Array, alpha: Array, tolerance: float) -> Sweep:
@@ -25,8 +27,8 @@ class Sweeper:
             if nodes:
                 raise NoSolutionError(status, tuple(nodes))
         x = np.empty(len(v))
-        for part, outcome in zip(self._parts, outcomes, strict=True):
-            x[part.entries] = outcome.x
+        for place, outcome in zip(self._places, outcomes, strict=True):
+            x[place] = outcome.x
         if not np.isfinite(x.sum()):
             broken = next(part for part in self._parts if not np.isfinite(x[part.entries].sum()))
             raise BlockError(int(broken.nodes[0]), "its update overflowed. Rescale the model's data.")

@@ -44,11 +44,12 @@ class ADMM(Method):
         pull = rho * x - subgradient
         accuracy = max(1e-3 * tolerance, 1e-14) * norm(x)
         anchor = model.resolvent.solve(pull, rho, model.strength, self._anchor, accuracy)
-        gradient = model.force(x)
+        gradient, force = model.force(x), pull - rho * anchor
         iterate = Iterate(
             x=x,
             subgradient=subgradient,
-            force=pull - rho * anchor,
+            force=force,
+            imbalance=subgradient + force,
             anchor=anchor,
             alpha=rho,
             step=anchor - x,

@@ -1,63 +1,75 @@
 """Safeguarded Anderson acceleration of a map that is nonexpansive in a diagonal metric."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from cvxlap.arrays import Array, norm
 
-_REGULARIZATION = 1e-10
+_SMALL, _LARGE = 3000, 20_000
+
+
+class _Accepted(NamedTuple):
+    image: Array
+    residual: Array
+    size: float
+    step_length: float
 
 
 class Anderson:
     def __init__(self, metric: Array) -> None:
-        self._metric = metric
-        # A long memory helps with small nonsmooth problems, and costs more than it saves on large ones.
-        self._memory = memory = 20 if len(metric) < 3000 else 10 if len(metric) < 20_000 else 6
-        self._moves, self._changes = np.empty((2, memory, len(metric)))
-        """Differences of successive images, and of successive steps times the metric."""
+        # A long, exact memory helps small nonsmooth problems. On large ones its traffic costs more.
+        large = len(metric) > _LARGE
+        self._memory = memory = 6 if large else 10 if len(metric) > _SMALL else 20
+        self._type = np.dtype("float32" if large else "float64")
+        self._regularization = self._least_regularization = 1e-8 if large else 1e-10
+        self._root = np.sqrt(metric)
+        self._moves, self._changes = np.empty((2, memory, len(metric)), self._type)
+        """Differences of successive images, and of successive residuals."""
         self._gram = np.zeros((memory, memory))
         self._reach, self._projections = np.zeros((2, memory))
         self._stored = 0
-        self._last: tuple[Array, Array, float] | None = None
+        self._last: _Accepted | None = None
         self._extrapolated = False
-        self._regularization = _REGULARIZATION
 
     def propose(self, image: Array, step: Array) -> Array:
         """The next point to try, given the map's value at the last one and the step that it took."""
-        size = float(step @ (self._metric * step))
-        if self._last is not None:
-            last_image, last_step, last_size = self._last
-            # A plain step never lengthens the next one, so a guess that does is dropped.
-            if self._extrapolated and not size <= last_size * (1 + 1e-6):
-                self._stored, self._extrapolated = 0, False
-                self._regularization = min(100 * self._regularization, 1e-2)
-                return last_image
-            self._regularization = max(self._regularization / 3, _REGULARIZATION)
-            self._remember(image, last_image, step, step - last_step)
-        self._last = image, step, size
+        last = self._last
+        if last is None:
+            self._root /= norm(self._root * step) or 1.0
+        with np.errstate(over="ignore", invalid="ignore"):
+            residual = np.multiply(self._root, step, out=np.empty(len(step), self._type), casting="same_kind")
+            new = _Accepted(image, residual, norm(residual), norm(step))
+            if last is not None:
+                # A plain step never lengthens the next one, so a guess that does is dropped.
+                if self._extrapolated and not new.size <= last.size * (1 + 1e-5):
+                    self._stored, self._extrapolated = 0, False
+                    self._regularization = min(100 * self._regularization, 1e-2)
+                    return last.image
+                self._regularization = max(self._regularization / 3, self._least_regularization)
+                self._remember(last, new)
+        self._last = new
         count = min(self._stored, self._memory)
         self._extrapolated = count > 0
         if not count:
             return image
         gram = self._gram[:count, :count]
         unit = np.sqrt(gram.diagonal())
-        # Penalizing the length of the move keeps it short where the step hardly changes.
+        # Penalizing the length of the move keeps it short where the residual hardly changes.
         system = gram / np.outer(unit, unit) + np.diag(self._regularization * (1 + self._reach[:count]))
-        proposal = (np.linalg.solve(system, -self._projections[:count] / unit) / unit) @ self._moves[:count]
-        proposal += image
-        return proposal
+        weights = np.linalg.lstsq(system, self._projections[:count] / unit, rcond=0)[0] / unit
+        return image - weights.astype(self._type) @ self._moves[:count]
 
-    def _remember(self, image: Array, last_image: Array, step: Array, change: Array) -> None:
+    def _remember(self, last: _Accepted, new: _Accepted) -> None:
         slot, count = self._stored % self._memory, min(self._stored + 1, self._memory)
-        move = np.subtract(image, last_image, out=self._moves[slot])
-        weighted = np.multiply(self._metric, change, out=self._changes[slot])
-        overlap = self._changes[:count] @ change
-        moved, changed = norm(move), norm(change)
-        if not (changed > 1e-12 * moved and overlap[slot] > 1e-290):
+        move = np.subtract(new.image, last.image, out=self._moves[slot], casting="same_kind")
+        change = np.subtract(new.residual, last.residual, out=self._changes[slot])
+        overlap = (self._changes[:count] @ change).astype(float)
+        moved = last.size * norm(move) / (last.step_length or 1.0)
+        if not (1e-24 * moved**2 + 1e-34 < overlap[slot] < np.inf):
             self._stored = 0
             return
         self._gram[slot, :count] = self._gram[:count, slot] = overlap
-        self._reach[slot] = (moved / changed) ** 2
-        # The step moved by `change`, which updates its projections without another pass.
-        self._projections[:count] += overlap
-        self._projections[slot] = weighted @ step
+        self._reach[slot] = moved**2 / overlap[slot]
+        self._projections[:count] = self._changes[:count] @ new.residual
         self._stored += 1

@@ -36,10 +36,10 @@ class Automatic(Method):
 
     def _review(self, old: Iterate, new: Iterate) -> None:
         """MM gains about the ratio of the blocks' curvature to the majorizer's in each iteration."""
-        model, move, residuals = self._model, new.x - old.x, self._residuals
-        majorized = float(move @ (new.alpha * move))
-        actual = float(move @ (new.imbalance - old.imbalance))
-        flat = actual < _STIFF * majorized and new.residual > 0.5 * old.residual
+        model, residuals, flat = self._model, self._residuals, False
+        if len(residuals) <= _WINDOW and new.residual > 0.5 * old.residual:
+            move = new.x - old.x
+            flat = move @ new.imbalance - move @ old.imbalance < _STIFF * (move @ (new.alpha * move))
         slow = len(residuals) > _WINDOW and min(residuals[-3:]) > _EXPECTED_GAIN * residuals[-_WINDOW - 1]
         if flat or slow:
             curvature = secant_curvature(model, old, new) or 1e-6 * model.typical_weight

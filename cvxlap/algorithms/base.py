@@ -7,7 +7,6 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from cvxlap.algorithms.components import Components
 from cvxlap.arrays import Array, norm
 from cvxlap.coupling.operator import Coupling
 from cvxlap.coupling.resolvent import Resolvent
@@ -53,9 +52,12 @@ class Model:
 
     def force(self, x: Array) -> Array:
         """The gradient of the coupling term."""
-        force = self.coupling.apply(x)
-        force *= self.strength
-        return force
+        return self._scaled.apply(x)
+
+    @cached_property
+    def _scaled(self) -> Coupling:
+        coupling = self.coupling
+        return coupling if self.strength == 1 else Coupling(self.strength * coupling.matrix, coupling.width)
 
     def energy(self, x: Array, force: Array) -> float:
         quick = 0.5 * float(x @ force)
@@ -68,16 +70,12 @@ class Model:
 
     @cached_property
     def is_coupled(self) -> bool:
-        return self.strength > 0 and bool(self.coupling.diagonal().any())
-
-    @cached_property
-    def components(self) -> Components:
-        return Components(self.coupling)
+        return self.strength > 0 and bool(self.coupling.matrix.diagonal().any())
 
     @cached_property
     def metric(self) -> Array | float:
         """ADMM's penalty on each entry is this times a common factor."""
-        return self.components.relative_curvature(self.blocks.curvature())
+        return self.coupling.components.relative_curvature(self.blocks.curvature())
 
     @cached_property
     def typical_weight(self) -> float:
@@ -102,7 +100,9 @@ class Iterate:
     subgradient: Array
     """Of the blocks' objectives at `x`."""
     force: Array
-    """The coupling's gradient at `anchor`. At a solution it cancels `subgradient`."""
+    """The coupling's gradient at `anchor`."""
+    imbalance: Array
+    """`subgradient + force`, which is zero at a solution."""
     anchor: Array
     """`x` itself in MM, and its smoothed twin in ADMM."""
     alpha: Array
@@ -117,10 +117,6 @@ class Iterate:
     @property
     def objective(self) -> float:
         return self.blocks_objective + self.energy
-
-    @cached_property
-    def imbalance(self) -> Array:
-        return self.subgradient + self.force
 
     @cached_property
     def mismatch(self) -> float:

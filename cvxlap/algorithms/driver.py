@@ -13,6 +13,8 @@ from cvxlap.arrays import norm
 from cvxlap.errors import NoSolutionError
 
 _PATIENCE_AT_NOISE = 10
+# The accuracy asked of block solves: at most, and as a share of the residual; and the share that is too much.
+_LOOSEST, _SHARE, _NOISY = 3e-3, 1e-2, 0.1
 
 
 def make_method(algorithm: str, model: Model, start: Start) -> Method:
@@ -40,7 +42,7 @@ class Run:
             return
         # Monotone descent needs exact block solves; the other methods tighten them as they go.
         monotone = self.method.name == "mm"
-        accuracy = TIGHTEST if monotone else 1e-4 if self._start.force is None else 1e-7
+        accuracy = TIGHTEST if monotone else _LOOSEST if self._start.force is None else 1e-7
         last: Iterate | None = None
         iteration = 0
         while self.status is None:
@@ -102,7 +104,7 @@ class Run:
 
 def _next_accuracy(iterate: Iterate, accuracy: float) -> float:
     """Keep the block solves' error well below the residual that it would otherwise hide."""
-    wanted = min(3e-3 * iterate.mismatch / (iterate.pull or 1), 1e-3)
-    if iterate.error > 0.05 * iterate.mismatch:
+    wanted = min(_SHARE * iterate.mismatch / (iterate.pull or 1), _LOOSEST)
+    if iterate.error > _NOISY * iterate.mismatch:
         wanted = min(wanted, accuracy / 100)
     return max(wanted, TIGHTEST)

@@ -18,17 +18,19 @@ class MM(Method):
         v = previous - self.h / alpha
         x, objective, error = model.blocks.prox(v, alpha, tolerance)
         h = model.force(x)
-        # Adding h to this gives the paper's residual, (diag(alpha) - L)(previous - x).
         subgradient = alpha * (v - x)
+        # This is the paper's residual, (diag(alpha) - L)(previous - x).
+        imbalance = subgradient + h
         self.x, self.h = x, h
         return Iterate(
             x=x,
             subgradient=subgradient,
             force=h,
+            imbalance=imbalance,
             anchor=x,
             alpha=alpha,
             step=x - previous,
-            residual=norm(subgradient + h),
+            residual=norm(imbalance),
             blocks_objective=objective,
             energy=model.energy(x, h),
             error=error,

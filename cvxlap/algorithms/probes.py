@@ -63,6 +63,7 @@ def _better(model: Model, iterate: Iterate, probe: Sweep, factor: float) -> Iter
         anchor=probe.x,
         subgradient=subgradient,
         force=force,
+        imbalance=subgradient + force,
         residual=norm(subgradient + force),
         blocks_objective=probe.objective,
         energy=energy,

@@ -55,7 +55,7 @@ class StoppingRule:
 
     def _every_component_is_balanced(self, iterate: Iterate, relative: float) -> bool:
         """Large gradients in one part of the problem must not hide a crawl in another."""
-        components = self._model.components
+        components = self._model.coupling.components
         lagging = components.norms(iterate.imbalance) > 300 * relative * components.norms(iterate.force)
         if not lagging.any():
             return True

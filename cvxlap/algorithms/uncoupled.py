@@ -24,7 +24,17 @@ def minimize_separately(model: Model, x: Array, tolerances: Tolerances) -> Gener
         model.blocks.release()
         subgradient = alpha * (x - new)
         iterate = Iterate(
-            new, subgradient, zero, new, alpha, new - x, norm(subgradient), objective, 0.0, error
+            x=new,
+            subgradient=subgradient,
+            force=zero,
+            imbalance=subgradient,
+            anchor=new,
+            alpha=alpha,
+            step=new - x,
+            residual=norm(subgradient),
+            blocks_objective=objective,
+            energy=0.0,
+            error=error,
         )
         yield iterate
         x, move, noise = new, iterate.step_length, noise_level(iterate)

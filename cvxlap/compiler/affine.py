@@ -27,7 +27,7 @@ from cvxpy.atoms.affine.vstack import Vstack
 from cvxlap.arrays import Array, Sparse
 from cvxlap.compiler.trees import dense_value, stored_value
 
-_REARRANGING = (index, special_index, cp.transpose, cp.reshape, diag_mat)
+REARRANGING = (index, special_index, cp.transpose, cp.reshape, diag_mat)
 _JOINING = (Hstack, Vstack, Concatenate)
 
 
@@ -74,6 +74,27 @@ class Scatter:
             matrix = matrix[np.argsort(self.target, kind="stable")]
         ends = np.concatenate([[0], np.cumsum(np.bincount(self.target, minlength=self.size))])
         return sp.csr_array((matrix.data, matrix.indices, matrix.indptr[ends]), (self.size, matrix.shape[1]))
+
+
+class RunSum:
+    """Adds up runs of equal length, as a sum over the last axes does."""
+
+    def __init__(self, size: int, length: int) -> None:
+        self.size, self.length = size, length
+
+    @property
+    def target(self) -> Array:
+        return self.pull(np.arange(self.size))
+
+    def apply(self, values: Array) -> Array:
+        return values.reshape(self.size, self.length).sum(axis=1)
+
+    def pull(self, weights: Array) -> Array:
+        return weights.repeat(self.length)
+
+    def compose(self, matrix: Sparse) -> Sparse:
+        pointers = matrix.indptr[:: self.length].copy()
+        return sp.csr_array((matrix.data, matrix.indices, pointers), (self.size, matrix.shape[1]))
 
 
 class Scale:
@@ -124,7 +145,7 @@ def to_sparse(constant: Any) -> Sparse:
     if sp.issparse(constant):
         return sp.csr_array(constant, dtype=float)
     rows, columns = constant.shape
-    pointers = np.arange(rows + 1, dtype=_index_type(constant.size)) * columns
+    pointers = np.arange(rows + 1, dtype=index_type(constant.size)) * columns
     indices = np.tile(np.arange(columns, dtype=pointers.dtype), rows)
     matrix = sp.csr_array((constant.flatten(), indices, pointers), constant.shape)
     matrix.eliminate_zeros()
@@ -133,7 +154,7 @@ def to_sparse(constant: Any) -> Sparse:
 
 def selection(columns: Array, width: int, values: Array | None = None) -> Sparse:
     """The matrix with one entry in each row."""
-    kind = _index_type(max(width, len(columns)))
+    kind = index_type(max(width, len(columns)))
     values = np.ones(len(columns)) if values is None else values
     pointers = np.arange(len(columns) + 1, dtype=kind)
     return sp.csr_array((values, columns.astype(kind, copy=False), pointers), (len(columns), width))
@@ -143,7 +164,7 @@ def is_selection(matrix: Sparse) -> bool:
     return len(matrix.data) == matrix.shape[0] and bool(np.all(matrix.indptr[1:] > matrix.indptr[:-1]))
 
 
-def _index_type(largest: int) -> Any:
+def index_type(largest: int) -> Any:
     return np.int32 if largest < 2**31 - 1 else np.int64
 
 
@@ -163,18 +184,30 @@ def positions(shape: tuple[int, ...]) -> Array:
     return np.arange(math.prod(shape)).reshape(shape)
 
 
+def rearranged(atom: cp.Expression, numbers: Array) -> Array:
+    """What one of the `REARRANGING` atoms makes of an array of integers."""
+    kind = type(atom)
+    if kind is index or kind is special_index:
+        return np.reshape(numbers[atom.get_data()[-1]], atom.shape)
+    if kind is cp.transpose:
+        return numbers.transpose(atom.axes)
+    return np.reshape(atom.numeric([numbers]), atom.shape).astype(numbers.dtype, copy=False)
+
+
 def broadcast(argument: cp.Expression, shape: tuple[int, ...]) -> list[LinearMap]:
     if argument.size == math.prod(shape):
         return []
     return [Gather(np.broadcast_to(positions(argument.shape), shape), argument.size)]
 
 
-def reduction(atom: cp.Expression) -> Scatter:
+def reduction(atom: cp.Expression) -> Scatter | RunSum:
     """The sum over the axes that an atom with `axis` reduces."""
     shape = atom.args[0].shape
     if atom.axis is None or not shape:
-        return Scatter(np.zeros(shape, int), 1)
+        return RunSum(1, math.prod(shape))
     axes = np.atleast_1d(atom.axis) % len(shape)
+    if min(axes) == len(shape) - len(axes):
+        return RunSum(atom.size, math.prod(shape) // atom.size)
     kept = tuple(1 if axis in axes else length for axis, length in enumerate(shape))
     return Scatter(np.broadcast_to(positions(kept), shape), atom.size)
 
@@ -182,6 +215,8 @@ def reduction(atom: cp.Expression) -> Scatter:
 def links(atom: cp.Expression) -> Iterator[tuple[cp.Expression, list[LinearMap]]]:
     """An affine atom as a sum: each argument, with the maps that it passes through in order."""
     kind, args = type(atom), atom.args
+    if any(0 in arg.shape for arg in args):
+        raise UnreadableError
     if kind in (AddExpression, Promote, broadcast_to):
         for arg in args:
             yield arg, broadcast(arg, atom.shape)
@@ -198,10 +233,9 @@ def links(atom: cp.Expression) -> Iterator[tuple[cp.Expression, list[LinearMap]]
         yield args[0], [reduction(atom)]
     elif kind is Trace and args[0].ndim == 2:
         diagonal = positions(args[0].shape).diagonal()
-        yield args[0], [Gather(diagonal, args[0].size), Scatter(np.zeros(len(diagonal), int), 1)]
-    elif kind in _REARRANGING:
-        origin = np.asarray(atom.numeric([positions(args[0].shape)]))
-        yield args[0], [Gather(origin.astype(int, copy=False), args[0].size)]
+        yield args[0], [Gather(diagonal, args[0].size), RunSum(1, len(diagonal))]
+    elif kind in REARRANGING:
+        yield args[0], [Gather(rearranged(atom, positions(args[0].shape)), args[0].size)]
     elif kind in _JOINING:
         starts = np.cumsum([0] + [arg.size for arg in args])
         pieces = [start + positions(arg.shape) for start, arg in zip(starts, args, strict=False)]

@@ -61,7 +61,7 @@ def assemble(source: Source, reader: Reader, form: ConeForm | None, is_complex: 
 def linear_cost(reader: Reader, form: ConeForm | None) -> Array:
     linear = np.zeros(reader.width)
     for columns, weights in reader.linears:
-        linear[columns] += weights
+        np.add.at(linear, columns, weights)
     return linear if form is None else totals(form.column[0], linear * form.sign[0], len(form.linear))
 
 
@@ -88,13 +88,10 @@ def _zeros(rows: int, columns: int) -> Sparse:
     return sp.csr_array((rows, columns))
 
 
-def _total(matrices: list[Sparse], width: int) -> Sparse:
-    if len(matrices) < 2:
-        return matrices[0] if matrices else _zeros(width, width)
-    entries = [matrix.tocoo() for matrix in matrices]
-    data, row, column = (
-        np.concatenate([getattr(e, name) for e in entries]) for name in ("data", "row", "col")
-    )
+def _total(pieces: list[tuple[Array, Array, Array]], width: int) -> Sparse:
+    if not pieces:
+        return _zeros(width, width)
+    data, row, column = map(np.concatenate, zip(*pieces, strict=True))
     return sp.csr_array((data, (row, column)), (width, width))
 
 

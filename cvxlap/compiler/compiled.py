@@ -32,6 +32,8 @@ class Compiled:
         self._left_to_cvxpy: tuple[list[int], list[int]] | None = None
         self.log_det: Array | None = None
         """Each node's weight on `log_det`, if all of them have the closed form."""
+        self.structural_parameters: set[int] = set()
+        """The ids of the Parameters that affect more than the linear cost."""
 
     @cached_property
     def _all_terms(self) -> tuple[list[tuple[Any, cp.Expression]], list[tuple[Any, cp.Expression]]]:
@@ -46,12 +48,6 @@ class Compiled:
                 (prices if priced else others).append(pair)
         return prices, others
 
-    @cached_property
-    def structural_parameters(self) -> set[int]:
-        """The ids of the Parameters that affect more than the linear cost."""
-        source = self.source
-        return _parameters([*self._all_terms[1], source.constraints, source.leaves.variables])
-
     def evaluate(self, closed_forms: bool) -> Composite:
         """The model at the Parameters' present values, sorted by node."""
         try:
@@ -61,21 +57,27 @@ class Compiled:
         self._columns = self._rows = None
         if len(model.nodes) > 1:
             model, self._columns, self._rows = sort_by_owner(model)
+        source = self.source
+        if not self._all_terms[0]:
+            self.structural_parameters = set(map(id, source.leaves.parameters))
+            check_finite(source, model)
+            return model
+        self.structural_parameters = _parameters(
+            [*self._all_terms[1], source.constraints, source.leaves.variables]
+        )
         self._unpriced = model
         return self.reprice()
 
     def reprice(self) -> Composite:
         """The same, if no structural Parameter has changed. It shares its matrices with the last one."""
-        model, prices = self._unpriced, self._all_terms[0]
-        if prices:
-            reader = Reader(self.source.leaves.variables, with_log_det=False)
-            with np.errstate(divide="ignore", invalid="ignore"):
-                for pair in prices:
-                    reader.read_term(*pair)
-            linear, constant = linear_cost(reader, self._form), model.constant.copy()
-            constant[0] += sum(reader.constants)
-            linear = model.linear + (linear if self._columns is None else linear[self._columns])
-            model = replace(model, linear=linear, constant=constant)
+        model, reader = self._unpriced, Reader(self.source.leaves.variables, with_log_det=False)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            for pair in self._all_terms[0]:
+                reader.read_term(*pair)
+        linear, constant = linear_cost(reader, self._form), model.constant.copy()
+        constant[0] += sum(reader.constants)
+        linear = model.linear + (linear if self._columns is None else linear[self._columns])
+        model = replace(model, linear=linear, constant=constant)
         check_finite(self.source, model)
         return model
 
@@ -96,7 +98,7 @@ class Compiled:
                 else:
                     for variable in variables:
                         reader.read_bounds(variable)
-        self._spans = [reader.columns[id(variable)] for variable in variables]
+        self._spans = [reader.columns.spans[id(variable)] for variable in variables]
         self._duals = [(len(block.rows), block.constraint, block.dual_target) for block in reader.blocks]
         self._inactive = [constraint for _, constraint in reader.semidefinite]
         model = assemble(self.source, reader, self._form, self._is_complex)
@@ -145,7 +147,7 @@ class Compiled:
         start = 0
         for count, constraint, target in self._duals:
             if constraint is not None and target is not None:
-                share = totals(target, y[start : start + count], constraint.size)
+                share = totals(target, y[start : start + count], constraint.size + 1)[:-1]
                 duals[id(constraint)] = total = duals.get(id(constraint), 0) + share.reshape(constraint.shape)
                 write_dual(constraint, total)
             start += count

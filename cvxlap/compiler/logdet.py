@@ -22,8 +22,11 @@ def log_det_weights(reader: Reader, source: Source) -> Array | None:
     for columns, weight in reader.log_dets + [(columns, 0.0) for columns, _ in reader.semidefinite]:
         owner, side = source.entry_owner[place[columns[0]]], round(len(columns) ** 0.5)
         own = source.entry_index[starts[owner] : starts[owner] + sizes[owner]]
-        whole = side**2 == len(own) and np.array_equal(np.sort(own), np.arange(own[0], own[0] + len(own)))
-        if not whole or not (np.array_equal(columns, own) or np.array_equal(columns, np.sort(own))):
+        if not side**2 == len(columns) == len(own):
+            return None
+        by_rows = own[0] + np.arange(len(own))
+        orders = by_rows, by_rows.reshape(side, side).ravel(order="F")
+        if not all(any((numbers == order).all() for order in orders) for numbers in (columns, own)):
             return None
         weights[owner] += weight
     return weights if np.all(weights > 0) and np.all(np.isfinite(weights)) else None

@@ -59,6 +59,8 @@ class Plan:
             self._group(solver, renewed)
         if repriced.any():
             self._reprice(repriced)
+        if not values:
+            self._models.clear()  # Without Parameters, the parts' own copies are all that is needed.
         self._settings, self._values = settings, values
 
     def _read_parameters(self) -> tuple[dict[int, Any], set[int]]:
@@ -137,12 +139,13 @@ class Plan:
 
 
 def _batches(whole: Composite, solver: SolverChoice, is_log_det: Array) -> Iterator[tuple[Any, Array]]:
-    profile = Profile(whole, solver)
-    for size in np.unique(profile.columns[is_log_det]):
-        owners = np.flatnonzero(is_log_det & (profile.columns == size))
-        for batch in similar_batches(owners, profile.columns, 3.5e4, profile.columns):
+    sizes = whole.count(whole.column_owner)
+    for size in np.unique(sizes[is_log_det]):
+        for batch in similar_batches(np.flatnonzero(is_log_det & (sizes == size)), sizes, 3.5e4, sizes):
             yield LogDetProgram, batch
-    waiting = ~is_log_det
+    if is_log_det.all():
+        return
+    profile, waiting = Profile(whole, solver), ~is_log_det
     for kind in PROGRAMS:
         taken = waiting & kind.fits(profile)
         waiting &= ~taken

@@ -19,27 +19,10 @@ from cvxpy.constraints import PSD, Equality, Inequality
 from cvxlap.arrays import Array, Sparse
 from cvxlap.compiler import affine
 from cvxlap.compiler.affine import LinearMap, Scale, UnreadableError, flat_value, real_value
+from cvxlap.compiler.columns import Affine, Columns
 from cvxlap.compiler.trees import stored_value
+from cvxlap.kernels.composite import stack_rows
 from cvxlap.kernels.rows import Kind, make_rows
-
-
-class Affine(NamedTuple):
-    matrix: Sparse
-    offset: Array
-
-    def through(self, maps: list[LinearMap]) -> "Affine":
-        matrix, offset = self
-        for linear_map in maps:
-            matrix, offset = linear_map.compose(matrix), linear_map.apply(offset)
-        return Affine(matrix, offset)
-
-    def plus(self, other: "Affine") -> "Affine":
-        if self.matrix.nnz and other.matrix.nnz:
-            return Affine(self.matrix + other.matrix, self.offset + other.offset)
-        return Affine(self.matrix if self.matrix.nnz else other.matrix, self.offset + other.offset)
-
-    def negated(self) -> "Affine":
-        return self.through([Scale(-1.0)])
 
 
 class RowBlock(NamedTuple):
@@ -47,20 +30,20 @@ class RowBlock(NamedTuple):
     rows: Array
     constraint: cp.Constraint | None = None
     dual_target: Array | None = None
-    """For each row, the entry of the constraint's dual that it adds to."""
+    """For each row, the entry of the constraint's dual that it adds to, or one past the end for none."""
 
 
 class Reader:
     """Accumulates a model whose columns are the variables' entries, each flattened by rows."""
 
     def __init__(self, variables: list[cp.Variable], with_log_det: bool) -> None:
-        ends = np.cumsum([variable.size for variable in variables]).tolist()
-        self.columns = {id(v): slice(end - v.size, end) for v, end in zip(variables, ends, strict=True)}
-        self.width = ends[-1]
+        self.columns = Columns(variables)
+        self.width = self.columns.width
         self._with_log_det = with_log_det
         self.constants: list[float] = []
-        self.linears: list[tuple[Array | slice, Array]] = []
-        self.quadratics: list[Sparse] = []
+        self.linears: list[tuple[Array, Array]] = []
+        self.quadratics: list[tuple[Array, Array, Array]] = []
+        """The values, rows and columns of entries of the Hessian."""
         self.blocks: list[RowBlock] = []
         self.log_dets: list[tuple[Array, float]] = []
         self.semidefinite: list[tuple[Array, cp.Constraint]] = []
@@ -83,24 +66,35 @@ class Reader:
     def read_constraint(self, constraint: cp.Constraint) -> None:
         kind = type(constraint)
         if kind is PSD and self._with_log_det:
-            self.semidefinite.append((self.entries(constraint.args[0]), constraint))
+            self.semidefinite.append((self.columns.entries(constraint.args[0]), constraint))
             return
         if kind not in (Equality, Inequality):
             raise UnreadableError
         (left, right), target = constraint.args, np.arange(constraint.size)
-        limit = self._affine(right, constraint.shape).negated()
+        limit = self.columns.read(right, constraint.shape).negated()
+        if kind is Inequality and isinstance(left, Pnorm) and left.p == 2 and left.size == constraint.size:
+            self._add_balls(left, limit, constraint)
+            return
         if kind is Inequality and type(left) is cp.abs:
-            inside = self._affine(left.args[0], constraint.shape)
+            inside = self.columns.read(left.args[0], constraint.shape)
             sides = [inside, inside.negated()]
         elif kind is Inequality and type(left) is cp.norm_inf and left.size == constraint.size:
-            inside, target = self._affine(left.args[0]), affine.reduction(left).target
+            inside, target = self.columns.read(left.args[0]), affine.reduction(left).target
             sides, limit = [inside, inside.negated()], limit.through([affine.Gather(target, left.size)])
         else:
-            sides = [self._affine(left, constraint.shape)]
+            sides = [self.columns.read(left, constraint.shape)]
         for side in sides:
-            matrix, offset = side.plus(limit)
-            rows = make_rows(offset, lower=-np.inf if kind is Equality else 0, upper=np.inf)
-            self.blocks.append(RowBlock(matrix, rows, constraint, target))
+            excess = side.plus(limit)
+            rows = make_rows(excess.offset, lower=-np.inf if kind is Equality else 0, upper=np.inf)
+            self.blocks.append(RowBlock(excess.matrix, rows, constraint, target))
+
+    def _add_balls(self, length: cp.Expression, negated_radius: Affine, constraint: cp.Constraint) -> None:
+        inside, count = self.columns.read(length.args[0]), constraint.size
+        order = np.argsort(np.concatenate([np.arange(count), affine.reduction(length).target]), kind="stable")
+        matrix = stack_rows([negated_radius.matrix, inside.matrix], [0, 0], self.width)[order]
+        offset = np.concatenate([negated_radius.offset, inside.offset])[order]
+        rows = make_rows(offset, kind=Kind.SECOND_ORDER_CONE, continues=order >= count)
+        self.blocks.append(RowBlock(matrix, rows, constraint, np.minimum(order, count)))
 
     def read_bounds(self, variable: cp.Variable) -> None:
         lower, upper = variable.bounds or (None, None)
@@ -112,48 +106,16 @@ class Reader:
             (0.0 if signs["nonpos"] or signs["neg"] else None, 1.0),
         ):
             if bound is not None:
-                matrix, _ = self._affine(variable).through([Scale(sign)])
+                matrix, _ = self.columns.read(variable).through([Scale(sign)])
                 self.blocks.append(
                     RowBlock(matrix, make_rows(-sign * flat_value(bound, variable.shape), upper=np.inf))
                 )
 
-    def _affine(self, expression: cp.Expression, shape: tuple[int, ...] | None = None) -> Affine:
-        if shape is not None:
-            return self._affine(expression).through(affine.broadcast(expression, shape))
-        if isinstance(expression, cp.Variable):
-            if expression.is_complex():
-                raise UnreadableError
-            span = self.columns[id(expression)]
-            return Affine(
-                affine.selection(np.arange(span.start, span.stop), self.width), np.zeros(expression.size)
-            )
-        if expression.is_constant():
-            return Affine(
-                sp.csr_array((expression.size, self.width)), flat_value(expression, expression.shape)
-            )
-        pieces = [self._affine(arg).through(maps) for arg, maps in affine.links(expression)]
-        while len(pieces) > 1:  # Adding in pairs keeps a long sum from taking quadratic time.
-            pairs = zip(pieces[::2], pieces[1::2], strict=False)
-            pieces = [first.plus(second) for first, second in pairs] + pieces[len(pieces) // 2 * 2 :]
-        return pieces[0]
-
-    def entries(self, expression: cp.Expression) -> Array:
-        """The columns of an expression that only picks entries of variables."""
-        if isinstance(expression, cp.Variable):
-            span = self.columns[id(expression)]
-            return np.arange(span.start, span.stop)
-        matrix, offset = self._affine(expression)
-        if offset.any() or not affine.is_selection(matrix) or np.any(matrix.data != 1):
-            raise UnreadableError
-        return matrix.indices
-
     def _add(self, expression: cp.Expression, weights: Array) -> None:
         """Add `sum(weights * expression)` to the objective."""
         kind = type(expression)
-        if isinstance(expression, cp.Variable):
-            if expression.is_complex():
-                raise UnreadableError
-            self.linears.append((self.columns[id(expression)], weights))
+        if (picked := self.columns.real_picked(expression)) is not None:
+            self.linears.append((picked, weights))
         elif expression.is_constant():
             self.constants.append(float(weights @ flat_value(expression, expression.shape)))
         elif kind is cp.quad_over_lin and expression.args[1].is_constant():
@@ -170,10 +132,10 @@ class Reader:
         elif kind is QuadForm and expression.args[1].is_constant():
             self._add_quadratic_form(expression.args[0], expression.args[1], weights.item())
         elif kind is cp.log_det and self._with_log_det and expression.size == 1:
-            self.log_dets.append((self.entries(expression.args[0]), -weights.item()))
+            self.log_dets.append((self.columns.entries(expression.args[0]), -weights.item()))
         elif kind is cp.norm1:
             spread = affine.reduction(expression).pull(weights)
-            self._add_rows(self._affine(expression.args[0]), spread, lower=-spread, upper=spread)
+            self._add_rows(self.columns.read(expression.args[0]), spread, lower=-spread, upper=spread)
         elif kind is cp.log_sum_exp:
             self._add_log_sum_exps(expression, weights)
         elif kind in (cp.abs, cp.huber, cp.logistic, cp.exp, cp.maximum, cp.minimum):
@@ -183,7 +145,7 @@ class Reader:
                 self._add(arg, _pull(maps, weights))
 
     def _add_elementwise(self, atom: cp.Expression, weights: Array) -> None:
-        kind, first = type(atom), self._affine(atom.args[0], atom.shape)
+        kind, first = type(atom), self.columns.read(atom.args[0], atom.shape)
         if kind is cp.abs:
             self._add_rows(first, weights, lower=-weights, upper=weights)
         elif kind is cp.huber:
@@ -194,7 +156,7 @@ class Reader:
             self._add_rows(first, weights, kind=row_kind, parameter=weights)
         elif len(atom.args) == 2:
             # max(a, b) = b + max(a - b, 0), and likewise for min, whose weights are negative.
-            second = self._affine(atom.args[1], atom.shape)
+            second = self.columns.read(atom.args[1], atom.shape)
             self._add(atom.args[1], _pull(affine.broadcast(atom.args[1], atom.shape), weights))
             difference = first.plus(second.negated())
             self._add_rows(difference, weights, lower=np.minimum(weights, 0), upper=np.maximum(weights, 0))
@@ -204,7 +166,10 @@ class Reader:
     def _add_log_sum_exps(self, atom: cp.Expression, weights: Array) -> None:
         group = affine.reduction(atom).target
         order = np.argsort(group, kind="stable")
-        argument, group = self._affine(atom.args[0]).through([affine.Gather(order, len(order))]), group[order]
+        argument, group = (
+            self.columns.read(atom.args[0]).through([affine.Gather(order, len(order))]),
+            group[order],
+        )
         continues = np.diff(group, prepend=-1) == 0
         self._add_rows(
             argument, weights[group], kind=Kind.LOG_SUM_EXP, parameter=weights[group], continues=continues
@@ -217,20 +182,23 @@ class Reader:
         if isinstance(base, Pnorm) and base.p == 2:
             return self._add_squares(base.args[0], affine.reduction(base).pull(weights))
         if kind is cp.maximum and len(base.args) == 2 and _is_zero(base.args[1]):
-            argument, lower = self._affine(base.args[0], base.shape), 0.0
+            argument, lower = self.columns.read(base.args[0], base.shape), 0.0
         else:
-            argument = self._affine(base)
+            argument = self.columns.read(base)
         return self._add_rows(argument, weights, lower=lower, upper=np.inf, delta=0.5 / weights)
 
     def _add_quadratic_form(self, vector: cp.Expression, form: cp.Expression, weight: float) -> None:
         if form.is_complex():
             raise UnreadableError
-        matrix, offset = self._affine(vector)
+        matrix, offset = self.columns.read(vector)
         value = stored_value(form)
         half = weight * affine.to_sparse(value if sp.issparse(value) else np.atleast_2d(real_value(value)))
         hessian = half + half.T
-        self.quadratics.append(sp.csr_array(matrix.T @ (hessian @ matrix)))
-        if offset.any():
+        used, compact = np.unique(matrix.indices, return_inverse=True)
+        matrix = sp.csr_array((matrix.data, compact, matrix.indptr), (matrix.shape[0], len(used)))
+        entries = sp.coo_array(matrix.T @ (hessian @ matrix))
+        self.quadratics.append((entries.data, used[entries.row], used[entries.col]))
+        if offset is not None:
             self._add(vector, hessian @ offset)
             self.constants.append(-0.5 * float(offset @ (hessian @ offset)))
 

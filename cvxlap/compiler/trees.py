@@ -1,5 +1,7 @@
 """Walks over CVXPY expression trees."""
 
+import functools
+import math
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
@@ -33,24 +35,36 @@ def _walk(roots: Iterable[Any]) -> Iterator[Any]:
             continue
         seen.add(id(item))
         yield item
-        if isinstance(item, cp.Variable):
-            waiting += [bound for bound in item.bounds or () if isinstance(bound, cp.Expression)]
-        elif isinstance(item, Atom | cp.Constraint):
+        role = _role(item)
+        if role is cp.Variable:
+            waiting += _expressions(item.bounds)
+        elif role is Atom or role is cp.Constraint:
             waiting += item.args[::-1]
-            waiting += [datum for datum in item.get_data() or () if isinstance(datum, cp.Expression)]
-        elif not isinstance(item, cp.Constant | cp.Parameter):
+            waiting += _expressions(item.get_data())
+        elif role is not cp.Constant and role is not cp.Parameter:
             waiting += item.variables() + item.parameters() + item.constants()
+
+
+def _role(item: Any) -> type | None:
+    """`isinstance` is slow on CVXPY's abstract classes."""
+    return _role_of_class(item.__class__)
+
+
+@functools.cache
+def _role_of_class(kind: Any) -> type | None:
+    roles = Atom, cp.Constant, cp.Variable, cp.Parameter, cp.Constraint, cp.Expression
+    return next((role for role in roles if issubclass(kind, role)), None)
+
+
+def _expressions(items: Iterable[Any] | None) -> list[Any]:
+    return [item for item in items or () if _role(item) not in (None, cp.Constraint)]
 
 
 def find_leaves(roots: Iterable[Any]) -> Leaves:
     leaves = Leaves([], [], [])
+    by_role: dict[Any, Any] = dict(zip((cp.Variable, cp.Parameter, cp.Constant), leaves, strict=True))
     for item in _walk(roots):
-        if isinstance(item, cp.Constant):
-            leaves.constants.append(item)
-        elif isinstance(item, cp.Parameter):
-            leaves.parameters.append(item)
-        elif isinstance(item, cp.Variable):
-            leaves.variables.append(item)
+        by_role.get(_role(item), []).append(item)
     return leaves
 
 
@@ -62,12 +76,8 @@ def summands(
     while waiting:
         factor, term = waiting.pop()
         args = term.args
-        if (
-            whole(term)
-            or not isinstance(term, Atom)
-            or any(arg.size != 1 for arg in args)
-            or term.is_constant()
-        ):
+        scalar = _role(term) is Atom and all(math.prod(arg.shape) == 1 for arg in args)
+        if whole(term) or not scalar or term.is_constant():
             yield factor, term
         elif isinstance(term, AddExpression | Sum | cp.reshape):
             waiting += [(factor, arg) for arg in reversed(args)]

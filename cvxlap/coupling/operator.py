@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array, Sparse, norm
+from cvxlap.coupling.components import Components
 from cvxlap.coupling.spectrum import largest_eigenvalue_bound
 
 
@@ -89,6 +90,10 @@ class Coupling:
         )
         matrix = sp.csr_array(select.T @ sp.csr_array(source.matrix) @ select)
         return Coupling(matrix, width, None if source.root is None else source.root @ select)
+
+    @cached_property
+    def components(self) -> Components:
+        return Components(self.matrix, self.width)
 
     @cached_property
     def _eigenvalue_bound(self) -> float:

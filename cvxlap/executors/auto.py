@@ -97,7 +97,9 @@ class AutoExecutor(ThreadExecutor):
         super().load(parts)
         costs = [part.program.cost for part in parts if not part.program.runs_user_code]
         if known_keys != set(self._residents) or len(costs) != self._shareable:
-            self._referee, self._shareable = Referee(sum(costs), len(costs)), len(costs)
+            overlapping = sum(part.program.cost for part in parts if part.program.overlaps)
+            expected = sum(costs) if 2 * overlapping > sum(costs) else 0.0
+            self._referee, self._shareable = Referee(expected, len(costs)), len(costs)
             self._used_threads = False
 
     def sweep(self, v: Array, alpha: Array, tolerance: float) -> list[Outcome]:

@@ -8,6 +8,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 _get_handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))
@@ -29,6 +30,7 @@ def solving() -> Iterator[None]:
             first = not _solves
             _solves.add(solve)
             if first:
+                _keep_freed_memory()
                 _undo.enter_context(_sigint_preserved())
                 _undo.enter_context(_blas(len(sys.modules)).limit(limits=1))
         yield
@@ -37,6 +39,12 @@ def solving() -> Iterator[None]:
             _solves.discard(solve)
             if not _solves:
                 _undo.close()
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """Once it has seen a large block freed, glibc stops giving each temporary array fresh pages."""
+    np.empty(31_000_000, np.uint8)
 
 
 @functools.lru_cache(maxsize=1)

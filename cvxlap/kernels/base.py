@@ -46,6 +46,8 @@ class Program(ABC):
     """The kernel's name in `solver_stats`."""
     runs_user_code: bool = False
     """It holds a user's function, which may not be thread-safe and may close over changing data."""
+    overlaps: bool = False
+    """It spends long stretches outside the GIL, so threads are likely to pay."""
     needs_level_alpha: bool = False
     """Its nodes have one size, and `alpha` must be the same on all entries of each."""
 

@@ -105,8 +105,11 @@ class Composite:
     def reordered(self, columns: Array, rows: Array) -> "Composite":
         position = np.empty(len(columns), self.matrix.indices.dtype)
         position[columns] = np.arange(len(columns))
+        unmoved = np.array_equal(position, np.arange(len(columns)))
 
         def renumbered(matrix: Sparse) -> Sparse:
+            if unmoved:
+                return matrix
             return sp.csr_array((matrix.data, position[matrix.indices], matrix.indptr), matrix.shape)
 
         return replace(
@@ -156,7 +159,9 @@ def stack_rows(matrices: Sequence[Sparse], shifts: Sequence[int] | Array, width:
     lengths = np.concatenate([[0], *(np.diff(matrix.indptr) for matrix in matrices)])
     pointers = np.cumsum(lengths)
     index = np.int32 if max(width, pointers[-1]) < 2**31 else np.int64
-    indices = [m.indices + index(shift) for m, shift in zip(matrices, shifts, strict=True)]
+    indices = [
+        m.indices + index(shift) if shift else m.indices for m, shift in zip(matrices, shifts, strict=True)
+    ]
     data = np.concatenate([matrix.data for matrix in matrices])
     return sp.csr_array(
         (data, np.concatenate(indices, dtype=index), pointers.astype(index)), (len(lengths) - 1, width)

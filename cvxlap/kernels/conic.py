@@ -16,6 +16,8 @@ from cvxlap.kernels.scaled import ScaledCones
 
 
 class ConicProgram(CompositeProgram):
+    overlaps = True
+
     @property
     def name(self) -> str:  # type: ignore[override]
         return self.solver.name or ("mixed-integer" if self.model.integrality.any() else "conic")

@@ -7,11 +7,12 @@ from cvxlap.arrays import Array
 from cvxlap.kernels.staircase import Subset
 
 SMALL = 48
+_TINY, _MANY = 16, 48
 
 
 class DenseSystem:
-    def __init__(self, matrices: Array) -> None:
-        self.matrices = matrices
+    def __init__(self, matrices: Array, definite: bool) -> None:
+        self.matrices, self._definite = matrices, definite
         count, size, _ = matrices.shape
         self.stale = np.ones(count, bool)
         """Set by whoever changes a matrix."""
@@ -39,10 +40,8 @@ class DenseSystem:
     def _factor(self, nodes: Array, free: Array) -> None:
         self.stale[nodes] = True
         if self._inverses is not None:
-            matrices = self.matrices[nodes]
-            if not free.all():
-                matrices = np.where(free[:, :, None] & free[:, None, :], matrices, np.eye(free.shape[1]))
-            self._inverses[nodes] = _invert(matrices)
+            many_tiny = self._definite and free.shape[1] <= _TINY and len(nodes) >= _MANY
+            self._inverses[nodes] = (_sweep if many_tiny else _masked_inverses)(self.matrices[nodes], free)
         else:
             for node, mask in zip(nodes.tolist(), free, strict=True):
                 self._factors.pop(node, None)
@@ -57,6 +56,28 @@ def _times(matrices: Array, vectors: Array) -> Array:
     return (
         np.einsum("nij,nj->ni", matrices, vectors) if vectors.shape[1] <= 4 else np.matvec(matrices, vectors)
     )
+
+
+def _sweep(matrices: Array, free: Array) -> Array:
+    """Gauss-Jordan on all matrices at once, which beats a LAPACK call for each. They need no pivoting."""
+    free = np.ascontiguousarray(free.T)
+    work = np.ascontiguousarray(matrices.transpose(1, 2, 0))
+    work *= free[:, None] & free
+    update = np.empty_like(work)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        for slot, is_free in enumerate(free):
+            reciprocal = np.where(is_free, 1 / work[slot, slot], 0)
+            line = work[slot] * reciprocal
+            work -= np.multiply(work[slot][:, None], line, out=update)
+            work[slot], work[:, slot] = line, line
+            work[slot, slot] = -reciprocal
+    return np.negative(work, out=work).transpose(2, 0, 1)
+
+
+def _masked_inverses(matrices: Array, free: Array) -> Array:
+    if not free.all():
+        matrices = np.where(free[:, :, None] & free[:, None, :], matrices, np.eye(free.shape[1]))
+    return _invert(matrices)
 
 
 def _invert(matrices: Array) -> Array:

@@ -12,6 +12,8 @@ from cvxlap.arrays import Array, norm
 from cvxlap.kernels.base import Kernel, Outcome, Program
 
 _CORRECTIONS, _SLOWEST_RATE = 5, 0.3
+# Eigenvectors that need this many corrections are renewed in the next update.
+_STALE = 4
 
 
 @dataclass(eq=False)
@@ -84,23 +86,26 @@ class _LogDetKernel(Kernel):
         work = pull * damping
         _diagonal(work)[:] = 0
         # The Jacobian errs by about the off-diagonal part's spectral norm, of which this is an estimate.
-        if np.vecdot(work, work).max() > (_SLOWEST_RATE / 2) ** 2:
+        rate = 2 * np.sqrt(np.vecdot(work, work).max()) + 1e-3
+        if rate > _SLOWEST_RATE:
             return None
-        x, last = x.copy(), np.full(len(x), np.inf)
-        for _ in range(_CORRECTIONS):
-            np.multiply(x, alpha[:, None], out=work)
-            work -= pull
-            residual = work @ x
-            _diagonal(residual)[:] -= self._weight
+        x, last = x.copy(), np.inf
+        pull /= alpha[:, None]
+        damping *= alpha[:, None]
+        allowed = tolerance * norm(x)
+        for count in range(1, _CORRECTIONS + 1):  # noqa: B007
+            residual = np.subtract(x, pull, out=work) @ x
+            _diagonal(residual)[:] -= self._weight / alpha
             np.add(residual, residual.mT, out=work)
             work *= damping
             x -= work
             size = _norms(work)
-            if norm(size) > _SLOWEST_RATE * norm(last):
+            if norm(size) > _SLOWEST_RATE * last:
                 return None
-            # What remains is at most the tail of a geometric series.
-            error, last = size * min(1.0, 3 * norm(size) / norm(last) or 1.0), size
-            if np.all(error <= tolerance * _norms(x)):
+            # What remains is the tail of a geometric series, at the rate seen so far or else the estimate.
+            rate = max(norm(size) / last, rate if last == np.inf else 0.0)
+            error, last = 2 * rate * size, norm(size)
+            if norm(error) <= allowed:
                 break
         else:
             return None
@@ -108,7 +113,8 @@ class _LogDetKernel(Kernel):
             factor = np.linalg.cholesky(x)
         except np.linalg.LinAlgError:
             return None
-        self._basis, scaled = (vectors, x), vectors @ factor
+        self._basis = (vectors, x) if count < _STALE else None
+        scaled = vectors @ factor
         return scaled @ scaled.mT, 2 * np.log(_diagonal(factor)).sum(axis=1), norm(alpha.ravel() * error)
 
 

@@ -57,7 +57,7 @@ class DualSteps(StepSolver):
         self._columns = saddle.stairs.slots(slice(saddle.width))
         self._duals = saddle.stairs.slots(slice(saddle.width, None))
         count, depth, _ = self._rows.shape
-        self._schur = DenseSystem(np.zeros((count, depth, depth)))
+        self._schur = DenseSystem(np.zeros((count, depth, depth)), definite=True)
 
     def set_diagonal(self, columns: Array, duals: Array) -> None:
         self._curvature, self._compliance = self.curvature + columns, self.saddle.delta + duals

@@ -16,8 +16,9 @@ from cvxlap.kernels.base import Kernel
 from cvxlap.kernels.composite import Composite
 from cvxlap.kernels.conic import ConicKernel, check_bounded
 from cvxlap.kernels.general import CompositeKernel, SolverChoice
+from cvxlap.kernels.lines import line_maxima
 from cvxlap.kernels.pivoting import Linearization
-from cvxlap.kernels.saddle import Evaluation, Saddle, line_maxima
+from cvxlap.kernels.saddle import Evaluation, Saddle
 from cvxlap.kernels.scaling import equilibrate, typical_length
 
 _ROUNDING = 1e-14
@@ -117,7 +118,7 @@ class NewtonKernel(CompositeKernel):
     def _iterate(self, nodes: Array, tolerance: float) -> _Assessment:
         """Step at these nodes until they meet the tolerance or fail."""
         saddle, residual = self._saddle, self._residual()
-        quadratic = saddle.smooth.functions.quadratic
+        quadratic = saddle.smooth.quadratic
         error = np.ones(saddle.shape[0])
         for _ in range(_QP_STEPS if quadratic else _SMOOTH_STEPS):
             at = Linearization(saddle.stairs, self._w, residual, self._noise)

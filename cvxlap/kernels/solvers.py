@@ -64,7 +64,7 @@ class Scs(Solver):
     def solve(self, q: Array, tolerance: float, start: Answer | None) -> Answer:
         program, order = self.program, self._order
         if tolerance < self._tolerance:
-            # SCS fixes its tolerance when built, so it gets some in hand.
+            # SCS fixes its tolerance when it factors, so it gets some in hand.
             self._tolerance = max(tolerance / 10, min(tolerance, 1e-10))
             data = {"P": sp.triu(program.P), "A": program.A[order]}
             data = {name: _with_short_indices(matrix) for name, matrix in data.items()}

@@ -17,6 +17,7 @@ from cvxlap.kernels.staircase import Subset
 
 class SparseProgram(CompositeProgram):
     name = "sparse"
+    overlaps = True
 
     @staticmethod
     def fits(profile: Profile) -> Array:

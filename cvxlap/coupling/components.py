@@ -4,8 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cvxlap.arrays import Array
-from cvxlap.coupling.operator import Coupling
+from cvxlap.arrays import Array, Sparse
 
 # Smaller differences in curvature matter little, and one penalty for all keeps the Laplacian solve cheap.
 _ALIKE = 30
@@ -14,11 +13,11 @@ _ALIKE = 30
 class Components:
     """Values by component are shaped (components of the matrix, width)."""
 
-    def __init__(self, coupling: Coupling) -> None:
-        count, self._label = connected_components(sp.csr_array(coupling.matrix), directed=False)
-        coupled, rows = coupling.matrix.diagonal() > 0, np.arange(len(self._label))
+    def __init__(self, matrix: Sparse | Array, width: int) -> None:
+        count, self._label = connected_components(sp.csr_array(matrix), directed=False)
+        coupled, rows = matrix.diagonal() > 0, np.arange(len(self._label))
         self._members = sp.csr_array((coupled * 1.0, (self._label, rows)), (count, len(rows)))
-        self._width = coupling.width
+        self._width = width
 
     def totals(self, values: Array) -> Array:
         """Entries on no edge count as zero."""

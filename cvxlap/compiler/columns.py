@@ -1,0 +1,97 @@
+"""Affine CVXPY expressions as sparse matrices on the variables' entries."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxlap.arrays import Array, Sparse
+from cvxlap.compiler import affine
+from cvxlap.compiler.affine import LinearMap, Scale, UnreadableError, flat_value
+
+
+class Affine(NamedTuple):
+    matrix: Sparse
+    constant: Array | None = None
+
+    @property
+    def offset(self) -> Array:
+        return np.zeros(self.matrix.shape[0]) if self.constant is None else self.constant
+
+    def through(self, maps: list[LinearMap]) -> "Affine":
+        matrix, constant = self
+        for linear_map in maps:
+            matrix = linear_map.compose(matrix)
+            constant = None if constant is None else linear_map.apply(constant)
+        return Affine(matrix, constant)
+
+    def plus(self, other: "Affine") -> "Affine":
+        constant = None if self.constant is None and other.constant is None else self.offset + other.offset
+        if self.matrix.nnz and other.matrix.nnz:
+            return Affine(self.matrix + other.matrix, constant)
+        return Affine(self.matrix if self.matrix.nnz else other.matrix, constant)
+
+    def negated(self) -> "Affine":
+        return self.through([Scale(-1.0)])
+
+
+class Columns:
+    """Numbers the variables' entries, each variable flattened by rows."""
+
+    def __init__(self, variables: list[cp.Variable]) -> None:
+        self.spans: dict[int, slice] = {}
+        self.width = 0
+        for variable in variables:
+            self.spans[id(variable)] = slice(self.width, self.width + variable.size)
+            self.width += variable.size
+
+    @cached_property
+    def _numbers(self) -> Array:
+        return np.arange(self.width, dtype=affine.index_type(self.width))
+
+    def picked(self, expression: cp.Expression) -> Array | None:
+        """In its shape, the columns of a variable or a rearranged slice of one.
+
+        This takes time in the size of the slice, so a model may have a term for each row of a variable.
+        """
+        if isinstance(expression, cp.Variable):
+            return self._numbers[self.spans[id(expression)]].reshape(expression.shape)
+        if type(expression) not in affine.REARRANGING:
+            return None
+        inner = self.picked(expression.args[0])
+        return None if inner is None else affine.rearranged(expression, inner)
+
+    def real_picked(self, expression: cp.Expression) -> Array | None:
+        picked = self.picked(expression)
+        if picked is not None and expression.is_complex():
+            raise UnreadableError
+        return None if picked is None else picked.ravel()
+
+    def entries(self, expression: cp.Expression) -> Array:
+        """The columns of any expression that only picks entries of variables."""
+        picked = self.picked(expression)
+        if picked is not None:
+            return picked.ravel()
+        form = self.read(expression)
+        if form.offset.any() or not affine.is_selection(form.matrix) or np.any(form.matrix.data != 1):
+            raise UnreadableError
+        return form.matrix.indices
+
+    def read(self, expression: cp.Expression, shape: tuple[int, ...] | None = None) -> Affine:
+        """The expression, broadcast to `shape` if one is given."""
+        if shape is not None:
+            return self.read(expression).through(affine.broadcast(expression, shape))
+        picked = self.real_picked(expression)
+        if picked is not None:
+            return Affine(affine.selection(picked, self.width))
+        if expression.is_constant():
+            return Affine(
+                sp.csr_array((expression.size, self.width)), flat_value(expression, expression.shape)
+            )
+        pieces = [self.read(arg).through(maps) for arg, maps in affine.links(expression)]
+        while len(pieces) > 1:  # Adding in pairs keeps a long sum from taking quadratic time.
+            pairs = zip(pieces[::2], pieces[1::2], strict=False)
+            pieces = [first.plus(second) for first, second in pairs] + pieces[len(pieces) // 2 * 2 :]
+        return pieces[0]
