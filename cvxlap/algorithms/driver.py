@@ -13,8 +13,8 @@ from cvxlap.arrays import norm
 from cvxlap.errors import NoSolutionError
 
 _PATIENCE_AT_NOISE = 10
-# The accuracy asked of block solves: at most, and as a share of the residual; and the share that is too much.
-_LOOSEST, _SHARE, _NOISY = 3e-3, 1e-2, 0.1
+# Block solves are asked for an error of this share of the residual, and no more than the loosest.
+_SHARE, _LOOSEST = 1e-2, 3e-3
 
 
 def make_method(algorithm: str, model: Model, start: Start) -> Method:
@@ -105,6 +105,6 @@ class Run:
 def _next_accuracy(iterate: Iterate, accuracy: float) -> float:
     """Keep the block solves' error well below the residual that it would otherwise hide."""
     wanted = min(_SHARE * iterate.mismatch / (iterate.pull or 1), _LOOSEST)
-    if iterate.error > _NOISY * iterate.mismatch:
+    if iterate.error > 10 * _SHARE * iterate.mismatch:
         wanted = min(wanted, accuracy / 100)
     return max(wanted, TIGHTEST)

@@ -11,6 +11,8 @@ FIRST_REVIEW, LONGEST_REVIEW = 4, 64
 """Sweeps between two looks at the balance."""
 LEAST_GAIN, LEAST_GAIN_SECONDS = 0.08, 1e-3
 """A smaller saving in a sweep's time could be noise."""
+LEAST_LOSS_SECONDS = 0.25
+"""A move also reloads the user's data and drops a warm start, which a short run does not repay."""
 SWAP_CANDIDATES = 64
 
 Groups = dict[Link, list[Slot]]
@@ -57,7 +59,7 @@ class Balancer:
             return
         self._lost_seconds += gain * sweeps
         moves = [(slot, link) for link, group in groups.items() for slot in group if slot.link is not link]
-        if self._lost_seconds > sum(slot.moving_seconds for slot, _ in moves):
+        if self._lost_seconds > LEAST_LOSS_SECONDS + sum(slot.moving_seconds for slot, _ in moves):
             for slot, link in moves:
                 slot.move_to(link)
             self._lost_seconds, self._interval = 0.0, min(2 * self._interval, LONGEST_REVIEW)
