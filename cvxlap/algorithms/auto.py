@@ -1,11 +1,12 @@
 """Accelerated MM that hands over to ADMM when the coupling turns out to be stiff."""
 
-from cvxlap.algorithms.admm import ADMM, secant_curvature
+from cvxlap.algorithms.admm import ADMM
 from cvxlap.algorithms.base import Iterate, Method, Model, Start
 from cvxlap.algorithms.mm import AcceleratedMM
+from cvxlap.algorithms.penalty import secant_curvature
 from cvxlap.arrays import norm
 
-_STIFF = 0.08
+_STIFF, _LOWEST_START = 0.08, 1e-3
 _WINDOW, _EXPECTED_GAIN = 8, 0.1
 
 
@@ -42,8 +43,8 @@ class Automatic(Method):
             flat = move @ new.imbalance - move @ old.imbalance < _STIFF * (move @ (new.alpha * move))
         slow = len(residuals) > _WINDOW and min(residuals[-3:]) > _EXPECTED_GAIN * residuals[-_WINDOW - 1]
         if flat or slow:
-            curvature = secant_curvature(model, old, new) or 1e-6 * model.typical_weight
-            penalty = min(max(curvature, 1e-12 * model.typical_weight), model.typical_weight / 4)
+            curvature = secant_curvature(model, old, new) or 0.0
+            penalty = min(max(curvature, _LOWEST_START * model.typical_weight), model.typical_weight / 4)
             # Far from the solution, a stiff coupling's own gradient is a poor guess at its final one.
             force = -new.subgradient if new.residual < norm(new.subgradient) else None
             self._next = ADMM(model, Start(new.x, force, penalty))

@@ -58,7 +58,7 @@ class Run:
                 if not self._tolerances.frobenius and self._tolerances.relative > 0:
                     self.status = yield from self._judge_standstill(iterate, accuracy, iteration)
             if not monotone:
-                accuracy = _next_accuracy(iterate, accuracy)
+                accuracy = _next_accuracy(iterate, accuracy, iteration)
             last = iterate
 
     def _look_for_drift(
@@ -102,9 +102,10 @@ class Run:
         return None
 
 
-def _next_accuracy(iterate: Iterate, accuracy: float) -> float:
+def _next_accuracy(iterate: Iterate, accuracy: float, iteration: int) -> float:
     """Keep the block solves' error well below the residual that it would otherwise hide."""
-    wanted = min(_SHARE * iterate.mismatch / (iterate.pull or 1), _LOOSEST)
+    share = _SHARE * min(1.0, 15 / iteration) ** 2  # In a long run, the errors must not add up.
+    wanted = min(share * iterate.mismatch / (iterate.pull or 1), _LOOSEST)
     if iterate.error > 10 * _SHARE * iterate.mismatch:
         wanted = min(wanted, accuracy / 100)
     return max(wanted, TIGHTEST)

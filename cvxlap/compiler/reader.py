@@ -4,6 +4,7 @@ This keeps the structure that fast kernels need, which canonicalization would bu
 variables, and it is some ten times quicker. Whatever it does not know is left to CVXPY.
 """
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -19,9 +20,9 @@ from cvxpy.constraints import PSD, Equality, Inequality
 from cvxlap.arrays import Array, Sparse
 from cvxlap.compiler import affine
 from cvxlap.compiler.affine import LinearMap, Scale, UnreadableError, flat_value, real_value
+from cvxlap.compiler.balls import ball_rows, squares_as_ball
 from cvxlap.compiler.columns import Affine, Columns
 from cvxlap.compiler.trees import stored_value
-from cvxlap.kernels.composite import stack_rows
 from cvxlap.kernels.rows import Kind, make_rows
 
 
@@ -40,6 +41,9 @@ class Reader:
         self.columns = Columns(variables)
         self.width = self.columns.width
         self._with_log_det = with_log_det
+        self._start()
+
+    def _start(self) -> None:
         self.constants: list[float] = []
         self.linears: list[tuple[Array, Array]] = []
         self.quadratics: list[tuple[Array, Array, Array]] = []
@@ -73,7 +77,10 @@ class Reader:
         (left, right), target = constraint.args, np.arange(constraint.size)
         limit = self.columns.read(right, constraint.shape).negated()
         if kind is Inequality and isinstance(left, Pnorm) and left.p == 2 and left.size == constraint.size:
-            self._add_balls(left, limit, constraint)
+            matrix, rows, target = ball_rows(
+                limit, self.columns.read(left.args[0]), affine.reduction(left).target
+            )
+            self.blocks.append(RowBlock(matrix, rows, constraint, target))
             return
         if kind is Inequality and type(left) is cp.abs:
             inside = self.columns.read(left.args[0], constraint.shape)
@@ -81,6 +88,9 @@ class Reader:
         elif kind is Inequality and type(left) is cp.norm_inf and left.size == constraint.size:
             inside, target = self.columns.read(left.args[0]), affine.reduction(left).target
             sides, limit = [inside, inside.negated()], limit.through([affine.Gather(target, left.size)])
+        elif kind is Inequality and constraint.size == 1 and not left.is_affine():
+            self._limit_squares(constraint)
+            return
         else:
             sides = [self.columns.read(left, constraint.shape)]
         for side in sides:
@@ -88,13 +98,18 @@ class Reader:
             rows = make_rows(excess.offset, lower=-np.inf if kind is Equality else 0, upper=np.inf)
             self.blocks.append(RowBlock(excess.matrix, rows, constraint, target))
 
-    def _add_balls(self, length: cp.Expression, negated_radius: Affine, constraint: cp.Constraint) -> None:
-        inside, count = self.columns.read(length.args[0]), constraint.size
-        order = np.argsort(np.concatenate([np.arange(count), affine.reduction(length).target]), kind="stable")
-        matrix = stack_rows([negated_radius.matrix, inside.matrix], [0, 0], self.width)[order]
-        offset = np.concatenate([negated_radius.offset, inside.offset])[order]
-        rows = make_rows(offset, kind=Kind.SECOND_ORDER_CONE, continues=order >= count)
-        self.blocks.append(RowBlock(matrix, rows, constraint, np.minimum(order, count)))
+    def _limit_squares(self, constraint: cp.Constraint) -> None:
+        """A scalar sum of squares that a constant limits."""
+        squares = copy.copy(self)
+        squares._start()
+        squares._add(constraint.expr, np.ones(1))
+        if squares.linears or squares.log_dets:
+            raise UnreadableError
+        blocks = [(block.matrix, block.rows) for block in squares.blocks]
+        matrix, rows, target = squares_as_ball(
+            blocks, squares.quadratics, -sum(squares.constants), self.width
+        )
+        self.blocks.append(RowBlock(matrix, rows, constraint, target))
 
     def read_bounds(self, variable: cp.Variable) -> None:
         lower, upper = variable.bounds or (None, None)
@@ -138,7 +153,7 @@ class Reader:
             self._add_rows(self.columns.read(expression.args[0]), spread, lower=-spread, upper=spread)
         elif kind is cp.log_sum_exp:
             self._add_log_sum_exps(expression, weights)
-        elif kind in (cp.abs, cp.huber, cp.logistic, cp.exp, cp.maximum, cp.minimum):
+        elif kind in (cp.abs, cp.huber, cp.logistic, cp.exp, cp.log, cp.entr, cp.maximum, cp.minimum):
             self._add_elementwise(expression, weights)
         else:
             for arg, maps in affine.links(expression):
@@ -154,6 +169,13 @@ class Reader:
         elif kind in (cp.logistic, cp.exp):
             row_kind = Kind.LOGISTIC if kind is cp.logistic else Kind.EXPONENTIAL
             self._add_rows(first, weights, kind=row_kind, parameter=weights)
+        elif kind in (cp.log, cp.entr):
+            self._add_rows(
+                first, weights, kind=Kind.LOG if kind is cp.log else Kind.ENTROPY, parameter=-weights
+            )
+            if not weights.all():  # A term of weight zero still limits the domain.
+                outside = first.through([affine.Gather(np.flatnonzero(weights == 0), len(weights))]).negated()
+                self.blocks.append(RowBlock(outside.matrix, make_rows(outside.offset, upper=np.inf)))
         elif len(atom.args) == 2:
             # max(a, b) = b + max(a - b, 0), and likewise for min, whose weights are negative.
             second = self.columns.read(atom.args[1], atom.shape)

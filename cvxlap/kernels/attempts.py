@@ -9,6 +9,7 @@ from cvxlap.arrays import Array
 from cvxlap.errors import BlockError, ModelError
 from cvxlap.kernels.cones import Answer, ConeProgram
 from cvxlap.kernels.general import SolverChoice
+from cvxlap.kernels.rows import Kind
 from cvxlap.kernels.solvers import Clarabel, Osqp, Scs, Solver
 from cvxlap.kernels.through_cvxpy import ThroughCvxpy
 
@@ -17,6 +18,7 @@ _TIGHTEST, _LOOSEST = 1e-11, 1e-5
 _GOOD_ENOUGH, _WORST_ACCEPTED, _NEARLY_SOLVED = 1e-9, 1e-6, 1e-3
 
 _SCS, _CLARABEL = SolverChoice("SCS"), SolverChoice("CLARABEL")
+_QUICK_SCS = SolverChoice("SCS")
 _LENIENT_CLARABEL = SolverChoice("CLARABEL", dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-8))
 
 
@@ -37,7 +39,7 @@ class UnsolvedError(Exception):
 class Attempts:
     def __init__(self, choice: SolverChoice, row_owner: Array) -> None:
         self._choice, self._row_owner = choice, row_owner
-        self._scs_misses = 0
+        self._scs_misses = self._turns = 0
         self._feasible = self._options_work = False
 
     def load(self, program: ConeProgram) -> None:
@@ -49,17 +51,33 @@ class Attempts:
     def _order(self) -> list[SolverChoice]:
         if self._integer:
             return [self._choice]
-        # SCS starts warm, so it is the quickest; and it can polish Clarabel's answer.
+        # SCS starts warm, so it goes first unless it has been missing; it can also polish Clarabel's answer.
         reserves = [_CLARABEL, _SCS, _LENIENT_CLARABEL]
         if self._choice.name is None:
-            return reserves if self._scs_misses >= 3 else [_SCS, *reserves]
+            self._turns += 1
+            return [_QUICK_SCS, *reserves] if self._turns % 2**self._scs_misses == 0 else reserves
         return reserves if self._choice == _CLARABEL else [self._choice, *reserves]
+
+    def _patience(self) -> int:
+        """Roughly as many iterations of SCS as cost one solve by Clarabel."""
+        program = self._program
+        sizes = np.array([cone.size * (cone.kind == Kind.SEMIDEFINITE_CONE) for cone in program.cones])
+        hard = sum(cone.kind >= Kind.EXPONENTIAL_CONE for cone in program.cones)
+        iteration = program.A.nnz + program.P.nnz + 10 * len(program.b) + 500 * hard + 40 * sizes.sum()
+        factor = 60 * (program.A.nnz + program.P.nnz) * max(1, program.A.nnz / 1e4) ** 0.5
+        return int(
+            np.clip(
+                8 * (factor + 400 * len(program.b) + 3000 * hard + (sizes**3.0).sum() / 5) / iteration,
+                100,
+                2500,
+            )
+        )
 
     def solve(self, q: Array, tolerance: float, start: Answer | None) -> tuple[Answer, float]:
         """The best answer found, and its error."""
         tolerance = min(max(tolerance, _TIGHTEST), _LOOSEST)
         best, least, reports = start, np.inf, {}
-        for turn, choice in enumerate(self._order()):
+        for choice in self._order():
             answer = self._run(choice, q, tolerance, best)
             error = self._error(answer, q) if answer.status == "solved" else np.inf
             reports[choice.name] = (
@@ -68,7 +86,7 @@ class Attempts:
             if error < least:
                 best, least = answer, error
             accepted = least <= max(3 * tolerance, _GOOD_ENOUGH)
-            if turn == 0 and choice is _SCS:
+            if choice is _QUICK_SCS:
                 self._scs_misses = 0 if accepted else self._scs_misses + 1
             if accepted:
                 break
@@ -86,7 +104,8 @@ class Attempts:
         users = choice is self._choice and choice.options is not None
         try:
             if id(choice) not in self._solvers:
-                self._solvers[id(choice)] = self._build(choice.name, dict(choice.options or {}))
+                options = {"max_iters": self._patience()} if choice is _QUICK_SCS else choice.options
+                self._solvers[id(choice)] = self._build(choice.name, dict(options or {}))
             answer = self._solvers[id(choice)].solve(q, tolerance, start)
         except UnsolvedError:
             raise

@@ -74,6 +74,8 @@ def to_cones(model: Composite) -> tuple[Composite, Array]:
     builder.add_exponentials(np.flatnonzero(rows["kind"] == Kind.EXPONENTIAL))
     builder.add_logistics(np.flatnonzero(rows["kind"] == Kind.LOGISTIC))
     builder.add_log_sum_exps(np.flatnonzero(rows["kind"] == Kind.LOG_SUM_EXP))
+    builder.add_logs(np.flatnonzero(rows["kind"] == Kind.LOG), entropy=False)
+    builder.add_logs(np.flatnonzero(rows["kind"] == Kind.ENTROPY), entropy=True)
     return builder.finish()
 
 
@@ -154,6 +156,16 @@ class _Builder:
         loss = self.new_columns(parents[first], self.model.rows["parameter"][parents[first]])
         self.link(self.exponential_cones(parents, 1, share), loss[run], 1)
         self.link(self.inequalities(parents[first], -1)[run], share, 1)
+
+    def add_logs(self, parents: Array, entropy: bool) -> None:
+        """`-log(u) <= t` puts `(-t, 1, u)` in the cone, and `u * log(u) <= t` puts `(-t, u, 1)` there."""
+        gain = np.tile([0, -1, 0] if entropy else [0, 0, -1], len(parents))
+        place = np.arange(len(gain)) % 3
+        offset = np.where(gain, -np.repeat(self.model.rows["offset"][parents], 3), -1.0 * (place > 0))
+        added = self.copy(
+            np.repeat(parents, 3), make_rows(offset, kind=Kind.EXPONENTIAL_CONE, continues=place > 0), gain
+        )
+        self.link(added[::3], self.new_columns(parents, self.model.rows["parameter"][parents]), 1)
 
     def finish(self) -> tuple[Composite, Array]:
         model = self.model

@@ -13,7 +13,7 @@ from cvxlap.errors import NoSolutionError
 from cvxlap.kernels.base import Kernel, Outcome, Program
 from cvxlap.kernels.composite import Composite, entry_rows
 from cvxlap.kernels.folding import foldable
-from cvxlap.kernels.rows import is_cone, is_kinked, is_transcendental
+from cvxlap.kernels.rows import is_cone, is_kinked, is_transcendental, needs_positive
 
 
 class SolverChoice(NamedTuple):
@@ -113,7 +113,7 @@ class CompositeProgram(Program):
         squared = sp.csr_array(
             (model.matrix.data**2, model.matrix.indices, model.matrix.indptr), model.matrix.shape
         ).T
-        bend = rows["parameter"] * is_transcendental(rows)
+        bend = rows["parameter"] * (is_transcendental(rows) & ~needs_positive(rows))
         np.divide(1, rows["delta"], out=bend, where=rows["delta"] > 0)
         # Many kinks at unlike places add up to a curve, as wide as their offsets.
         kinks = is_kinked(rows) & np.isfinite(rows["upper"] - rows["lower"]) & (rows["offset"] != 0)

@@ -69,8 +69,11 @@ class NewtonKernel(CompositeKernel):
         self._solver = solver(saddle)
         self._length = typical_length(self._model)[:, None]
         self._prepared_for: Array | None = None
-        resumes = isinstance(previous, NewtonKernel) and previous._w.shape == saddle.shape
-        self._move_to(saddle.stairs.prox(previous._w if resumes else np.zeros(saddle.shape), _RIGID))  # type: ignore[union-attr]
+        start = np.zeros(saddle.shape)
+        if isinstance(previous, NewtonKernel) and previous._w.shape == saddle.shape:
+            start = previous._w.copy()
+        saddle.smooth.enter_domain(start[:, : saddle.width])
+        self._move_to(saddle.stairs.prox(start, _RIGID))
         self._solver.refresh(self._evaluation, np.arange(saddle.shape[0]))
 
     def reprice(self, model: Composite) -> None:
@@ -118,7 +121,9 @@ class NewtonKernel(CompositeKernel):
     def _iterate(self, nodes: Array, tolerance: float) -> _Assessment:
         """Step at these nodes until they meet the tolerance or fail."""
         saddle, residual = self._saddle, self._residual()
-        quadratic = saddle.smooth.quadratic
+        quadratic, outside = saddle.smooth.quadratic, saddle.smooth.outside(self._evaluation.smooth)
+        if len(outside):
+            nodes = np.setdiff1d(nodes, outside)
         error = np.ones(saddle.shape[0])
         for _ in range(_QP_STEPS if quadratic else _SMOOTH_STEPS):
             at = Linearization(saddle.stairs, self._w, residual, self._noise)
@@ -129,6 +134,7 @@ class NewtonKernel(CompositeKernel):
             self._move_to(w)
             residual = self._residual()
             state = self._assess(residual, tolerance)
+            state.met[saddle.smooth.outside(self._evaluation.smooth)] = False
             going = ~state.met
             going[stuck] = False
             nodes = nodes[going[nodes]]
@@ -191,6 +197,7 @@ class NewtonKernel(CompositeKernel):
         snapped[nodes] = saddle.stairs.prox(rough - self._residual() / curvature, curvature)[nodes]
         self._move_to(snapped)
         self._solver.refresh(self._evaluation, nodes)
+        self._prepare(weight)
         error, met = self._iterate(nodes, tolerance)
         unpolished = np.zeros(len(model.nodes), bool)
         unpolished[nodes] = ~met[nodes]

@@ -14,17 +14,21 @@ from numpy.typing import ArrayLike
 
 from cvxlap.arrays import Array
 
+SMALLEST_POSITIVE = 1e-100
+
 
 class Kind(IntEnum):
     PIECEWISE = 0
     LOGISTIC = 1
     EXPONENTIAL = 2
     LOG_SUM_EXP = 3
-    SECOND_ORDER_CONE = 4
-    SEMIDEFINITE_CONE = 5
-    EXPONENTIAL_CONE = 6
-    POWER_CONE = 7
-    GENERAL_POWER_CONE = 8
+    LOG = 4
+    ENTROPY = 5
+    SECOND_ORDER_CONE = 6
+    SEMIDEFINITE_CONE = 7
+    EXPONENTIAL_CONE = 8
+    POWER_CONE = 9
+    GENERAL_POWER_CONE = 10
 
 
 ROW = np.dtype(
@@ -62,6 +66,10 @@ def is_transcendental(rows: Array) -> Array:
     return (rows["kind"] > Kind.PIECEWISE) & ~is_cone(rows)
 
 
+def needs_positive(rows: Array) -> Array:
+    return (rows["kind"] == Kind.LOG) | (rows["kind"] == Kind.ENTROPY)
+
+
 def is_kinked(rows: Array) -> Array:
     """Piecewise linear rows, linear constraints included."""
     return (rows["kind"] == Kind.PIECEWISE) & (rows["delta"] == 0)
@@ -77,7 +85,9 @@ class RowFunctions:
     def __init__(self, rows: Array) -> None:
         self.offset = rows["offset"].copy()
         self.quadratic = bool(is_square(rows).all())
-        self.transcendental = bool((is_square(rows) | is_transcendental(rows)).all())
+        self.positive = np.flatnonzero(needs_positive(rows))
+        self.exponential = not len(self.positive) and bool((is_square(rows) | is_transcendental(rows)).all())
+        """No curvature changes faster than an exponential does."""
         self.runs: tuple[Array, _LogSumExps] | None = None
         in_runs = np.flatnonzero(rows["kind"] == Kind.LOG_SUM_EXP)
         if len(in_runs):
@@ -89,6 +99,8 @@ class RowFunctions:
             (_Kinks, is_kinked(rows)),
             (_Logistics, rows["kind"] == Kind.LOGISTIC),
             (_Exponentials, rows["kind"] == Kind.EXPONENTIAL),
+            (_NegatedLogs, rows["kind"] == Kind.LOG),
+            (_NegatedEntropies, rows["kind"] == Kind.ENTROPY),
         ):
             if members.all():
                 self._families.append((slice(None), family(rows)))
@@ -138,10 +150,12 @@ class _Kinks:
         return np.where(u > 0, self.upper, self.lower) if order == 1 else np.zeros(len(u))
 
 
-class _Logistics:
+class _Weighted:
     def __init__(self, rows: Array) -> None:
         self.weight = rows["parameter"].copy()
 
+
+class _Logistics(_Weighted):
     def derivative(self, u: Array, order: int) -> Array:
         if order == 0:
             return self.weight * (np.maximum(u, 0) + np.log1p(np.exp(-np.abs(u))))
@@ -149,13 +163,22 @@ class _Logistics:
         return self.weight * (chance if order == 1 else chance * (1 - chance))
 
 
-class _Exponentials:
-    def __init__(self, rows: Array) -> None:
-        self.weight = rows["parameter"].copy()
-
+class _Exponentials(_Weighted):
     def derivative(self, u: Array, order: int) -> Array:
         # The cap keeps a rejected trial step finite.
         return self.weight * np.exp(np.minimum(u, 300))
+
+
+class _NegatedLogs(_Weighted):
+    def derivative(self, u: Array, order: int) -> Array:
+        u = np.maximum(u, SMALLEST_POSITIVE)
+        return self.weight * (-np.log(u) if order == 0 else -1 / u if order == 1 else 1 / (u * u))
+
+
+class _NegatedEntropies(_Weighted):
+    def derivative(self, u: Array, order: int) -> Array:
+        u = np.maximum(u, SMALLEST_POSITIVE)
+        return self.weight * (u * np.log(u) if order == 0 else np.log(u) + 1 if order == 1 else 1 / u)
 
 
 class _LogSumExps:

@@ -7,10 +7,12 @@ import scipy.sparse as sp
 
 from cvxlap.arrays import Array
 from cvxlap.kernels.lines import Lines, RowSet, densify
+from cvxlap.kernels.rows import SMALLEST_POSITIVE
 from cvxlap.kernels.staircase import Subset
 
 # A step that moves no exponent by more than this can hardly change the curvature.
 _HARMLESS_CHANGE = 0.25
+_TOWARDS_ZERO = 0.99
 _LARGEST_CANCELLATION = 1e3
 
 
@@ -35,12 +37,31 @@ class SmoothTerms:
     def value(self, point: SmoothPoint) -> float:
         return float(self._functions.derivative(point.arguments, 0).sum())
 
+    def outside(self, point: SmoothPoint | None) -> Array:
+        """The nodes at which a logarithm's argument is not positive."""
+        positive = self._functions.positive
+        if point is None or not len(positive):
+            return positive
+        return np.unique(self.rows.lines.owner[positive[point.arguments[positive] <= SMALLEST_POSITIVE]])
+
+    def enter_domain(self, z: Array) -> None:
+        """Move, in place, each column that alone makes a logarithm's argument negative or zero."""
+        positive = self._functions.positive
+        if len(positive):
+            matrix, flat = self.rows.matrix[positive], self.rows.columns.flat(z).copy()
+            offset = self._functions.offset[positive]
+            wrong = (matrix @ flat + offset <= 0) & (np.diff(matrix.indptr) == 1)
+            first = matrix.indptr[:-1][wrong]
+            flat[matrix.indices[first]] = (0.1 - offset[wrong]) / matrix.data[first]
+            z[:] = self.rows.columns.padded(flat)
+
     def rounding_scale(self) -> Array | float:
         """By column, a share of what the gradient's terms amount to when they do not cancel."""
         if not len(self.rows):
             return 0.0
         offset = self._functions.offset
         slopes = self._functions.derivative(offset if self.quadratic else offset.clip(max=5), 1)
+        slopes[self._functions.positive] = 0
         return 1e-3 * np.abs(self.rows.gradient(slopes * np.random.default_rng(0).normal(size=len(slopes))))
 
     def hessians(self, point: SmoothPoint | None, nodes: Subset) -> Array:
@@ -61,9 +82,11 @@ class SmoothTerms:
     def step_lengths(self, point: SmoothPoint, move: Array, promised: Array) -> Array:
         """Backtrack where the slope along `move` gains much more than the quadratic model `promised`."""
         owner, change, length = self.rows.lines.owner, self.rows.times(move), np.ones(len(move))
-        if self._functions.transcendental and np.abs(change).max() < _HARMLESS_CHANGE:
+        if self._functions.exponential and np.abs(change).max() < _HARMLESS_CHANGE:
             return length
-        trial = change
+        falling = self._functions.positive[change[self._functions.positive] < 0]
+        np.minimum.at(length, owner[falling], -_TOWARDS_ZERO * point.arguments[falling] / change[falling])
+        trial = length[owner] * change if len(falling) else change
         for _ in range(60):
             # The gain in slope gives the rise by the trapezoid rule, which does not cancel.
             slopes = self._functions.derivative(point.arguments + trial, 1)
