@@ -1,6 +1,7 @@
 """A second opinion: the whole model as one CVXPY solve."""
 
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -140,9 +141,10 @@ def _solve_as_one(plain: PlainForms, strength: float, solver: str | None) -> _Si
         else:
             unit = 1.0
     with _values_restored(problem), solving():
-        problem.unpack_results(
-            chain.solve_via_data(problem, data, solver_opts=dict(settings)), chain, inverse
-        )
+        raw = chain.solve_via_data(problem, data, solver_opts=dict(settings))
+        with warnings.catch_warnings():  # The check reports the single solve's status itself.
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            problem.unpack_results(raw, chain, inverse)
         solved = problem.status not in cp.settings.INF_OR_UNB
         x = plain.layout.to_real(dense_value(entries).ravel()) if solved else None
     seconds = time.perf_counter() - began

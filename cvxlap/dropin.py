@@ -72,7 +72,8 @@ def penalty(variables: Any, graph: Any, strength: Any = 1.0) -> cp.Expression:
         held = list(variables.values() if labelled else variables) if many else []
         if not held or not all(isinstance(variable, cp.Expression) for variable in held):
             raise ModelError(
-                "penalty takes a Variable with a row a node, or a sequence or mapping of Variables."
+                "penalty takes a Variable with a row a node, or a sequence or mapping of Variables. "
+                "For a node with a known value, use a Variable and constrain it to equal that value."
             )
         shapes = [variable.shape for variable in held]
     edges = read_graph(graph, list(variables) if labelled else range(len(shapes)), positional=not labelled)

@@ -119,7 +119,10 @@ class Engine:
             majorizer = majorize(
                 coupling, options.majorizer, self.layout.offsets, strength, self.layout.shapes
             )
-            self._plan.refresh(options.solver_choice, progress=log.progress.compiled)
+            alike = self.layout.is_uniform and coupling.width == self.layout.offsets[1]
+            may_turn = alike and not self._opaque and isinstance(options.majorizer, str)
+            self._plan.refresh(options.solver_choice, may_turn=may_turn, progress=log.progress.compiled)
+            log.axes = self._plan.axes
             parts = self._plan.parts + self._parts_of_opaque_nodes(options.solver_choice)
             executor = self._executor_for(options)
             executor.load(parts)
@@ -129,7 +132,7 @@ class Engine:
             majorizer = _levelled(majorizer, parts)
             has_duals = any(source.constraints for source in self.sources)
             model = Model(sweeper, coupling, self._resolvent, strength, majorizer, self.convex, has_duals)
-            run = Run(model, options.algorithm, start, options.tolerances)
+            run = Run(model, options.algorithm, start.times(log.axes), options.tolerances)
             failed: tuple[int, ...] = ()
             try:
                 status = log.follow(run)
@@ -195,6 +198,7 @@ class _Log:
         self._began = self._ready = time.perf_counter()
         self._records: list[Record] = []
         self.last: Iterate | None = None
+        self.axes: Array | None = None
 
     def follow(self, run: Run) -> str:
         options, self._ready = self._options, time.perf_counter()
@@ -235,6 +239,7 @@ class _Log:
         if self.last is None:
             return Result(status, np.inf if status == "infeasible" else -np.inf, None, history, stats)
         end = Start(self.last.x, self.last.force, run.method.penalty)
+        end = end if self.axes is None else end.times(self.axes.T)
         return Result(status, float(self.last.objective), end, history, stats)
 
 

@@ -12,6 +12,7 @@ from cvxlap.errors import BlockError, NoSolutionError
 from cvxlap.executors import Executor
 from cvxlap.executors.slicing import as_index
 from cvxlap.kernels.base import Part
+from cvxlap.kernels.callback import CallbackProgram
 
 
 class Sweeper:
@@ -37,8 +38,11 @@ class Sweeper:
 
     def curvature(self) -> Array:
         curvature = np.zeros(sum(len(part.entries) for part in self._parts))
-        if any(part.program.needs_level_alpha for part in self._parts):
-            return curvature  # That keeps ADMM's penalty level too.
+        if any(
+            part.program.needs_level_alpha or isinstance(part.program, CallbackProgram)
+            for part in self._parts
+        ):
+            return curvature  # That keeps ADMM's penalty as level as the majorizer is.
         for part in self._parts:
             curvature[part.entries] = part.program.curvature()
         return curvature

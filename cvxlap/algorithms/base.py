@@ -148,6 +148,13 @@ class Start(NamedTuple):
     penalty: float | None = None
     """Set when the run that this continues ended in ADMM."""
 
+    def times(self, matrix: Array | None) -> "Start":
+        """With each node's entries, as a row, multiplied by the matrix."""
+        if matrix is None:
+            return self
+        x, force = (None if v is None else (v.reshape(-1, len(matrix)) @ matrix).ravel() for v in self[:2])
+        return Start(x, force, self.penalty)  # type: ignore[arg-type]
+
 
 class Method(ABC):
     name: str

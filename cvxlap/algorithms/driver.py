@@ -50,7 +50,7 @@ class Run:
             iterate = self.method.step(accuracy)
             self._model.blocks.release()
             self._peak = max(self._peak, iterate.length)
-            if self._rule.is_met(iterate, self._start.x if last is None else last.x, iteration):
+            if self._rule.is_met(iterate, last or self._start, iteration):
                 self.status = "optimal"
             yield iterate
             if self.status is None and last is not None:

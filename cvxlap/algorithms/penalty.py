@@ -36,13 +36,17 @@ class PenaltyTuner:
     def _retreat(self, iterate: Iterate) -> Start | None:
         """Too low a penalty flings the iterates far out, where their secants then seem to confirm it."""
         doubt = norm(iterate.force) * iterate.step_length
-        value = iterate.blocks_objective + float(iterate.anchor @ iterate.force) / 2 + doubt
-        if self._best is None or value < self._best[0]:
-            self._best, self._overshot = (value, doubt, Start(iterate.anchor, iterate.force, self.penalty)), 0
+        value = iterate.blocks_objective + float(iterate.anchor @ iterate.force) / 2
+        if self._best is None or value + doubt < self._best[0]:
+            margin = max(_OVERSHOOT * doubt, 0.1 * norm(iterate.force) * iterate.length)
+            self._best, self._overshot = (
+                (value + doubt, margin, Start(iterate.anchor, iterate.force, self.penalty)),
+                0,
+            )
             return None
-        least, doubt, start = self._best
+        least, margin, start = self._best
         lowered = self.penalty * _WORTHWHILE_CHANGE < (start.penalty or 0)
-        self._overshot = self._overshot + 1 if lowered and value - least > _OVERSHOOT * doubt else 0
+        self._overshot = self._overshot + 1 if lowered and value - least > margin else 0
         if self._overshot < _OVERSHOOT_PATIENCE or not self._retreats:
             return None
         self._retreats, self._overshot = self._retreats - 1, 0
@@ -51,7 +55,7 @@ class PenaltyTuner:
 
     def _follow_curvature(self, iterate: Iterate) -> Start | None:
         last, self._last = self._last, iterate
-        self._since += 1
+        self._since, self._floor = self._since + 1, 0.9 * self._floor
         if self._marker is None:
             self._marker, self._since = iterate, 0
             return None
@@ -61,12 +65,7 @@ class PenaltyTuner:
             marker, change = last, _HURRIED_CHANGE
         elif self._since >= self._window:
             marker, change = self._marker, _LARGEST_CHANGE
-            self._marker, self._since, self._window, self._floor = (
-                iterate,
-                0,
-                1.15 * self._window,
-                self._floor / 2,
-            )
+            self._marker, self._since, self._window = iterate, 0, 1.15 * self._window
         else:
             return None
         curvature = secant_curvature(self._model, marker, iterate)

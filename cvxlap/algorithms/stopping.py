@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxlap.algorithms.base import Iterate, Model, proximal_weights
-from cvxlap.arrays import Array, norm
+from cvxlap.algorithms.base import Iterate, Model, Start, proximal_weights
+from cvxlap.arrays import norm
 
 ROUNDING = 1e-14
 
@@ -23,15 +23,28 @@ class StoppingRule:
         if tolerances.frobenius:
             self._gap = model.coupling.frobenius_gap(proximal_weights(model.majorizer), model.strength)
 
-    def is_met(self, iterate: Iterate, previous: Array, iteration: int) -> bool:
+    def is_met(self, iterate: Iterate, previous: Iterate | Start, iteration: int) -> bool:
         absolute, relative = self._tolerances.absolute, self._tolerances.relative
         if self._tolerances.frobenius:
             return iteration >= 2 and iterate.residual <= absolute + relative * (self._gap + iterate.length)
         if absolute > 0 and iterate.residual + iterate.error <= absolute:
             return True
         allowed = relative * iterate.length
-        settled = iterate.step_length <= allowed and norm(iterate.x - previous) <= 10 * allowed
-        return relative > 0 and settled and self.is_balanced(iterate, relative)
+        settled = iterate.step_length <= allowed and norm(iterate.x - previous.x) <= 10 * allowed
+        if not (relative > 0 and settled and self.is_balanced(iterate, relative)):
+            return False
+        return isinstance(previous, Start) or not self._creeps(iterate, previous, 100 * allowed)
+
+    def _creeps(self, iterate: Iterate, previous: Iterate, allowed: float) -> bool:
+        """Whether neighbours, moving together, still have far to go at their present rate.
+
+        The coupling does not resist such a move, so its gradient is no measure for it.
+        """
+        totals = self._model.coupling.components.totals
+        counts, weights = totals(np.ones(len(iterate.x))), totals(iterate.alpha) + 1e-300
+        new, old = (np.sqrt(counts) * totals(each.imbalance) / weights for each in (iterate, previous))
+        drift = norm(new)
+        return drift > noise_level(iterate) * iterate.length and drift * drift > allowed * norm(new - old)
 
     def is_balanced(self, iterate: Iterate, relative: float) -> bool:
         """The blocks' and the coupling's gradients cancel, whatever error the block solves left."""
@@ -59,9 +72,17 @@ class StoppingRule:
         lagging = components.norms(iterate.imbalance) > 300 * relative * components.norms(iterate.force)
         if not lagging.any():
             return True
-        unit = np.sqrt(self._model.metric)
-        still = max(1e-3 * relative, noise_level(iterate)) * norm(unit * iterate.x)
-        return bool(np.all(components.norms(unit * iterate.step)[lagging] <= still))
+        # Without a gradient to compare with, the imbalance must be negligible in the component's own units.
+        metric = self._model.metric
+        unit, stiffness = (
+            np.sqrt(metric),
+            float(np.median((iterate.alpha / metric)[self._model.majorizer > 0])),
+        )
+        slight = components.norms(iterate.imbalance / unit) <= 1e-3 * relative * stiffness * norm(
+            unit * iterate.x
+        )
+        still = components.norms(unit * iterate.step) <= noise_level(iterate) * norm(unit * iterate.x) / 10
+        return bool(np.all((slight | still)[lagging]))
 
 
 def noise_level(iterate: Iterate) -> float:

@@ -99,7 +99,7 @@ class Compiled:
                     for variable in variables:
                         reader.read_bounds(variable)
         self._spans = [reader.columns.spans[id(variable)] for variable in variables]
-        self._duals = [(len(block.rows), block.constraint, block.dual_target) for block in reader.blocks]
+        self._duals = [(len(block.rows), *block[2:]) for block in reader.blocks]
         self._inactive = [constraint for _, constraint in reader.semidefinite]
         model = assemble(self.source, reader, self._form, self._is_complex)
         return assign_owners(model) if len(model.nodes) > 1 else model
@@ -145,10 +145,12 @@ class Compiled:
         z, y = _unsorted(z, self._columns), _unsorted(y, self._rows)
         duals: dict[int, Array] = {}
         start = 0
-        for count, constraint, target in self._duals:
+        for count, constraint, target, shape in self._duals:
             if constraint is not None and target is not None:
                 share = totals(target, y[start : start + count], constraint.size + 1)[:-1]
-                duals[id(constraint)] = total = duals.get(id(constraint), 0) + share.reshape(constraint.shape)
+                duals[id(constraint)] = total = duals.get(id(constraint), 0) + share.reshape(
+                    constraint.shape or shape
+                )
                 write_dual(constraint, total)
             start += count
         for constraint in self._inactive:

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxlap.arrays import Array, concatenated_ranges
+from cvxlap.arrays import Array, Sparse, concatenated_ranges
 from cvxlap.compiler.compiled import Compiled
+from cvxlap.compiler.rotation import column_map, principal_axes, turned
 from cvxlap.compiler.source import Source
 from cvxlap.compiler.trees import write_dual, write_value
 from cvxlap.kernels.base import Part
@@ -25,18 +26,22 @@ class Plan:
         self._offsets = offsets
         self._models: dict[int, Composite] = {}
         self._values: dict[int, Any] = {}
-        self._settings: tuple[SolverChoice, bool] | None = None
+        self._settings: tuple[SolverChoice, bool, bool] | None = None
         self._places: list[tuple[Array, Selection]] = []
+        self._turn: Sparse | None = None
+        self.axes: Array | None = None
+        """If set, the kernels' entries are each node's coordinates along these columns."""
         self.parts: list[Part] = []
 
     def refresh(
         self,
         solver: SolverChoice,
         closed_forms: bool = True,
+        may_turn: bool = False,
         progress: Callable[[int, int], None] | None = None,
     ) -> None:
         """Bring `parts` up to date. Those whose data has not changed stay the same objects."""
-        settings = solver, closed_forms and solver.name is None
+        settings = solver, closed_forms and solver.name is None, may_turn
         values, changed = self._read_parameters()
         everything = settings != self._settings
         stale = [
@@ -56,7 +61,7 @@ class Plan:
             if progress is not None:
                 progress(done, len(stale))
         if renewed.any():
-            self._group(solver, renewed)
+            self._group(solver, renewed, may_turn)
         if repriced.any():
             self._reprice(repriced)
         if not values:
@@ -75,7 +80,7 @@ class Plan:
                         changed.add(key)
         return values, changed
 
-    def _group(self, solver: SolverChoice, renewed: Array) -> None:
+    def _group(self, solver: SolverChoice, renewed: Array, may_turn: bool) -> None:
         models = list(self._models.values())
         whole = concatenate(models)
         self._sizes = np.array([(len(model.linear), len(model.rows)) for model in models])
@@ -83,6 +88,12 @@ class Plan:
         log_det = np.concatenate(
             [np.zeros(len(c.source.nodes)) if c.log_det is None else c.log_det for c in self._compiled]
         )
+        axes = principal_axes(whole) if may_turn else None
+        if axes is not None or self.axes is not None:
+            renewed[:] = True
+        self.axes, self._turn = axes, None if axes is None else column_map(whole, axes)
+        if self._turn is not None:
+            whole = turned(whole, self._turn)
         known, sizes = {part.key: part for part in self.parts}, np.diff(self._offsets)
         parts, places = [], []
         for kind, owners in _batches(whole, solver, log_det > 0):
@@ -104,6 +115,7 @@ class Plan:
 
     def _reprice(self, repriced: Array) -> None:
         linear = np.concatenate([model.linear for model in self._models.values()])
+        linear = linear if self._turn is None else self._turn.T @ linear
         constant = np.concatenate([model.constant for model in self._models.values()])
         for at, (part, (owners, selection)) in enumerate(zip(self.parts, self._places, strict=True)):
             if repriced[part.nodes].any():
@@ -122,6 +134,7 @@ class Plan:
                 z[self._entry_columns[entries]] = x[part.entries]
             else:
                 z[columns], y[rows] = found
+        z = z if self._turn is None else self._turn @ z
         column_ends, row_ends = np.cumsum(self._sizes, axis=0)[:-1].T
         shares = zip(self._compiled, np.split(z, column_ends), np.split(y, row_ends), strict=True)
         discrepancy = sum(compiled.write(columns, rows) for compiled, columns, rows in shares)

@@ -22,7 +22,7 @@ from cvxlap.compiler import affine
 from cvxlap.compiler.affine import LinearMap, Scale, UnreadableError, flat_value, real_value
 from cvxlap.compiler.balls import ball_rows, squares_as_ball
 from cvxlap.compiler.columns import Affine, Columns
-from cvxlap.compiler.trees import stored_value
+from cvxlap.compiler.trees import stored_value, summands
 from cvxlap.kernels.rows import Kind, make_rows
 
 
@@ -32,6 +32,8 @@ class RowBlock(NamedTuple):
     constraint: cp.Constraint | None = None
     dual_target: Array | None = None
     """For each row, the entry of the constraint's dual that it adds to, or one past the end for none."""
+    dual_shape: tuple[int, ...] = ()
+    """For a scalar constraint."""
 
 
 class Reader:
@@ -109,7 +111,9 @@ class Reader:
         matrix, rows, target = squares_as_ball(
             blocks, squares.quadratics, -sum(squares.constants), self.width
         )
-        self.blocks.append(RowBlock(matrix, rows, constraint, target))
+        # CVXPY gives this dual one axis if the constraint holds one of these atoms.
+        has_axis = any(type(term) in (cp.quad_over_lin, QuadForm) for _, term in summands(constraint.args[0]))
+        self.blocks.append(RowBlock(matrix, rows, constraint, target, (1,) * has_axis))
 
     def read_bounds(self, variable: cp.Variable) -> None:
         lower, upper = variable.bounds or (None, None)

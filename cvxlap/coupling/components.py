@@ -29,7 +29,7 @@ class Components:
     def relative_curvature(self, curvature: Array) -> Array | float:
         """For each entry, how far its component's mean curvature is from the usual one, where that is far."""
         means = self.totals(curvature) / np.maximum(self.totals(np.ones(len(curvature))), 1)
-        known = means > 0
+        known = means > 1e-27 * means.max(initial=0)  # Less than that is rounding.
         if not known.any():
             return 1.0
         ratio = means / np.exp(np.median(np.log(means[known])))

@@ -16,7 +16,7 @@ from sklearn.model_selection import check_cv
 from sklearn.utils import check_array, check_consistent_length, check_scalar
 from sklearn.utils.validation import check_is_fitted
 
-from cvxlap import ModelError, Problem, product
+from cvxlap import ModelError, Problem
 from cvxlap.arrays import Array, Sparse
 from cvxlap.estimators.labels import ByNode
 from cvxlap.estimators.network import Coverage, read_network
@@ -33,7 +33,6 @@ class Formulation:
 
     blocks: Any
     shape: tuple[int, ...]
-    edge_scale: Array | float
     decode: Callable[[Array], Fitted]
 
 
@@ -101,8 +100,7 @@ class Stratified(BaseEstimator, ABC):
         self._check_solvable(rows, coverage.component[rows.node] if weakest else rows.node)
         reached = coverage.reached
         model = self._formulate(replace(rows, node=np.searchsorted(reached, rows.node)), len(reached))
-        graph = product(adjacency[reached][:, reached], weights=[model.edge_scale])
-        return Problem(model.blocks, graph), coverage, model
+        return Problem(model.blocks, adjacency[reached][:, reached]), coverage, model
 
     def _cross_validate(
         self, adjacency: Sparse, folds: list[tuple[Rows, Rows]], strengths: list[float]

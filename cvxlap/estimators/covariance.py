@@ -111,7 +111,7 @@ class StratifiedCovariance(DensityMixin, Stratified):
                 "precision_": precision / units,
             }
 
-        return Formulation(blocks, (side, side), 1.0, decode)
+        return Formulation(blocks, (side, side), decode)
 
 
 def _members(group: Array, count: int = 0) -> list[Array]:

@@ -40,36 +40,29 @@ class StratifiedLinear(Stratified):
             raise ModelError(
                 "X has no columns but the strata, so there is nothing to fit without an intercept."
             )
-        # With columns of unit size, one tolerance suits every coefficient. The penalties undo the scaling.
-        scale = np.sqrt(rows.mean(columns**2))
-        scale[scale == 0] = 1
-        each = outputs[0] if outputs else 1
-        theta = cp.Variable((count, len(scale) * each))
-        by_column = cp.reshape(theta, (count * len(scale), *outputs), order="C")
-        scores = _design(rows.node, columns / scale, count) @ by_column
-        objective = rows.weight @ self._loss(scores, rows.target)
+        size, each = columns.shape[1], outputs[0] if outputs else 1
+        theta = cp.Variable((count, size * each))
+        by_column = cp.reshape(theta, (count * size, *outputs), order="C")
+        objective = rows.weight @ self._loss(_design(rows.node, columns, count) @ by_column, rows.target)
 
-        mass, entry_scale = totals(rows.node, rows.weight, count), np.repeat(scale, each)
-        shrunk = slice(width * each)
+        mass = totals(rows.node, rows.weight, count)
         if width and self.alpha:
-            objective += self._shrinkage(theta[:, shrunk], mass, entry_scale[shrunk])
+            objective += self._shrinkage(theta[:, : width * each], mass)
         if outputs and (self.fit_intercept or not self.alpha):
             # Adding one number to every class's score changes nothing. This picks the sum of zero.
-            free = np.arange(len(scale)) >= (width if self.alpha else 0)
+            free = np.arange(size) >= (width if self.alpha else 0)
             objective += np.outer(mass, free).ravel() @ cp.square(cp.sum(by_column, axis=1)) / each**2
 
         def decode(solution: Array) -> Fitted:
-            values = np.moveaxis((solution / entry_scale).reshape(-1, len(scale), *outputs), 1, -1)
+            values = np.moveaxis(solution.reshape(-1, size, *outputs), 1, -1)
             return {"coef_": values[..., :width], "intercept_": values[..., width:].sum(axis=-1)}
 
-        return Formulation(Stack(theta, objective), entry_scale.shape, entry_scale**-2.0, decode)
+        return Formulation(Stack(theta, objective), (size * each,), decode)
 
-    def _shrinkage(self, scaled: cp.Expression, mass: Array, scale: Array) -> cp.Expression:
-        terms = [(self.l1_ratio / scale, cp.abs), ((1 - self.l1_ratio) / (2 * scale**2), cp.square)]
+    def _shrinkage(self, coefficients: cp.Expression, mass: Array) -> cp.Expression:
+        terms = [(self.l1_ratio, cp.abs), ((1 - self.l1_ratio) / 2, cp.square)]
         return sum(
-            cp.sum(cp.multiply(self.alpha * np.outer(mass, weights), atom(scaled)))
-            for weights, atom in terms
-            if weights.any()
+            self.alpha * share * mass @ cp.sum(atom(coefficients), axis=1) for share, atom in terms if share
         )
 
     def _losses(self, fitted: Fitted, rows: Rows) -> Array:

@@ -59,19 +59,10 @@ class Attempts:
         return reserves if self._choice == _CLARABEL else [self._choice, *reserves]
 
     def _patience(self) -> int:
-        """Roughly as many iterations of SCS as cost one solve by Clarabel."""
+        """Roughly the SCS iterations that cost one Clarabel solve, whose factor grows faster with size."""
         program = self._program
-        sizes = np.array([cone.size * (cone.kind == Kind.SEMIDEFINITE_CONE) for cone in program.cones])
-        hard = sum(cone.kind >= Kind.EXPONENTIAL_CONE for cone in program.cones)
-        iteration = program.A.nnz + program.P.nnz + 10 * len(program.b) + 500 * hard + 40 * sizes.sum()
-        factor = 60 * (program.A.nnz + program.P.nnz) * max(1, program.A.nnz / 1e4) ** 0.5
-        return int(
-            np.clip(
-                8 * (factor + 400 * len(program.b) + 3000 * hard + (sizes**3.0).sum() / 5) / iteration,
-                100,
-                2500,
-            )
-        )
+        dense = sum(cone.size**2 for cone in program.cones if cone.kind == Kind.SEMIDEFINITE_CONE)
+        return min(max((program.A.nnz + program.P.nnz + dense) // 20, 400), 2500)
 
     def solve(self, q: Array, tolerance: float, start: Answer | None) -> tuple[Answer, float]:
         """The best answer found, and its error."""

@@ -41,6 +41,11 @@ class CallbackProgram(Program, Kernel):
         value = self._call("value", self.value, x)
         if value.size != 1 or np.isnan(value).any():
             raise self._fault(f"its value function must return one number, but returned {value!r}.")
+        if np.isinf(value).any():
+            raise self._fault(
+                "its value function is infinite at the point that its prox returned. For a constraint, "
+                "return 0: rounding can leave a projection just outside its set."
+            )
         return Outcome(x, value.item())
 
     def _call(self, role: str, function: Callable[..., Any], *flat: Array) -> Array:

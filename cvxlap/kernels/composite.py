@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array, Sparse, concatenated_ranges
-from cvxlap.kernels.rows import RowFunctions, join_rows
+from cvxlap.kernels.rows import RowFunctions, join_rows, typical_curvature
 
 CONTINUOUS, INTEGER, BOOLEAN = 0, 1, 2
 
@@ -53,6 +53,12 @@ class Composite:
     def value(self, z: Array) -> float:
         rows = self._functions.derivative(self.matrix @ z + self._functions.offset, 0)
         return float(self.constant.sum() + z @ (self.linear + 0.5 * (self.quadratic @ z)) + rows.sum())
+
+    def typical_curvature(self) -> Array:
+        """By column, a rough guess that scales as a second derivative does."""
+        matrix = self.matrix
+        squared = sp.csr_array((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
+        return self.quadratic.diagonal() + squared.T @ typical_curvature(self.rows)
 
     def count(self, owner: Array, amounts: Array | None = None) -> Array:
         """A total for each node."""

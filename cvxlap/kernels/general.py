@@ -6,14 +6,13 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxlap.arrays import Array, norm
 from cvxlap.errors import NoSolutionError
 from cvxlap.kernels.base import Kernel, Outcome, Program
 from cvxlap.kernels.composite import Composite, entry_rows
 from cvxlap.kernels.folding import foldable
-from cvxlap.kernels.rows import is_cone, is_kinked, is_transcendental, needs_positive
+from cvxlap.kernels.rows import is_cone, is_kinked, is_transcendental
 
 
 class SolverChoice(NamedTuple):
@@ -109,17 +108,7 @@ class CompositeProgram(Program):
         return self.build(previous)
 
     def curvature(self) -> Array:
-        model, rows = self.model, self.model.rows
-        squared = sp.csr_array(
-            (model.matrix.data**2, model.matrix.indices, model.matrix.indptr), model.matrix.shape
-        ).T
-        bend = rows["parameter"] * (is_transcendental(rows) & ~needs_positive(rows))
-        np.divide(1, rows["delta"], out=bend, where=rows["delta"] > 0)
-        # Many kinks at unlike places add up to a curve, as wide as their offsets.
-        kinks = is_kinked(rows) & np.isfinite(rows["upper"] - rows["lower"]) & (rows["offset"] != 0)
-        if kinks.any():
-            bend[kinks] = (rows["upper"] - rows["lower"])[kinks] / np.abs(rows["offset"][kinks]).mean()
-        return (model.quadratic.diagonal() + squared @ bend)[model.entry_column]
+        return self.model.typical_curvature()[self.model.entry_column]
 
     def repriced(self, linear: Array, constant: Array) -> "CompositeProgram":
         return replace(self, model=replace(self.model, linear=linear, constant=constant))

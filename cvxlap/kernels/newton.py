@@ -114,9 +114,15 @@ class NewtonKernel(CompositeKernel):
         solver.set_diagonal(
             self._weight_by_slot + damping, (saddle.delta == 0) * solver.regularization / self._stiffness
         )
-        self._root_curvature = np.sqrt(curvature)
+        self._measure_curvature()
         self._noise = _ROUNDING * self._scales()
         self._prepared_for = weight
+
+    def _measure_curvature(self) -> None:
+        # Near its edge a logarithm's curvature is huge only locally, and must not excuse a large residual.
+        saddle = self._saddle
+        curvature = saddle.curvature if len(saddle.smooth.rows.functions.positive) else self._solver.curvature
+        self._root_curvature = np.sqrt(curvature + self._weight_by_slot)
 
     def _iterate(self, nodes: Array, tolerance: float) -> _Assessment:
         """Step at these nodes until they meet the tolerance or fail."""
@@ -144,7 +150,7 @@ class NewtonKernel(CompositeKernel):
                 self._solver.refresh(
                     self._evaluation, nodes[state.error[nodes] > _SLOW * error[nodes].clip(max=_SLOW)]
                 )
-                self._root_curvature = np.sqrt(self._solver.curvature + self._weight_by_slot)
+                self._measure_curvature()
             error = state.error
         return state
 

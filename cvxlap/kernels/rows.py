@@ -79,6 +79,18 @@ def is_square(rows: Array) -> Array:
     return (rows["delta"] > 0) & np.isinf(rows["lower"]) & np.isinf(rows["upper"])
 
 
+def typical_curvature(rows: Array) -> Array:
+    """A rough guess at each row's second derivative. Constraints count as zero."""
+    bend = rows["parameter"] * (is_transcendental(rows) & ~needs_positive(rows))
+    np.divide(1, rows["delta"], out=bend, where=rows["delta"] > 0)
+    # Many kinks at unlike places add up to a curve, as wide as their offsets.
+    jump = rows["upper"] - rows["lower"]
+    kinks = is_kinked(rows) & np.isfinite(jump) & (rows["offset"] != 0)
+    if kinks.any():
+        bend[kinks] = jump[kinks] / np.abs(rows["offset"][kinks]).mean()
+    return bend
+
+
 class RowFunctions:
     """Evaluates rows. Constraints count as met, and so as zero."""
 

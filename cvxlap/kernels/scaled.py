@@ -15,6 +15,7 @@ from cvxlap.kernels.scaling import equilibrate, scale, typical_length
 
 _DRIFT = 30
 _RESCALINGS = 4
+_UNLIKE_OCTAVES = 8
 
 
 class ScaledCones:
@@ -28,17 +29,33 @@ class ScaledCones:
             )
             cones = replace(cones, rows=rows, matrix=matrix, row_owner=np.zeros(1, int))
             self._parent = np.array([-1])
-        self._model, self._column_scale, self._row_scale = equilibrate(cones)
+        self._cones, self._priced = cones, model.linear
+        self._guess = np.pad(
+            model.typical_curvature() * model.coupled, (0, len(cones.linear) - len(model.linear))
+        )
         self._attempts = Attempts(choice, cones.row_owner)
         self._integer = bool(cones.integrality.any())
-        self._curvature = self._model.quadratic.diagonal()
+        self._set_units(np.ones(len(cones.linear)))
+
+    def _set_units(self, units: Array) -> None:
+        self._model, self._column_scale, self._row_scale = equilibrate(self._cones, units)
+        self._units, self._curvature = units, self._model.quadratic.diagonal()
         self._typical = typical_length(self._model)
         self._length = self._force = self._weight = self._shortest = np.zeros(0)
         self._last: Answer | None = None
-        self.reprice(model.linear)
+        self.reprice(self._priced)
+
+    def _wanted_units(self, weight: Array) -> Array:
+        """One tolerance suits coupled columns of very unlike curvature only in units that even it out."""
+        model, known = self._cones, self._guess > 0
+        logs = np.log2(self._guess + weight, out=np.zeros(len(weight)), where=known)
+        means = model.count(model.column_owner, logs) / np.maximum(model.count(model.column_owner, known), 1)
+        excess = (logs - means[model.column_owner]) * known
+        unlike = model.largest(model.column_owner, excess) > _UNLIKE_OCTAVES
+        return np.exp2(-np.round(excess / 2) * unlike[model.column_owner])
 
     def reprice(self, linear: Array) -> None:
-        self._linear = self._model.linear.copy()
+        self._priced, self._linear = linear, self._model.linear.copy()
         self._linear[: len(linear)] += linear * self._column_scale[: len(linear)]
 
     def resume(self, other: "ScaledCones") -> None:
@@ -48,8 +65,11 @@ class ScaledCones:
 
     def solve(self, weight: Array, pull: Array, tolerance: float) -> tuple[Array, Array, float]:
         """The columns, the rows' duals, and the error relative to the coupled columns."""
-        model, owner = self._model, self._model.column_owner
+        owner = self._model.column_owner
         weight, pull = (np.concatenate([part, np.zeros(len(owner) - len(part))]) for part in (weight, pull))
+        if self._guess.any() and not np.array_equal(units := self._wanted_units(weight), self._units):
+            self._set_units(units)
+        model, weight, pull = self._model, weight * self._column_scale**2, pull * self._column_scale
         firmest = model.largest(owner, self._curvature + weight)
         steepest = model.largest(owner, np.abs(self._linear) + np.abs(pull))
         length = self._length if len(self._length) else self._first_length(steepest, firmest)

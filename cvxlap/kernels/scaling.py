@@ -16,10 +16,13 @@ from cvxlap.kernels.rows import is_cone, is_kinked
 _DEEPEST_NESTING = 20
 
 
-def equilibrate(model: Composite) -> tuple[Composite, Array, Array]:
-    """The scaled model, and the factors that turn its `z` and its duals into the original's."""
+def equilibrate(model: Composite, units: Array | float = 1.0) -> tuple[Composite, Array, Array]:
+    """The scaled model, and the factors that turn its `z` and its duals into the original's.
+
+    `units` are the factors of the coupled columns.
+    """
     scalable = is_kinked(model.rows) | is_cone(model.rows)
-    column_scale, row_scale = _spread_units(model, scalable)
+    column_scale, row_scale = _spread_units(model, scalable, units)
     row_scale[~scalable] = 1
     if np.all(column_scale == 1) and np.all(row_scale == 1):
         return model, column_scale, row_scale
@@ -53,9 +56,9 @@ def typical_length(model: Composite) -> Array:
     return np.where(counts > 0, np.exp(logs / np.maximum(counts, 1)), 0)
 
 
-def _spread_units(model: Composite, scalable: Array) -> tuple[Array, Array]:
+def _spread_units(model: Composite, scalable: Array, units: Array | float) -> tuple[Array, Array]:
     """Walk outwards from the coupled columns, making the largest link of each step about one."""
-    column_scale = (model.coupled | (model.integrality > 0)).astype(float)
+    column_scale = np.where(model.integrality > 0, 1.0, model.coupled * units)
     matrix, row_scale = model.matrix, np.ones(len(model.rows))
     if column_scale.all():
         # Only the scalable rows matter, and they are usually a small share.
