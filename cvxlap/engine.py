@@ -1,8 +1,6 @@
 """Runs one solve: compile what changed, iterate, and write the answer back."""
 
 import threading
-import time
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -10,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxlap.algorithms.base import Iterate, Model, Start
+from cvxlap.algorithms.base import Model, Start
 from cvxlap.algorithms.driver import Run
 from cvxlap.arrays import Array
 from cvxlap.compiler.plan import Plan
@@ -19,7 +17,6 @@ from cvxlap.compiler.trees import checksum
 from cvxlap.coupling.majorizers import majorize
 from cvxlap.coupling.operator import Coupling
 from cvxlap.coupling.resolvent import Resolvent
-from cvxlap.display import Progress, warn
 from cvxlap.errors import ModelError, NoSolutionError
 from cvxlap.executors import Executor, make_executor
 from cvxlap.executors.guards import solving
@@ -27,7 +24,8 @@ from cvxlap.kernels.base import Part, Program
 from cvxlap.kernels.general import SolverChoice
 from cvxlap.layout import Layout
 from cvxlap.options import Options
-from cvxlap.results import History, Record, Result, SolverStats
+from cvxlap.results import Result
+from cvxlap.runlog import RunLog, warn_of_outcome
 from cvxlap.sweeper import Sweeper
 
 
@@ -113,7 +111,7 @@ class Engine:
     def run(self, coupling: Coupling, strength: float, options: Options, start: Start, adopt: bool) -> Result:
         if not self.convex and options.algorithm in ("anderson", "admm"):
             raise ModelError(f"algorithm={options.algorithm!r} needs convex blocks. Use 'mm' or 'auto'.")
-        log = _Log(options)
+        log = RunLog(options)
         log.progress.start(len(self.layout.labels), len(start.x), strength)
         with self._exclusive(), self.layout.naming(), solving():
             majorizer = majorize(
@@ -151,7 +149,7 @@ class Engine:
             if adopt:
                 result = self._adopt(result, details)
         log.progress.finish(result)
-        _warn(result, self.layout.name(failed), options, None if adopt else strength)
+        warn_of_outcome(result, self.layout.name(failed), options, None if adopt else strength)
         return result
 
     def _adopt(self, result: Result, details: list[Any] | None) -> Result:
@@ -190,59 +188,6 @@ class Engine:
         return self._executor[2]
 
 
-class _Log:
-    """Records a run, and stops it at the user's limits."""
-
-    def __init__(self, options: Options) -> None:
-        self._options, self.progress = options, Progress(options.verbose)
-        self._began = self._ready = time.perf_counter()
-        self._records: list[Record] = []
-        self.last: Iterate | None = None
-        self.axes: Array | None = None
-
-    def follow(self, run: Run) -> str:
-        options, self._ready = self._options, time.perf_counter()
-        for iterate in run:
-            elapsed = time.perf_counter() - self._began
-            record = Record(
-                len(self._records) + 1, iterate.objective, iterate.residual, elapsed, run.method.name
-            )
-            self._records.append(record)
-            self.last = iterate
-            self.progress.iteration(record)
-            if options.callback is not None:
-                options.callback(record)
-            late = options.time_limit is not None and elapsed >= options.time_limit
-            if late or record.iteration >= options.max_iters:
-                break
-        return run.status or "user_limit"
-
-    def result(
-        self, status: str, run: Run, parts: list[Part], executor: Executor, failed: tuple[Any, ...]
-    ) -> Result:
-        kernels: Counter[str] = Counter()
-        for part in parts:
-            kernels[part.program.name] += len(part.nodes)
-        stats = SolverStats(
-            num_iters=len(self._records),
-            setup_time=self._ready - self._began,
-            solve_time=time.perf_counter() - self._ready,
-            kernels=dict(kernels),
-            algorithm=run.method.name,
-            executor=executor.name,
-            workers=executor.workers,
-            failed_nodes=failed,
-        )
-        history = History(
-            *(np.array([getattr(r, name) for r in self._records]) for name in ("residual", "objective"))
-        )
-        if self.last is None:
-            return Result(status, np.inf if status == "infeasible" else -np.inf, None, history, stats)
-        end = Start(self.last.x, self.last.force, run.method.penalty)
-        end = end if self.axes is None else end.times(self.axes.T)
-        return Result(status, float(self.last.objective), end, history, stats)
-
-
 def _levelled(majorizer: Array, parts: Sequence[Part]) -> Array:
     """Raise it to one value a node for the kernels that need that. It stays a majorizer."""
     for part in parts:
@@ -250,23 +195,3 @@ def _levelled(majorizer: Array, parts: Sequence[Part]) -> Array:
             by_node = majorizer[part.entries].reshape(len(part.nodes), -1)
             majorizer[part.entries] = np.repeat(by_node.max(axis=1), by_node.shape[1])
     return majorizer
-
-
-def _warn(result: Result, failed: str, options: Options, point: float | None) -> None:
-    """`point` is the strength of a run that is one of several, which `solve()` would not resume."""
-    if result.status == "user_limit":
-        limit = "max_iters" if result.stats.num_iters >= options.max_iters else "time_limit"
-        faster = "" if options.algorithm == "auto" else ", or use algorithm='auto'"
-        remedy = "Call solve() again to go on, or raise" if point is None else "Raise"
-        message = f"Stopped at {limit} before converging. {remedy} {limit}{faster}."
-    elif result.status == "optimal_inaccurate":
-        message = (
-            "The solution may be inaccurate: the block solves limit it. Loosen eps_rel, or rescale the data."
-        )
-    elif result.status == "infeasible":
-        message = f"{failed}: the block's constraints are infeasible. Relax them."
-    elif result.stats.failed_nodes:
-        message = f"{failed}: the block's objective is unbounded below. Bound its variables."
-    else:
-        return
-    warn(message if point is None else f"{message} (At strength {point:g}.)")

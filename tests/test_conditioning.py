@@ -147,3 +147,14 @@ def test_an_infinite_value_at_the_prox_is_refused():
     ball = cvxlap.ProxBlock(2, lambda v, alpha: np.clip(v, 1, 2), value=lambda x: np.inf)
     with pytest.raises(cvxlap.ModelError, match=r"Node 0.*infinite"):
         Problem([ball]).solve()
+
+
+def test_collinear_data_leaves_a_log_det_neighbour_alone():
+    features, targets = (part[0] for part in collinear_data(1e-3, seed=0))
+    precision, x = cp.Variable((2, 2), symmetric=True), cp.Variable((2, 2))
+    blocks = [
+        Block(precision, cp.trace(precision) - cp.log_det(precision)),
+        Block(x, cp.sum_squares(features[:, :4] @ cp.vec(x, order="F") - targets)),
+    ]
+    value = Problem(blocks, chain(2)).solve()
+    assert value == pytest.approx(solve_tightly(single_problem(blocks, chain(2))), rel=1e-5)

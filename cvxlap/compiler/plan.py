@@ -88,7 +88,7 @@ class Plan:
         log_det = np.concatenate(
             [np.zeros(len(c.source.nodes)) if c.log_det is None else c.log_det for c in self._compiled]
         )
-        axes = principal_axes(whole) if may_turn else None
+        axes = principal_axes(whole) if may_turn and not log_det.any() else None
         if axes is not None or self.axes is not None:
             renewed[:] = True
         self.axes, self._turn = axes, None if axes is None else column_map(whole, axes)

@@ -79,7 +79,7 @@ class DenseSteps(StepSolver):
     def step(self, at: Linearization, evaluation: Evaluation, nodes: Array) -> tuple[Array, Array]:
         w, stuck = pivot(self._system, at, nodes, self._pivots)
         smooth, width = self.saddle.smooth, self.saddle.width
-        if evaluation.smooth is not None and not smooth.quadratic:
+        if not smooth.quadratic:
             move = w - at.w
             move[:, width:] = 0
             promised = np.vecdot(move, self._system.multiply(move, slice(None)))

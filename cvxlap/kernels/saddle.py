@@ -22,7 +22,7 @@ class Evaluation(NamedTuple):
     """`F(w)` for the blocks alone, without the proximal term."""
     force: Array
     """By column, the size of the terms that make up its residual."""
-    smooth: SmoothPoint | None
+    smooth: SmoothPoint
     dualized_arguments: Array
 
 
@@ -64,7 +64,7 @@ class Saddle:
 
     def evaluate(self, w: Array) -> Evaluation:
         z, y = w[:, : self.width], w[:, self.width :]
-        terms, smooth, dualized = [], None, np.zeros(0)
+        terms, smooth, dualized = [], SmoothPoint(np.zeros(0), value=0.0), np.zeros(0)
         residual, force = np.empty(self.shape), self._fixed_force
         if self.model.quadratic.nnz:
             terms.append(self.columns.padded(self.model.quadratic @ self.columns.flat(z)))
@@ -88,8 +88,7 @@ class Saddle:
         value = model.constant.sum() + z @ model.linear + self.folded.value(z)
         if model.quadratic.nnz:
             value += 0.5 * z @ (model.quadratic @ z)
-        if at.smooth is not None:
-            value += self.smooth.value(at.smooth)
+        value += self.smooth.value(at.smooth)
         if len(self.dualized):
             value += self.dualized.functions.derivative(at.dualized_arguments, 0).sum()
         return float(value)

@@ -37,10 +37,10 @@ class SmoothTerms:
     def value(self, point: SmoothPoint) -> float:
         return float(self._functions.derivative(point.arguments, 0).sum())
 
-    def outside(self, point: SmoothPoint | None) -> Array:
+    def outside(self, point: SmoothPoint) -> Array:
         """The nodes at which a logarithm's argument is not positive."""
         positive = self._functions.positive
-        if point is None or not len(positive):
+        if not len(positive):
             return positive
         return np.unique(self.rows.lines.owner[positive[point.arguments[positive] <= SMALLEST_POSITIVE]])
 
@@ -64,8 +64,7 @@ class SmoothTerms:
         slopes[self._functions.positive] = 0
         return 1e-3 * np.abs(self.rows.gradient(slopes * np.random.default_rng(0).normal(size=len(slopes))))
 
-    def hessians(self, point: SmoothPoint | None, nodes: Subset) -> Array:
-        assert point is not None
+    def hessians(self, point: SmoothPoint, nodes: Subset) -> Array:
         rows, curvatures = self.rows, self._functions.derivative(point.arguments, 2)
         hessians = _weighted_gram(rows.dense[nodes], rows.lines.padded(curvatures)[nodes])
         if self._functions.runs is not None:
@@ -128,7 +127,7 @@ class _Squares(SmoothTerms):
     def value(self, point: SmoothPoint) -> float:
         return point.value
 
-    def hessians(self, point: SmoothPoint | None, nodes: Subset) -> Array:
+    def hessians(self, point: SmoothPoint, nodes: Subset) -> Array:
         return self._hessians[nodes]
 
 
