@@ -43,6 +43,8 @@ def follow_path(engine: Engine, coupling: Coupling, strengths: Iterable[float], 
     )
     first: Start = engine.start(options)
     predictor = Predictor()
+    # Extrapolation magnifies errors, and only the relative test keeps them in check.
+    accurate = options.stopping == "relative" and options.eps_abs == 0
     for at in np.argsort(given, kind="stable"):
         strength = float(given[at])
         result = engine.run(coupling, strength, options, predictor.predict(strength) or first, adopt=False)
@@ -50,5 +52,5 @@ def follow_path(engine: Engine, coupling: Coupling, strengths: Iterable[float], 
         path.num_iters[at] = result.stats.num_iters
         if result.end is not None:
             path.solutions[at] = Solution(engine.layout, result.end.x)
-            predictor.add(strength, result.end, extrapolate=result.status == "optimal")
+            predictor.add(strength, result.end, extrapolate=accurate and result.status == "optimal")
     return path

@@ -158,3 +158,12 @@ def test_collinear_data_leaves_a_log_det_neighbour_alone():
     ]
     value = Problem(blocks, chain(2)).solve()
     assert value == pytest.approx(solve_tightly(single_problem(blocks, chain(2))), rel=1e-5)
+
+
+@pytest.mark.parametrize("rule", [{"stopping": "frobenius", "eps_rel": 1e-3}, {"eps_abs": 1.0}])
+def test_a_loosely_solved_path_does_not_run_away(rule):
+    targets = np.random.default_rng(0).normal(3, 1, (8, 2))
+    x = cp.Variable(targets.shape)
+    problem = Problem(cvxlap.Stack(x, cp.sum_squares(x - targets)), chain(8))
+    path = problem.path(np.logspace(-2, 5, 80), algorithm="mm", **rule)
+    assert np.abs(np.asarray(path.solutions[-1]) - targets.mean(axis=0)).max() < 0.5

@@ -1,7 +1,7 @@
 """Blocks of the form `trace(S @ X) - w * log_det(X)`, by batched eigendecompositions.
 
-The update solves `alpha * X - w * inv(X) = M`, so `X` shares its eigenvectors with `M`. While `M`
-moves little, a few matrix products in the old eigenvectors give `X` at a third of the cost.
+With `M = v - S / alpha` and `barrier = w / alpha`, the update solves `X - barrier * inv(X) = M`, so `X`
+shares its eigenvectors with `M`. While `M` moves little, a few products in the old ones give `X` sooner.
 """
 
 from dataclasses import dataclass, replace
@@ -39,73 +39,71 @@ class LogDetProgram(Program):
 class _LogDetKernel(Kernel):
     def __init__(self, program: LogDetProgram) -> None:
         side = round((len(program.linear) / len(program.weight)) ** 0.5)
-        self._linear = _symmetric(program.linear.reshape(-1, side, side))
-        self._constant, self._weight = program.constant.sum(), program.weight[:, None]
-        self._nodes = program.nodes
+        linear = program.linear.reshape(-1, side, side)
+        self._program, self._linear = program, (linear + linear.mT) / 2
+        self._alpha: Array | None = None
         self._basis: tuple[Array, Array] | None = None
         """Eigenvectors of an earlier `M`, and the last `X` in them."""
 
     def prox(self, v: Array, alpha: Array, tolerance: float) -> Outcome:
-        level = alpha[:: self._linear[0].size, None]
+        program, level = self._program, alpha[:: self._linear[0].size]
         if not level.any():
             costs = np.linalg.eigvalsh(self._linear)
-            singular = self._nodes[costs[:, 0] <= 1e-14 * costs[:, -1]]
-            return Outcome(
-                v, np.nan, 0.0, "unbounded" if len(singular) else "optimal", tuple(singular.tolist())
+            singular = tuple(program.nodes[costs[:, 0] <= 1e-14 * costs[:, -1]].tolist())
+            return Outcome(v, np.nan, 0.0, "unbounded" if singular else "optimal", singular)
+        if alpha is not self._alpha:
+            self._shift, self._barrier = (
+                self._linear / level[:, None, None],
+                (program.weight / level)[:, None],
             )
+            self._alpha = alpha
         target = v.reshape(self._linear.shape)
         pull = target + target.mT
-        pull *= 0.5 * level[:, None]
-        pull -= self._linear
-        found = self._correct(pull, level, tolerance) if tolerance > 1e-10 else None
-        x, log_det, error = found or self._decompose(pull, level)
-        objective = self._constant + self._linear.ravel() @ x.ravel() - self._weight.ravel() @ log_det
-        return Outcome(x.ravel(), float(objective), error)
+        pull *= 0.5
+        pull -= self._shift
+        found = self._correct(pull, tolerance) if tolerance > 1e-10 else None
+        x, log_det, error = found or self._decompose(pull)
+        objective = program.constant.sum() + self._linear.ravel() @ x.ravel() - program.weight @ log_det
+        return Outcome(x.ravel(), float(objective), norm(level * error))
 
-    def _roots(self, pulls: Array, alpha: Array) -> tuple[Array, Array]:
-        """The positive root of `alpha * t**2 - pull * t - w`, without cancellation, and the slope there."""
-        slope = np.sqrt(pulls**2 + 4 * alpha * self._weight)
-        spread = np.abs(pulls) + slope
-        return np.where(pulls > 0, spread / (2 * alpha), 2 * self._weight / spread), slope
-
-    def _decompose(self, pull: Array, alpha: Array) -> tuple[Array, Array, float]:
+    def _decompose(self, pull: Array) -> tuple[Array, Array, Array]:
         pulls, vectors = np.linalg.eigh(pull)
-        roots, _ = self._roots(pulls, alpha)
+        # The positive root of t**2 - pull * t - barrier, in a form that does not cancel.
+        spread = np.abs(pulls) + np.sqrt(pulls**2 + 4 * self._barrier)
+        roots = np.where(pulls > 0, spread / 2, 2 * self._barrier / spread)
         self._basis = vectors, roots[:, :, None] * np.eye(roots.shape[1])
         scaled = vectors * np.sqrt(roots)[:, None, :]
-        return scaled @ scaled.mT, np.log(roots).sum(axis=1), 0.0
+        return scaled @ scaled.mT, np.log(roots).sum(axis=1), np.zeros(len(pull))
 
-    def _correct(self, pull: Array, alpha: Array, tolerance: float) -> tuple[Array, Array, float] | None:
-        """Newton's method on `(alpha * X - M) @ X = w * I`, with the Jacobian that a diagonal `M` has."""
-        if self._basis is None:
+    def _correct(self, pull: Array, tolerance: float) -> tuple[Array, Array, Array] | None:
+        """Newton's method on `(X - M) @ X = barrier * I`, with the Jacobian that a diagonal `M` has."""
+        basis, self._basis = self._basis, None
+        if basis is None:
             return None
-        vectors, x = self._basis
+        vectors, x = basis
         pull = vectors.mT @ pull @ vectors
-        _, slope = self._roots(_diagonal(pull), alpha)
+        slope = np.sqrt(_diagonal(pull) ** 2 + 4 * self._barrier)
         damping = 1 / (slope[:, :, None] + slope[:, None, :])
         work = pull * damping
         _diagonal(work)[:] = 0
         # The Jacobian errs by about the off-diagonal part's spectral norm, of which this is an estimate.
-        rate = 2 * np.sqrt(np.vecdot(work, work).max()) + 1e-3
+        rate = 2 * np.sqrt(np.einsum("nij,nij->ni", work, work).max()) + 1e-3
         if rate > _SLOWEST_RATE:
             return None
-        x, last = x.copy(), np.inf
-        pull /= alpha[:, None]
-        damping *= alpha[:, None]
-        allowed = tolerance * norm(x)
-        for count in range(1, _CORRECTIONS + 1):  # noqa: B007
+        allowed, last = tolerance * norm(x), np.inf
+        for count in range(1, _CORRECTIONS + 1):
             residual = np.subtract(x, pull, out=work) @ x
-            _diagonal(residual)[:] -= self._weight / alpha
+            _diagonal(residual)[:] -= self._barrier
             np.add(residual, residual.mT, out=work)
             work *= damping
             x -= work
-            size = _norms(work)
-            if norm(size) > _SLOWEST_RATE * last:
+            sizes = _norms(work)
+            size = norm(sizes)
+            if size > _SLOWEST_RATE * last:
                 return None
             # What remains is the tail of a geometric series, at the rate seen so far or else the estimate.
-            rate = max(norm(size) / last, rate if last == np.inf else 0.0)
-            error, last = 2 * rate * size, norm(size)
-            if norm(error) <= allowed:
+            rate, last = rate if count == 1 else size / last, size
+            if 2 * rate * size <= allowed:
                 break
         else:
             return None
@@ -113,9 +111,9 @@ class _LogDetKernel(Kernel):
             factor = np.linalg.cholesky(x)
         except np.linalg.LinAlgError:
             return None
-        self._basis = (vectors, x) if count < _STALE else None
+        self._basis = basis if count < _STALE else None
         scaled = vectors @ factor
-        return scaled @ scaled.mT, 2 * np.log(_diagonal(factor)).sum(axis=1), norm(alpha.ravel() * error)
+        return scaled @ scaled.mT, 2 * np.log(_diagonal(factor)).sum(axis=1), 2 * rate * sizes
 
 
 def _diagonal(matrices: Array) -> Array:
@@ -125,7 +123,3 @@ def _diagonal(matrices: Array) -> Array:
 def _norms(matrices: Array) -> Array:
     flat = matrices.reshape(len(matrices), -1)
     return np.sqrt(np.vecdot(flat, flat))
-
-
-def _symmetric(matrices: Array) -> Array:
-    return (matrices + matrices.mT) / 2
