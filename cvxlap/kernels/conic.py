@@ -28,7 +28,9 @@ class ConicProgram(CompositeProgram):
 
     @staticmethod
     def batches(profile: Profile, owners: Array) -> Iterator[Array]:
-        work = np.where(profile.integer, np.inf, profile.nonzeros + profile.cross_terms)[owners]
+        # A semidefinite cone ties all its rows together, so few nonzeros can be a lot of work.
+        work = profile.nonzeros + profile.cross_terms + profile.semidefinite_rows**2 / 2
+        work = np.where(profile.integer, np.inf, work)[owners]
         yield from owners[work > 1500, None]
         small, filled = owners[work <= 1500], np.cumsum(work[work <= 1500]) // 1500
         if len(small):

@@ -12,7 +12,7 @@ from cvxlap.errors import NoSolutionError
 from cvxlap.kernels.base import Kernel, Outcome, Program
 from cvxlap.kernels.composite import Composite, entry_rows
 from cvxlap.kernels.folding import foldable
-from cvxlap.kernels.rows import is_cone, is_kinked, is_transcendental
+from cvxlap.kernels.rows import Kind, is_cone, is_kinked, is_transcendental
 
 
 class SolverChoice(NamedTuple):
@@ -76,6 +76,7 @@ class Profile:
         self.rows = model.count(owner[general])
         self.kinked_rows = model.count(owner[general & is_kinked(rows)])
         self.transcendental_rows = model.count(owner[is_transcendental(rows)])
+        self.semidefinite_rows = model.count(owner[rows["kind"] == Kind.SEMIDEFINITE_CONE])
         self.nonzeros = model.count(owner, np.diff(model.matrix.indptr)) + self.columns
         crossing = quadratic.indices[quadratic.indices != entry_rows(quadratic)]
         self.cross_terms = model.count(model.column_owner[crossing])
