@@ -112,8 +112,10 @@ class Canonical:
             return 0.0
         with np.errstate(all="ignore"):
             actual = self._problem.objective.value
-        if actual is None or not np.isfinite(actual):  # Rounding can leave the domain.
-            return 0.0
+            if actual is None or not np.isfinite(actual):
+                # Rounding can leave the domain, but only just.
+                outside = max((np.max(c.residual) for c in self._problem.objective.expr.domain), default=0.0)
+                return np.inf if outside > 1e-4 * np.abs(z).max() + 1e-8 else 0.0
         claimed = form.constant + z @ (form.linear + form.quadratic @ z / 2)
         return max(abs(actual - claimed) - 1e-5 * abs(actual) - 1e-7 * np.abs(form.linear).sum(), 0.0)
 

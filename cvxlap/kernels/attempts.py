@@ -40,7 +40,7 @@ class Attempts:
     def __init__(self, choice: SolverChoice, row_owner: Array) -> None:
         self._choice, self._row_owner = choice, row_owner
         self._scs_misses = self._turns = 0
-        self._feasible = self._options_work = False
+        self.feasible = self._options_work = False
 
     def load(self, program: ConeProgram) -> None:
         """Take a program with the same feasible set as any before it, but for scale."""
@@ -82,10 +82,10 @@ class Attempts:
             if accepted:
                 break
         if best is not None and least <= max(_WORST_ACCEPTED, 10 * tolerance):
-            self._feasible = True
+            self.feasible = True
             return best, least
         # A claim that there is no solution does not stand against one that was found, or nearly.
-        claims = set() if least <= _NEARLY_SOLVED else set(reports.values()) - {"infeasible" * self._feasible}
+        claims = set() if least <= _NEARLY_SOLVED else set(reports.values()) - {"infeasible" * self.feasible}
         tried = "; ".join(f"{name or 'the default solver'}: {report}" for name, report in reports.items())
         raise UnsolvedError(
             claims, f"no solver could solve this block ({tried}). Rescale its data, or pass another solver=."

@@ -9,10 +9,10 @@ import numpy as np
 from cvxlap.arrays import Array
 from cvxlap.errors import BlockError, NoSolutionError
 from cvxlap.kernels.attempts import UnsolvedError
+from cvxlap.kernels.balanced import BalancedCones
 from cvxlap.kernels.base import Kernel
 from cvxlap.kernels.composite import Composite
 from cvxlap.kernels.general import CompositeKernel, CompositeProgram, Profile, SolverChoice
-from cvxlap.kernels.scaled import ScaledCones
 
 
 class ConicProgram(CompositeProgram):
@@ -51,7 +51,7 @@ class ConicKernel(CompositeKernel):
         super().__init__(model)
         self._model, self._choice = model, choice
         everything = np.arange(len(model.linear)), np.arange(len(model.rows))
-        self._groups = [(ScaledCones(model, choice), *everything)]
+        self._groups = [(BalancedCones(model, choice), *everything)]
         if isinstance(previous, ConicKernel) and len(previous._groups) == 1:
             self._groups[0][0].resume(previous._groups[0][0])
         self._z, self._y = np.zeros(len(model.linear)), np.zeros(len(model.rows))
@@ -75,7 +75,7 @@ class ConicKernel(CompositeKernel):
                     singles = np.arange(len(group.nodes))[:, None]
                     model = self._model
                     self._groups = [
-                        (ScaledCones(model.take(one), self._choice), *model.select(one)[:2])
+                        (BalancedCones(model.take(one), self._choice), *model.select(one)[:2])
                         for one in singles
                     ]
                     return self.minimize(weight, pull, tolerance)

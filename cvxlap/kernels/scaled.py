@@ -1,16 +1,13 @@
 """A cone program that is kept scaled so that each node's lengths and forces are about one."""
 
-from dataclasses import replace
-
 import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array
 from cvxlap.kernels.attempts import Attempts, UnsolvedError
 from cvxlap.kernels.composite import Composite
-from cvxlap.kernels.cones import Answer, ConeProgram, list_cones, to_cones
-from cvxlap.kernels.general import SolverChoice
-from cvxlap.kernels.rows import is_kinked, make_rows
+from cvxlap.kernels.cones import Answer, ConeProgram, list_cones
+from cvxlap.kernels.rows import is_kinked
 from cvxlap.kernels.scaling import equilibrate, scale, typical_length
 
 _DRIFT = 30
@@ -19,21 +16,9 @@ _UNLIKE_OCTAVES = 8
 
 
 class ScaledCones:
-    def __init__(self, model: Composite, choice: SolverChoice) -> None:
-        self.nodes, self._shape = model.nodes, model.matrix.shape
-        cones, self._parent = to_cones(replace(model, linear=np.zeros(len(model.linear))))
-        if not len(cones.rows):  # SCS rejects a program with no rows.
-            rows, matrix = (
-                make_rows(np.zeros(1), lower=-np.inf, upper=np.inf),
-                sp.csr_array((1, len(cones.linear))),
-            )
-            cones = replace(cones, rows=rows, matrix=matrix, row_owner=np.zeros(1, int))
-            self._parent = np.array([-1])
-        self._cones, self._priced = cones, model.linear
-        self._guess = np.pad(
-            model.typical_curvature() * model.coupled, (0, len(cones.linear) - len(model.linear))
-        )
-        self._attempts = Attempts(choice, cones.row_owner)
+    def __init__(self, cones: Composite, linear: Array, curvature: Array, attempts: Attempts) -> None:
+        """`linear` is added to the program's own cost. `curvature` is a guess for the coupled columns."""
+        self._cones, self._priced, self._guess, self._attempts = cones, linear, curvature, attempts
         self._integer = bool(cones.integrality.any())
         self._set_units(np.ones(len(cones.linear)))
 
@@ -41,7 +26,7 @@ class ScaledCones:
         self._model, self._column_scale, self._row_scale = equilibrate(self._cones, units)
         self._units, self._curvature = units, self._model.quadratic.diagonal()
         self._typical = typical_length(self._model)
-        self._length = self._force = self._weight = self._shortest = np.zeros(0)
+        self.length = self._force = self._weight = self._shortest = np.zeros(0)
         self._last: Answer | None = None
         self.reprice(self._priced)
 
@@ -55,24 +40,22 @@ class ScaledCones:
         return np.exp2(-np.round(excess / 2) * unlike[model.column_owner])
 
     def reprice(self, linear: Array) -> None:
-        self._priced, self._linear = linear, self._model.linear.copy()
-        self._linear[: len(linear)] += linear * self._column_scale[: len(linear)]
+        self._priced, self._linear = linear, self._model.linear + linear * self._column_scale
 
     def resume(self, other: "ScaledCones") -> None:
-        if other._last is not None and other._model.matrix.shape == self._model.matrix.shape:
-            self._last, self._length, self._force = other._last, other._length, other._force
+        if other._last is not None:
+            self._last, self.length, self._force = other._last, other.length, other._force
             self._shortest = other._shortest
 
     def solve(self, weight: Array, pull: Array, tolerance: float) -> tuple[Array, Array, float]:
         """The columns, the rows' duals, and the error relative to the coupled columns."""
         owner = self._model.column_owner
-        weight, pull = (np.concatenate([part, np.zeros(len(owner) - len(part))]) for part in (weight, pull))
         if self._guess.any() and not np.array_equal(units := self._wanted_units(weight), self._units):
             self._set_units(units)
         model, weight, pull = self._model, weight * self._column_scale**2, pull * self._column_scale
         firmest = model.largest(owner, self._curvature + weight)
         steepest = model.largest(owner, np.abs(self._linear) + np.abs(pull))
-        length = self._length if len(self._length) else self._first_length(steepest, firmest)
+        length = self.length if len(self.length) else self._first_length(steepest, firmest)
         for remaining in reversed(range(_RESCALINGS)):
             self._normalize(weight, length, np.maximum(steepest, firmest * length) + 1e-200)
             try:
@@ -91,16 +74,15 @@ class ScaledCones:
             self._last = answer
             coupled, whole = (model.largest(owner, z) for z in (answer.z * model.coupled, answer.z))
             # Private columns are arbitrary while the proximal term drowns their cost, so they count less.
-            private = np.minimum(whole * self._length, 10 * self._typical)
-            length = np.maximum(np.maximum(coupled * self._length, private), self._shortest)
-            if self._integer or not _drifted(length, self._length):
+            private = np.minimum(whole * self.length, 10 * self._typical)
+            length = np.maximum(np.maximum(coupled * self.length, private), self._shortest)
+            if self._integer or not _drifted(length, self.length):
                 break
         # Where every cone has its tip at zero, nothing gives so small an answer a scale.
         tip = (self._typical == 0) & (whole <= 1e-8)
-        z = answer.z * np.where(tip, 0, self._length)[owner] * self._column_scale
-        y = np.zeros(self._shape[0] + 1)
-        y[self._parent] = answer.y * self._force[model.row_owner] * self._row_scale
-        return z[: self._shape[1]], y[:-1], error / np.clip(coupled.max(), 1e-30, 1)
+        z = answer.z * np.where(tip, 0, self.length)[owner] * self._column_scale
+        y = answer.y * self._force[model.row_owner] * self._row_scale
+        return z, y, error / np.clip(coupled.max(), 1e-30, 1)
 
     def _first_length(self, steepest: Array, firmest: Array) -> Array:
         unconstrained = steepest / np.where(firmest > 0, firmest, np.inf)
@@ -112,16 +94,16 @@ class ScaledCones:
 
     def _normalize(self, weight: Array, length: Array, force: Array) -> None:
         same = np.array_equal(weight, self._weight)
-        if same and not _drifted(length, self._length) and not _drifted(force, self._force):
+        if same and not _drifted(length, self.length) and not _drifted(force, self._force):
             return
         model, self._weight = self._model, np.zeros(0)
         if self._last is not None:
-            stretch, strain = self._length / length, (self._force / force)[model.row_owner]
+            stretch, strain = self.length / length, (self._force / force)[model.row_owner]
             _, z, y, slack = self._last
             self._last = Answer(
                 "solved", z * stretch[model.column_owner], y * strain, slack * stretch[model.row_owner]
             )
-        self._length, self._force = length, force
+        self.length, self._force = length, force
         quadratic = sp.csr_array(model.quadratic + sp.diags_array(weight))
         linear = is_kinked(model.rows)
         equalities = int(np.sum(linear & np.isinf(model.rows["lower"])))

@@ -12,6 +12,7 @@ import scs
 
 from cvxlap.arrays import Array
 from cvxlap.kernels.cones import Answer, Cone, ConeProgram
+from cvxlap.kernels.quiet import without_scs_warning
 from cvxlap.kernels.rows import Kind
 
 # OSQP solves that overlap leave its signal handler in place, and Ctrl-C is then lost.
@@ -75,10 +76,9 @@ class Scs(Solver):
             self._resident = scs.SCS({**data, "b": program.b[order], "c": q}, self._cones, **settings)
         else:
             self._resident.update(c=q)
-        if start is None:
-            result = self._resident.solve(warm_start=False)
-        else:
-            result = self._resident.solve(True, start.z, start.y[order], start.slack[order])
+        guess = () if start is None else (start.z, start.y[order], start.slack[order])
+        with without_scs_warning():
+            result = self._resident.solve(bool(guess), *guess)
         code, self._scale = result["info"]["status_val"], result["info"]["scale"]
         if code == scs.SIGINT:
             raise KeyboardInterrupt

@@ -1,0 +1,91 @@
+"""Powers and logarithms put a constant 1 in their cones, yet the answer must not depend on units."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from twins import chain, single_problem, solve_tightly
+
+from cvxlap import Block, Problem
+
+# Each has its optimum where every entry of x is c.
+KNOWN = {
+    "root": lambda x, c: (cp.sum(x) / (2 * c**0.5) - cp.sum(cp.sqrt(x)), []),
+    "inverse": lambda x, c: (cp.sum(x) / c**2 + cp.sum(cp.inv_pos(x)), []),
+    "three_halves": lambda x, c: (cp.sum(cp.abs(x) ** 1.5) - 1.5 * c**0.5 * cp.sum(x), []),
+    "cube": lambda x, c: (cp.sum(x**3) - 3 * c**2 * cp.sum(x), []),
+    "power_cone": lambda x, c: (cp.sum(cp.power(x, 2.5, approx=False)) - 2.5 * c**1.5 * cp.sum(x), []),
+    "root_limit": lambda x, c: (cp.sum(x), [cp.sqrt(x) >= c**0.5]),
+    "square_limit": lambda x, c: (-cp.sum(x), [cp.square(x) <= c**2]),
+    "inverse_limit": lambda x, c: (cp.sum(x), [cp.inv_pos(x) <= 1 / c]),
+    "log_limit": lambda x, c: (cp.sum(x), [cp.log(x) >= np.log(c)]),
+    "power_limit": lambda x, c: (-cp.sum(x), [cp.sum(cp.abs(x) ** 1.5) <= 2 * c**1.5]),
+}
+
+
+@pytest.mark.parametrize("coupled", [False, True])
+@pytest.mark.parametrize("c", [1e-9, 1e-6, 1e6])
+@pytest.mark.parametrize("name", KNOWN)
+def test_closed_forms(name, c, coupled, capsys):
+    value = KNOWN[name](cp.Constant(np.full(2, c)), c)[0].value
+    blocks = [Block(x, *KNOWN[name](x, c)) for x in (cp.Variable(2) for _ in range(3))]
+    problem = Problem(blocks, chain(3), strength=coupled * abs(value) / c**2)
+    assert problem.solve() == pytest.approx(3 * value, rel=1e-5, abs=0)
+    assert problem.status == "optimal"
+    np.testing.assert_allclose(np.asarray(problem.solution), c, rtol=1e-3)
+    assert capsys.readouterr().out == ""
+
+
+# Each scales as x does. A term, and a limit with the power of the wealth by which its dual is divided.
+HOMOGENEOUS = {
+    "impact": lambda x, w: (0.05 / w**0.5 * cp.sum(cp.abs(x - w / 8) ** 1.5), cp.max(x) <= 0.3 * w, 0),
+    "log": lambda x, w: (-0.002 * w * cp.sum(cp.log(x)), cp.norm(x) <= 0.42 * w, 0),
+    "inverse": lambda x, w: (1e-4 * w**2 * cp.sum(cp.inv_pos(x)), cp.sum(x**3) <= 0.03 * w**3, 2),
+    "entropy": lambda x, w: (0, cp.sum(cp.entr(x)) >= w * (1.9 - np.log(w)), 0),
+}
+
+
+def plan(name, seed, wealth):
+    blocks = []
+    for returns in np.random.default_rng(seed).normal(0.02, 0.1, (3, 8)):
+        x = cp.Variable(8)
+        term, limit, power = HOMOGENEOUS[name](x, wealth)
+        cost = term - returns @ x + 0.02 * cp.sum_squares(x) / wealth
+        blocks.append(Block(x, cost, [limit, cp.sum(x) == wealth, x >= 0]))
+    return blocks, power
+
+
+@settings(max_examples=16, derandomize=True, deadline=None, database=None)
+@given(st.sampled_from(list(HOMOGENEOUS)), st.integers(0, 999), st.sampled_from([1e-6, 1e-3, 1e4, 1e8]))
+def test_a_plan_in_dollars_is_the_plan_in_weights(name, seed, wealth):
+    (weights, power), (dollars, _) = plan(name, seed, 1.0), plan(name, seed, wealth)
+    solve_tightly(single_problem(weights, chain(3), 0.1))
+    problem = Problem(dollars, chain(3), strength=0.1 / wealth)
+    problem.solve()
+    assert problem.status == "optimal"
+    for expected, found in zip(weights, dollars, strict=True):
+        np.testing.assert_allclose(found.variable.value / wealth, expected.variable.value, atol=1e-3)
+        dual = found.constraints[0].dual_value * wealth**power
+        np.testing.assert_allclose(dual, expected.constraints[0].dual_value, rtol=1e-2, atol=1e-4)
+
+
+@pytest.mark.parametrize("c", [1e-6, 1, 1e6])
+def test_no_balance_makes_an_infeasible_block_feasible(c):
+    x = [cp.Variable(2) for _ in range(2)]
+    blocks = [Block(v, cp.sum(v), [cp.sqrt(v) >= c**0.5]) for v in x]
+    blocks[1] = Block(x[1], constraints=[cp.sqrt(x[1]) >= c**0.5, x[1][0] <= 0.9 * c])
+    problem = Problem(blocks, chain(2), strength=1 / c)
+    with pytest.warns(UserWarning, match="Node 1"):
+        problem.solve()
+    assert problem.status == "infeasible"
+
+
+def test_an_answer_of_zero_can_grow_again():
+    price, x = cp.Parameter(value=0.5), [cp.Variable(2) for _ in range(3)]
+    blocks = [Block(v, cp.sum(cp.abs(v) ** 1.5) + cp.norm1(v) - price * cp.sum(v)) for v in x]
+    problem = Problem(blocks, chain(3))
+    for price.value, expected in ((0.5, 0), (4, 4), (0, 0), (151, 1e4)):
+        problem.solve()
+        assert problem.status == "optimal"
+        np.testing.assert_allclose(np.asarray(problem.solution), expected, rtol=1e-3, atol=1e-7)
