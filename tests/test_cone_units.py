@@ -89,3 +89,8 @@ def test_an_answer_of_zero_can_grow_again():
         problem.solve()
         assert problem.status == "optimal"
         np.testing.assert_allclose(np.asarray(problem.solution), expected, rtol=1e-3, atol=1e-7)
+
+
+def test_an_unattained_infimum_is_not_unbounded():
+    problem = Problem([Block(x, cp.sum(cp.inv_pos(x))) for x in (cp.Variable(2) for _ in range(3))])
+    assert problem.solve() == pytest.approx(0, abs=1e-8)

@@ -17,8 +17,8 @@ def minimize_separately(model: Model, x: Array, tolerances: Tolerances) -> Gener
     weight, relative = 1.0, min(tolerances.relative or 1e-9, 1e-6)
     alpha, zero = np.full(len(x), weight), np.zeros(len(x))
     last: Iterate | None = None
-    last_move = fallen = peak = 0.0
-    spurts = 0
+    last_move = last_gain = fallen = peak = 0.0
+    spurts, lowest = 0, np.inf
     while True:
         new, objective, error = model.blocks.prox(x, alpha, TIGHTEST)
         model.blocks.release()
@@ -38,7 +38,7 @@ def minimize_separately(model: Model, x: Array, tolerances: Tolerances) -> Gener
         )
         yield iterate
         x, move, noise = new, iterate.step_length, noise_level(iterate)
-        peak, contracting = max(peak, iterate.length), False
+        peak, lowest, contracting = max(peak, iterate.length), min(lowest, objective), False
         if last is not None:
             gain = last.objective - objective
             fallen += gain
@@ -48,8 +48,12 @@ def minimize_separately(model: Model, x: Array, tolerances: Tolerances) -> Gener
             blurred = move <= noise * iterate.length and not gain > 1e-8
             level = gain <= min(noise, 1e-9) * max(abs(objective), fallen)
             if (still and contracting) or (weight < _WEAK and (still or level or blurred)):
-                return "optimal"
+                # Exact steps never raise the objective, so a rise means that a solver lost its way.
+                rose = objective - lowest > 1e-4 * max(abs(lowest), fallen) + 1e-7
+                return "optimal_inaccurate" if rose else "optimal"
             if weight < _WEAKEST and not move < last_move:
+                if gain < last_gain / 2:  # It nears a least value that no point attains.
+                    return "optimal" if abs(gain) <= 1e-8 * fallen else "optimal_inaccurate"
                 raise NoSolutionError("unbounded", ())
             if move > 30 * last.step_length:
                 spurts += 1
@@ -57,7 +61,7 @@ def minimize_separately(model: Model, x: Array, tolerances: Tolerances) -> Gener
                     model.blocks.keep()
                     model.blocks.prox(x, zero, TIGHTEST)
                     yield iterate
-            last_move = move if move > 1e3 * noise * iterate.length else 0.0
+            last_gain, last_move = gain, move if move > 1e3 * noise * iterate.length else 0.0
         last = iterate
         if not contracting:
             weight = max(weight * _SHRINK, _WEAKEST * _SHRINK)
