@@ -65,6 +65,7 @@ class Compiled:
         self.structural_parameters = _parameters(
             [*self._all_terms[1], source.constraints, source.leaves.variables]
         )
+        check_finite(source, model)
         self._unpriced = model
         return self.reprice()
 
@@ -78,7 +79,8 @@ class Compiled:
         constant[0] += sum(reader.constants)
         linear = model.linear + (linear if self._columns is None else linear[self._columns])
         model = replace(model, linear=linear, constant=constant)
-        check_finite(self.source, model)
+        if not np.isfinite(linear.sum() + constant.sum()):
+            check_finite(self.source, model)
         return model
 
     def _separated(self, closed_forms: bool) -> Composite:

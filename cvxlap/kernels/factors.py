@@ -32,7 +32,8 @@ class DenseSystem:
         if self._inverses is not None:
             return _times(self._inverses[nodes], rhs)
         solution = np.zeros_like(rhs)
-        for line, (node, mask) in enumerate(zip(numbers.tolist(), free, strict=True)):
+        masks = [slice(None)] * len(free) if free.all() else free
+        for line, (node, mask) in enumerate(zip(numbers.tolist(), masks, strict=True)):
             if node in self._factors:
                 solution[line][mask] = lapack.dgetrs(*self._factors[node], rhs[line][mask])[0]
         return solution

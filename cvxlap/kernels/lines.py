@@ -57,7 +57,7 @@ class RowSet:
 
     def forget(self) -> None:
         """Free the copies of the coefficients. They are made again if they are needed."""
-        for name in ("matrix", "dense", "_transpose"):
+        for name in ("matrix", "dense", "_transpose", "_common"):
             vars(self).pop(name, None)
 
     @cached_property
@@ -65,16 +65,30 @@ class RowSet:
         """Shaped (nodes, rows, columns)."""
         return densify(self._model.matrix[self._members], self.lines, self.columns)
 
+    @cached_property
+    def _common(self) -> Array | None:
+        """The coefficients, if every node has the same. One matrix product then serves them all."""
+        dense = self.dense
+        return dense[0] if np.array_equal(dense[0], dense[-1]) and (dense == dense[0]).all() else None
+
+    def forward(self, z: Array) -> Array:
+        """From lines of columns to lines of rows."""
+        return np.matvec(self.dense, z) if self._common is None else z @ self._common.T
+
+    def backward(self, slopes: Array) -> Array:
+        """From lines of rows to lines of columns."""
+        return np.vecmat(slopes, self.dense) if self._common is None else slopes @ self._common
+
     def times(self, z: Array) -> Array:
         """From lines of columns to flat rows."""
         if self._is_dense:
-            return self.lines.flat(np.matvec(self.dense, z))
+            return self.lines.flat(self.forward(z))
         return self.matrix @ self.columns.flat(z)
 
     def gradient(self, slopes: Array) -> Array:
         """From flat rows to lines of columns."""
         if self._is_dense:
-            return np.vecmat(self.lines.padded(slopes), self.dense)
+            return self.backward(self.lines.padded(slopes))
         return self.columns.padded(self._transpose @ slopes)
 
 

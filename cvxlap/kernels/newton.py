@@ -22,7 +22,7 @@ from cvxlap.kernels.saddle import Evaluation, Saddle
 from cvxlap.kernels.scaling import equilibrate, typical_length
 
 _ROUNDING = 1e-14
-_FEASIBILITY = 1e-10
+FEASIBILITY = 1e-10
 _QP_STEPS, _SMOOTH_STEPS = 8, 60
 _SLOW = 0.05
 _TINY = 1e-150
@@ -82,8 +82,14 @@ class NewtonKernel(CompositeKernel):
         self._move_to(self._w)
 
     def _move_to(self, w: Array) -> None:
-        evaluation = self._saddle.evaluate(w)
-        self._w, self._evaluation = w, evaluation
+        self._evaluated: Evaluation | None = None
+        self._w = w
+
+    @property
+    def _evaluation(self) -> Evaluation:
+        if self._evaluated is None:
+            self._evaluated = self._saddle.evaluate(self._w)
+        return self._evaluated
 
     def _z(self) -> Array:
         return self._w[:, : self._saddle.width]
@@ -100,7 +106,9 @@ class NewtonKernel(CompositeKernel):
             if not met.all():
                 error[~met] = self._rescue(np.flatnonzero(~met), weight, pull, tolerance)
         z = saddle.columns.flat(self._z())
-        return z * self._column_scale, saddle.value(z, self._evaluation), float(error.max())
+        at = self._evaluation
+        value = saddle.value(z, at.dualized_arguments) + saddle.smooth.value(at.smooth)
+        return z * self._column_scale, float(value), float(error.max())
 
     def _prepare(self, weight: Array) -> None:
         saddle, solver = self._saddle, self._solver
@@ -111,6 +119,7 @@ class NewtonKernel(CompositeKernel):
             line_maxima(curvature), force / np.where(self._length > 0, self._length, np.inf)
         )
         damping = solver.damping(curvature, solver.regularization * self._stiffness)
+        self._is_damped = bool(damping.any())
         solver.set_diagonal(
             self._weight_by_slot + damping, (saddle.delta == 0) * solver.regularization / self._stiffness
         )
@@ -179,7 +188,7 @@ class NewtonKernel(CompositeKernel):
         error = line_maxima(unmet)[:, 0]
         met = (error <= tolerance) & ~saddle.contradictory
         if len(saddle.dualized):
-            met &= line_maxima(unmet[:, saddle.width :])[:, 0] <= _FEASIBILITY
+            met &= line_maxima(unmet[:, saddle.width :])[:, 0] <= FEASIBILITY
         return _Assessment(error, met)
 
     def _duals(self) -> Array:

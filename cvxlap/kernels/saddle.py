@@ -82,13 +82,12 @@ class Saddle:
         residual[:, : self.width] = gradient
         return Evaluation(residual, force, smooth, dualized)
 
-    def value(self, z: Array, at: Evaluation) -> float:
-        """`f` at flat columns."""
+    def value(self, z: Array, dualized_arguments: Array) -> float:
+        """`f` at flat columns, without the smooth rows."""
         model = self.model
         value = model.constant.sum() + z @ model.linear + self.folded.value(z)
         if model.quadratic.nnz:
             value += 0.5 * z @ (model.quadratic @ z)
-        value += self.smooth.value(at.smooth)
         if len(self.dualized):
-            value += self.dualized.functions.derivative(at.dualized_arguments, 0).sum()
+            value += self.dualized.functions.derivative(dualized_arguments, 0).sum()
         return float(value)

@@ -66,7 +66,10 @@ class Staircase:
         return np.maximum(np.maximum(flat.take(left) - force, force - flat.take(right)), 0)
 
     def slots(self, which: slice) -> "Staircase":
-        return Staircase(np.ascontiguousarray(self.ladder[:, :, which]))
+        ladder = self.ladder[:, :, which]
+        while len(ladder) > 5 and np.all(ladder[-3] == np.inf):  # Only other slots have that many knots.
+            ladder = ladder[:-2]
+        return Staircase(np.ascontiguousarray(ladder))
 
 
 def build_ladder(lower: Array, upper: Array, kinks: tuple[Array, Array, Array, Array]) -> Array:
