@@ -50,7 +50,7 @@ class Engine:
         self._plan = Plan(self.sources, self.layout.offsets, self.layout.is_complex)
         self._opaque_parts: tuple[SolverChoice, list[Part]] | None = None
         self._executor: tuple[Any, int | None, Executor] | None = None
-        self._resolvent: Resolvent | None = None
+        self._resolvent: tuple[Coupling, Resolvent] | None = None
         self._lock, self._running = threading.RLock(), False
 
     @contextmanager
@@ -85,7 +85,8 @@ class Engine:
             for source in self.sources:
                 values = layout.to_real(source.coupled_values())
                 first = layout.offsets[source.nodes[0]]
-                x[first : first + len(values)] = np.nan_to_num(values, posinf=0, neginf=0)
+                x[first : first + len(values)] = values
+            x[~np.isfinite(x)] = 0
         if options.x0 is not None:
             with layout.naming():
                 layout.fill(x, options.x0)
@@ -117,19 +118,17 @@ class Engine:
             majorizer = majorize(
                 coupling, options.majorizer, self.layout.offsets, strength, self.layout.shapes
             )
-            alike = self.layout.is_uniform and coupling.width == self.layout.offsets[1]
-            may_turn = alike and not self._opaque and isinstance(options.majorizer, str)
-            self._plan.refresh(options.solver_choice, may_turn=may_turn, progress=log.progress.compiled)
+            self._plan.refresh(
+                options.solver_choice,
+                may_turn=self._may_turn(coupling, options),
+                progress=log.progress.compiled,
+            )
             log.axes = self._plan.axes
             parts = self._plan.parts + self._parts_of_opaque_nodes(options.solver_choice)
             executor = self._executor_for(options)
             executor.load(parts)
-            if self._resolvent is None or self._resolvent.coupling is not coupling:
-                self._resolvent = Resolvent(coupling)
             sweeper = Sweeper(executor, parts)
-            majorizer = _levelled(majorizer, parts)
-            has_duals = any(source.constraints for source in self.sources)
-            model = Model(sweeper, coupling, self._resolvent, strength, majorizer, self.convex, has_duals)
+            model = self._model(sweeper, parts, coupling, strength, majorizer)
             run = Run(model, options.algorithm, start.times(log.axes), options.tolerances)
             failed: tuple[int, ...] = ()
             try:
@@ -178,6 +177,27 @@ class Engine:
             ]
             self._opaque_parts = solver, parts
         return self._opaque_parts[1]
+
+    def _may_turn(self, coupling: Coupling, options: Options) -> bool:
+        """Whether the iteration looks the same along any axes."""
+        alike = self.layout.is_uniform and coupling.width == self.layout.offsets[1]
+        own_rules = options.tolerances.frobenius or not isinstance(options.majorizer, str)
+        return alike and not self._opaque and not own_rules
+
+    def _model(
+        self, sweeper: Sweeper, parts: list[Part], coupling: Coupling, strength: float, majorizer: Array
+    ) -> Model:
+        """The problem in the kernels' coordinates, of which a node may have fewer than it has entries."""
+        width = coupling.width if self._plan.axes is None else self._plan.axes.shape[1]
+        if width != coupling.width:
+            majorizer = np.repeat(majorizer[:: coupling.width], width)
+        known = self._resolvent
+        if known is None or known[0] is not coupling or known[1].coupling.width != width:
+            narrowed = coupling if width == coupling.width else replace(coupling, width=width)
+            known = self._resolvent = coupling, Resolvent(narrowed)
+        resolvent, has_duals = known[1], any(source.constraints for source in self.sources)
+        majorizer = _levelled(majorizer, parts)
+        return Model(sweeper, resolvent.coupling, resolvent, strength, majorizer, self.convex, has_duals)
 
     def _executor_for(self, options: Options) -> Executor:
         if self._executor is None or self._executor[:2] != (options.executor, options.workers):

@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxlap.algorithms.base import Iterate, Start
 from cvxlap.algorithms.driver import Run
-from cvxlap.arrays import Array
+from cvxlap.arrays import Array, Sparse
 from cvxlap.display import Progress, warn
 from cvxlap.executors import Executor
 from cvxlap.kernels.base import Part
@@ -22,7 +22,7 @@ class RunLog:
         self._began = self._ready = time.perf_counter()
         self._records: list[Record] = []
         self.last: Iterate | None = None
-        self.axes: Array | None = None
+        self.axes: Array | Sparse | None = None
         """The axes along which the iterates are given, if they are not the user's."""
 
     def follow(self, run: Run) -> str:

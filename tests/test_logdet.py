@@ -119,3 +119,18 @@ def test_a_stack_with_new_parameter_values():
         problem.solve()
         assert problem.solver_stats.kernels == {"log-det": 3}
         assert_stationary(x.value, s.value, 1, count.value)
+
+
+def test_settings_may_change_between_solves():
+    """Some settings iterate on one triangle, and others on whole matrices."""
+    problem = cvxlap.Problem(blocks_of(SPELLINGS["trace"], symmetric=True), chain(3))
+    for problem.strength, keywords in (
+        (1, {}),
+        (2, {"majorizer": np.full(27, 9.0)}),
+        (5, {"algorithm": "admm"}),
+        (3, {"stopping": "frobenius", "eps_rel": 1e-9}),
+        (1, {"solver": cp.SCS}),
+        (4, {"majorizer": "spectral", "x0": SAMPLES[:, :3]}),
+    ):
+        problem.solve(**keywords)
+        assert_stationary(np.asarray(problem.solution), S, problem.strength)

@@ -154,3 +154,21 @@ def test_a_small_change_is_solved_warm():
     problem.solve()
     assert problem.solver_stats.num_iters < cold
     assert_same(x.value, smoothed(p.value, chain(12)), 1e-4)
+
+
+@pytest.mark.parametrize("shared", [True, False])
+def test_a_factor_model_follows_small_and_large_changes(shared):
+    """The low-rank kernel takes a shortcut after small moves, and one product for shared rows."""
+    rng = np.random.default_rng(0)
+    returns, loadings = cp.Parameter(40, value=rng.normal(0.03, 0.05, 40)), rng.normal(size=(4, 3, 40))
+    blocks = []
+    for exposure in loadings[[0] * 4] if shared else loadings:
+        x = cp.Variable(40)
+        cost = cp.sum_squares(exposure @ x) + 0.1 * cp.sum_squares(x) + 0.01 * cp.sum(cp.neg(x)) - returns @ x
+        blocks.append(cvxlap.Block(x, cost, [cp.sum(x) == 1, cp.abs(x) <= 0.2, x[:5] @ np.ones(5) <= 0.1]))
+    problem = cvxlap.Problem(blocks, chain(4), strength=0.3)
+    for change in (0, 0.01, 5, 0.001):
+        returns.value = returns.value * rng.normal(1, change, 40)
+        problem.solve()
+        assert problem.solver_stats.kernels == {"low-rank": 4}
+        assert_agrees(problem, single_problem(blocks, chain(4), 0.3))

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from cvxlap.arrays import Array, norm
+from cvxlap.arrays import Array, Sparse, norm
 from cvxlap.coupling.operator import Coupling
 from cvxlap.coupling.resolvent import Resolvent
 
@@ -148,11 +148,13 @@ class Start(NamedTuple):
     penalty: float | None = None
     """Set when the run that this continues ended in ADMM."""
 
-    def times(self, matrix: Array | None) -> "Start":
+    def times(self, matrix: Array | Sparse | None) -> "Start":
         """With each node's entries, as a row, multiplied by the matrix."""
         if matrix is None:
             return self
-        x, force = (None if v is None else (v.reshape(-1, len(matrix)) @ matrix).ravel() for v in self[:2])
+        x, force = (
+            None if v is None else (v.reshape(-1, matrix.shape[0]) @ matrix).ravel() for v in self[:2]
+        )
         return Start(x, force, self.penalty)  # type: ignore[arg-type]
 
 

@@ -25,7 +25,7 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
 
 from cvxlap.arrays import Array, Sparse
-from cvxlap.compiler.trees import dense_value, stored_value
+from cvxlap.compiler.trees import dense_value, is_constant, stored_value
 
 REARRANGING = (index, special_index, cp.transpose, cp.reshape, diag_mat)
 _JOINING = (Hstack, Vstack, Concatenate)
@@ -222,10 +222,10 @@ def links(atom: cp.Expression) -> Iterator[tuple[cp.Expression, list[LinearMap]]
             yield arg, broadcast(arg, atom.shape)
     elif kind is NegExpression:
         yield args[0], [Scale(-1.0)]
-    elif kind is cp.multiply and (args[0].is_constant() or args[1].is_constant()):
-        constant, arg = args if args[0].is_constant() else args[::-1]
+    elif kind is cp.multiply and (is_constant(args[0]) or is_constant(args[1])):
+        constant, arg = args if is_constant(args[0]) else args[::-1]
         yield arg, [*broadcast(arg, atom.shape), Scale(flat_value(constant, atom.shape))]
-    elif kind is DivExpression and args[1].is_constant():
+    elif kind is DivExpression and is_constant(args[1]):
         yield args[0], [*broadcast(args[0], atom.shape), Scale(1 / flat_value(args[1], atom.shape))]
     elif kind is MulExpression and all(arg.ndim in (1, 2) for arg in args):
         yield _matrix_product(*args)
@@ -247,12 +247,12 @@ def links(atom: cp.Expression) -> Iterator[tuple[cp.Expression, list[LinearMap]]
 
 
 def _matrix_product(left: cp.Expression, right: cp.Expression) -> tuple[cp.Expression, list[LinearMap]]:
-    if not (left.is_constant() or right.is_constant()) or left.is_complex() or right.is_complex():
+    if not (is_constant(left) or is_constant(right)) or left.is_complex() or right.is_complex():
         raise UnreadableError
     inner = right.shape[0]
-    value = stored_value(left if left.is_constant() else right)
+    value = stored_value(left if is_constant(left) else right)
     value = sp.coo_array(value) if sp.issparse(value) and value.ndim == 1 else value
     value = value if sp.issparse(value) else real_value(value)
-    if left.is_constant():
+    if is_constant(left):
         return right, [Product(value.reshape(-1, inner), 1, right.size // inner)]
     return left, [Product(value.reshape(inner, -1).T, left.size // inner, 1)]

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from cvxlap.arrays import Array, Sparse
 from cvxlap.compiler import affine
 from cvxlap.compiler.affine import LinearMap, Scale, UnreadableError, flat_value
+from cvxlap.compiler.trees import is_constant
 
 
 class Affine(NamedTuple):
@@ -86,7 +87,7 @@ class Columns:
         picked = self.real_picked(expression)
         if picked is not None:
             return Affine(affine.selection(picked, self.width))
-        if expression.is_constant():
+        if is_constant(expression):
             return Affine(
                 sp.csr_array((expression.size, self.width)), flat_value(expression, expression.shape)
             )

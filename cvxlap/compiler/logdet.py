@@ -1,5 +1,7 @@
 """Recognises a model in which every node is exactly a linear term minus a multiple of `log_det`."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from cvxlap.arrays import Array
@@ -24,9 +26,14 @@ def log_det_weights(reader: Reader, source: Source) -> Array | None:
         own = source.entry_index[starts[owner] : starts[owner] + sizes[owner]]
         if not side**2 == len(columns) == len(own):
             return None
-        by_rows = own[0] + np.arange(len(own))
-        orders = by_rows, by_rows.reshape(side, side).ravel(order="F")
-        if not all(any((numbers == order).all() for order in orders) for numbers in (columns, own)):
+        if not all((numbers - own[0]).astype(int).tobytes() in _orders(side) for numbers in (columns, own)):
             return None
         weights[owner] += weight
     return weights if np.all(weights > 0) and np.all(np.isfinite(weights)) else None
+
+
+@lru_cache(maxsize=8)
+def _orders(side: int) -> tuple[bytes, bytes]:
+    """The positions of a square matrix's entries, read by rows and by columns."""
+    positions = np.arange(side**2).reshape(side, side)
+    return positions.tobytes(), positions.tobytes(order="F")

@@ -15,7 +15,7 @@ from cvxlap.compiler.trees import write_dual, write_value
 from cvxlap.kernels.base import Part
 from cvxlap.kernels.composite import Composite, Selection, concatenate
 from cvxlap.kernels.general import Profile, SolverChoice, similar_batches
-from cvxlap.kernels.logdet import LogDetProgram
+from cvxlap.kernels.logdet import LogDetProgram, symmetric_axes
 from cvxlap.kernels.registry import PROGRAMS
 from cvxlap.locks import CVXPY_LOCK
 
@@ -29,7 +29,7 @@ class Plan:
         self._settings: tuple[SolverChoice, bool, bool] | None = None
         self._places: list[tuple[Array, Selection]] = []
         self._turn: Sparse | None = None
-        self.axes: Array | None = None
+        self.axes: Array | Sparse | None = None
         """If set, the kernels' entries are each node's coordinates along these columns."""
         self.parts: list[Part] = []
 
@@ -89,12 +89,17 @@ class Plan:
             [np.zeros(len(c.source.nodes)) if c.log_det is None else c.log_det for c in self._compiled]
         )
         axes = principal_axes(whole) if may_turn and not log_det.any() else None
-        if axes is not None or self.axes is not None:
-            renewed[:] = True
-        self.axes, self._turn = axes, None if axes is None else column_map(whole, axes)
+        self._turn = None if axes is None else column_map(whole, axes)
         if self._turn is not None:
             whole = turned(whole, self._turn)
-        known, sizes = {part.key: part for part in self.parts}, np.diff(self._offsets)
+        offsets, packed = self._offsets, may_turn and bool(log_det.all())
+        if packed:  # One triangle of each matrix halves the algorithm's work.
+            axes = symmetric_axes(round(offsets[1] ** 0.5))
+            offsets = np.arange(len(offsets)) * axes.shape[1]
+        if axes is not None or self.axes is not None:
+            renewed[:] = True
+        self.axes = axes
+        known = {part.key: part for part in self.parts}
         parts, places = [], []
         for kind, owners in _batches(whole, solver, log_det > 0):
             nodes, selection = whole.nodes[owners], whole.select(owners)
@@ -102,13 +107,15 @@ class Plan:
             if key not in known or renewed[nodes].any():
                 if kind is LogDetProgram:
                     program = kind(
-                        nodes, whole.linear[selection.columns], whole.constant[owners], log_det[owners]
+                        nodes,
+                        whole.linear[selection.columns],
+                        whole.constant[owners],
+                        log_det[owners],
+                        packed,
                     )
                 else:
                     program = kind(whole.take(owners), solver)
-                known[key] = Part(
-                    key, program, nodes, concatenated_ranges(self._offsets[nodes], sizes[nodes])
-                )
+                known[key] = Part(key, program, nodes, _entries(offsets, nodes))
             parts.append(known[key])
             places.append((owners, selection))
         self.parts, self._places = parts, places
@@ -131,7 +138,7 @@ class Plan:
         z, y = (np.zeros(total) for total in self._sizes.sum(axis=0))
         for part, (_, (columns, rows, entries)), found in zip(self.parts, self._places, details, strict=True):
             if found is None:
-                z[self._entry_columns[entries]] = x[part.entries]
+                z[self._entry_columns[entries]] = x[_entries(self._offsets, part.nodes)]
             else:
                 z[columns], y[rows] = found
         z = z if self._turn is None else self._turn @ z
@@ -164,6 +171,10 @@ def _batches(whole: Composite, solver: SolverChoice, is_log_det: Array) -> Itera
         waiting &= ~taken
         for batch in kind.batches(profile, np.flatnonzero(taken)):
             yield kind, batch
+
+
+def _entries(offsets: Array, nodes: Array) -> Array:
+    return concatenated_ranges(offsets[nodes], offsets[nodes + 1] - offsets[nodes])
 
 
 def _same(new: Any, old: Any) -> bool:

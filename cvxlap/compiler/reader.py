@@ -22,7 +22,7 @@ from cvxlap.compiler import affine
 from cvxlap.compiler.affine import LinearMap, Scale, UnreadableError, flat_value, real_value
 from cvxlap.compiler.balls import ball_rows, squares_as_ball
 from cvxlap.compiler.columns import Affine, Columns
-from cvxlap.compiler.trees import stored_value, summands
+from cvxlap.compiler.trees import is_constant, stored_value, summands
 from cvxlap.kernels.rows import Kind, make_rows
 
 
@@ -135,9 +135,9 @@ class Reader:
         kind = type(expression)
         if (picked := self.columns.real_picked(expression)) is not None:
             self.linears.append((picked, weights))
-        elif expression.is_constant():
+        elif is_constant(expression):
             self.constants.append(float(weights @ flat_value(expression, expression.shape)))
-        elif kind is cp.quad_over_lin and expression.args[1].is_constant():
+        elif kind is cp.quad_over_lin and is_constant(expression.args[1]):
             divisor = real_value(expression.args[1])
             if divisor.size != 1 or divisor <= 0:
                 raise UnreadableError
@@ -148,7 +148,7 @@ class Reader:
             and expression.p.value == 2
         ):
             self._add_squares(expression.args[0], weights)
-        elif kind is QuadForm and expression.args[1].is_constant():
+        elif kind is QuadForm and is_constant(expression.args[1]):
             self._add_quadratic_form(expression.args[0], expression.args[1], weights.item())
         elif kind is cp.log_det and self._with_log_det and expression.size == 1:
             self.log_dets.append((self.columns.entries(expression.args[0]), -weights.item()))
@@ -244,4 +244,4 @@ def _pull(maps: list[LinearMap], weights: Array) -> Array:
 
 
 def _is_zero(expression: cp.Expression) -> bool:
-    return expression.is_constant() and expression.is_zero()
+    return is_constant(expression) and expression.is_zero()

@@ -9,7 +9,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array
-from cvxlap.compiler.trees import Leaves, dense_value, find_leaves, show, stored_value, write_value
+from cvxlap.compiler.trees import (
+    Leaves,
+    dense_value,
+    find_leaves,
+    is_plainly_convex,
+    show,
+    stored_value,
+    write_value,
+)
 from cvxlap.errors import BlockError, ModelError, UnsetParameterError
 
 
@@ -41,7 +49,7 @@ class Source:
 
     def check_convex(self) -> None:
         remedy = "Rewrite it by the DCP rules, or give the block as a ProxBlock with convex=False."
-        if not self.objective.is_convex():
+        if not (is_plainly_convex(self.objective) or self.objective.is_convex()):
             culprit = _smallest_non_dcp(self.objective)
             cause = "is concave where it must be convex" if culprit is None else f"holds {show(culprit)}"
             raise self.fault(

@@ -14,6 +14,7 @@ from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.atom import Atom
+from cvxpy.expressions.leaf import Leaf
 from cvxpy.lin_ops import lin_utils
 
 from cvxlap.arrays import Array
@@ -68,6 +69,27 @@ def find_leaves(roots: Iterable[Any]) -> Leaves:
     return leaves
 
 
+def is_constant(expression: cp.Expression) -> bool:
+    """As CVXPY's method, whose cache costs more than it saves on a tree that is read once."""
+    if _role(expression) is Atom:
+        return 0 in expression.shape or all(map(is_constant, expression.args))
+    return _role(expression) is not cp.Variable and expression.is_constant()
+
+
+def is_plainly_convex(objective: cp.Expression) -> bool:
+    """Whether it sums convex atoms of affine arguments. That is far quicker to see than DCP in general."""
+    arguments: list[cp.Expression] = []
+    for factor, term in summands(objective):
+        if type(factor) not in (int, float) or not math.isfinite(factor):
+            return False
+        bends_up = _role(term) is Atom and (term.is_atom_convex() if factor > 0 else term.is_atom_concave())
+        arguments += term.args if bends_up and factor else [term]
+    return all(
+        item.is_atom_convex() and item.is_atom_concave() if _role(item) is Atom else isinstance(item, Leaf)
+        for item in _walk(arguments)
+    )
+
+
 def summands(
     expression: cp.Expression, whole: Callable[[cp.Expression], bool] = lambda _: False
 ) -> Iterator[tuple[Any, cp.Expression]]:
@@ -77,18 +99,18 @@ def summands(
         factor, term = waiting.pop()
         args = term.args
         scalar = _role(term) is Atom and all(math.prod(arg.shape) == 1 for arg in args)
-        if whole(term) or not scalar or term.is_constant():
+        if whole(term) or not scalar or is_constant(term):
             yield factor, term
         elif isinstance(term, AddExpression | Sum | cp.reshape):
             waiting += [(factor, arg) for arg in reversed(args)]
         elif isinstance(term, NegExpression):
             waiting.append((-factor, args[0]))
-        elif isinstance(term, DivExpression) and args[1].is_constant():
+        elif isinstance(term, DivExpression) and is_constant(args[1]):
             divisor = _factor(args[1])
             by_zero = not isinstance(divisor, cp.Expression) and divisor == 0
             waiting.append((np.inf if by_zero else factor / divisor, args[0]))
-        elif isinstance(term, MulExpression) and (args[0].is_constant() or args[1].is_constant()):
-            constant, rest = args if args[0].is_constant() else args[::-1]
+        elif isinstance(term, MulExpression) and (is_constant(args[0]) or is_constant(args[1])):
+            constant, rest = args if is_constant(args[0]) else args[::-1]
             waiting.append((factor * _factor(constant), rest))
         else:
             yield factor, term

@@ -7,13 +7,28 @@ shares its eigenvectors with `M`. While `M` moves little, a few products in the 
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sp
 
-from cvxlap.arrays import Array, norm
+from cvxlap.arrays import Array, Sparse, norm
 from cvxlap.kernels.base import Kernel, Outcome, Program
 
 _CORRECTIONS, _SLOWEST_RATE = 5, 0.3
 # Eigenvectors that need this many corrections are renewed in the next update.
 _STALE = 4
+
+
+def symmetric_axes(side: int) -> Sparse:
+    """As columns, an orthonormal basis of the symmetric matrices."""
+    upper, place, scale = _triangle(side)
+    return sp.csr_array((1 / scale[place], place, np.arange(side**2 + 1)), (side**2, len(upper)))
+
+
+def _triangle(side: int) -> tuple[Array, Array, Array]:
+    """The upper triangle's entries, each entry's place among them, and their scales as coordinates."""
+    rows, columns = np.triu_indices(side)
+    place = np.empty((side, side), int)
+    place[rows, columns] = place[columns, rows] = np.arange(len(rows))
+    return rows * side + columns, place.ravel(), np.where(rows == columns, 1, np.sqrt(2))
 
 
 @dataclass(eq=False)
@@ -22,6 +37,8 @@ class LogDetProgram(Program):
     linear: Array
     constant: Array
     weight: Array
+    packed: bool
+    """The entries are coordinates along `symmetric_axes`."""
     name = "log-det"
     needs_level_alpha = True
 
@@ -41,12 +58,13 @@ class _LogDetKernel(Kernel):
         side = round((len(program.linear) / len(program.weight)) ** 0.5)
         linear = program.linear.reshape(-1, side, side)
         self._program, self._linear = program, (linear + linear.mT) / 2
+        self._upper, self._place, self._scale = _triangle(side)
         self._alpha: Array | None = None
         self._basis: tuple[Array, Array] | None = None
         """Eigenvectors of an earlier `M`, and the last `X` in them."""
 
     def prox(self, v: Array, alpha: Array, tolerance: float) -> Outcome:
-        program, level = self._program, alpha[:: self._linear[0].size]
+        program, level = self._program, alpha[:: len(alpha) // len(self._linear)]
         if not level.any():
             costs = np.linalg.eigvalsh(self._linear)
             singular = tuple(program.nodes[costs[:, 0] <= 1e-14 * costs[:, -1]].tolist())
@@ -57,14 +75,20 @@ class _LogDetKernel(Kernel):
                 (program.weight / level)[:, None],
             )
             self._alpha = alpha
-        target = v.reshape(self._linear.shape)
-        pull = target + target.mT
-        pull *= 0.5
+        pull = self._as_matrices(v)
         pull -= self._shift
         found = self._correct(pull, tolerance) if tolerance > 1e-10 else None
         x, log_det, error = found or self._decompose(pull)
         objective = program.constant.sum() + self._linear.ravel() @ x.ravel() - program.weight @ log_det
+        if program.packed:
+            x = x.reshape(len(x), -1).take(self._upper, axis=1) * self._scale
         return Outcome(x.ravel(), float(objective), norm(level * error))
+
+    def _as_matrices(self, v: Array) -> Array:
+        shape = self._linear.shape
+        if self._program.packed:
+            return (v.reshape(shape[0], -1) * (1 / self._scale)).take(self._place, axis=1).reshape(shape)
+        return (v.reshape(shape) + v.reshape(shape).mT) / 2
 
     def _decompose(self, pull: Array) -> tuple[Array, Array, Array]:
         pulls, vectors = np.linalg.eigh(pull)
