@@ -1,11 +1,14 @@
 """Sparse factors of positive definite matrices, and whether one is affordable."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from scipy.sparse.linalg import SuperLU, splu
 
-from cvxlap.arrays import Sparse
+from cvxlap.arrays import Array, Sparse
 
 SEPARATOR_FILL_PER_ROW = 8
 FILL_THAT_IS_ALWAYS_CHEAP = 500_000
@@ -17,6 +20,16 @@ def symmetric_lu(matrix: Sparse) -> SuperLU:
     return splu(
         sp.csc_array(matrix), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
     )
+
+
+def definite_solver(matrix: Sparse) -> Callable[[Array], Array]:
+    """Solves with a positive definite matrix. LAPACK is several times faster on a chain's."""
+    diagonal, beside = matrix.diagonal(), matrix.diagonal(1)
+    if len(beside) and matrix.count_nonzero() == len(diagonal) + 2 * np.count_nonzero(beside):
+        pivots, multipliers, failed = lapack.dpttrf(diagonal, beside)
+        if not failed:
+            return lambda rhs: np.ascontiguousarray(lapack.dpttrs(pivots, multipliers, rhs)[0])
+    return symmetric_lu(matrix).solve
 
 
 def fill_is_small(matrix: Sparse, copies: int = 1) -> bool:

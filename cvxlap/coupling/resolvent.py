@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from cvxlap.arrays import Array, Sparse, norm
 from cvxlap.coupling.cg import ConjugateGradients
-from cvxlap.coupling.factor import fill_is_small, symmetric_lu
+from cvxlap.coupling.factor import definite_solver, fill_is_small
 from cvxlap.coupling.operator import Coupling
 from cvxlap.coupling.spectrum import dense
 
@@ -144,14 +144,14 @@ def _factorize(system: _System) -> Callable[[Array], Array]:
     rows, columns = rho.shape
     if columns > 1:
         copies = sp.kron(sp.eye_array(columns), sp.csr_array(system.matrix), format="csr")
-        factor = symmetric_lu(copies + sp.diags_array(rho.ravel(order="F")))
-        return lambda rhs: factor.solve(rhs.ravel(order="F")).reshape(rhs.shape, order="F")
+        solve = definite_solver(copies + sp.diags_array(rho.ravel(order="F")))
+        return lambda rhs: solve(rhs.ravel(order="F")).reshape(rhs.shape, order="F")
     matrix = system.matrix + sp.diags_array(rho[:, 0])
     if rows <= INVERSE_UP_TO_ROWS and system.stiffness <= INVERSE_UP_TO_STIFFNESS:
         return np.linalg.inv(dense(matrix)).__matmul__
     if isinstance(matrix, np.ndarray):
         return partial(scipy.linalg.lu_solve, scipy.linalg.lu_factor(matrix), check_finite=False)
-    return symmetric_lu(matrix).solve
+    return definite_solver(matrix)
 
 
 class _Iterative:
