@@ -69,6 +69,7 @@ class Profile:
     """The counts, one a node, from which a kernel is chosen. Rows on one column are not counted."""
 
     def __init__(self, model: Composite, solver: SolverChoice) -> None:
+        self.model, self.solver = model, solver
         rows, owner, quadratic = model.rows, model.row_owner, model.quadratic
         general = ~foldable(model)
         self.columns = model.count(model.column_owner)

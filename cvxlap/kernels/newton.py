@@ -26,7 +26,7 @@ FEASIBILITY = 1e-10
 _QP_STEPS, _SMOOTH_STEPS = 8, 60
 _SLOW = 0.05
 _TINY = 1e-150
-_RIGID = np.finfo(float).max
+RIGID = np.finfo(float).max
 
 
 class StepSolver(ABC):
@@ -73,7 +73,7 @@ class NewtonKernel(CompositeKernel):
         if isinstance(previous, NewtonKernel) and previous._w.shape == saddle.shape:
             start = previous._w.copy()
         saddle.smooth.enter_domain(start[:, : saddle.width])
-        self._move_to(saddle.stairs.prox(start, _RIGID))
+        self._move_to(saddle.stairs.prox(start, RIGID))
         self._solver.refresh(self._evaluation, np.arange(saddle.shape[0]))
 
     def reprice(self, model: Composite) -> None:
@@ -204,7 +204,7 @@ class NewtonKernel(CompositeKernel):
         _, _, fallback_error = fallback.minimize(weight[columns], pull[columns], min(tolerance, 1e-9))
         z, y = saddle.columns.flat(self._z()).copy(), self._duals()
         z[columns], y[rows] = fallback.details()
-        rough = saddle.stairs.prox(saddle.slots(z, y[saddle.is_dualized]), _RIGID)
+        rough = saddle.stairs.prox(saddle.slots(z, y[saddle.is_dualized]), RIGID)
         self._move_to(rough)
 
         curvature = np.where(np.arange(saddle.shape[1]) < saddle.width, self._stiffness, 1 / self._stiffness)

@@ -3,6 +3,7 @@
 from cvxlap.kernels.conic import ConicProgram
 from cvxlap.kernels.dense import DenseProgram
 from cvxlap.kernels.general import CompositeProgram
+from cvxlap.kernels.limited import LimitedProgram
 from cvxlap.kernels.lowrank import LowRankProgram
 from cvxlap.kernels.separable import SeparableProgram
 from cvxlap.kernels.sparse import SparseProgram
@@ -10,6 +11,7 @@ from cvxlap.kernels.sparse import SparseProgram
 PROGRAMS: tuple[type[CompositeProgram], ...] = (
     SeparableProgram,
     LowRankProgram,
+    LimitedProgram,
     DenseProgram,
     SparseProgram,
     ConicProgram,

@@ -91,3 +91,28 @@ class Saddle:
         if len(self.dualized):
             value += self.dualized.functions.derivative(dualized_arguments, 0).sum()
         return float(value)
+
+
+class Blend:
+    """Sets the weight of some terms in a saddle, by node, far sooner than a new saddle could be built.
+
+    In `saddle` their weight is negligible. `heavy` is the same, but for the huge weight that is given.
+    """
+
+    _LINEAR = ("_separable", "curvature", "_linear", "_fixed_force")
+
+    def __init__(self, saddle: Saddle, heavy: Saddle, huge: float) -> None:
+        def line(start: Array, end: Array) -> tuple[Array, Array]:
+            return start, np.subtract(end, start, out=np.zeros_like(start), where=end != start) / huge
+
+        self._saddle, self._ladder = saddle, line(saddle.stairs.ladder, heavy.stairs.ladder)
+        self._lines = {name: line(getattr(saddle, name), getattr(heavy, name)) for name in self._LINEAR}
+        self._delta, self._squares = saddle.delta, saddle.delta != heavy.delta
+        self._unit_delta = heavy.delta * huge
+
+    def apply(self, weights: Array) -> None:
+        saddle = self._saddle
+        for name, (start, slope) in self._lines.items():
+            setattr(saddle, name, start + weights * slope)
+        saddle.stairs = Staircase(self._ladder[0] + weights * self._ladder[1])
+        saddle.delta = np.where(self._squares, self._unit_delta / weights, self._delta)
