@@ -7,11 +7,13 @@ from cvxlap.kernels.limited import LimitedProgram
 from cvxlap.kernels.lowrank import LowRankProgram
 from cvxlap.kernels.separable import SeparableProgram
 from cvxlap.kernels.sparse import SparseProgram
+from cvxlap.kernels.tall import TallProgram
 
 PROGRAMS: tuple[type[CompositeProgram], ...] = (
     SeparableProgram,
     LowRankProgram,
     LimitedProgram,
+    TallProgram,
     DenseProgram,
     SparseProgram,
     ConicProgram,
