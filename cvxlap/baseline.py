@@ -97,7 +97,7 @@ def check(
         # A constant term must not make a poor answer look close.
         size = max(abs(single.value - single.constant), floor) + 1e-9 * abs(single.constant)
         # The solution need not be unique, and an optimal value near zero has no relative accuracy.
-        ok = difference <= (1e-3 if solution_gap <= 1e-4 else 1e-5) * size
+        ok = difference <= (1e-3 if solution_gap <= 1e-4 else 1e-5) * size < np.inf
     outdated = engine.is_outdated(strength)
     return Check(
         ok=bool(ok) and not outdated,
@@ -150,6 +150,8 @@ def _solve_as_one(plain: PlainForms, strength: float, solver: str | None) -> _Si
     seconds = time.perf_counter() - began
     constant = add_up(pair for pair in summands(objective) if not pair[1].variables()).value
     value = np.nan if problem.value is None else unit * float(problem.value)
+    if solved and not np.isfinite(value):  # Rounding has left the objective's domain.
+        value = unit * float(problem.solution.opt_val)
     return _Single(problem.status, value, x, float(constant), unit, chain.solver.name(), seconds)
 
 

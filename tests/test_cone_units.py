@@ -94,3 +94,41 @@ def test_an_answer_of_zero_can_grow_again():
 def test_an_unattained_infimum_is_not_unbounded():
     problem = Problem([Block(x, cp.sum(cp.inv_pos(x))) for x in (cp.Variable(2) for _ in range(3))])
     assert problem.solve() == pytest.approx(0, abs=1e-8)
+
+
+def zero_budget(utility):
+    x, prices = [cp.Variable(4) for _ in range(4)], np.random.default_rng(0).uniform(1, 6, (4, 4))
+    blocks = [
+        Block(v, utility(v, a), [cp.sum(v) == b]) for v, a, b in zip(x, prices, (0, 2, 2, 2), strict=True)
+    ]
+    # The first node can only be zero, so the reference leaves it out.
+    rest = single_problem(blocks[1:], chain(3), 50)
+    rest = cp.Problem(cp.Minimize(rest.objective.expr + 25 * cp.sum_squares(x[1])), rest.constraints)
+    return Problem(blocks, chain(4), strength=50), solve_tightly(rest)
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "admm"])
+def test_the_noise_of_a_node_at_zero_does_not_stop_the_others(algorithm):
+    problem, optimum = zero_budget(lambda x, a: a @ x - cp.sum(cp.entr(x)))
+    assert problem.solve(algorithm=algorithm, warm_start=False) == pytest.approx(optimum, rel=1e-6)
+    assert problem.status == "optimal"
+    assert problem.check().single_value == pytest.approx(optimum, rel=1e-5)
+
+
+@pytest.mark.parametrize("power", [0.3, 0.5])
+def test_a_block_with_no_dual_is_solved_or_refused(power):
+    problem, optimum = zero_budget(lambda x, a: -a @ cp.power(x, power))
+    try:
+        assert problem.solve(warm_start=False) == pytest.approx(optimum, rel=1e-5)
+    except cp.SolverError as error:
+        assert "Node 0" in str(error) and "no room" in str(error)
+
+
+def test_an_impossible_geometric_mean_in_dollars():
+    blocks = [
+        Block(x, cp.sum(x), [cp.sum(x) <= 3e6, cp.sum(cp.log(x)) >= 3 * np.log(mean)])
+        for x, mean in ((cp.Variable(3), 5e5), (cp.Variable(3), 2e6))
+    ]
+    problem = Problem(blocks, chain(2), strength=1e-6)
+    with pytest.warns(UserWarning, match="Node 1"):
+        assert problem.solve() == np.inf

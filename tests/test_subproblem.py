@@ -20,6 +20,17 @@ def factor_model(rng):
     return x, risk - rng.normal(size=30) @ x + 0.3 * cp.sum(cp.neg(x)), [cp.sum(x) == 1]
 
 
+def risk_limit(rng):
+    x, objective, constraints = factor_model(rng)
+    return x, objective, [*constraints, cp.norm(x) <= 0.5]
+
+
+def quantile_fit(rng):
+    x = cp.Variable(3)
+    residual = rng.normal(size=(12, 3)) @ x - rng.normal(size=12)
+    return x, cp.sum(cp.maximum(0.7 * residual, -0.3 * residual)), [x[0] + x[1] >= 0.2]
+
+
 def logistic_lasso(rng):
     x = cp.Variable(4)
     return x, cp.sum(cp.logistic(rng.normal(size=(9, 4)) @ x)) + 0.3 * cp.norm1(x), [x <= 0.5]
@@ -45,6 +56,8 @@ def boxed_soft_threshold(rng):
 KERNELS = {
     "separable": boxed_soft_threshold,
     "low-rank": factor_model,
+    "limited": risk_limit,
+    "tall": quantile_fit,
     "dense": logistic_lasso,
     "sparse": monotone_fit,
     "conic": ball_fit,

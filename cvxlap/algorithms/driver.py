@@ -76,7 +76,8 @@ class Run:
     ) -> Generator[Iterate, None, str | None]:
         """A status for an iteration that has stopped moving without its gradients cancelling."""
         relative, step = self._tolerances.relative, iterate.step_length
-        blur, vanished = noise_level(iterate) * iterate.length, iterate.length <= 1e-12 * self._peak
+        blur = noise_level(iterate) * iterate.length
+        vanished = iterate.length <= 1e-12 * self._peak and step <= 1e-8 * self._peak
         at_noise = vanished or (step <= blur and accuracy < 1e-9)
         self._at_noise = self._at_noise + 1 if at_noise else 0
         if not at_noise and step > 0.1 * relative * iterate.length:

@@ -112,12 +112,26 @@ class Canonical:
             return 0.0
         with np.errstate(all="ignore"):
             actual = self._problem.objective.value
-            if actual is None or not np.isfinite(actual):
+            if not np.isfinite(actual):
                 # Rounding can leave the domain, but only just.
                 outside = max((np.max(c.residual) for c in self._problem.objective.expr.domain), default=0.0)
-                return np.inf if outside > 1e-4 * np.abs(z).max() + 1e-8 else 0.0
+                if outside > 1e-4 * np.abs(z).max() + 1e-8:
+                    return np.inf
+                actual = self._value_without_negatives(2 * outside)
+        if not np.isfinite(actual):
+            return 0.0
         claimed = form.constant + z @ (form.linear + form.quadratic @ z / 2)
         return max(abs(actual - claimed) - 1e-5 * abs(actual) - 1e-7 * np.abs(form.linear).sum(), 0.0)
+
+    def _value_without_negatives(self, slight: float) -> float:
+        saved = [(v, v.value) for v in self._variables if v.is_real() and v.sparse_idx is None]
+        try:
+            for variable, value in saved:
+                write_value(variable, np.where((value < 0) & (value >= -slight), 0.0, value))
+            return self._problem.objective.value
+        finally:
+            for variable, value in saved:
+                write_value(variable, value)
 
 
 def _cone_rows(offset: Array, dims: Any) -> Array:

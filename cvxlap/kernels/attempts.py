@@ -88,7 +88,9 @@ class Attempts:
         claims = set() if least <= _NEARLY_SOLVED else set(reports.values()) - {"infeasible" * self.feasible}
         tried = "; ".join(f"{name or 'the default solver'}: {report}" for name, report in reports.items())
         raise UnsolvedError(
-            claims, f"no solver could solve this block ({tried}). Rescale its data, or pass another solver=."
+            claims,
+            f"no solver could solve this block ({tried}). Rescale its data, loosen any constraint that "
+            "leaves no room at all, or pass another solver=.",
         )
 
     def _run(self, choice: SolverChoice, q: Array, tolerance: float, start: Answer | None) -> Answer:

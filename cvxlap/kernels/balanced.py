@@ -17,7 +17,9 @@ from cvxlap.kernels.rows import make_rows
 from cvxlap.kernels.scaled import ScaledCones
 
 _REBALANCINGS = 6
-_WORTHWHILE_OCTAVES, _DRIFT = 4, 4
+_DRIFT = 2
+# Most models are fine as they are written. Once one is boosted, it is followed closely.
+_FIRST_OCTAVES, _FURTHER_OCTAVES = 4, 1
 _LEAP, _EXTREME = 1e6, 1e15
 _UNSETTLED_ERROR = 1e-2
 
@@ -77,8 +79,9 @@ class BalancedCones:
                 return *answer, error
         if not failures:
             return *answer, max(error, _UNSETTLED_ERROR)
-        # A wrong balance can cause a false claim, so one that is made only once does not stand.
+        # A wrong balance can cause a false claim. One stands if it recurs, or if no solver disputes it.
         claims = Counter(claim for failure in failures for claim in failure.claims)
+        claims.update("infeasible" for failure in failures if failure.claims == {"infeasible"})
         failures[0].claims = {claim for claim, count in claims.items() if count >= min(len(failures), 2)}
         raise failures[0]
 
@@ -109,7 +112,10 @@ class BalancedCones:
 
     def _suit(self, sizes: Array) -> bool:
         self._sizes, octaves = sizes, self._boosts.for_sizes(sizes)
-        changed = self._cones.largest(self._boosts.owner, octaves - self._octaves) > _WORTHWHILE_OCTAVES
+        present, change = (
+            self._cones.largest(self._boosts.owner, o) for o in (self._octaves, octaves - self._octaves)
+        )
+        changed = change > np.where(present > 0, _FURTHER_OCTAVES, _FIRST_OCTAVES)
         if changed.any():
             self._boost(np.where(changed[self._boosts.owner], octaves, self._octaves))
         return bool(changed.any())

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxlap.arrays import Array
+from cvxlap.arrays import Array, norm
 from cvxlap.errors import BlockError, NoSolutionError
 from cvxlap.kernels.attempts import UnsolvedError
 from cvxlap.kernels.balanced import BalancedCones
@@ -69,7 +69,7 @@ class ConicKernel(CompositeKernel):
                 self._z[columns], self._y[rows], missed = group.solve(
                     weight[columns], pull[columns], tolerance
                 )
-                error = max(error, missed)
+                error = max(error, missed * norm(self._z[columns][self._model.coupled[columns]]))
             except UnsolvedError as unsolved:
                 if len(group.nodes) > 1:
                     singles = np.arange(len(group.nodes))[:, None]
@@ -83,7 +83,7 @@ class ConicKernel(CompositeKernel):
         for status, nodes in verdicts.items():
             if nodes:
                 raise NoSolutionError(status, tuple(nodes))
-        return self._z.copy(), self._model.value(self._z), error
+        return self._z.copy(), self._model.value(self._z), error / (norm(self._z[self._model.coupled]) or 1)
 
     def check_bounded(self) -> None:
         check_bounded(self._model)

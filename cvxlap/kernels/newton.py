@@ -11,7 +11,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from cvxlap.arrays import Array
+from cvxlap.arrays import Array, norm
 from cvxlap.kernels.base import Kernel
 from cvxlap.kernels.composite import Composite
 from cvxlap.kernels.conic import ConicKernel, check_bounded
@@ -204,6 +204,8 @@ class NewtonKernel(CompositeKernel):
         _, _, fallback_error = fallback.minimize(weight[columns], pull[columns], min(tolerance, 1e-9))
         z, y = saddle.columns.flat(self._z()).copy(), self._duals()
         z[columns], y[rows] = fallback.details()
+        # That error is relative to these nodes' answers, which may be nothing beside the batch's.
+        fallback_error *= norm((z * model.coupled)[columns]) / (norm(z * model.coupled) or 1)
         rough = saddle.stairs.prox(saddle.slots(z, y[saddle.is_dualized]), RIGID)
         self._move_to(rough)
 

@@ -56,23 +56,30 @@ class ScaledCones:
         firmest = model.largest(owner, self._curvature + weight)
         steepest = model.largest(owner, np.abs(self._linear) + np.abs(pull))
         length = self.length if len(self.length) else self._first_length(steepest, firmest)
+        failure, failed_at = None, length
         for remaining in reversed(range(_RESCALINGS)):
             self._normalize(weight, length, np.maximum(steepest, firmest * length) + 1e-200)
             try:
                 answer, error = self._attempts.solve(
                     (self._linear - pull) / self._force[owner], tolerance, self._last
                 )
-            except UnsolvedError:
+            except UnsolvedError as unsolved:
                 # A weak proximal term can put the answer so far off that solvers lose it.
                 if not remaining or self._integer or not weight.any():
                     raise
                 reach = steepest / model.largest(owner, weight)
                 if np.all(reach <= 1e3 * length):
                     raise
+                if failure is None:
+                    failure, failed_at = unsolved, length
                 length = np.maximum(length, reach if remaining == 1 else np.sqrt(length * reach))
                 continue
             self._last = answer
             coupled, whole = (model.largest(owner, z) for z in (answer.z * model.coupled, answer.z))
+            if failure is not None and np.all(coupled * self.length <= failed_at):
+                # The answer is not far off after all, and the longer scale only hides its faults.
+                self.length, self._last, self._weight = failed_at, None, np.zeros(0)
+                raise failure
             # Private columns are arbitrary while the proximal term drowns their cost, so they count less.
             private = np.minimum(whole * self.length, 10 * self._typical)
             length = np.maximum(np.maximum(coupled * self.length, private), self._shortest)
