@@ -16,6 +16,7 @@ from cvxlap.kernels.lines import densify
 from cvxlap.kernels.newton import NewtonKernel, StepSolver
 from cvxlap.kernels.pivoting import Linearization, pivot, subset
 from cvxlap.kernels.saddle import Evaluation, Saddle
+from cvxlap.kernels.scaling import typical_length
 from cvxlap.kernels.staircase import Staircase
 
 _WIDEST = 64
@@ -53,11 +54,17 @@ class PrimalSteps(StepSolver):
         self._lower, self._upper = (lines.padded(rows[end].copy()) for end in ("lower", "upper"))
         self._hessians = densify(saddle.model.quadratic, saddle.columns, saddle.columns)
         # A kink is rounded off over a tiny share of its distance from the others.
-        jumps, spread = self._upper - self._lower, np.abs(saddle.offset).mean(axis=1, keepdims=True)
+        jumps, spread = self._upper - self._lower, typical_length(saddle.model)[:, None]
         known = (spread > 0) & (jumps > 0) & np.isfinite(jumps)
         self._most_damping = np.divide(
             self.regularization * spread, jumps, np.full_like(jumps, np.inf), where=known
         )
+
+    def damping(self, curvature: Array, floor: Array) -> Array:
+        # In each column's own units, so that a large feature does not freeze a small one.
+        sizes = np.einsum("nij,nij->nj", self._rows, self._rows)
+        shares = np.where(sizes > 0, sizes / (sizes.max(axis=1, keepdims=True) + 1e-300), 1)
+        return np.maximum(floor * shares - curvature, 0)
 
     def set_diagonal(self, columns: Array, duals: Array) -> None:
         np.einsum("nii->ni", self._hessians)[:] = self.curvature + columns
