@@ -61,7 +61,7 @@ class Model:
 
     def energy(self, x: Array, force: Array) -> float:
         quick = 0.5 * float(x @ force)
-        cancels = quick < 1e-5 * self._largest_weight * float(x @ x)
+        cancels = quick < 1e-7 * self._largest_weight * float(x @ x)
         return self.strength * self.coupling.energy(x) if cancels else quick
 
     @cached_property

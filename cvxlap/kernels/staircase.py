@@ -34,6 +34,10 @@ class Staircase:
     def _is_bounded(self) -> tuple[bool, bool]:
         return bool(np.isfinite(self.ladder[1]).any()), bool(np.isfinite(self.ladder[-2]).any())
 
+    @cached_property
+    def _is_sloped(self) -> list[bool]:
+        return [bool(slope.any()) for slope in self.ladder[2:-1:2]]
+
     def rungs(self, w: Array, nodes: Subset = slice(None)) -> Array:
         below, above = self._is_bounded
         rung = np.full(w.shape, 0 if below else 2, np.int8)
@@ -51,9 +55,13 @@ class Staircase:
 
     def prox(self, v: Array, curvature: Array | float, nodes: Subset = slice(None)) -> Array:
         """Minimize `g(w) + curvature * (w - v)**2 / 2` in every slot."""
+        (below, above), slopes = self._is_bounded, self.ladder[2:-1:2]
         w = self.ladder[1][nodes]
-        for slope, knot in zip(self.ladder[2:-1:2], self.ladder[3::2], strict=True):
-            w = np.maximum(w, np.minimum(v - slope[nodes] / curvature, knot[nodes]))
+        for level, (slope, knot) in enumerate(zip(slopes, self.ladder[3::2], strict=True)):
+            reach = v - slope[nodes] / curvature if self._is_sloped[level] else v.copy()
+            if above or level < len(slopes) - 1:
+                np.minimum(reach, knot[nodes], out=reach)
+            w = np.maximum(w, reach, out=reach) if below or level else reach
         return w
 
     def unmet(self, w: Array, force: Array) -> Array:
