@@ -35,7 +35,7 @@ class LowRankProgram(CompositeProgram):
     @staticmethod
     def batches(profile: Profile, owners: Array) -> Iterator[Array]:
         return similar_batches(
-            owners, (profile.rows + 10) * profile.columns, 1e6, profile.columns, profile.rows
+            owners, (profile.rows + 10) * profile.columns, 2e6, profile.columns, profile.rows
         )
 
     @property
