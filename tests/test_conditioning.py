@@ -129,7 +129,7 @@ def test_logarithms_near_the_edge_of_their_domain(likelihood, strength, solver):
     problem.solve(solver)
     assert problem.status == "optimal" and set(problem.solver_stats.kernels) == {solver or "dense"}
     with np.errstate(all="ignore"):
-        single_problem(blocks, chain(5), strength).solve(cp.SCS, eps=1e-9)
+        solve_tightly(single_problem(blocks, chain(5), strength))
     assert np.asarray(problem.solution) == pytest.approx(
         np.array([b.variable.value for b in blocks]), abs=1e-4
     )
