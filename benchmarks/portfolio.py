@@ -68,11 +68,10 @@ def resolve(report: Report, **arguments: float) -> None:
         report.speedup(race, 10)
 
 
-def growth(report: Report, small: Race) -> Race:
-    periods = 10 * small.data.periods
-    large = report.race(replace(case(**small.case.data.keywords | {"periods": periods}), singles=[]))
+def growth(report: Report, **arguments: float) -> None:
+    small = report.race(replace(case(**arguments), singles=[]))
+    large = report.race(replace(case(**arguments | {"periods": 10 * small.data.periods}), singles=[]))
     report.growth(small, large)
-    return large
 
 
 def _standard_size(arguments: dict[str, float]) -> bool:
@@ -87,9 +86,9 @@ def run(report: Report, settings: Namespace) -> None:
     if settings.resolve:
         resolve(report, **arguments)
         return
-    race = cold_solve(report, **arguments)
+    cold_solve(report, **arguments)
     if settings.growth:
-        growth(report, race)
+        growth(report, **arguments)
 
 
 if __name__ == "__main__":

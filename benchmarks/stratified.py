@@ -37,19 +37,18 @@ def cold_solve(report: Report, loss: str, side: int | None = None) -> Race:
     return race
 
 
-def growth(report: Report, small: Race) -> Race:
-    arguments = small.case.data.keywords
-    large = report.race(replace(case(arguments["loss"], round(arguments["side"] * 10**0.5)), singles=[]))
+def growth(report: Report, loss: str, side: int | None = None) -> None:
+    side = side or MODELS[loss][0]
+    small, large = (report.race(replace(case(loss, n), singles=[])) for n in (side, round(side * 10**0.5)))
     report.growth(small, large)
     report.memory(large, 6000)
-    return large
 
 
 def run(report: Report, settings: Namespace) -> None:
     for loss in settings.losses or (["lasso"] if settings.growth else MODELS):
-        race = cold_solve(report, loss, settings.side)
+        cold_solve(report, loss, settings.side)
         if settings.growth:
-            growth(report, race)
+            growth(report, loss, settings.side)
 
 
 if __name__ == "__main__":

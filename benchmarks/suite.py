@@ -1,23 +1,47 @@
-"""Every benchmark beside OSQP, SCS, Clarabel and PIQP."""
+"""Every model, or those that are named, beside the fastest single solve on record."""
 
 import sys
-from argparse import Namespace
+import time
+from argparse import ArgumentTypeError, Namespace
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 if not __package__:  # run as a script
     sys.path[0] = str(Path(__file__).resolve().parents[1])
 
-from benchmarks import covariance, portfolio, stratified, unkind, workloads
+from benchmarks import covariance, field, portfolio, stratified, unkind, workloads
 from benchmarks.harness import cli
 from benchmarks.harness.race import Race
 from benchmarks.harness.report import Report
 
-VARIANTS = ({"cost": 100}, {"varying": True}, {"position_limit": portfolio.POSITION_LIMIT})
+# On a slow machine the time limit shrinks towards the end, so that the suite ends within twenty minutes.
+BUDGET_SECONDS = 19 * 60
+SHORTEST_LIMIT, START_UP_SECONDS = 3, 4  # of one run
+
+VARIANTS = {
+    "portfolio": {},
+    "portfolio_costly": {"cost": 100},
+    "portfolio_varying": {"varying": True},
+    "portfolio_limits": {"position_limit": portfolio.POSITION_LIMIT},
+}
+MODELS: dict[str, Callable[[Report], object]] = {
+    **{name: partial(portfolio.cold_solve, **variant) for name, variant in VARIANTS.items()},
+    "portfolio_resolve": portfolio.resolve,
+    "portfolio_large": portfolio.growth,
+    "covariance": covariance.cold_solve,
+    "covariance_strengths": lambda report: covariance.cold_strengths(report, workloads.covariance()),
+    "covariance_path": lambda report: covariance.warm_path(report, workloads.covariance()),
+    **{loss: partial(stratified.cold_solve, loss=loss) for loss in stratified.MODELS},
+    "lasso_large": partial(stratified.growth, loss="lasso"),
+    **{name: partial(unkind.cold_solve, name=name) for name in unkind.cases()},
+    **{name: partial(Report.race, case=field.case(name)) for name in field.BUILDERS},
+}
 
 
 def quick(report: Report) -> None:
     sizes = {"assets": 30, "periods": 5, "factors": 4}
-    for variant in ({}, *VARIANTS):
+    for variant in VARIANTS.values():
         portfolio.cold_solve(report, **sizes, **variant)
     portfolio.resolve(report, **sizes)
     sizes = {"side": 3, "dim": 5, "samples": 3}
@@ -26,51 +50,54 @@ def quick(report: Report) -> None:
     covariance.warm_path(report, workloads.covariance(**sizes), covariance.PATH[::9])
     for loss in stratified.MODELS:
         stratified.cold_solve(report, loss, side=5)
+    for name in unkind.cases():
+        unkind.cold_solve(report, name)
 
 
-def full(report: Report) -> dict[str, Race]:
-    """Returns the races that the plot extends to other sizes."""
-    headline = {"Portfolio": portfolio.cold_solve(report)}
-    for variant in VARIANTS:
-        portfolio.cold_solve(report, **variant)
-    portfolio.resolve(report)
-    portfolio.growth(report, headline["Portfolio"])
-    headline["Covariance"] = covariance.cold_solve(report)
-    covariance.cold_strengths(report, workloads.covariance())
-    covariance.warm_path(report, workloads.covariance())
-    regressions = {loss: stratified.cold_solve(report, loss) for loss in stratified.MODELS}
-    stratified.growth(report, regressions["lasso"])
-    return headline | {"Lasso": regressions["lasso"]}
+def affordable_limit(seconds_left: float, models_after: int) -> float:
+    """For each of a model's two sides, leaving every later model its shortest runs."""
+    spare = seconds_left - models_after * 2 * (SHORTEST_LIMIT + START_UP_SECONDS)
+    return min(max(spare / 2 - START_UP_SECONDS, SHORTEST_LIMIT), cli.TIME_LIMIT)
 
 
 def by_size(report: Report) -> dict[str, list[Race]]:
-    """Smaller instances of the headline workloads."""
+    """The headline workloads, from small instances up to their own size."""
     return {
-        "Portfolio": [portfolio.cold_solve(report, periods=periods) for periods in (2, 4, 12)],
-        "Covariance": [covariance.cold_solve(report, side=side) for side in (2, 3, 7)],
-        "Lasso": [stratified.cold_solve(report, "lasso", side) for side in (3, 10, 32)],
+        "Portfolio": [portfolio.cold_solve(report, periods=periods) for periods in (2, 4, 12, 30)],
+        "Covariance": [covariance.cold_solve(report, side=side) for side in (2, 3, 7, 15)],
+        "Lasso": [stratified.cold_solve(report, "lasso", side) for side in (3, 10, 32, 100)],
     }
 
 
 def run(report: Report, settings: Namespace) -> None:
-    headline = {}
     if settings.quick:
         settings.repeats = 1
         quick(report)
-    else:
-        headline = full(report)
-    unkind.run(report, settings)
+        return
+    names, began = settings.models or list(MODELS), time.perf_counter()
+    for done, name in enumerate(names, 1):
+        if settings.is_default_run:
+            left = BUDGET_SECONDS - (time.perf_counter() - began)
+            settings.time_limit = affordable_limit(left, len(names) - done)
+        MODELS[name](report)
+        print(f"- {name} done, {done} of {len(names)}, after {time.perf_counter() - began:.0f} s", flush=True)
     if settings.plot:
         from benchmarks.harness.plot import time_against_size  # matplotlib is optional
 
-        series = by_size(report)
-        for name, race in headline.items():
-            series[name].append(race)
-        time_against_size(series, settings.plot)
+        time_against_size(by_size(report), settings.plot)
+
+
+def _model_name(name: str) -> str:
+    if name not in MODELS:
+        raise ArgumentTypeError(f"there is no model {name!r}. Choose from: {', '.join(MODELS)}")
+    return name
 
 
 if __name__ == "__main__":
     flags = cli.parser(__doc__)
+    flags.add_argument(
+        "models", nargs="*", type=_model_name, metavar="MODEL", help=f"default: all of {', '.join(MODELS)}"
+    )
     either = flags.add_mutually_exclusive_group()
     either.add_argument("--quick", action="store_true", help="small sizes, in one process, correctness only")
     either.add_argument("--plot", type=Path, metavar="PNG", help="also draw time against size")

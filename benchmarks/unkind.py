@@ -54,13 +54,16 @@ def cases(quick: bool = False) -> dict[str, Case]:
     }
 
 
+def cold_solve(report: Report, name: str) -> None:
+    race = report.race(cases(report.settings.quick)[name])
+    if best := race.fastest():
+        claim = "within 2x of the fastest single solve plus 0.1 s, which is {:.3g} s"
+        report.at_most(race, claim, race.ours.seconds, 2 * best.seconds + 0.1)
+
+
 def run(report: Report, settings: Namespace) -> None:
-    available = cases(settings.quick)
-    for name in getattr(settings, "models", None) or available:
-        race = report.race(available[name])
-        if best := race.fastest():
-            claim = "within 2x of the fastest single solve plus 0.1 s, which is {:.3g} s"
-            report.at_most(race, claim, race.ours.seconds, 2 * best.seconds + 0.1)
+    for name in settings.models or cases():
+        cold_solve(report, name)
 
 
 if __name__ == "__main__":

@@ -10,17 +10,6 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import expit
 
-# The best known values, each reached by two independent methods.
-OPTIMA = {
-    "portfolio()": -61.5735554,
-    "portfolio(cost=100)": -36.3117909,
-    "covariance()": 3338.556958,
-    "covariance(strength=10)": 6488.655115,
-    "covariance(strength=10000)": 7115.454648,
-    "regression(loss='lasso')": 125839.2741,
-    "regression(loss='logistic', side=50)": 20334.9506,
-}
-
 
 def chain_laplacian(nodes: int) -> sp.csr_array:
     steps = sp.eye_array(nodes - 1, nodes, k=1) - sp.eye_array(nodes - 1, nodes)

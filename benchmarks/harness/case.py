@@ -1,16 +1,23 @@
 """What a benchmark is made of. Cases are sent to subprocesses, so they hold no data and no lambdas."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from inspect import signature
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from benchmarks.workloads import OPTIMA, Workload
+from benchmarks.records import FASTEST, OPTIMA
 
 CVXLAP = "cvxlap"
+
+
+class Workload(Protocol):
+    """A model's data, which can judge an answer."""
+
+    def objective(self, answer: np.ndarray, /) -> float: ...
+    def violation(self, answer: np.ndarray, /) -> float: ...
 
 
 @dataclass(frozen=True)
@@ -41,27 +48,45 @@ class Contender:
 
 @dataclass(frozen=True)
 class Case:
-    """List `singles` with the likely winner first: it caps the time spent on the others.
+    """List `singles` with the likely winner first. It runs where no winner is on record.
 
-    `reference` gives the solution independently. With `solved_first`, that workload is solved off the
-    clock, and what is timed is the update to `data` and the warm re-solve.
+    `reference` gives the solution independently, unless the optimum is on record. With `solved_first`,
+    that workload is solved off the clock, and what is timed is the update to `data` and the warm re-solve.
     """
 
     data: partial
     decomposed: Callable[[Any], Model]
     singles: Sequence[Contender]
-    reference: Callable[[Any], np.ndarray]
+    reference: Callable[[Any], np.ndarray] | None = None
     solution_tolerance: float | None = None
     solved_first: Callable[[], Workload] | None = None
     title: str = ""
+    label: str = ""
+    options: dict[str, Any] = field(default_factory=dict)
+    """For cvxlap's `solve`."""
+    must_finish: bool = True
+    """Otherwise cvxlap may refuse the model or stop short, and only a wrong `optimal` is a fault."""
+
+    @property
+    def key(self) -> str:
+        return self.label or _describe(self.data)
 
     @property
     def name(self) -> str:
-        return (f"{self.title}: " if self.title else "") + f"`{_describe(self.data)}`"
+        return (f"{self.title}: " if self.title else "") + f"`{self.key}`"
 
     @property
     def optimum(self) -> float | None:
-        return OPTIMA.get(_describe(self.data))
+        return OPTIMA.get(self.key)
+
+    @property
+    def favourite(self) -> Contender | None:
+        """The single solve that is on record as the fastest, or else the likely one."""
+        winner = FASTEST.get(self.key)
+        if winner is None or not self.singles:
+            return next(iter(self.singles), None)
+        by_name = {(contender.solver, contender.remark): contender for contender in self.singles}
+        return replace(by_name[winner.solver, winner.remark], tolerance=winner.tolerance)
 
 
 def each_solver(build: Callable[[Any], Model], *solvers: str) -> list[Contender]:

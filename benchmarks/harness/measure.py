@@ -17,6 +17,7 @@ import numpy as np
 import psutil
 
 from benchmarks.harness.case import CVXLAP, Case, Contender
+from cvxlap import ModelError
 
 # For each solver: its default tolerance under CVXPY, and the options that set it.
 TOLERANCES = {
@@ -25,6 +26,9 @@ TOLERANCES = {
     cp.CLARABEL: (1e-8, ("tol_gap_abs", "tol_gap_rel", "tol_feas")),
     cp.PIQP: (1e-8, ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel")),
 }
+STOPPED, REFUSED = "stopped", "refused"
+# A solver that re-solves well can be slow from a cold start, which is off the clock.
+FIRST_SOLVE_LIMITS = 4
 
 
 @dataclass
@@ -37,6 +41,7 @@ class Run:
     iterations: int | None = None
     kernels: dict[str, int] = field(default_factory=dict)
     peak_bytes: int | None = None
+    reason: str = ""
 
 
 def solve_keywords(contender: Contender) -> dict[str, Any]:
@@ -61,17 +66,18 @@ def run_here(case: Case, contender: Contender, on_start: Callable[[], None] = la
         model = contender.build(data)
     try:
         model.problem.solve(**keywords)
-    except cp.SolverError:
-        if contender.solver == CVXLAP:
-            raise
-        return Run(time.perf_counter() - start, "solver failed")
+    except (ModelError, cp.SolverError) as error:
+        status = REFUSED if isinstance(error, ModelError) else "solver failed"
+        return Run(time.perf_counter() - start, status, reason=str(error).split(". ")[0])
     status, stats = model.problem.status, model.problem.solver_stats
     answer = model.answer() if status in cp.settings.SOLUTION_PRESENT else None
-    return Run(time.perf_counter() - start, status, answer, stats.num_iters, getattr(stats, "kernels", {}))
+    kernels = getattr(getattr(stats, "extra_stats", stats), "kernels", {})
+    return Run(time.perf_counter() - start, status, answer, stats.num_iters, kernels)
 
 
 def run_isolated(case: Case, contender: Contender, time_limit: float, cap: float) -> Run:
-    """`time_limit` applies to every solve, and `cap` only to the one that is timed."""
+    """The timed solve stops at the sooner of `time_limit` and `cap`."""
+    limits = [FIRST_SOLVE_LIMITS * time_limit] * bool(case.solved_first) + [min(cap, time_limit)]
     # Spawned, so that no cache, thread pool or memory peak carries over from another contender.
     context = multiprocessing.get_context("spawn")
     reader, writer = context.Pipe(duplex=False)
@@ -80,7 +86,7 @@ def run_isolated(case: Case, contender: Contender, time_limit: float, cap: float
     writer.close()
     process = psutil.Process(worker.pid)
     try:
-        return _watch(process, reader, [time_limit] * bool(case.solved_first) + [min(cap, time_limit)])
+        return _watch(process, reader, limits)
     finally:
         for member in _family(process):
             with suppress(psutil.Error):
@@ -119,7 +125,8 @@ def _watch(process: psutil.Process, reader: Connection, limits: list[float]) -> 
         if peak > memory_limit:
             return Run(elapsed, "out of memory", peak_bytes=peak)
         if starts and elapsed > limits[starts - 1]:
-            return Run(limits[starts - 1], "stopped", peak_bytes=peak)
+            status = STOPPED if starts == len(limits) else "first solve stopped"
+            return Run(limits[starts - 1], status, peak_bytes=peak)
 
 
 def _family(process: psutil.Process) -> list[psutil.Process]:

@@ -7,9 +7,11 @@ from collections.abc import Iterable, Sequence
 from importlib.metadata import distributions
 from pathlib import Path
 
+import cvxpy as cp
 import psutil
 
 from benchmarks.harness.case import Case
+from benchmarks.harness.measure import REFUSED, STOPPED
 from benchmarks.harness.race import Race, Row
 
 PACKAGES = ("cvxlap", "cvxpy", "osqp", "scs", "clarabel", "piqp", "numpy", "scipy")
@@ -34,17 +36,45 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
     print(flush=True)
 
 
+def _seconds(row: Row) -> str:
+    if row.finished:
+        return f"{row.seconds:.3g}"
+    return f"over {row.seconds:.3g}" if row.status == STOPPED else row.status
+
+
+def _megabytes(row: Row) -> str:
+    return f"{row.peak_bytes / 1e6:.0f}" if row.peak_bytes and row.status != REFUSED else ""
+
+
 def _cells(row: Row) -> list[object]:
-    run = row.runs[-1]
-    seconds = f"{row.seconds:.3g}" + (f" ({len(row.runs)} runs)" if len(row.runs) > 1 else "")
-    megabytes = f"{row.peak_bytes / 1e6:.0f}" if row.peak_bytes else ""
+    run, label = row.runs[-1], row.contender.label
     if not row.finished:
-        return [row.contender.label, f"over {row.seconds:.3g}", megabytes, "", "", run.status, "", ""]
+        return [label, _seconds(row), _megabytes(row), "", "", run.reason or run.status, "", ""]
+    seconds = _seconds(row) + (f" ({len(row.runs)} runs)" if len(row.runs) > 1 else "")
     verdict = ("yes" if row.accurate else "no") + ("" if run.status == "optimal" else f" ({run.status})")
     verdict += f", solution {row.error:.0e}" if row.error else ""
     kernels = ", ".join(f"{name} x {nodes}" for name, nodes in run.kernels.items())
     errors = f"{row.gap:.0e}", f"{row.violation:.0e}"
-    return [row.contender.label, seconds, megabytes, *errors, verdict, run.iterations, kernels]
+    return [label, seconds, _megabytes(row), *errors, verdict, run.iterations, kernels]
+
+
+def ratio(ours: Row, rival: Row | None) -> str:
+    """How many times faster cvxlap is. A run that was stopped gives a bound."""
+    if not ours.accurate and ours.status != STOPPED:
+        return f"inaccurate ({ours.status})" if ours.finished else ours.status
+    if rival is None:
+        return "" if ours.accurate else "slow"
+    times = f"{rival.seconds / ours.seconds:.3g}x"
+    if rival.accurate:
+        return times if ours.accurate else f"slow, under {times}"
+    return f"over {times}" if ours.accurate else "slow, both stopped"
+
+
+def _summary(race: Race) -> list[object]:
+    ours, rival = race.ours, race.rival()
+    single = [rival.contender.label, _seconds(rival), _megabytes(rival)] if rival else [""] * 3
+    sweeps = ours.runs[-1].iterations or ""
+    return [race.case.name, _seconds(ours), sweeps, _megabytes(ours), *single, ratio(ours, rival)]
 
 
 class Report:
@@ -53,18 +83,35 @@ class Report:
     def __init__(self, settings: Namespace) -> None:
         self.settings = settings
         self.exit_code = 0
+        self._races: dict[str, Race] = {}
         print(machine(), flush=True)
 
     def race(self, case: Case) -> Race:
-        race = Race(case, self.settings)
+        """A case that has run already does not run again."""
+        if case.key in self._races:
+            return self._races[case.key]
+        race = self._races[case.key] = Race(case, self.settings)
         header = "Solver", "Seconds", "Peak MB", "Objective gap", "Violation", "Accurate", "Iterations"
         print_table(case.name, (*header, "Kernels"), map(_cells, [race.ours, *race.singles]))
-        self.require("cvxlap reaches the optimum", race.ours.accurate)
-        for kind, accurate in (("accurate single solve", True), ("single solve of any accuracy", False)):
-            if race.ours.accurate and (row := race.fastest(accurate)):
-                ratio = row.seconds / race.ours.seconds
-                print(f"- {ratio:.3g}x the speed of the fastest {kind} ({row.contender.label})", flush=True)
+        ours, best = race.ours, race.fastest()
+        gave_up = ours.status in (REFUSED, cp.USER_LIMIT, cp.OPTIMAL_INACCURATE) and not case.must_finish
+        if ours.status != STOPPED and not gave_up:
+            self.require("cvxlap reaches the optimum", ours.accurate)
+        if outcome := ratio(ours, race.rival()):
+            print(f"- cvxlap beside the fastest accurate single solve: {outcome}", flush=True)
+        if ours.accurate and (rough := race.fastest(accurate=False)) is not best:
+            print(f"- beside one of any accuracy: {rough.seconds / ours.seconds:.3g}x", flush=True)
+        if best and self.settings.solvers and not self.settings.quick:
+            winner = best.contender
+            tolerance = f"{winner.tolerance:.0e}" if winner.tolerance else None
+            remark = f', "{winner.remark}"' if winner.remark else ""
+            print(f'- for the record: "{case.key}": Winner("{winner.solver}", {tolerance}{remark}),')
         return race
+
+    def summarize(self) -> None:
+        header = "Model", "cvxlap, s", "Sweeps", "MB", "Single solve", "Seconds", "MB", "Ratio"
+        if len(self._races) > 1:
+            print_table("Summary", header, map(_summary, self._races.values()))
 
     def require(self, claim: str, holds: bool) -> None:
         print(f"- {'met' if holds else 'WRONG'}: {claim}", flush=True)
@@ -86,11 +133,12 @@ class Report:
 
     def speedup(self, race: Race, factor: float, solver: str | None = None) -> None:
         """Against the fastest accurate single solve, or against `solver`, whose default run counts too."""
-        rows = [race.fastest()] if solver is None else _eligible(race, solver)
-        if seconds := [row.seconds for row in rows if row]:
-            ratio = min(seconds) / race.ours.seconds
+        rows = [race.rival()] if solver is None else _eligible(race, solver)
+        if rival := min(filter(None, rows), key=lambda row: row.seconds, default=None):
+            times = rival.seconds / race.ours.seconds
             claim = f"at least {factor}x faster than {solver or 'the fastest single solve'}"
-            self.target(claim, f"{ratio:.3g}x", race.ours.accurate and ratio >= factor)
+            measured = f"{'' if rival.finished else 'over '}{times:.3g}x"
+            self.target(claim, measured, race.ours.accurate and times >= factor)
 
 
 def _eligible(race: Race, solver: str) -> list[Row]:

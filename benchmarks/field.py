@@ -1,0 +1,69 @@
+"""The models of `field_models.py`, each solved as it is written: by `method="cvxlap"`, and by one solver."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import cvxpy as cp
+import numpy as np
+
+import cvxlap
+from benchmarks.field_models import LINKED, SMOOTHED, Smooth, plain
+from benchmarks.harness.case import Case, Model, each_solver
+
+BUILDERS = {builder.__name__: builder for builder in (*SMOOTHED, *LINKED)}
+
+
+@dataclass(frozen=True)
+class Field:
+    """It judges an answer on a copy of the model that no solver has touched, and that has no cvxlap in it."""
+
+    name: str
+
+    def problem(self, smooth: Smooth) -> cp.Problem:
+        builder, rng = BUILDERS[self.name], np.random.default_rng(0)
+        return builder(rng, smooth) if builder in SMOOTHED else builder(rng)
+
+    @cached_property
+    def _judge(self) -> cp.Problem:
+        return self.problem(plain)
+
+    def _at(self, answer: np.ndarray) -> cp.Problem:
+        variables = _in_order_made(self._judge)
+        pieces = np.split(answer, np.cumsum([variable.size for variable in variables])[:-1])
+        for variable, values in zip(variables, pieces, strict=True):
+            variable.save_value(values.reshape(variable.shape))  # `.value` would refuse a slight violation.
+        return self._judge
+
+    def objective(self, answer: np.ndarray) -> float:
+        return float(self._at(answer).objective.value)
+
+    def violation(self, answer: np.ndarray) -> float:
+        """Relative to a constraint's size, where that is above one."""
+        problem = self._at(answer)
+        attributes = [constraint for variable in problem.variables() for constraint in variable.domain]
+        shares = [
+            np.max(constraint.violation()) / max(1, *(np.abs(side.value).max() for side in constraint.args))
+            for constraint in (*problem.constraints, *attributes)
+        ]
+        return float(np.max(shares, initial=0))
+
+
+def _in_order_made(problem: cp.Problem) -> list[cp.Variable]:
+    return sorted(problem.variables(), key=lambda variable: variable.id)
+
+
+def _model(smooth: Smooth, data: Field) -> Model:
+    problem = data.problem(smooth)
+    return Model(problem, lambda: np.concatenate([np.ravel(x.value) for x in _in_order_made(problem)]))
+
+
+def case(name: str) -> Case:
+    singles = each_solver(partial(_model, plain), cp.SCS, cp.CLARABEL, cp.OSQP, cp.PIQP)
+    return Case(
+        partial(Field, name),
+        partial(_model, cvxlap.penalty),
+        singles,
+        label=name,
+        options={"method": "cvxlap"},
+        must_finish=False,
+    )
