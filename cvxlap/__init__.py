@@ -1,9 +1,9 @@
 """Many CVXPY models tied together by a graph, solved block by block."""
 
 from cvxlap.blocks import Block, DeferredBlock, ProxBlock, Stack
-from cvxlap.coupling.product import product
 from cvxlap.dropin import penalty
 from cvxlap.errors import ModelError
+from cvxlap.graphs.product import product
 from cvxlap.problem import Problem
 
 from cvxlap import plots  # isort: skip

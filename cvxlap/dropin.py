@@ -10,22 +10,22 @@ import numpy as np
 
 from cvxlap.arrays import Array
 from cvxlap.blocks import to_minimize
+from cvxlap.checking.cvxpy_forms import all_entries, convex_factor, twice_the_energy
 from cvxlap.compiler.affine import UnreadableError
 from cvxlap.compiler.columns import Columns
 from cvxlap.compiler.source import Source
 from cvxlap.compiler.trees import add_up, find_leaves, show, summands
 from cvxlap.compiler.unpacking import unpack
 from cvxlap.coupling.assembly import from_edges
-from cvxlap.coupling.graphs import read_graph
 from cvxlap.coupling.operator import Coupling
-from cvxlap.display import warn
-from cvxlap.engine import Engine
 from cvxlap.errors import ModelError
-from cvxlap.layout import Layout
+from cvxlap.graphs.matching import read_graph
 from cvxlap.locks import CVXPY_LOCK
-from cvxlap.nodes import check_sources
 from cvxlap.options import Options, check_strength, strength_value, suggests_keywords
-from cvxlap.plain import all_entries, convex_factor, twice_the_energy
+from cvxlap.solving.display import warn
+from cvxlap.solving.engine import Engine
+from cvxlap.solving.layout import Layout
+from cvxlap.solving.nodes import check_sources
 
 _TAG = "_cvxlap_penalty"
 

@@ -14,7 +14,7 @@ from cvxlap.algorithms.stopping import Tolerances
 from cvxlap.coupling.majorizers import KINDS
 from cvxlap.errors import ModelError, UnknownSolverError, UnsetParameterError, suggestion
 from cvxlap.executors import check_choice
-from cvxlap.kernels.general import SolverChoice
+from cvxlap.kernels.composite.kernel import SolverChoice
 from cvxlap.results import Record
 
 _Arguments = ParamSpec("_Arguments")

@@ -10,10 +10,10 @@ from cvxlap.algorithms.base import Start
 from cvxlap.algorithms.predictor import Predictor
 from cvxlap.arrays import Array
 from cvxlap.coupling.operator import Coupling
-from cvxlap.engine import Engine
 from cvxlap.errors import ModelError
-from cvxlap.layout import Solution
 from cvxlap.options import Options, nonnegative
+from cvxlap.solving.engine import Engine
+from cvxlap.solving.layout import Solution
 
 
 @dataclass(frozen=True, eq=False)

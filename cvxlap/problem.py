@@ -6,19 +6,19 @@ from typing import Any
 
 import cvxpy as cp
 
-from cvxlap import baseline
+from cvxlap.checking.comparison import Check, check
+from cvxlap.checking.cvxpy_forms import PlainForms
 from cvxlap.compiler.trees import next_id, reserve_ids
 from cvxlap.coupling.assembly import from_edges
-from cvxlap.coupling.graphs import read_graph
 from cvxlap.coupling.matrix import from_laplacian
-from cvxlap.display import html_table, summary
 from cvxlap.errors import ModelError
-from cvxlap.layout import Solution
-from cvxlap.nodes import Nodes
+from cvxlap.graphs.matching import read_graph
 from cvxlap.options import Options, check_strength, strength_value, suggests_keywords
 from cvxlap.path import Path, follow_path
-from cvxlap.plain import PlainForms
 from cvxlap.results import History, Record, SolverStats
+from cvxlap.solving.display import html_table, summary
+from cvxlap.solving.layout import Solution
+from cvxlap.solving.nodes import Nodes
 
 
 class Problem:
@@ -111,15 +111,13 @@ class Problem:
         self._refuse_changes()
         return self._plain.whole(self._strength)[0]
 
-    def check(self, solver: str | None = None) -> baseline.Check:
+    def check(self, solver: str | None = None) -> Check:
         """Compare the last solve, or else one at default settings, with one big CVXPY solve.
 
         Values, duals and the problem's status stay as they were.
         """
         self._refuse_changes()
-        return baseline.check(
-            self._plain, self._engine, self._coupling, strength_value(self._strength), solver
-        )
+        return check(self._plain, self._engine, self._coupling, strength_value(self._strength), solver)
 
     def _refuse_changes(self) -> None:
         with self._engine.layout.naming():

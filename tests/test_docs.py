@@ -14,7 +14,7 @@ from clusters import ENVIRONMENT, HOST, HTTP_ADDRESS, command_line_cluster
 
 import cvxlap
 import cvxlap.estimators
-from cvxlap.baseline import Check
+from cvxlap.checking.comparison import Check
 from cvxlap.path import Path as StrengthPath
 from cvxlap.results import History, Record, SolverStats
 

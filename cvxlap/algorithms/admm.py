@@ -5,7 +5,7 @@ It solves with the Laplacian instead of majorizing it, so its speed hardly depen
 
 from cvxlap.algorithms.anderson import Anderson
 from cvxlap.algorithms.base import Iterate, Method, Model, Start, proximal_weights
-from cvxlap.algorithms.penalty import PenaltyTuner
+from cvxlap.algorithms.rho import PenaltyTuner
 from cvxlap.arrays import norm
 
 _RELAXATION = 1.6

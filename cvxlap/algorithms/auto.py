@@ -3,7 +3,7 @@
 from cvxlap.algorithms.admm import ADMM
 from cvxlap.algorithms.base import Iterate, Method, Model, Start
 from cvxlap.algorithms.mm import AcceleratedMM
-from cvxlap.algorithms.penalty import secant_curvature
+from cvxlap.algorithms.rho import secant_curvature
 from cvxlap.arrays import norm
 
 _STIFF, _LOWEST_START = 0.08, 1e-3

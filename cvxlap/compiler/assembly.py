@@ -12,8 +12,8 @@ from cvxlap.compiler.affine import selection
 from cvxlap.compiler.canonical import ConeForm
 from cvxlap.compiler.reader import Reader
 from cvxlap.compiler.source import Source
-from cvxlap.kernels.composite import Composite, entry_rows, stack_rows
-from cvxlap.kernels.rows import is_kinked, join_rows
+from cvxlap.kernels.composite.model import Composite, entry_rows, stack_rows
+from cvxlap.kernels.composite.rows import is_kinked, join_rows
 
 
 def assemble(source: Source, reader: Reader, form: ConeForm | None, is_complex: bool) -> Composite:

@@ -6,8 +6,8 @@ import scipy.sparse as sp
 from cvxlap.arrays import Array, Sparse
 from cvxlap.compiler.affine import Scale, UnreadableError, selection
 from cvxlap.compiler.columns import Affine
-from cvxlap.kernels.composite import stack_rows
-from cvxlap.kernels.rows import Kind, is_square, make_rows
+from cvxlap.kernels.composite.model import stack_rows
+from cvxlap.kernels.composite.rows import Kind, is_square, make_rows
 
 _LARGEST_FORM = 3000
 

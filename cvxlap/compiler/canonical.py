@@ -10,8 +10,8 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
 from cvxlap.arrays import Array, Sparse
 from cvxlap.compiler.trees import make_ids_safe, write_dual, write_value
-from cvxlap.kernels.composite import BOOLEAN, INTEGER
-from cvxlap.kernels.rows import Kind, make_rows
+from cvxlap.kernels.composite.model import BOOLEAN, INTEGER
+from cvxlap.kernels.composite.rows import Kind, make_rows
 
 # Constraints `entry k == (k + 1) * _MARK` show which column each entry became, whatever reductions
 # ran. No model has such right-hand sides, and the rows are dropped again.

@@ -18,7 +18,7 @@ from cvxlap.compiler.reader import Reader
 from cvxlap.compiler.source import Source
 from cvxlap.compiler.trees import add_up, find_leaves, show, summands, write_dual, write_value
 from cvxlap.errors import ModelError, TieError
-from cvxlap.kernels.composite import Composite
+from cvxlap.kernels.composite.model import Composite
 
 _READ_ATTRIBUTES = {"nonneg", "nonpos", "pos", "neg", "bounds"}
 

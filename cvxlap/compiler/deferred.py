@@ -11,7 +11,7 @@ from cvxlap.compiler.source import Source
 from cvxlap.compiler.trees import next_id, reserve_ids
 from cvxlap.errors import BlockError, ModelError
 from cvxlap.kernels.base import Kernel, Outcome, Program
-from cvxlap.kernels.general import SolverChoice
+from cvxlap.kernels.composite.kernel import SolverChoice
 from cvxlap.locks import CVXPY_LOCK
 
 

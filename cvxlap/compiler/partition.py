@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from cvxlap.arrays import Array
-from cvxlap.kernels.composite import Composite, entry_rows
+from cvxlap.kernels.composite.model import Composite, entry_rows
 
 
 class TiedNodesError(Exception):

@@ -13,10 +13,10 @@ from cvxlap.compiler.rotation import column_map, principal_axes, turned
 from cvxlap.compiler.source import Source
 from cvxlap.compiler.trees import write_dual, write_value
 from cvxlap.kernels.base import Part
-from cvxlap.kernels.composite import Composite, Selection, concatenate
-from cvxlap.kernels.general import Profile, SolverChoice, similar_batches
-from cvxlap.kernels.logdet import LogDetProgram, symmetric_axes
-from cvxlap.kernels.registry import PROGRAMS
+from cvxlap.kernels.composite.kernel import Profile, SolverChoice, similar_batches
+from cvxlap.kernels.composite.model import Composite, Selection, concatenate
+from cvxlap.kernels.direct.logdet import LogDetProgram, symmetric_axes
+from cvxlap.kernels.routing import PROGRAMS
 from cvxlap.locks import CVXPY_LOCK
 
 

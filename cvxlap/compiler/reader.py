@@ -23,7 +23,7 @@ from cvxlap.compiler.affine import LinearMap, Scale, UnreadableError, flat_value
 from cvxlap.compiler.balls import ball_rows, squares_as_ball
 from cvxlap.compiler.columns import Affine, Columns
 from cvxlap.compiler.trees import is_constant, stored_value, summands
-from cvxlap.kernels.rows import Kind, make_rows
+from cvxlap.kernels.composite.rows import Kind, make_rows
 
 
 class RowBlock(NamedTuple):

@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array, Sparse
-from cvxlap.kernels.composite import Composite
-from cvxlap.kernels.rows import typical_curvature
+from cvxlap.kernels.composite.model import Composite
+from cvxlap.kernels.composite.rows import typical_curvature
 
 _WIDEST = 64
 _COLLINEAR, _DEPENDENT = 1e-4, 1e-14

@@ -7,10 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array, Sparse, concatenated_ranges
-from cvxlap.coupling.edges import Edges, node_name
 from cvxlap.coupling.operator import Coupling
-from cvxlap.coupling.weights import distinct_objects
 from cvxlap.errors import ModelError
+from cvxlap.graphs.edges import Edges, node_name
+from cvxlap.graphs.weights import distinct_objects
 
 
 def from_edges(edges: Edges, shapes: Sequence[tuple[int, ...]]) -> Coupling:

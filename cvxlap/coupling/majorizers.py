@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from cvxlap.arrays import Array
 from cvxlap.coupling.operator import Coupling
 from cvxlap.coupling.spectrum import SEMIDEFINITE_TOLERANCE, is_semidefinite
-from cvxlap.coupling.weights import is_expression
 from cvxlap.errors import BlockError, ModelError, suggestion
+from cvxlap.graphs.weights import is_expression
 
 KINDS = ("diagonal", "block", "spectral")
 

@@ -10,13 +10,13 @@ import scipy.sparse as sp
 
 from cvxlap.arrays import Array, Sparse
 from cvxlap.coupling.assembly import incidence
-from cvxlap.coupling.forms import is_frame, square_frame
-from cvxlap.coupling.graphs import UNKNOWN, locate
-from cvxlap.coupling.memory import require_room
 from cvxlap.coupling.operator import Coupling
 from cvxlap.coupling.spectrum import SEMIDEFINITE_TOLERANCE, is_semidefinite
-from cvxlap.coupling.weights import is_expression
 from cvxlap.errors import ModelError
+from cvxlap.graphs.forms import is_frame, square_frame
+from cvxlap.graphs.matching import UNKNOWN, locate
+from cvxlap.graphs.memory import require_room
+from cvxlap.graphs.weights import is_expression
 
 DENSE_FROM_FRACTION = 0.25
 

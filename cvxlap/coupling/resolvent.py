@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from cvxlap.arrays import Array, Sparse, norm
 from cvxlap.coupling.cg import ConjugateGradients
-from cvxlap.coupling.factor import definite_solver, fill_is_small
+from cvxlap.coupling.definite import definite_solver, fill_is_small
 from cvxlap.coupling.operator import Coupling
 from cvxlap.coupling.spectrum import dense
 

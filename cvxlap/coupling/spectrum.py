@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from cvxlap.arrays import Array, Sparse, norm
 from cvxlap.coupling.cg import ConjugateGradients
-from cvxlap.coupling.factor import fill_is_small, symmetric_lu
+from cvxlap.coupling.definite import fill_is_small, symmetric_lu
 
 EXACT_EIGENVALUES_UP_TO = 400
 DENSE_CHOLESKY_UP_TO = 1500

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from cvxlap.arrays import Array
-from cvxlap.coupling.edges import node_name
 from cvxlap.errors import ModelError
+from cvxlap.graphs.edges import node_name
 
 
 class Labels:

@@ -8,10 +8,10 @@ from scipy.sparse.csgraph import connected_components, laplacian
 from scipy.sparse.linalg import splu
 
 from cvxlap.arrays import Array, Sparse, totals
-from cvxlap.coupling.graphs import read_alone
 from cvxlap.errors import ModelError
 from cvxlap.estimators.labels import Labels
 from cvxlap.estimators.rows import Rows
+from cvxlap.graphs.matching import read_alone
 
 
 def read_network(graph: Any) -> tuple[Labels, Sparse]:

@@ -5,11 +5,11 @@ from numbers import Integral
 from typing import Any
 
 from cvxlap.errors import ModelError, suggestion
-from cvxlap.executors.auto import AutoExecutor
 from cvxlap.executors.base import Executor
 from cvxlap.executors.cpus import default_workers
-from cvxlap.executors.serial import SerialExecutor
-from cvxlap.executors.threads import ThreadExecutor
+from cvxlap.executors.local.auto import AutoExecutor
+from cvxlap.executors.local.serial import SerialExecutor
+from cvxlap.executors.local.threads import ThreadExecutor
 
 NAMES = ("auto", "serial", "threads", "processes")
 
@@ -31,14 +31,14 @@ def make_executor(choice: Any, workers: int | None = None) -> Executor:
     check_choice(choice, workers)
     # The remote executors are imported on demand, because their dependencies are slow to import.
     if not isinstance(choice, str):
-        from cvxlap.executors.dask import DaskExecutor
+        from cvxlap.executors.dask.executor import DaskExecutor
 
         return DaskExecutor(choice, workers)
     if choice == "serial":
         return SerialExecutor()
     limit = int(workers or default_workers())
     if choice == "processes":
-        from cvxlap.executors.processes import ProcessExecutor
+        from cvxlap.executors.processes.executor import ProcessExecutor
 
         return ProcessExecutor(limit)
     return ThreadExecutor(limit) if choice == "threads" else AutoExecutor(limit)

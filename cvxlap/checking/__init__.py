@@ -1,0 +1,1 @@
+"""The model in plain CVXPY, and the single solve that `check` compares with."""

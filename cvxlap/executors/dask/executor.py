@@ -1,0 +1,170 @@
+"""Workers of the user's Dask cluster, reached through `Client.run`."""
+
+import asyncio
+import math
+import pkgutil
+import time
+import uuid
+from collections.abc import Callable, Collection
+from typing import Any
+
+import cvxpy as cp
+
+from cvxlap.executors.dask import worker
+from cvxlap.executors.dask.loop import ClientLoop, Job
+from cvxlap.executors.remote.executor import RemoteExecutor
+from cvxlap.executors.remote.fleet import Fleet, Link, NoWorkersError
+from cvxlap.executors.remote.messages import WorkerLostError
+
+PATIENCE_SECONDS = 20.0
+"""How long a cluster may have no worker, or a silent scheduler."""
+ROSTER_SECONDS = 1.0
+"""How often the scheduler is asked which workers have come and gone."""
+RETRY_SECONDS = 0.1
+RELEASE_SECONDS = 2.0
+
+
+async def _addresses(client: Any) -> list[str]:
+    return list(await client.nthreads())
+
+
+class DaskLink(Link):
+    def __init__(self, client: Any, loop: ClientLoop, address: str) -> None:
+        self.address = address
+        self.is_listed = True
+        self.released: Job | None = None
+        self._client, self._loop = client, loop
+        # New for each link, because a worker that was given up for lost may still hold older kernels.
+        self._token = uuid.uuid4().hex
+        self._admission = loop.start(self._admit)
+        self.reply = self._admission
+
+    def send(self, message: bytes) -> None:
+        self.reply = self._loop.start(self._ask, message)
+
+    def receive(self) -> bytes:
+        if not self.reply.is_done:
+            raise WorkerLostError(f"{self.address} left the cluster")
+        try:
+            message = self.reply.task.result()
+        except ImportError as error:
+            self.close()
+            raise cp.SolverError(
+                f"The Dask worker at {self.address} can't import cvxlap ({error}). "
+                "Install the same version on every worker with: pip install cvxlap"
+            ) from error
+        except (Exception, asyncio.CancelledError) as error:
+            raise WorkerLostError(f"{self.address} failed with {type(error).__name__}: {error}") from error
+        if message is None:
+            raise WorkerLostError(f"{self.address} has lost its blocks")
+        return message
+
+    def close(self) -> None:
+        self.is_open, self.pid = False, None
+        if not self.is_listed:
+            self._loop.cancel(self._admission)
+            self._loop.cancel(self.reply)
+        elif self.released is None and self._client.status == "running":
+            self.released = self._loop.start(self._release)
+
+    async def _admit(self) -> None:
+        # The import takes a second, and would block the event loop if unpickling `admit` caused it.
+        await self._run(asyncio.to_thread, pkgutil.resolve_name, f"{worker.__name__}:admit")
+        self.pid = await self._run(worker.admit, self._token, self._client.id)
+
+    async def _ask(self, message: bytes) -> bytes | None:
+        await self._admission.task
+        return await self._run(worker.cvxlap_answer, self._token, message)
+
+    async def _release(self) -> None:
+        await self._admission.task
+        if self.address in await _addresses(self._client):
+            await self._run(worker.release, self._token)
+
+    async def _run(self, function: Callable[..., Any], *args: Any) -> Any:
+        return (await self._client.run(function, *args, workers=[self.address]))[self.address]
+
+
+class DaskFleet(Fleet[DaskLink]):
+    def __init__(self, client: Any, limit: int | None) -> None:
+        super().__init__()
+        self._client, self._loop, self._limit = client, ClientLoop(client), limit
+        self._roster: list[str] = []
+        self._roster_time = -math.inf
+
+    def muster(self, parts: int) -> None:
+        if self._roster_is_old() or not self.links or not all(link.is_open for link in self.links):
+            self._read_roster(need_worker=True)
+        # A link that is no longer listed stays until a request on it has been seen to fail.
+        self.links = [link for link in self.links if link.is_open]
+        linked = {link.address for link in self.links}
+        for address in self._roster:
+            if address not in linked and len(self.links) < min(self._limit or parts, parts):
+                self.links.append(DaskLink(self._client, self._loop, address))
+
+    def wait(self, links: Collection[DaskLink]) -> list[DaskLink]:
+        def is_ready(link: DaskLink) -> bool:
+            return link.reply.is_done or not link.is_listed
+
+        while not self._loop.wait(lambda: any(map(is_ready, links)), ROSTER_SECONDS):
+            self._read_roster(need_worker=False)  # A call to a dead worker takes long to fail.
+        return list(filter(is_ready, links))
+
+    def close(self) -> None:
+        links = self.links
+        super().close()
+        releases = [link.released for link in links if link.released]
+        if not self._client.asynchronous:  # Garbage collection can run on the client's own loop.
+            self._loop.wait(lambda: all(job.is_done for job in releases), RELEASE_SECONDS)
+
+    def _roster_is_old(self) -> bool:
+        return time.monotonic() - self._roster_time > ROSTER_SECONDS
+
+    def _read_roster(self, need_worker: bool) -> None:
+        deadline = time.monotonic() + PATIENCE_SECONDS
+        while (roster := self._ask_scheduler()) is None or (need_worker and not roster):
+            if time.monotonic() > deadline:
+                raise _silent_scheduler_error() if roster is None else _no_workers_error()
+            time.sleep(RETRY_SECONDS)
+        self._roster, self._roster_time = roster, time.monotonic()
+        listed = set(roster)
+        for link in self.links:
+            link.is_listed = link.address in listed
+
+    def _ask_scheduler(self) -> list[str] | None:
+        job = self._loop.start(_addresses, self._client)
+        self._loop.wait(lambda: job.is_done or self._client_is_closed(), PATIENCE_SECONDS)
+        if self._client_is_closed():
+            raise cp.SolverError(
+                "The Dask client is closed, or has lost its scheduler. Pass a new dask.distributed.Client."
+            )
+        if job.is_done and not job.task.cancelled() and not job.task.exception():
+            return job.task.result()
+        self._loop.cancel(job)
+        return None
+
+    def _client_is_closed(self) -> bool:
+        return self._client.status in ("closing", "closed")
+
+
+def _no_workers_error() -> cp.SolverError:
+    return NoWorkersError(
+        f"The Dask cluster has had no worker for {PATIENCE_SECONDS:g} s. Start one with `dask worker` or "
+        "cluster.scale(n), wait for it with client.wait_for_workers(1), and solve again."
+    )
+
+
+def _silent_scheduler_error() -> cp.SolverError:
+    return cp.SolverError(
+        f"The Dask scheduler has not answered for {PATIENCE_SECONDS:g} s. "
+        "Restart it, and pass a new dask.distributed.Client."
+    )
+
+
+class DaskExecutor(RemoteExecutor):
+    def __init__(self, client: Any, limit: int | None) -> None:
+        super().__init__(DaskFleet(client, limit))
+
+    @property
+    def name(self) -> str:
+        return "dask"

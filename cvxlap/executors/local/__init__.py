@@ -1,0 +1,1 @@
+"""Executors whose kernels live in this process."""

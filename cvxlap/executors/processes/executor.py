@@ -1,0 +1,93 @@
+"""Workers on this machine, started through pathos."""
+
+import os
+from collections.abc import Collection
+from contextlib import suppress
+
+import cvxpy as cp
+from multiprocess.connection import wait
+
+from cvxlap.executors.processes.spawning import CONTEXT, start_process
+from cvxlap.executors.processes.worker import serve
+from cvxlap.executors.remote.executor import RemoteExecutor
+from cvxlap.executors.remote.fleet import Fleet, Link
+from cvxlap.executors.remote.messages import WorkerLostError
+
+POLL_SECONDS = 1.0
+EXIT_SECONDS = 2.0
+
+
+class ProcessLink(Link):
+    def __init__(self) -> None:
+        self.connection, far_end = CONTEXT.Pipe()
+        with far_end:
+            self.process = start_process(serve, far_end)
+        self.pid = self.process.pid
+        self._owner = os.getpid()
+        self._has_spoken = False
+
+    @property
+    def is_inherited(self) -> bool:
+        """This is a fork of the process that the worker belongs to."""
+        return self._owner != os.getpid()
+
+    def send(self, message: bytes) -> None:
+        # An interrupt leaves half a message in the pipe, and the link closed so that it is replaced.
+        self.is_open = False
+        with suppress(OSError):
+            self.connection.send_bytes(message)
+        self.is_open = True
+
+    def receive(self) -> bytes:
+        self.is_open = False
+        with suppress(EOFError, OSError):
+            if self.connection.poll():
+                message = self.connection.recv_bytes()
+                self.is_open = self._has_spoken = True
+                return message
+        self.process.join(EXIT_SECONDS)
+        code = self.process.exitcode or 0
+        if code > 0 and not self._has_spoken:
+            raise cp.SolverError(
+                f"A worker process could not start (exit code {code}); its error is on stderr. "
+                "Use executor='threads', which needs no process."
+            )
+        raise WorkerLostError(f"it ended with {f'signal {-code}' if code < 0 else f'exit code {code}'}")
+
+    def close(self) -> None:
+        self.is_open, self.pid = False, None
+        if not self.is_inherited:
+            self.process.kill()
+            self.process.join()
+        self.connection.close()
+
+
+class ProcessFleet(Fleet[ProcessLink]):
+    def __init__(self, limit: int) -> None:
+        super().__init__()
+        self._limit = limit
+
+    def muster(self, parts: int) -> None:
+        for link in self.links:
+            if not link.is_open or link.is_inherited:
+                link.close()
+        self.links = [link for link in self.links if link.is_open]
+        while len(self.links) < min(self._limit, parts):
+            self.links.append(ProcessLink())
+
+    def wait(self, links: Collection[ProcessLink]) -> list[ProcessLink]:
+        owners = {handle: link for link in links for handle in (link.connection, link.process.sentinel)}
+        while True:
+            ready = [owners[handle] for handle in wait(list(owners), POLL_SECONDS)]
+            # A dead worker's own children can hold its pipes open.
+            if ready := ready or [link for link in links if not link.process.is_alive()]:
+                return list(dict.fromkeys(ready))
+
+
+class ProcessExecutor(RemoteExecutor):
+    def __init__(self, limit: int) -> None:
+        super().__init__(ProcessFleet(limit))
+
+    @property
+    def name(self) -> str:
+        return "processes"

@@ -1,0 +1,1 @@
+"""What the executors with workers in other processes share. `processes` and `dask` add a `Fleet` each."""

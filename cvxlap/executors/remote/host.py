@@ -1,0 +1,64 @@
+"""The worker's side of a remote executor."""
+
+import time
+
+import numpy as np
+
+from cvxlap.arrays import Array
+from cvxlap.executors.guards import solving
+from cvxlap.executors.remote.messages import (
+    Failure,
+    Reply,
+    Request,
+    Result,
+    Task,
+    decode,
+    decode_program,
+    encode,
+)
+from cvxlap.kernels.base import Kernel
+
+
+class Host:
+    """Keeps one worker's kernels. One thread calls `accept`, and one other thread calls `answer`."""
+
+    def __init__(self) -> None:
+        self._kernels: dict[int, Kernel] = {}
+        self._alphas: dict[int, Array] = {}
+        self._newest = 0.0
+
+    def accept(self, message: bytes) -> Request:
+        """Take in a request, which ends any older one after its current part."""
+        request = decode(message)
+        self._newest = max(self._newest, request.number)
+        return request
+
+    def abandon(self) -> None:
+        self._newest = np.inf
+
+    def answer(self, request: Request) -> bytes:
+        try:
+            with solving():
+                return encode(Reply(request.number, self._results(request)))
+        except BaseException as error:
+            return encode(Reply(request.number, failure=Failure.of(error)))
+
+    def _results(self, request: Request) -> tuple[Result, ...]:
+        if request.keep is not None and request.number == self._newest:
+            for slot in self._kernels.keys() - request.keep:
+                del self._kernels[slot]
+                self._alphas.pop(slot, None)
+        return tuple(self._perform(task) for task in request.tasks if request.number == self._newest)
+
+    def _perform(self, task: Task) -> Result:
+        began = time.perf_counter()
+        if task.program is not None:
+            program = decode_program(task.program, task.node)
+            self._kernels[task.slot] = program.start(self._kernels.get(task.slot))
+        kernel, started = self._kernels[task.slot], time.perf_counter()
+        # After an interrupt the driver repeats an alpha, and the kernel should not see that as a change.
+        if task.alpha is not None and not np.array_equal(task.alpha, self._alphas.get(task.slot, np.nan)):
+            self._alphas[task.slot] = task.alpha
+        outcome = None if task.v is None else kernel.prox(task.v, self._alphas[task.slot], task.tolerance)
+        prox_seconds = time.perf_counter() - started
+        return Result(kernel.details() if task.wants_details else outcome, started - began, prox_seconds)

@@ -1,0 +1,1 @@
+"""Every form of graph, read into nodes and edges. `reading.py` lists the stages. No CVXPY."""

@@ -1,0 +1,100 @@
+"""The Cartesian product of graphs."""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+
+from cvxlap.arrays import Array
+from cvxlap.errors import ModelError
+from cvxlap.graphs.edges import Edges, Graph
+from cvxlap.graphs.matching import read_alone
+from cvxlap.graphs.weights import Weights, checked_weights, distinct_objects, is_expression, take
+
+__all__ = ["Graph", "product"]
+
+
+def product(*graphs: Any, weights: Any = None) -> Graph:
+    """The Cartesian product of graphs, such as hour x weekday x place.
+
+    Two nodes are joined when they differ in one coordinate, along an edge of that factor.
+
+    Args:
+        graphs: The factors, each in any form that `Problem` takes as `graph`.
+        weights: One weight a factor, which multiplies that factor's own edge weights. Each is a number,
+            or an array that broadcasts to the blocks' shape.
+
+    Returns:
+        A graph whose nodes are tuples, in the order of `itertools.product`.
+    """
+    if not graphs:
+        raise ModelError("product needs at least one graph, as in product(hours, weekdays).")
+    scales = _factor_weights(weights, len(graphs))
+    factors = [_read_factor(graph, k) for k, graph in enumerate(graphs)]
+    sizes = [len(factor.nodes) for factor in factors]
+
+    heads, tails, sources = [], [], []
+    scaled = [_scaled(factor, scales[k], k) for k, factor in enumerate(factors)]
+    first_edge = 0
+    for k, factor in enumerate(factors):
+        numbers = np.arange(math.prod(sizes)).reshape(math.prod(sizes[:k]), sizes[k], -1)
+        heads.append(numbers[:, factor.heads].ravel())
+        tails.append(numbers[:, factor.tails].ravel())
+        own_edges = first_edge + np.arange(len(factor.heads))
+        sources.append(np.tile(np.repeat(own_edges, numbers.shape[2]), numbers.shape[0]))
+        first_edge += len(own_edges)
+
+    nodes = list(itertools.product(*(factor.nodes for factor in factors)))
+    edge_weights = take(_joined(scaled), np.concatenate(sources))
+    return Graph(Edges(nodes, np.concatenate(heads), np.concatenate(tails), edge_weights))
+
+
+def _read_factor(graph: Any, position: int) -> Edges:
+    try:
+        factor = read_alone(graph)
+    except ModelError as error:
+        raise ModelError(f"In factor {position} of the product: {error}") from None
+    if not factor.nodes:
+        raise ModelError(f"Factor {position} of the product has no nodes. Give it one, or leave it out.")
+    return factor
+
+
+def _factor_weights(weights: Any, count: int) -> Weights:
+    if weights is None:
+        return np.ones(count)
+    try:
+        listed = [weights] if is_expression(weights) else list(weights)
+    except TypeError:
+        listed = [weights]
+    if len(listed) != count:
+        raise ModelError(f"product needs one weight a graph: expected {count}, got {len(listed)}.")
+    return checked_weights(listed, lambda k: f"Factor {k} of the product")
+
+
+def _scaled(factor: Edges, scale: Array, position: int) -> Weights:
+    if isinstance(factor.weights, np.ndarray) and scale.ndim == 0:
+        return factor.weights * scale
+    try:
+        distinct, which = _distinct(factor.weights)
+        return take([np.asarray(weight * scale) for weight in distinct], which)
+    except ValueError:
+        raise ModelError(
+            f"Factor {position} of the product has a weight of shape {scale.shape}, which does not broadcast "
+            "with the weights of its edges. Give both the blocks' shape."
+        ) from None
+
+
+def _joined(parts: list[Weights]) -> Weights:
+    if all(isinstance(part, np.ndarray) for part in parts):
+        return np.concatenate(parts)
+    return [weight for part in parts for weight in take(*_distinct(part))]
+
+
+def _distinct(weights: Weights) -> tuple[list[Array], Array]:
+    """Each distinct weight as an array, and which one each edge has. Shared arrays keep assembly quick."""
+    if isinstance(weights, list):
+        firsts, which = distinct_objects(weights)
+        return [weights[k] for k in firsts.tolist()], which
+    values, which = np.unique(weights, return_inverse=True)
+    return list(map(np.asarray, values)), which

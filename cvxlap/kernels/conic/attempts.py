@@ -1,0 +1,138 @@
+"""Tries solvers on a cone program, one after another, until an answer passes the optimality check."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxlap.arrays import Array
+from cvxlap.errors import BlockError, ModelError
+from cvxlap.kernels.composite.kernel import SolverChoice
+from cvxlap.kernels.composite.rows import Kind
+from cvxlap.kernels.conic.program import Answer, ConeProgram
+from cvxlap.kernels.conic.solvers import Clarabel, Osqp, Scs, Solver
+from cvxlap.kernels.conic.through_cvxpy import ThroughCvxpy
+
+_RESIDENT: dict[str | None, type[Solver]] = {"SCS": Scs, "CLARABEL": Clarabel, "OSQP": Osqp}
+_TIGHTEST, _LOOSEST = 1e-11, 1e-5
+_GOOD_ENOUGH, _WORST_ACCEPTED, _NEARLY_SOLVED = 1e-9, 1e-6, 1e-3
+
+_SCS, _CLARABEL = SolverChoice("SCS"), SolverChoice("CLARABEL")
+_QUICK_SCS = SolverChoice("SCS")
+_LENIENT_CLARABEL = SolverChoice("CLARABEL", dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-8))
+
+
+class UnsolvedError(Exception):
+    """No solver gave a verified answer."""
+
+    def __init__(self, claims: set[str], reason: str, kind: type[Exception] = cp.SolverError) -> None:
+        self.claims, self._reason, self._kind = claims, reason, kind
+
+    def verdict(self, node: int) -> str:
+        """Whether the node is infeasible or unbounded; anything else is a failure."""
+        for status in ("infeasible", "unbounded"):
+            if status in self.claims:
+                return status
+        raise BlockError(node, self._reason, self._kind) from self.__cause__
+
+
+class Attempts:
+    def __init__(self, choice: SolverChoice, row_owner: Array) -> None:
+        self._choice, self._row_owner = choice, row_owner
+        self._scs_misses = self._turns = 0
+        self.feasible = self._options_work = False
+
+    def load(self, program: ConeProgram) -> None:
+        """Take a program with the same feasible set as any before it, but for scale."""
+        self._program, self._transpose = program, program.A.T
+        self._integer = bool(program.integrality.any())
+        self._solvers: dict[int, Solver] = {}
+
+    def _order(self) -> list[SolverChoice]:
+        if self._integer:
+            return [self._choice]
+        # SCS starts warm, so it goes first unless it has been missing; it can also polish Clarabel's answer.
+        reserves = [_CLARABEL, _SCS, _LENIENT_CLARABEL]
+        if self._choice.name is None:
+            self._turns += 1
+            return [_QUICK_SCS, *reserves] if self._turns % 2**self._scs_misses == 0 else reserves
+        return reserves if self._choice == _CLARABEL else [self._choice, *reserves]
+
+    def _patience(self) -> int:
+        """Roughly the SCS iterations that cost one Clarabel solve, whose factor grows faster with size."""
+        program = self._program
+        dense = sum(cone.size**2 for cone in program.cones if cone.kind == Kind.SEMIDEFINITE_CONE)
+        return min(max((program.A.nnz + program.P.nnz + dense) // 20, 400), 2500)
+
+    def solve(self, q: Array, tolerance: float, start: Answer | None) -> tuple[Answer, float]:
+        """The best answer found, and its error."""
+        tolerance = min(max(tolerance, _TIGHTEST), _LOOSEST)
+        best, least, reports = start, np.inf, {}
+        for choice in self._order():
+            answer = self._run(choice, q, tolerance, best)
+            error = self._error(answer, q) if answer.status == "solved" else np.inf
+            reports[choice.name] = (
+                f"inaccurate by {error:.0e}" if answer.status == "solved" else answer.status
+            )
+            if error < least:
+                best, least = answer, error
+            accepted = least <= max(3 * tolerance, _GOOD_ENOUGH)
+            if choice is _QUICK_SCS:
+                self._scs_misses = 0 if accepted else self._scs_misses + 1
+            if accepted:
+                break
+        if best is not None and least <= max(_WORST_ACCEPTED, 10 * tolerance):
+            self.feasible = True
+            return best, least
+        # A claim that there is no solution does not stand against one that was found, or nearly.
+        claims = set() if least <= _NEARLY_SOLVED else set(reports.values()) - {"infeasible" * self.feasible}
+        tried = "; ".join(f"{name or 'the default solver'}: {report}" for name, report in reports.items())
+        raise UnsolvedError(
+            claims,
+            f"no solver could solve this block ({tried}). Rescale its data, loosen any constraint that "
+            "leaves no room at all, or pass another solver=.",
+        )
+
+    def _run(self, choice: SolverChoice, q: Array, tolerance: float, start: Answer | None) -> Answer:
+        users = choice is self._choice and choice.options is not None
+        try:
+            if id(choice) not in self._solvers:
+                options = {"max_iters": self._patience()} if choice is _QUICK_SCS else choice.options
+                self._solvers[id(choice)] = self._build(choice.name, dict(options or {}))
+            answer = self._solvers[id(choice)].solve(q, tolerance, start)
+        except UnsolvedError:
+            raise
+        except Exception as failure:
+            if users and not self._options_work and not isinstance(failure, cp.SolverError):
+                reason = f"{choice.name} rejected solver_opts {choice.options}: {failure}. Check them."
+                raise UnsolvedError(set(), reason, ModelError) from failure
+            return Answer(f"{type(failure).__name__}: {failure}")
+        self._options_work |= users
+        return answer
+
+    def _build(self, name: str | None, options: dict[str, Any]) -> Solver:
+        if name in _RESIDENT and not self._integer and not (name == "OSQP" and self._program.cones):
+            return _RESIDENT[name](self._program, options)
+        try:
+            return ThroughCvxpy(self._program, options, name)
+        except cp.SolverError as refusal:
+            reason = f"{name} cannot solve this kind of block. Leave solver=None, or choose SCS or CLARABEL."
+            if self._integer:
+                who = f"{name} cannot" if name else "no installed solver can"
+                reason = (
+                    f"{who} solve this block's mixed-integer subproblem, which has a quadratic term. "
+                    "Install SCIP: pip install pyscipopt"
+                )
+            raise UnsolvedError(set(), reason) from refusal
+
+    def _error(self, answer: Answer, q: Array) -> float:
+        """The largest violation of the optimality conditions."""
+        if self._integer:
+            return 0.0
+        program, (_, z, y, slack) = self._program, answer
+        with np.errstate(all="ignore"):
+            primal = np.abs(program.A @ z + slack - program.b) / (1 + np.abs(program.b) + np.abs(slack))
+            dual = np.abs(program.P @ z + q + self._transpose @ y)
+            gap = np.abs(np.bincount(self._row_owner, y * slack)) / max(1.0, np.abs(z).max())
+            error = np.max([primal.max(), dual.max(), gap.max()])
+        return float(error) if np.isfinite(error) else np.inf

@@ -1,0 +1,158 @@
+"""Resident SCS, Clarabel and OSQP objects behind one interface."""
+
+import threading
+from abc import ABC, abstractmethod
+from typing import Any
+
+import clarabel
+import numpy as np
+import osqp
+import scipy.sparse as sp
+import scs
+
+from cvxlap.arrays import Array
+from cvxlap.kernels.composite.rows import Kind
+from cvxlap.kernels.conic.program import Answer, Cone, ConeProgram
+from cvxlap.kernels.conic.quiet import without_scs_warning
+
+# OSQP solves that overlap leave its signal handler in place, and Ctrl-C is then lost.
+_OSQP_TURN = threading.Lock()
+
+
+class Solver(ABC):
+    """Solves one cone program again and again, with a new linear cost each time."""
+
+    def __init__(self, program: ConeProgram, options: dict[str, Any]) -> None:
+        self.program, self.options = program, options
+        self._resident: Any = None
+        self._tolerance = np.inf
+
+    @abstractmethod
+    def solve(self, q: Array, tolerance: float, start: Answer | None) -> Answer: ...
+
+
+def _with_short_indices(matrix: sp.csc_array) -> sp.csc_matrix:
+    copy = sp.csc_matrix(matrix, copy=True)
+    copy.indices, copy.indptr = copy.indices.astype(np.int32), copy.indptr.astype(np.int32)
+    copy.sort_indices()
+    return copy
+
+
+class Scs(Solver):
+    def __init__(self, program: ConeProgram, options: dict[str, Any]) -> None:
+        super().__init__(program, options)
+        self._order = np.arange(len(program.b))
+        by_kind: dict[Kind, list[Cone]] = {kind: [] for kind in Kind}
+        for cone in program.cones:
+            by_kind[cone.kind].append(cone)
+        if by_kind[Kind.GENERAL_POWER_CONE]:
+            raise ValueError("SCS has no n-dimensional power cone")
+        for cone in by_kind[Kind.SEMIDEFINITE_CONE]:
+            # SCS reads the lower triangle by columns, and Clarabel the upper.
+            row, column = np.triu_indices(cone.order)
+            self._order[cone.rows] = cone.rows.start + column * (column + 1) // 2 + row
+        self._inverse_order = np.argsort(self._order)
+        self._cones = {
+            "z": program.equalities,
+            "l": program.inequalities,
+            "q": [cone.size for cone in by_kind[Kind.SECOND_ORDER_CONE]],
+            "s": [cone.order for cone in by_kind[Kind.SEMIDEFINITE_CONE]],
+            "ep": len(by_kind[Kind.EXPONENTIAL_CONE]),
+            "p": [float(cone.exponents[0]) for cone in by_kind[Kind.POWER_CONE]],
+        }
+        self._scale = 1.0
+
+    def solve(self, q: Array, tolerance: float, start: Answer | None) -> Answer:
+        program, order = self.program, self._order
+        if tolerance < self._tolerance:
+            # SCS fixes its tolerance when it factors, so it gets some in hand.
+            self._tolerance = max(tolerance / 10, min(tolerance, 1e-10))
+            data = {"P": sp.triu(program.P), "A": program.A[order]}
+            data = {name: _with_short_indices(matrix) for name, matrix in data.items()}
+            settings = {"eps_abs": self._tolerance, "eps_rel": 0.0, "max_iters": 2500, "scale": self._scale}
+            settings |= {"verbose": False, **self.options}
+            if "eps" in settings:
+                settings["eps_abs"] = settings["eps_rel"] = settings.pop("eps")
+            self._resident = scs.SCS({**data, "b": program.b[order], "c": q}, self._cones, **settings)
+        else:
+            self._resident.update(c=q)
+        guess = () if start is None else (start.z, start.y[order], start.slack[order])
+        with without_scs_warning():
+            result = self._resident.solve(bool(guess), *guess)
+        code, self._scale = result["info"]["status_val"], result["info"]["scale"]
+        if code == scs.SIGINT:
+            raise KeyboardInterrupt
+        status = {scs.INFEASIBLE: "infeasible", scs.UNBOUNDED: "unbounded"}.get(code, "failed")
+        if code in (scs.SOLVED, scs.SOLVED_INACCURATE):
+            status = "solved"
+        return Answer(status, result["x"], result["y"][self._inverse_order], result["s"][self._inverse_order])
+
+
+class Clarabel(Solver):
+    def solve(self, q: Array, tolerance: float, start: Answer | None) -> Answer:
+        if self._resident is not None and self._resident.is_data_update_allowed():
+            self._resident.update(q=q)
+        else:
+            self._resident = self._build(q)
+        result = self._resident.solve()
+        verdicts = {"PrimalInfeasible": "infeasible", "DualInfeasible": "unbounded"}
+        status = verdicts.get(str(result.status).removeprefix("Almost"), "solved")
+        return Answer(status, np.array(result.x), np.array(result.z), np.array(result.s))
+
+    def _build(self, q: Array) -> Any:
+        program, settings = self.program, clarabel.DefaultSettings()
+        # An interior point can be as far off as the root of its gap, unless short steps keep it central.
+        tight = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-10, "max_step_fraction": 0.8}
+        for name, value in {"verbose": False, "max_threads": 1, **tight, **self.options}.items():
+            setattr(settings, name, value)
+        cones = [clarabel.ZeroConeT(program.equalities), clarabel.NonnegativeConeT(program.inequalities)]
+        cones += map(self._cone, program.cones)
+        upper = _with_short_indices(sp.triu(program.P))
+        return clarabel.DefaultSolver(upper, q, _with_short_indices(program.A), program.b, cones, settings)
+
+    @staticmethod
+    def _cone(cone: Cone) -> Any:
+        match cone.kind:
+            case Kind.SECOND_ORDER_CONE:
+                return clarabel.SecondOrderConeT(cone.size)
+            case Kind.SEMIDEFINITE_CONE:
+                return clarabel.PSDTriangleConeT(cone.order)
+            case Kind.EXPONENTIAL_CONE:
+                return clarabel.ExponentialConeT()
+            case Kind.POWER_CONE:
+                return clarabel.PowerConeT(float(cone.exponents[0]))
+        return clarabel.GenPowerConeT(cone.exponents[:-1].tolist(), 1)
+
+
+class Osqp(Solver):
+    def solve(self, q: Array, tolerance: float, start: Answer | None) -> Answer:
+        program = self.program
+        accuracy = {"eps_abs": tolerance, "eps_rel": 0.0}
+        if self._resident is None:
+            lower = np.where(np.arange(len(program.b)) < program.equalities, program.b, -np.inf)
+            settings = {"verbose": False, "max_iter": 20_000, **accuracy, **self.options}
+            resident = osqp.OSQP()
+            upper = _with_short_indices(sp.triu(program.P))
+            resident.setup(upper, q, _with_short_indices(program.A), lower, program.b, **settings)
+            self._resident = resident
+        else:
+            self._resident.update(q=q)
+            self._resident.update_settings(**{key: self.options.get(key, accuracy[key]) for key in accuracy})
+        if start is not None:
+            self._resident.warm_start(start.z, start.y)
+        with _OSQP_TURN:
+            result = self._resident.solve(raise_error=False)
+        if result.info.status == "interrupted":
+            raise KeyboardInterrupt
+        status = {"primal infeasible": "infeasible", "dual infeasible": "unbounded"}.get(result.info.status)
+        if status is not None:
+            return Answer(status)
+        return linear_answer(program, np.array(result.x, float), np.array(result.y, float))
+
+
+def linear_answer(program: ConeProgram, z: Array, y: Array) -> Answer:
+    """The answer of a QP solver, with its slack and dual moved into their cones."""
+    slack = np.maximum(program.b - program.A @ z, 0)
+    slack[: program.equalities] = 0
+    y[program.equalities :] = np.maximum(y[program.equalities :], 0)
+    return Answer("solved", z, y, slack)

@@ -1,0 +1,1 @@
+"""The kernel for a low-rank block with one limit, which it moves into the objective."""

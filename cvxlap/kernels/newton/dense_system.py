@@ -1,0 +1,91 @@
+"""A batch of dense matrices, each with a factor kept for the slots that were last free."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from cvxlap.arrays import Array
+from cvxlap.kernels.composite.staircase import Subset
+
+SMALL = 48
+_TINY, _MANY = 16, 48
+
+
+class DenseSystem:
+    def __init__(self, matrices: Array, definite: bool) -> None:
+        self.matrices, self._definite = matrices, definite
+        count, size, _ = matrices.shape
+        self.stale = np.ones(count, bool)
+        """Set by whoever changes a matrix."""
+        self._free = np.zeros((count, size), bool)
+        # Inverses apply in one batched call; large matrices are cheaper to factor one by one.
+        self._inverses = np.zeros_like(matrices) if size <= SMALL else None
+        self._factors: dict[int, tuple[Array, Array]] = {}
+
+    def multiply(self, w: Array, nodes: Subset) -> Array:
+        return _times(self.matrices[nodes], w)
+
+    def solve(self, rhs: Array, free: Array, nodes: Subset) -> Array:
+        numbers, changed = np.arange(len(self.stale))[nodes], self.stale[nodes].copy()
+        changed[np.flatnonzero(free != self._free[nodes]) // free.shape[1]] = True
+        if changed.any():
+            self._factor(numbers[changed], free[changed])
+        if self._inverses is not None:
+            return _times(self._inverses[nodes], rhs)
+        solution = np.zeros_like(rhs)
+        masks = [slice(None)] * len(free) if free.all() else free
+        for line, (node, mask) in enumerate(zip(numbers.tolist(), masks, strict=True)):
+            if node in self._factors:
+                solution[line][mask] = lapack.dgetrs(*self._factors[node], rhs[line][mask])[0]
+        return solution
+
+    def _factor(self, nodes: Array, free: Array) -> None:
+        self.stale[nodes] = True
+        if self._inverses is not None:
+            many_tiny = self._definite and free.shape[1] <= _TINY and len(nodes) >= _MANY
+            self._inverses[nodes] = (_sweep if many_tiny else _masked_inverses)(self.matrices[nodes], free)
+        else:
+            for node, mask in zip(nodes.tolist(), free, strict=True):
+                self._factors.pop(node, None)
+                if mask.any():
+                    matrix = self.matrices[node] if mask.all() else self.matrices[node][mask][:, mask]
+                    self._factors[node] = lapack.dgetrf(matrix)[:2]
+        self._free[nodes], self.stale[nodes] = free, False
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    # BLAS is called once a matrix, which does not pay for tiny ones.
+    return (
+        np.einsum("nij,nj->ni", matrices, vectors) if vectors.shape[1] <= 4 else np.matvec(matrices, vectors)
+    )
+
+
+def _sweep(matrices: Array, free: Array) -> Array:
+    """Gauss-Jordan on all matrices at once, which beats a LAPACK call for each. They need no pivoting."""
+    free = np.ascontiguousarray(free.T)
+    work = np.ascontiguousarray(matrices.transpose(1, 2, 0))
+    work *= free[:, None] & free
+    update = np.empty_like(work)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        for slot, is_free in enumerate(free):
+            reciprocal = np.where(is_free, 1 / work[slot, slot], 0)
+            line = work[slot] * reciprocal
+            work -= np.multiply(work[slot][:, None], line, out=update)
+            work[slot], work[:, slot] = line, line
+            work[slot, slot] = -reciprocal
+    return np.negative(work, out=work).transpose(2, 0, 1)
+
+
+def _masked_inverses(matrices: Array, free: Array) -> Array:
+    if not free.all():
+        matrices = np.where(free[:, :, None] & free[:, None, :], matrices, np.eye(free.shape[1]))
+    return _invert(matrices)
+
+
+def _invert(matrices: Array) -> Array:
+    """Each matrix's inverse, or NaN for a singular one."""
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        if len(matrices) == 1:
+            return np.full_like(matrices, np.nan)
+        return np.concatenate([_invert(half) for half in np.array_split(matrices, 2)])

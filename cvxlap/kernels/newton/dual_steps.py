@@ -1,0 +1,149 @@
+"""Newton steps on the duals of a few rows, given which every column has a closed form."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxlap.arrays import Array
+from cvxlap.kernels.composite.staircase import Subset
+from cvxlap.kernels.newton.dense_system import DenseSystem
+from cvxlap.kernels.newton.kernel import StepSolver
+from cvxlap.kernels.newton.pivoting import Linearization, pivot, subset
+from cvxlap.kernels.newton.saddle import Evaluation, Saddle
+
+_NEWTON_STEPS, _LINE_STEPS = 60, 60
+_WORTH_AMENDING = 5000
+
+
+class DualPoint(NamedTuple):
+    target: Array
+    """Where the columns would be without their bounds and kinks."""
+    z: Array
+    y: Array
+    residual: Array
+    """Of the duals' conditions."""
+
+
+class DualSteps(StepSolver):
+    regularization = 1e-9
+
+    def __init__(self, saddle: Saddle) -> None:
+        super().__init__(saddle)
+        self._rows = saddle.dualized.dense
+        self.follow_saddle()
+        count, depth, _ = self._rows.shape
+        self._schur = DenseSystem(np.zeros((count, depth, depth)), definite=True)
+
+    def follow_saddle(self) -> None:
+        saddle = self.saddle
+        self._columns = saddle.stairs.slots(slice(saddle.width))
+        self.duals, self.curvature = saddle.stairs.slots(slice(saddle.width, None)), saddle.curvature
+
+    def set_diagonal(self, columns: Array, duals: Array) -> None:
+        self.full_curvature, self._compliance = self.curvature + columns, self.saddle.delta + duals
+        self._free: Array | None = None
+
+    def step(self, at: Linearization, evaluation: Evaluation, nodes: Array) -> tuple[Array, Array]:
+        width, count = self.saddle.width, len(at.w)
+        start_z, y = at.w[:, :width], at.w[:, width:]
+        point = DualPoint(
+            start_z - at.residual[:, :width] / self.full_curvature, start_z, y, at.residual[:, width:]
+        )
+        point, going = self.settle(point, at.noise[:, width:], nodes)
+        w = np.concatenate([point.z, point.y], axis=1)
+        if len(nodes) < count:
+            w = np.where(np.isin(np.arange(count), nodes)[:, None], w, at.w)
+        return w, going
+
+    def settle(self, start: DualPoint, noise: Array, nodes: Array) -> tuple[DualPoint, Array]:
+        """Follow a new target. Also gives the nodes that did not settle. The residual is left stale."""
+        (target, _, y, residual), curvature, rows = start, self.full_curvature, self.saddle.dualized
+        z, count = self._columns.prox(target, curvature), len(y)
+        going = nodes if y.size else nodes[:0]
+        if len(going):
+            rung, residual = self._columns.rungs(z), residual - rows.forward(z - start.z)
+        for _ in range(_NEWTON_STEPS if len(going) else 0):
+            self._update_schur((rung & 1) == 0, going)
+            aim, _ = pivot(self._schur, Linearization(self.duals, y, residual, noise), going, 50)
+            move = aim - y
+            shift = rows.backward(move)
+            aimed = target - shift / curvature
+            trial = self._columns.prox(aimed, curvature)
+            trial_rung = self._columns.rungs(trial)
+            # Where no column changed its rung, the step was exact.
+            going = going[(trial_rung != rung).any(axis=1)[going]]
+            if not len(going):
+                y, z, target = aim, trial, aimed
+                break
+            length, here = np.ones((count, 1)), subset(going, count)
+            line = _Line(self, here, target, z, shift)
+            length[here, 0], trial[here] = line.search(move[here], residual[here], trial[here])
+            if length.min() < 1:
+                aim, move = np.where(length == 1, aim, y + length * move), length * move
+                aimed, trial_rung = target - length * shift / curvature, self._columns.rungs(trial)
+            residual = residual + self._compliance * move - rows.forward(trial - z)
+            y, z, target, rung = aim, trial, aimed, trial_rung
+        return DualPoint(target, z, y, residual), going
+
+    def _update_schur(self, free: Array, nodes: Array) -> None:
+        """Keep `rows @ diag(free / curvature) @ rows.T + compliance` current at these nodes."""
+        known, self._free = self._free, None
+        if known is None:
+            known, nodes = free.copy(), np.arange(len(free))
+        else:
+            changed = free != known
+            nodes = nodes[changed.any(axis=1)[nodes]]
+            known[nodes], self._schur.stale[nodes] = free[nodes], True
+            if self._rows[0].size > _WORTH_AMENDING:
+                nodes = nodes[[not self._amend(node, changed[node], free[node]) for node in nodes]]
+        if len(nodes):
+            rooted = (
+                self._rows[subset(nodes, len(free))]
+                * np.sqrt(free[nodes] / self.full_curvature[nodes])[:, None, :]
+            )
+            schur = rooted @ rooted.mT
+            diagonal = np.einsum("nii->ni", schur)
+            diagonal += 1e-14 * diagonal + self._compliance[nodes]
+            self._schur.matrices[nodes], self._schur.stale[nodes] = schur, True
+        self._free = known
+
+    def _amend(self, node: int, changed: Array, free: Array) -> bool:
+        """Add and remove only the columns that changed, unless that is slow or would cancel."""
+        columns = np.flatnonzero(changed)
+        if 4 * len(columns) > len(free):
+            return False
+        rows, schur = self._rows[node].take(columns, axis=1), self._schur.matrices[node]
+        before = schur.diagonal().copy()
+        schur += (rows * ((2 * free[columns] - 1) / self.full_curvature[node][columns])) @ rows.T
+        return bool((schur.diagonal() > 0.3 * before).all())
+
+
+class _Line:
+    """The negated dual function along a Newton step. Its slope is piecewise linear and rises."""
+
+    def __init__(self, steps: DualSteps, nodes: Subset, target: Array, z: Array, shift: Array) -> None:
+        self._stairs, self._nodes = steps._columns, nodes
+        self._curvature, self._compliance = steps.full_curvature[nodes], steps._compliance[nodes]
+        self._target, self._z, self._shift = target[nodes], z[nodes], shift[nodes]
+
+    def search(self, move: Array, residual: Array, z: Array) -> tuple[Array, Array]:
+        """A step length near the minimum, and the columns there. `z` has them at length one."""
+        first, bend = np.vecdot(move, residual), np.vecdot(move, self._compliance * move)
+        length, low, high = np.ones(len(z)), np.zeros(len(z)), np.ones(len(z))
+        low_slope, high_slope = first, first
+        for attempt in range(_LINE_STEPS):
+            slope = first + length * bend - np.vecdot(self._shift, z - self._z)
+            good = (slope <= -0.1 * first) & ((slope >= 0.1 * first) | (length == 1)) | (first >= 0)
+            if good.all():
+                break
+            rising = slope > 0
+            low, low_slope = np.where(rising, low, length), np.where(rising, low_slope, slope)
+            high, high_slope = np.where(rising, length, high), np.where(rising, slope, high_slope)
+            # With no free column the step is far too long, so bisection works on its logarithm.
+            guess = np.where(low > 0, np.sqrt(low * high), high / 100)
+            if attempt % 2 == 0:
+                guess = low - low_slope * (high - low) / np.maximum(high_slope - low_slope, 1e-300)
+            length = np.where(good, length, guess)
+            moved = self._target - length[:, None] * self._shift / self._curvature
+            z = self._stairs.prox(moved, self._curvature, self._nodes)
+        return length, z

@@ -1,0 +1,235 @@
+"""The exact kernel: warm-started Newton steps on a batch's optimality conditions.
+
+A step solves the conditions with smooth rows replaced by their quadratic model, so one step is
+exact for a QP. An answer counts only once the true conditions hold; a node that does not get there
+goes to the conic solvers. `StepSolver`s differ only in their linear algebra.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from cvxlap.arrays import Array, norm
+from cvxlap.kernels.base import Kernel
+from cvxlap.kernels.composite.equilibration import equilibrate, typical_length
+from cvxlap.kernels.composite.kernel import CompositeKernel, SolverChoice
+from cvxlap.kernels.composite.model import Composite
+from cvxlap.kernels.conic.kernel import ConicKernel, check_bounded
+from cvxlap.kernels.newton.lines import line_maxima
+from cvxlap.kernels.newton.pivoting import Linearization
+from cvxlap.kernels.newton.saddle import Evaluation, Saddle
+
+_ROUNDING = 1e-14
+FEASIBILITY = 1e-10
+_QP_STEPS, _SMOOTH_STEPS = 8, 60
+_SLOW = 0.05
+_TINY = 1e-150
+RIGID = np.finfo(float).max
+
+
+class StepSolver(ABC):
+    dualizes_all: ClassVar[bool] = True
+    regularization: ClassVar[float]
+    """Added, relative to a node's stiffness, where the matrix could be singular. It damps a step
+    and leaves the answer unchanged."""
+
+    def __init__(self, saddle: Saddle) -> None:
+        self.saddle = saddle
+        self.curvature = saddle.curvature
+        """The diagonal of the Hessian that steps use."""
+
+    def damping(self, curvature: Array, floor: Array) -> Array:
+        """What to add to each column's curvature."""
+        return np.maximum(floor - curvature, 0)
+
+    @abstractmethod
+    def set_diagonal(self, columns: Array, duals: Array) -> None:
+        """Add these to the diagonal of the blocks' own Jacobian."""
+
+    @abstractmethod
+    def step(self, at: Linearization, evaluation: Evaluation, nodes: Array) -> tuple[Array, Array]:
+        """The next `w`, and those of the nodes for which no step was found."""
+
+    def refresh(self, evaluation: Evaluation, nodes: Array) -> None:  # noqa: B027
+        """Renew the quadratic model at nodes where the old one makes slow progress."""
+
+
+class _Assessment(NamedTuple):
+    error: Array
+    met: Array
+
+
+class NewtonKernel(CompositeKernel):
+    def __init__(self, model: Composite, solver: type[StepSolver], previous: Kernel | None) -> None:
+        super().__init__(model)
+        self._model, self._column_scale, self._row_scale = equilibrate(model)
+        self._saddle = saddle = Saddle(self._model, solver.dualizes_all)
+        self._solver = solver(saddle)
+        self._length = typical_length(self._model)[:, None]
+        self._prepared_for: Array | None = None
+        start = np.zeros(saddle.shape)
+        if isinstance(previous, NewtonKernel) and previous._w.shape == saddle.shape:
+            start = previous._w.copy()
+        saddle.smooth.enter_domain(start[:, : saddle.width])
+        self._move_to(saddle.stairs.prox(start, RIGID))
+        self._solver.refresh(self._evaluation, np.arange(saddle.shape[0]))
+
+    def reprice(self, model: Composite) -> None:
+        self._model = replace(self._model, linear=model.linear * self._column_scale, constant=model.constant)
+        self._saddle.reprice(self._model)
+        self._move_to(self._w)
+
+    def _move_to(self, w: Array) -> None:
+        self._evaluated: Evaluation | None = None
+        self._w = w
+
+    @property
+    def _evaluation(self) -> Evaluation:
+        if self._evaluated is None:
+            self._evaluated = self._saddle.evaluate(self._w)
+        return self._evaluated
+
+    def _z(self) -> Array:
+        return self._w[:, : self._saddle.width]
+
+    def minimize(self, weight: Array, pull: Array, tolerance: float) -> tuple[Array, float, float]:
+        saddle = self._saddle
+        self._pull = saddle.columns.padded(pull)
+        self._pull_size = np.abs(self._pull)
+        if weight is not self._prepared_for:
+            self._prepare(weight)
+        self._rescued: tuple[Array, Array] | None = None
+        with np.errstate(over="ignore", invalid="ignore"):
+            error, met = self._iterate(np.flatnonzero(~saddle.contradictory), tolerance)
+            if not met.all():
+                error[~met] = self._rescue(np.flatnonzero(~met), weight, pull, tolerance)
+        z = saddle.columns.flat(self._z())
+        at = self._evaluation
+        value = saddle.value(z, at.dualized_arguments) + saddle.smooth.value(at.smooth)
+        return z * self._column_scale, float(value), float(error.max())
+
+    def _prepare(self, weight: Array) -> None:
+        saddle, solver = self._saddle, self._solver
+        self._prepared_for, self._weight_by_slot = None, saddle.columns.padded(weight)
+        curvature = solver.curvature + self._weight_by_slot
+        force = line_maxima(self._evaluation.force + self._pull_size)
+        self._stiffness = np.maximum(
+            line_maxima(curvature), force / np.where(self._length > 0, self._length, np.inf)
+        )
+        damping = solver.damping(curvature, solver.regularization * self._stiffness)
+        self._is_damped = bool(damping.any())
+        solver.set_diagonal(
+            self._weight_by_slot + damping, (saddle.delta == 0) * solver.regularization / self._stiffness
+        )
+        self._measure_curvature()
+        self._noise = _ROUNDING * self._scales()
+        self._prepared_for = weight
+
+    def _measure_curvature(self) -> None:
+        # Near its edge a logarithm's curvature is huge only locally, and must not excuse a large residual.
+        saddle = self._saddle
+        curvature = saddle.curvature if len(saddle.smooth.rows.functions.positive) else self._solver.curvature
+        self._root_curvature = np.sqrt(curvature + self._weight_by_slot)
+
+    def _iterate(self, nodes: Array, tolerance: float) -> _Assessment:
+        """Step at these nodes until they meet the tolerance or fail."""
+        saddle, residual = self._saddle, self._residual()
+        quadratic, outside = saddle.smooth.quadratic, saddle.smooth.outside(self._evaluation.smooth)
+        if len(outside):
+            nodes = np.setdiff1d(nodes, outside)
+        error = np.ones(saddle.shape[0])
+        for _ in range(_QP_STEPS if quadratic else _SMOOTH_STEPS):
+            at = Linearization(saddle.stairs, self._w, residual, self._noise)
+            w, stuck = self._solver.step(at, self._evaluation, nodes)
+            if not np.isfinite(w.sum()):
+                lost = ~np.isfinite(w.sum(axis=1))
+                w[lost], stuck = self._w[lost], np.union1d(stuck, np.flatnonzero(lost))
+            self._move_to(w)
+            residual = self._residual()
+            state = self._assess(residual, tolerance)
+            state.met[saddle.smooth.outside(self._evaluation.smooth)] = False
+            going = ~state.met
+            going[stuck] = False
+            nodes = nodes[going[nodes]]
+            if not len(nodes):
+                break
+            if not quadratic:
+                self._solver.refresh(
+                    self._evaluation, nodes[state.error[nodes] > _SLOW * error[nodes].clip(max=_SLOW)]
+                )
+                self._measure_curvature()
+            error = state.error
+        return state
+
+    def _residual(self) -> Array:
+        residual = self._evaluation.residual.copy()
+        residual[:, : self._saddle.width] += self._weight_by_slot * self._z() - self._pull
+        return residual
+
+    def _scales(self) -> Array:
+        """By slot, the size of the terms that cancel in its condition: a force or a length."""
+        saddle, size = self._saddle, np.abs(self._z())
+        force = self._evaluation.force + self._pull_size
+        largest = line_maxima(force) + _TINY
+        force += self._root_curvature * line_maxima(self._root_curvature * size)
+        force += 1e-3 * largest
+        if not len(saddle.dualized):
+            return force
+        length = np.maximum(line_maxima(size), 1e-8 * largest / self._stiffness)
+        return np.concatenate([force, length + np.abs(saddle.offset) + saddle.delta * largest], axis=1)
+
+    def _assess(self, residual: Array, tolerance: float) -> _Assessment:
+        saddle, scales = self._saddle, self._scales()
+        self._noise = _ROUNDING * scales
+        unmet = saddle.stairs.unmet(self._w, -residual)
+        unmet /= scales
+        error = line_maxima(unmet)[:, 0]
+        met = (error <= tolerance) & ~saddle.contradictory
+        if len(saddle.dualized):
+            met &= line_maxima(unmet[:, saddle.width :])[:, 0] <= FEASIBILITY
+        return _Assessment(error, met)
+
+    def _duals(self) -> Array:
+        saddle, y = self._saddle, np.zeros(len(self._model.rows))
+        y[saddle.is_dualized] = saddle.dualized.lines.flat(self._w[:, saddle.width :])
+        return y
+
+    def _rescue(self, nodes: Array, weight: Array, pull: Array, tolerance: float) -> Array:
+        """Solve these nodes with a conic solver, then polish from the active set that it shows."""
+        saddle, model = self._saddle, self._model
+        columns, rows, _ = model.select(nodes)
+        fallback = ConicKernel(model.take(nodes), SolverChoice("CLARABEL"))
+        _, _, fallback_error = fallback.minimize(weight[columns], pull[columns], min(tolerance, 1e-9))
+        z, y = saddle.columns.flat(self._z()).copy(), self._duals()
+        z[columns], y[rows] = fallback.details()
+        # That error is relative to these nodes' answers, which may be nothing beside the batch's.
+        fallback_error *= norm((z * model.coupled)[columns]) / (norm(z * model.coupled) or 1)
+        rough = saddle.stairs.prox(saddle.slots(z, y[saddle.is_dualized]), RIGID)
+        self._move_to(rough)
+
+        curvature = np.where(np.arange(saddle.shape[1]) < saddle.width, self._stiffness, 1 / self._stiffness)
+        snapped = rough.copy()
+        snapped[nodes] = saddle.stairs.prox(rough - self._residual() / curvature, curvature)[nodes]
+        self._move_to(snapped)
+        self._solver.refresh(self._evaluation, nodes)
+        self._prepare(weight)
+        error, met = self._iterate(nodes, tolerance)
+        unpolished = np.zeros(len(model.nodes), bool)
+        unpolished[nodes] = ~met[nodes]
+        if unpolished.any():
+            self._move_to(np.where(unpolished[:, None], rough, self._w))
+            self._rescued = unpolished[model.row_owner], y
+        return np.where(unpolished, fallback_error, error)[nodes]
+
+    def check_bounded(self) -> None:
+        check_bounded(self._model)
+
+    def details(self) -> tuple[Array, Array]:
+        saddle, y = self._saddle, self._duals()
+        z, force = (saddle.columns.flat(lines[:, : saddle.width]) for lines in (self._w, -self._residual()))
+        y[saddle.folded.mask] = saddle.folded.duals(z, force)
+        if self._rescued is not None:
+            y = np.where(*self._rescued, y)
+        return z * self._column_scale, y * self._row_scale

@@ -1,0 +1,67 @@
+"""Block principal pivoting (Judice and Pires) on a batch of small optimality systems."""
+
+from typing import Protocol
+
+import numpy as np
+
+from cvxlap.arrays import Array
+from cvxlap.kernels.composite.staircase import Staircase, Subset
+
+_PATIENCE = 3
+
+
+class LinearSystem(Protocol):
+    """One square matrix `K` a node, whose symmetric part is positive definite."""
+
+    def multiply(self, w: Array, nodes: Subset) -> Array: ...
+
+    def solve(self, rhs: Array, free: Array, nodes: Subset) -> Array:
+        """Solve with the rows and columns marked `free`; the other slots, zero in `rhs`, stay zero."""
+
+
+class Linearization:
+    """The condition `0 in residual + K (u - w) + stairs'(u)`, met once within `noise`."""
+
+    def __init__(self, stairs: Staircase, w: Array, residual: Array, noise: Array) -> None:
+        self.stairs, self.w, self.residual, self.noise = stairs, w, residual, noise
+
+
+def subset(nodes: Array, total: int) -> Subset:
+    """An index for sorted `nodes` that copies nothing when it means all of them."""
+    return slice(None) if len(nodes) == total else nodes
+
+
+def pivot(system: LinearSystem, at: Linearization, nodes: Array, limit: int) -> tuple[Array, Array]:
+    """Solve for `u` at these nodes. Also gives the nodes that did not settle, which keep `w`."""
+    answer = at.w.copy()
+    if at.stairs.is_flat:
+        here = subset(nodes, len(answer))
+        answer[here] -= system.solve(at.residual[here], np.ones((len(nodes), answer.shape[1]), bool), here)
+        return answer, nodes[:0]
+    rung = at.stairs.rungs(at.w[nodes], subset(nodes, len(answer)))
+    fewest, patience = np.full(len(nodes), np.inf), np.full(len(nodes), _PATIENCE)
+    for _ in range(limit):
+        here = subset(nodes, len(answer))
+        w, residual = at.w[here], at.residual[here]
+        below, anchor, above = at.stairs.around(rung, here)
+        free = (rung & 1) == 0
+        move = np.where(free, 0, anchor - w)
+        pushed = residual + system.multiply(move, here) if move.any() else residual
+        move += system.solve(np.where(free, -pushed - anchor, 0), free, here)
+        loose = np.where(free, w + move, -residual - system.multiply(move, here))
+        slack = np.where(free, 0, at.noise[here])
+        change = (loose > above + slack).astype(np.int8) - (loose < below - slack)
+        faults = np.bincount(np.flatnonzero(change) // change.shape[1], minlength=len(nodes))
+        settled = faults == 0
+        answer[here] = np.where(free, loose, anchor)
+        if settled.all():
+            return answer, nodes[:0]
+
+        # Changing every slot at once is fast but can cycle; Murty's single change cannot.
+        patience = np.where(faults < fewest, _PATIENCE, patience - 1)
+        fewest = np.minimum(fewest, faults)
+        careful = np.flatnonzero(patience < 0)
+        change[careful] *= np.cumsum(change[careful] != 0, axis=1) == 1
+        nodes, rung, fewest, patience = (a[~settled] for a in (nodes, rung + change, fewest, patience))
+    answer[nodes] = at.w[nodes]
+    return answer, nodes

@@ -1,0 +1,118 @@
+"""A batch of nodes' optimality conditions, laid out as `0 in F(w) + stairs'(w)`.
+
+`w` has a line of slots for each node: its columns, then the duals of its *dualized* rows, each
+padded with slots fixed at zero. The other rows are smooth and enter `F` by their gradient.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxlap.arrays import Array, totals
+from cvxlap.kernels.composite.folding import Folded
+from cvxlap.kernels.composite.model import Composite
+from cvxlap.kernels.composite.rows import is_kinked
+from cvxlap.kernels.composite.staircase import Staircase, build_ladder
+from cvxlap.kernels.newton.lines import Lines, RowSet
+from cvxlap.kernels.newton.smooth import SmoothPoint, smooth_terms
+
+
+class Evaluation(NamedTuple):
+    residual: Array
+    """`F(w)` for the blocks alone, without the proximal term."""
+    force: Array
+    """By column, the size of the terms that make up its residual."""
+    smooth: SmoothPoint
+    dualized_arguments: Array
+
+
+class Saddle:
+    def __init__(self, model: Composite, dualize_all: bool) -> None:
+        self.folded = folded = Folded(model)
+        self.columns = Lines(model.column_owner, len(model.nodes))
+        self.is_dualized = ~folded.mask & (dualize_all | is_kinked(model.rows))
+        self.dualized = RowSet(model, self.is_dualized, self.columns)
+        self.smooth = smooth_terms(RowSet(model, ~folded.mask & ~self.is_dualized, self.columns))
+        self.width = self.columns.shape[1]
+        self.shape = len(model.nodes), self.width + self.dualized.lines.shape[1]
+        self.delta, self.offset = (
+            self.dualized.lines.padded(self.dualized.rows[f].copy()) for f in ("delta", "offset")
+        )
+        self._separable = self.columns.padded(folded.curvature)
+        self.curvature = self._separable + self.columns.padded(model.quadratic.diagonal())
+        """The diagonal of the Hessian, without the smooth rows."""
+
+        self.contradictory = model.count(model.column_owner, folded.contradictory) > 0
+        lower = self.slots(folded.lower, self.dualized.rows["lower"])
+        upper = self.slots(folded.upper, self.dualized.rows["upper"])
+        column, knot, left, right = folded.kinks
+        slot = model.column_owner[column] * self.shape[1] + self.columns.rank[column]
+        ladder = build_ladder(lower.ravel(), upper.ravel(), (slot, knot, left, right))
+        self.stairs = Staircase(ladder.reshape(-1, *self.shape))
+        self._data_force = self.columns.padded(totals(column, right - left, len(model.linear)))
+        self._data_force += self.smooth.rounding_scale()
+        self.reprice(model)
+
+    def reprice(self, model: Composite) -> None:
+        self.model = model
+        self._linear = self.columns.padded(model.linear + self.folded.linear)
+        self._fixed_force = self._data_force + np.abs(self._linear)
+
+    def slots(self, columns: Array, duals: Array) -> Array:
+        """`w` from flat values."""
+        return np.concatenate([self.columns.padded(columns), self.dualized.lines.padded(duals)], axis=1)
+
+    def evaluate(self, w: Array) -> Evaluation:
+        z, y = w[:, : self.width], w[:, self.width :]
+        terms, smooth, dualized = [], SmoothPoint(np.zeros(0), value=0.0), np.zeros(0)
+        residual, force = np.empty(self.shape), self._fixed_force
+        if self.model.quadratic.nnz:
+            terms.append(self.columns.padded(self.model.quadratic @ self.columns.flat(z)))
+        if len(self.smooth.rows):
+            smooth = self.smooth.at(z)
+            terms.append(smooth.gradient)
+        if y.size:
+            dualized = self.dualized.times(z) + self.dualized.functions.offset
+            terms.append(self.dualized.gradient(self.dualized.lines.flat(y)))
+            residual[:, self.width :] = self.delta * y - self.dualized.lines.padded(dualized)
+        gradient = self._linear + self._separable * z
+        for term in terms:
+            gradient += term
+            force = force + np.abs(term)
+        residual[:, : self.width] = gradient
+        return Evaluation(residual, force, smooth, dualized)
+
+    def value(self, z: Array, dualized_arguments: Array) -> float:
+        """`f` at flat columns, without the smooth rows."""
+        model = self.model
+        value = model.constant.sum() + z @ model.linear + self.folded.value(z)
+        if model.quadratic.nnz:
+            value += 0.5 * z @ (model.quadratic @ z)
+        if len(self.dualized):
+            value += self.dualized.functions.derivative(dualized_arguments, 0).sum()
+        return float(value)
+
+
+class Blend:
+    """Sets the weight of some terms in a saddle, by node, far sooner than a new saddle could be built.
+
+    In `saddle` their weight is negligible. `heavy` is the same, but for the huge weight that is given.
+    """
+
+    _LINEAR = ("_separable", "curvature", "_linear", "_fixed_force")
+
+    def __init__(self, saddle: Saddle, heavy: Saddle, huge: float) -> None:
+        def line(start: Array, end: Array) -> tuple[Array, Array]:
+            return start, np.subtract(end, start, out=np.zeros_like(start), where=end != start) / huge
+
+        self._saddle, self._ladder = saddle, line(saddle.stairs.ladder, heavy.stairs.ladder)
+        self._lines = {name: line(getattr(saddle, name), getattr(heavy, name)) for name in self._LINEAR}
+        self._delta, self._squares = saddle.delta, saddle.delta != heavy.delta
+        self._unit_delta = heavy.delta * huge
+
+    def apply(self, weights: Array) -> None:
+        saddle = self._saddle
+        for name, (start, slope) in self._lines.items():
+            setattr(saddle, name, start + weights * slope)
+        saddle.stairs = Staircase(self._ladder[0] + weights * self._ladder[1])
+        saddle.delta = np.where(self._squares, self._unit_delta / weights, self._delta)

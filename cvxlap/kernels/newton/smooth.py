@@ -1,0 +1,139 @@
+"""The sum of a batch's smooth rows: its value, gradient and Hessians."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxlap.arrays import Array
+from cvxlap.kernels.composite.rows import SMALLEST_POSITIVE
+from cvxlap.kernels.composite.staircase import Subset
+from cvxlap.kernels.newton.lines import Lines, RowSet, densify
+
+# A step that moves no exponent by more than this can hardly change the curvature.
+_HARMLESS_CHANGE = 0.25
+_TOWARDS_ZERO = 0.99
+_LARGEST_CANCELLATION = 1e3
+
+
+class SmoothPoint(NamedTuple):
+    gradient: Array
+    arguments: Array = np.zeros(0)
+    slopes: Array = np.zeros(0)
+    value: float = np.nan
+
+
+class SmoothTerms:
+    quadratic = False
+
+    def __init__(self, rows: RowSet) -> None:
+        self.rows, self._functions = rows, rows.functions
+
+    def at(self, z: Array) -> SmoothPoint:
+        arguments = self.rows.times(z) + self._functions.offset
+        slopes = self._functions.derivative(arguments, 1)
+        return SmoothPoint(self.rows.gradient(slopes), arguments, slopes)
+
+    def value(self, point: SmoothPoint) -> float:
+        return float(self._functions.derivative(point.arguments, 0).sum())
+
+    def outside(self, point: SmoothPoint) -> Array:
+        """The nodes at which a logarithm's argument is not positive."""
+        positive = self._functions.positive
+        if not len(positive):
+            return positive
+        return np.unique(self.rows.lines.owner[positive[point.arguments[positive] <= SMALLEST_POSITIVE]])
+
+    def enter_domain(self, z: Array) -> None:
+        """Move, in place, each column that alone makes a logarithm's argument negative or zero."""
+        positive = self._functions.positive
+        if len(positive):
+            matrix, flat = self.rows.matrix[positive], self.rows.columns.flat(z).copy()
+            offset = self._functions.offset[positive]
+            wrong = (matrix @ flat + offset <= 0) & (np.diff(matrix.indptr) == 1)
+            first = matrix.indptr[:-1][wrong]
+            flat[matrix.indices[first]] = (0.1 - offset[wrong]) / matrix.data[first]
+            z[:] = self.rows.columns.padded(flat)
+
+    def rounding_scale(self) -> Array | float:
+        """By column, a share of what the gradient's terms amount to when they do not cancel."""
+        if not len(self.rows):
+            return 0.0
+        offset = self._functions.offset
+        slopes = self._functions.derivative(offset if self.quadratic else offset.clip(max=5), 1)
+        slopes[self._functions.positive] = 0
+        return 1e-3 * np.abs(self.rows.gradient(slopes * np.random.default_rng(0).normal(size=len(slopes))))
+
+    def hessians(self, point: SmoothPoint, nodes: Subset) -> Array:
+        rows, curvatures = self.rows, self._functions.derivative(point.arguments, 2)
+        hessians = _weighted_gram(rows.dense[nodes], rows.lines.padded(curvatures)[nodes])
+        if self._functions.runs is not None:
+            members, runs = self._functions.runs
+            pointers = np.append(runs.starts, len(members))
+            sums = sp.csr_array(
+                (runs.bend(curvatures[members]), members, pointers), (len(runs.starts), len(rows))
+            )
+            lines = Lines(rows.lines.owner[members[runs.starts]], rows.lines.shape[0])
+            bends = densify(sums @ rows.matrix, lines, rows.columns)[nodes]
+            hessians -= bends.mT @ bends
+        return hessians
+
+    def step_lengths(self, point: SmoothPoint, move: Array, promised: Array) -> Array:
+        """Backtrack where the slope along `move` gains much more than the quadratic model `promised`."""
+        owner, change, length = self.rows.lines.owner, self.rows.times(move), np.ones(len(move))
+        if self._functions.exponential and np.abs(change).max() < _HARMLESS_CHANGE:
+            return length
+        falling = self._functions.positive[change[self._functions.positive] < 0]
+        np.minimum.at(length, owner[falling], -_TOWARDS_ZERO * point.arguments[falling] / change[falling])
+        trial = length[owner] * change if len(falling) else change
+        for _ in range(60):
+            # The gain in slope gives the rise by the trapezoid rule, which does not cancel.
+            slopes = self._functions.derivative(point.arguments + trial, 1)
+            gain = np.bincount(owner, (slopes - point.slopes) * change, len(move))
+            too_far = gain > 1.5 * promised
+            if not too_far.any():
+                break
+            length[too_far] *= np.clip(promised[too_far] / gain[too_far], 0.2, 0.6)
+            trial = length[owner] * change
+        return length
+
+
+class _Squares(SmoothTerms):
+    """Evaluated from the Hessian and one earlier point, so the cost does not grow with the samples."""
+
+    quadratic = True
+
+    def __init__(self, rows: RowSet) -> None:
+        super().__init__(rows)
+        self._anchor: tuple[Array, Array, float] | None = None
+        self._hessians = np.zeros((rows.lines.shape[0], 1, 1))
+        if len(rows):
+            curvatures = rows.lines.padded(self._functions.derivative(self._functions.offset, 2))
+            self._hessians = _weighted_gram(rows.dense, curvatures)
+
+    def at(self, z: Array) -> SmoothPoint:
+        if self._anchor is not None:
+            origin, gradient, value = self._anchor
+            move = z - origin
+            moved = gradient + np.matvec(self._hessians, move)
+            rise = float(np.vdot(move, gradient + moved)) / 2
+            if value < _LARGEST_CANCELLATION * (value + rise):
+                return SmoothPoint(moved, value=value + rise)
+        point = super().at(z)
+        self._anchor = z.copy(), point.gradient, super().value(point)
+        self.rows.forget()
+        return SmoothPoint(point.gradient, value=self._anchor[2])
+
+    def value(self, point: SmoothPoint) -> float:
+        return point.value
+
+    def hessians(self, point: SmoothPoint, nodes: Subset) -> Array:
+        return self._hessians[nodes]
+
+
+def smooth_terms(rows: RowSet) -> SmoothTerms:
+    return _Squares(rows) if rows.functions.quadratic else SmoothTerms(rows)
+
+
+def _weighted_gram(design: Array, weights: Array) -> Array:
+    return design.mT @ (weights[:, :, None] * design)

@@ -1,0 +1,1 @@
+"""One solve: where the nodes lie, the sweeps, the log and the display."""
