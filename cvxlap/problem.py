@@ -7,7 +7,7 @@ from typing import Any
 import cvxpy as cp
 
 from cvxlap.checking.comparison import Check, check
-from cvxlap.checking.cvxpy_forms import PlainForms
+from cvxlap.checking.cvxpy_forms import CvxpyForms
 from cvxlap.compiler.trees import next_id, reserve_ids
 from cvxlap.coupling.assembly import from_edges
 from cvxlap.coupling.matrix import from_laplacian
@@ -40,7 +40,7 @@ class Problem:
         else:
             labels, coupling = nodes.labels, from_laplacian(laplacian, nodes.shapes, nodes.labels)
         self._engine = nodes.engine(labels)
-        self._plain = PlainForms(nodes, self._engine.layout, coupling)
+        self._forms = CvxpyForms(nodes, self._engine.layout, coupling)
         self._coupling = coupling.doubled() if self._engine.layout.is_complex else coupling
 
     @property
@@ -104,12 +104,12 @@ class Problem:
         """The node's MM update as a DPP problem, with Parameters named `h` and `x_prev`."""
         self._refuse_changes()
         result = self._engine.result
-        return self._plain.subproblem(node, strength_value(self._strength), result.end if result else None)
+        return self._forms.subproblem(node, strength_value(self._strength), result.end if result else None)
 
     def to_cvxpy(self) -> cp.Problem:
         """The same model as one `cp.Problem`, on the same variables, constraints and Parameters."""
         self._refuse_changes()
-        return self._plain.whole(self._strength)[0]
+        return self._forms.whole(self._strength)[0]
 
     def check(self, solver: str | None = None) -> Check:
         """Compare the last solve, or else one at default settings, with one big CVXPY solve.
@@ -117,7 +117,7 @@ class Problem:
         Values, duals and the problem's status stay as they were.
         """
         self._refuse_changes()
-        return check(self._plain, self._engine, self._coupling, strength_value(self._strength), solver)
+        return check(self._forms, self._engine, self._coupling, strength_value(self._strength), solver)
 
     def _refuse_changes(self) -> None:
         with self._engine.layout.naming():

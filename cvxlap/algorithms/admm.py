@@ -1,11 +1,11 @@
-"""ADMM in Douglas-Rachford form, with Anderson acceleration and a penalty that tunes itself.
+"""ADMM in Douglas-Rachford form, with Anderson acceleration and a rho that tunes itself.
 
 It solves with the Laplacian instead of majorizing it, so its speed hardly depends on the strength.
 """
 
 from cvxlap.algorithms.anderson import Anderson
 from cvxlap.algorithms.base import Iterate, Method, Model, Start, proximal_weights
-from cvxlap.algorithms.rho import PenaltyTuner
+from cvxlap.algorithms.rho import RhoTuner
 from cvxlap.arrays import norm
 
 _RELAXATION = 1.6
@@ -16,12 +16,12 @@ class ADMM(Method):
 
     def __init__(self, model: Model, start: Start) -> None:
         self.model = model
-        self._tuner = PenaltyTuner(model, start.penalty or model.typical_weight / 10)
+        self._tuner = RhoTuner(model, start.base_rho or model.typical_weight / 10)
         self._restart(start)
 
     def _restart(self, start: Start) -> None:
-        self.penalty = penalty = self._tuner.penalty
-        self._rho = proximal_weights(self.model.majorizer, penalty * self.model.metric)
+        self.base_rho = base_rho = self._tuner.base_rho
+        self._rho = proximal_weights(self.model.majorizer, base_rho * self.model.metric)
         self._anchor = start.x
         self._point = start.x if start.force is None else start.x - start.force / self._rho
         self._anderson = Anderson(self._rho)
@@ -30,10 +30,10 @@ class ADMM(Method):
         model, rho, point = self.model, self._rho, self._point
         x, objective, error = model.blocks.prox(point, rho, tolerance)
         subgradient = rho * (point - x)
-        pull = rho * x - subgradient
+        rhs = rho * x - subgradient
         accuracy = max(1e-3 * tolerance, 1e-14) * norm(x)
-        self._anchor = anchor = model.resolvent.solve(pull, rho, model.strength, self._anchor, accuracy)
-        gradient, force = model.force(x), pull - rho * anchor
+        self._anchor = anchor = model.resolvent.solve(rhs, rho, model.strength, self._anchor, accuracy)
+        gradient, force = model.force(x), rhs - rho * anchor
         iterate = Iterate(
             x=x,
             subgradient=subgradient,

@@ -61,15 +61,15 @@ class Anderson:
         return image - weights.astype(self._type) @ self._moves[:count]
 
     def _remember(self, last: _Accepted, new: _Accepted) -> None:
-        slot, count = self._stored % self._memory, min(self._stored + 1, self._memory)
-        move = np.subtract(new.image, last.image, out=self._moves[slot], casting="same_kind")
-        change = np.subtract(new.residual, last.residual, out=self._changes[slot])
+        newest, count = self._stored % self._memory, min(self._stored + 1, self._memory)
+        move = np.subtract(new.image, last.image, out=self._moves[newest], casting="same_kind")
+        change = np.subtract(new.residual, last.residual, out=self._changes[newest])
         overlap = (self._changes[:count] @ change).astype(float)
         moved = last.size * norm(move) / (last.step_length or 1.0)
-        if not (1e-24 * moved**2 + 1e-34 < overlap[slot] < np.inf):
+        if not (1e-24 * moved**2 + 1e-34 < overlap[newest] < np.inf):
             self._stored = 0
             return
-        self._gram[slot, :count] = self._gram[:count, slot] = overlap
-        self._reach[slot] = moved**2 / overlap[slot]
+        self._gram[newest, :count] = self._gram[:count, newest] = overlap
+        self._reach[newest] = moved**2 / overlap[newest]
         self._projections[:count] = self._changes[:count] @ new.residual
         self._stored += 1

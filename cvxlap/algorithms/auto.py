@@ -13,7 +13,7 @@ _WINDOW, _EXPECTED_GAIN = 8, 0.1
 class Automatic(Method):
     def __init__(self, model: Model, start: Start) -> None:
         self._model = model
-        stiff = start.penalty is not None and start.penalty < model.typical_weight / 2
+        stiff = start.base_rho is not None and start.base_rho < model.typical_weight / 2
         self._adopt(ADMM(model, start) if stiff else AcceleratedMM(model, start.x))
         self._last: Iterate | None = None
         self._residuals: list[float] = []
@@ -27,8 +27,8 @@ class Automatic(Method):
             self._adopt(self._next)
             self._next = self._last = None
         iterate = self._method.step(tolerance)
-        self.penalty = self._method.penalty
-        if self.penalty is None:
+        self.base_rho = self._method.base_rho
+        if self.base_rho is None:
             self._residuals.append(iterate.residual)
             if self._last is not None:
                 self._review(self._last, iterate)
@@ -44,7 +44,7 @@ class Automatic(Method):
         slow = len(residuals) > _WINDOW and min(residuals[-3:]) > _EXPECTED_GAIN * residuals[-_WINDOW - 1]
         if flat or slow:
             curvature = secant_curvature(model, old, new) or 0.0
-            penalty = min(max(curvature, _LOWEST_START * model.typical_weight), model.typical_weight / 4)
+            base_rho = min(max(curvature, _LOWEST_START * model.typical_weight), model.typical_weight / 4)
             # Far from the solution, a stiff coupling's own gradient is a poor guess at its final one.
             force = -new.subgradient if new.residual < norm(new.subgradient) else None
-            self._next = ADMM(model, Start(new.x, force, penalty))
+            self._next = ADMM(model, Start(new.x, force, base_rho))

@@ -74,12 +74,12 @@ class Model:
 
     @cached_property
     def metric(self) -> Array | float:
-        """ADMM's penalty on each entry is this times a common factor."""
+        """ADMM's rho on each entry is this times `base_rho`."""
         return self.coupling.components.relative_curvature(self.blocks.curvature())
 
     @cached_property
     def typical_weight(self) -> float:
-        """The majorizer, on the scale of that factor."""
+        """The majorizer, on the scale of `base_rho`."""
         return _typical(self.majorizer / self.metric)
 
 
@@ -127,7 +127,7 @@ class Iterate:
         return norm(self.x)
 
     @cached_property
-    def pull(self) -> float:
+    def proximal_force(self) -> float:
         """The size of the proximal term's gradient at zero, to which block errors are relative."""
         return norm(self.alpha * self.x)
 
@@ -145,7 +145,7 @@ def same_step(old: Iterate, new: Iterate, within: float) -> bool:
 class Start(NamedTuple):
     x: Array
     force: Array | None = None
-    penalty: float | None = None
+    base_rho: float | None = None
     """Set when the run that this continues ended in ADMM."""
 
     def times(self, matrix: Array | Sparse | None) -> "Start":
@@ -155,12 +155,12 @@ class Start(NamedTuple):
         x, force = (
             None if v is None else (v.reshape(-1, matrix.shape[0]) @ matrix).ravel() for v in self[:2]
         )
-        return Start(x, force, self.penalty)  # type: ignore[arg-type]
+        return Start(x, force, self.base_rho)  # type: ignore[arg-type]
 
 
 class Method(ABC):
     name: str
-    penalty: float | None = None
+    base_rho: float | None = None
 
     @abstractmethod
     def step(self, tolerance: float) -> Iterate:

@@ -87,7 +87,7 @@ class Run:
         if not self._model.convex:
             return "optimal" if at_noise else None
         force = norm(iterate.force)
-        slack = force <= relative * iterate.pull
+        slack = force <= relative * iterate.proximal_force
         if at_noise:
             unstrained = slack or vanished or force <= 100 * iterate.error
         else:
@@ -106,7 +106,7 @@ class Run:
 def _next_accuracy(iterate: Iterate, accuracy: float, iteration: int) -> float:
     """Keep the block solves' error well below the residual that it would otherwise hide."""
     share = _SHARE * min(1.0, 15 / iteration) ** 2  # In a long run, the errors must not add up.
-    wanted = min(share * iterate.mismatch / (iterate.pull or 1), _LOOSEST)
+    wanted = min(share * iterate.mismatch / (iterate.proximal_force or 1), _LOOSEST)
     if iterate.error > 10 * _SHARE * iterate.mismatch:
         wanted = min(wanted, accuracy / 100)
     return max(wanted, TIGHTEST)

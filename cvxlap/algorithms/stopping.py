@@ -87,4 +87,4 @@ class StoppingRule:
 
 def noise_level(iterate: Iterate) -> float:
     """The relative change in `x` that rounding and inexact block solves can cause."""
-    return 10 * (ROUNDING + iterate.error / max(iterate.pull, 1e-300))
+    return 10 * (ROUNDING + iterate.error / max(iterate.proximal_force, 1e-300))

@@ -13,7 +13,7 @@ import psutil
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array, norm
-from cvxlap.checking.cvxpy_forms import PlainForms
+from cvxlap.checking.cvxpy_forms import CvxpyForms
 from cvxlap.compiler.trees import add_up, dense_value, stored_value, summands, write_value
 from cvxlap.coupling.operator import Coupling
 from cvxlap.errors import ModelError
@@ -74,15 +74,15 @@ class Check:
 
 
 def check(
-    plain: PlainForms, engine: Engine, coupling: Coupling, strength: float, solver: str | None
+    forms: CvxpyForms, engine: Engine, coupling: Coupling, strength: float, solver: str | None
 ) -> Check:
     check_solver(solver)
-    _refuse_if_too_large(plain, engine)
-    with plain.layout.naming():
+    _refuse_if_too_large(forms, engine)
+    with forms.layout.naming():
         for source in engine.sources:
             for parameter in source.leaves.parameters:
                 source.check_parameter(parameter)
-    single = _solve_as_one(plain, strength, solver and solver.upper())
+    single = _solve_as_one(forms, strength, solver and solver.upper())
     options = Options()
     result = engine.result or engine.run(coupling, strength, options, engine.start(options), adopt=False)
 
@@ -124,10 +124,10 @@ class _Single(NamedTuple):
     seconds: float
 
 
-def _solve_as_one(plain: PlainForms, strength: float, solver: str | None) -> _Single:
+def _solve_as_one(forms: CvxpyForms, strength: float, solver: str | None) -> _Single:
     began = time.perf_counter()
     with CVXPY_LOCK:
-        problem, entries = plain.whole(strength)
+        problem, entries = forms.whole(strength)
         objective = problem.objective.expr
         if solver is None and not problem.is_mixed_integer():
             solver = "OSQP" if problem.is_qp() else "SCS"
@@ -146,7 +146,7 @@ def _solve_as_one(plain: PlainForms, strength: float, solver: str | None) -> _Si
             warnings.filterwarnings("ignore", "Solution may be inaccurate")
             problem.unpack_results(raw, chain, inverse)
         solved = problem.status not in cp.settings.INF_OR_UNB
-        x = plain.layout.to_real(dense_value(entries).ravel()) if solved else None
+        x = forms.layout.to_real(dense_value(entries).ravel()) if solved else None
     seconds = time.perf_counter() - began
     constant = add_up(pair for pair in summands(objective) if not pair[1].variables()).value
     value = np.nan if problem.value is None else unit * float(problem.value)
@@ -167,11 +167,11 @@ def _compile(problem: cp.Problem, solver: str | None) -> tuple[dict[str, Any], A
         ) from error
 
 
-def _refuse_if_too_large(plain: PlainForms, engine: Engine) -> None:
+def _refuse_if_too_large(forms: CvxpyForms, engine: Engine) -> None:
     def stored(matrix: Any) -> int:
         return matrix.nnz if sp.issparse(matrix) else np.size(matrix)
 
-    coupling = plain.coupling
+    coupling = forms.coupling
     data = sum(stored(constant.value) for source in engine.sources for constant in source.leaves.constants)
     needed = _BYTES_A_COEFFICIENT * (data + coupling.size + stored(coupling.matrix) * coupling.width)
     available = psutil.virtual_memory().available

@@ -56,7 +56,7 @@ def _minimize(objective: cp.Expression, constraints: list[cp.Constraint]) -> cp.
     return cp.Problem(cp.Minimize(objective), constraints)
 
 
-class PlainForms:
+class CvxpyForms:
     def __init__(self, nodes: Nodes, layout: Layout, coupling: Coupling) -> None:
         self._nodes, self.layout, self.coupling = nodes, layout, coupling
 

@@ -1,6 +1,6 @@
 """CVXPY's affine atoms as linear maps on values that are flattened by rows.
 
-Each map can `apply` to a vector, `pull` weights back through its transpose, and `compose` with the
+Each map can `apply` to a vector, apply its `transposed` to weights, and `compose` with the
 sparse coefficient matrix of its argument.
 """
 
@@ -37,7 +37,7 @@ class UnreadableError(Exception):
 
 class LinearMap(Protocol):
     def apply(self, values: Array) -> Array: ...
-    def pull(self, weights: Array) -> Array: ...
+    def transposed(self, weights: Array) -> Array: ...
     def compose(self, matrix: Sparse) -> Sparse: ...
 
 
@@ -48,7 +48,7 @@ class Gather:
     def apply(self, values: Array) -> Array:
         return values[self.origin]
 
-    def pull(self, weights: Array) -> Array:
+    def transposed(self, weights: Array) -> Array:
         return np.bincount(self.origin, weights, self.size)
 
     def compose(self, matrix: Sparse) -> Sparse:
@@ -66,7 +66,7 @@ class Scatter:
     def apply(self, values: Array) -> Array:
         return np.bincount(self.target, values, self.size)
 
-    def pull(self, weights: Array) -> Array:
+    def transposed(self, weights: Array) -> Array:
         return weights[self.target]
 
     def compose(self, matrix: Sparse) -> Sparse:
@@ -84,12 +84,12 @@ class RunSum:
 
     @property
     def target(self) -> Array:
-        return self.pull(np.arange(self.size))
+        return self.transposed(np.arange(self.size))
 
     def apply(self, values: Array) -> Array:
         return values.reshape(self.size, self.length).sum(axis=1)
 
-    def pull(self, weights: Array) -> Array:
+    def transposed(self, weights: Array) -> Array:
         return weights.repeat(self.length)
 
     def compose(self, matrix: Sparse) -> Sparse:
@@ -104,7 +104,7 @@ class Scale:
     def apply(self, values: Array) -> Array:
         return values * self.factor
 
-    pull = apply
+    transposed = apply
 
     def compose(self, matrix: Sparse) -> Sparse:
         uniform = np.ndim(self.factor) == 0 or is_selection(matrix)
@@ -126,7 +126,7 @@ class Product:
     def apply(self, values: Array) -> Array:
         return self._times(self.constant, values)
 
-    def pull(self, weights: Array) -> Array:
+    def transposed(self, weights: Array) -> Array:
         return self._times(self.constant.T, weights)
 
     def compose(self, matrix: Sparse) -> Sparse:
@@ -212,7 +212,7 @@ def reduction(atom: cp.Expression) -> Scatter | RunSum:
     return Scatter(np.broadcast_to(positions(kept), shape), atom.size)
 
 
-def links(atom: cp.Expression) -> Iterator[tuple[cp.Expression, list[LinearMap]]]:
+def operands(atom: cp.Expression) -> Iterator[tuple[cp.Expression, list[LinearMap]]]:
     """An affine atom as a sum: each argument, with the maps that it passes through in order."""
     kind, args = type(atom), atom.args
     if any(0 in arg.shape for arg in args):

@@ -36,7 +36,7 @@ class ConeForm(NamedTuple):
     matrix: Sparse
     rows: Array
     column: Array
-    """With `sign`: the real (line 0) and imaginary (line 1) part of each variable's entries."""
+    """With `sign`: the real (index 0) and imaginary (index 1) part of each variable's entries."""
     sign: Array
 
 

@@ -91,7 +91,7 @@ class Columns:
             return Affine(
                 sp.csr_array((expression.size, self.width)), flat_value(expression, expression.shape)
             )
-        pieces = [self.read(arg).through(maps) for arg, maps in affine.links(expression)]
+        pieces = [self.read(arg).through(maps) for arg, maps in affine.operands(expression)]
         while len(pieces) > 1:  # Adding in pairs keeps a long sum from taking quadratic time.
             pairs = zip(pieces[::2], pieces[1::2], strict=False)
             pieces = [first.plus(second) for first, second in pairs] + pieces[len(pieces) // 2 * 2 :]

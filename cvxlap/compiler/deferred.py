@@ -10,13 +10,13 @@ from cvxlap.compiler.plan import Plan
 from cvxlap.compiler.source import Source
 from cvxlap.compiler.trees import next_id, reserve_ids
 from cvxlap.errors import BlockError, ModelError
-from cvxlap.kernels.base import Kernel, Outcome, Program
+from cvxlap.kernels.base import Kernel, Outcome, Recipe
 from cvxlap.kernels.composite.kernel import SolverChoice
 from cvxlap.locks import CVXPY_LOCK
 
 
 @dataclass(eq=False)
-class DeferredProgram(Program):
+class DeferredRecipe(Recipe):
     build: Callable[[], Source]
     solver: SolverChoice
     highest_id: int = field(default_factory=next_id)
@@ -44,16 +44,16 @@ class _DeferredKernel(Kernel):
         offsets = np.zeros(source.nodes[0] + 2, int)
         offsets[-1] = len(source.entry_index)
         self._plan, self._solver = Plan([source], offsets, is_complex=False), solver
-        self._program: Program | None = None
+        self._recipe: Recipe | None = None
         self._kernel: Kernel | None = None
         self._alpha: Array | None = None
         self._update(uniform=True)
 
     def _update(self, uniform: bool) -> Kernel:
         self._plan.refresh(self._solver, closed_forms=uniform)
-        program = self._plan.parts[0].program
-        if self._kernel is None or program is not self._program:
-            self._kernel, self._program = program.start(self._kernel), program
+        recipe = self._plan.parts[0].recipe
+        if self._kernel is None or recipe is not self._recipe:
+            self._kernel, self._recipe = recipe.start(self._kernel), recipe
         return self._kernel
 
     def prox(self, v: Array, alpha: Array, tolerance: float) -> Outcome:

@@ -15,8 +15,8 @@ from cvxlap.compiler.trees import write_dual, write_value
 from cvxlap.kernels.base import Part
 from cvxlap.kernels.composite.kernel import Profile, SolverChoice, similar_batches
 from cvxlap.kernels.composite.model import Composite, Selection, concatenate
-from cvxlap.kernels.direct.logdet import LogDetProgram, symmetric_axes
-from cvxlap.kernels.routing import PROGRAMS
+from cvxlap.kernels.direct.logdet import LogDetRecipe, symmetric_axes
+from cvxlap.kernels.routing import RECIPES
 from cvxlap.locks import CVXPY_LOCK
 
 
@@ -105,8 +105,8 @@ class Plan:
             nodes, selection = whole.nodes[owners], whole.select(owners)
             key = kind.__name__, nodes.tobytes()
             if key not in known or renewed[nodes].any():
-                if kind is LogDetProgram:
-                    program = kind(
+                if kind is LogDetRecipe:
+                    recipe = kind(
                         nodes,
                         whole.linear[selection.columns],
                         whole.constant[owners],
@@ -114,8 +114,8 @@ class Plan:
                         packed,
                     )
                 else:
-                    program = kind(whole.take(owners), solver)
-                known[key] = Part(key, program, nodes, _entries(offsets, nodes))
+                    recipe = kind(whole.take(owners), solver)
+                known[key] = Part(key, recipe, nodes, _entries(offsets, nodes))
             parts.append(known[key])
             places.append((owners, selection))
         self.parts, self._places = parts, places
@@ -126,9 +126,9 @@ class Plan:
         constant = np.concatenate([model.constant for model in self._models.values()])
         for at, (part, (owners, selection)) in enumerate(zip(self.parts, self._places, strict=True)):
             if repriced[part.nodes].any():
-                program: Any = part.program
+                recipe: Any = part.recipe
                 self.parts[at] = replace(
-                    part, program=program.repriced(linear[selection.columns], constant[owners])
+                    part, recipe=recipe.repriced(linear[selection.columns], constant[owners])
                 )
 
     def write(self, x: Array, details: Sequence[Any], with_duals: bool) -> float:
@@ -162,11 +162,11 @@ def _batches(whole: Composite, solver: SolverChoice, is_log_det: Array) -> Itera
     sizes = whole.count(whole.column_owner)
     for size in np.unique(sizes[is_log_det]):
         for batch in similar_batches(np.flatnonzero(is_log_det & (sizes == size)), sizes, 3.5e4, sizes):
-            yield LogDetProgram, batch
+            yield LogDetRecipe, batch
     if is_log_det.all():
         return
     profile, waiting = Profile(whole, solver), ~is_log_det
-    for kind in PROGRAMS:
+    for kind in RECIPES:
         taken = waiting & kind.fits(profile)
         waiting &= ~taken
         for batch in kind.batches(profile, np.flatnonzero(taken)):

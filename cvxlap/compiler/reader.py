@@ -141,7 +141,9 @@ class Reader:
             divisor = real_value(expression.args[1])
             if divisor.size != 1 or divisor <= 0:
                 raise UnreadableError
-            self._add_squares(expression.args[0], affine.reduction(expression).pull(weights) / divisor.item())
+            self._add_squares(
+                expression.args[0], affine.reduction(expression).transposed(weights) / divisor.item()
+            )
         elif (
             isinstance(expression, Power)
             and isinstance(expression.p, cp.Constant)
@@ -153,15 +155,15 @@ class Reader:
         elif kind is cp.log_det and self._with_log_det and expression.size == 1:
             self.log_dets.append((self.columns.entries(expression.args[0]), -weights.item()))
         elif kind is cp.norm1:
-            spread = affine.reduction(expression).pull(weights)
+            spread = affine.reduction(expression).transposed(weights)
             self._add_rows(self.columns.read(expression.args[0]), spread, lower=-spread, upper=spread)
         elif kind is cp.log_sum_exp:
             self._add_log_sum_exps(expression, weights)
         elif kind in (cp.abs, cp.huber, cp.logistic, cp.exp, cp.log, cp.entr, cp.maximum, cp.minimum):
             self._add_elementwise(expression, weights)
         else:
-            for arg, maps in affine.links(expression):
-                self._add(arg, _pull(maps, weights))
+            for arg, maps in affine.operands(expression):
+                self._add(arg, _back_through(maps, weights))
 
     def _add_elementwise(self, atom: cp.Expression, weights: Array) -> None:
         kind, first = type(atom), self.columns.read(atom.args[0], atom.shape)
@@ -183,7 +185,7 @@ class Reader:
         elif len(atom.args) == 2:
             # max(a, b) = b + max(a - b, 0), and likewise for min, whose weights are negative.
             second = self.columns.read(atom.args[1], atom.shape)
-            self._add(atom.args[1], _pull(affine.broadcast(atom.args[1], atom.shape), weights))
+            self._add(atom.args[1], _back_through(affine.broadcast(atom.args[1], atom.shape), weights))
             difference = first.plus(second.negated())
             self._add_rows(difference, weights, lower=np.minimum(weights, 0), upper=np.maximum(weights, 0))
         else:
@@ -206,7 +208,7 @@ class Reader:
         if kind is cp.abs:
             return self._add_squares(base.args[0], weights)
         if isinstance(base, Pnorm) and base.p == 2:
-            return self._add_squares(base.args[0], affine.reduction(base).pull(weights))
+            return self._add_squares(base.args[0], affine.reduction(base).transposed(weights))
         if kind is cp.maximum and len(base.args) == 2 and _is_zero(base.args[1]):
             argument, lower = self.columns.read(base.args[0], base.shape), 0.0
         else:
@@ -237,9 +239,9 @@ class Reader:
             self.blocks.append(RowBlock(argument.matrix[weights != 0], rows[weights != 0]))
 
 
-def _pull(maps: list[LinearMap], weights: Array) -> Array:
+def _back_through(maps: list[LinearMap], weights: Array) -> Array:
     for linear_map in reversed(maps):
-        weights = linear_map.pull(weights)
+        weights = linear_map.transposed(weights)
     return weights
 
 

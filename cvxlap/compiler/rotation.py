@@ -1,7 +1,7 @@
 """Turns all nodes' entries to the principal axes of their data, where that data is nearly collinear.
 
 A coupling that treats all entries alike looks the same along any axes. Along these, each weakly
-determined combination of entries is an entry of its own, with its own penalty and stopping test.
+determined combination of entries is an entry of its own, with its own rho and stopping test.
 """
 
 from dataclasses import replace

@@ -6,7 +6,7 @@ from scipy.sparse.csgraph import connected_components
 
 from cvxlap.arrays import Array, Sparse
 
-# Smaller differences in curvature matter little, and one penalty for all keeps the Laplacian solve cheap.
+# Smaller differences in curvature matter little, and one rho for all keeps the Laplacian solve cheap.
 _ALIKE = 30
 
 

@@ -112,8 +112,8 @@ class _System:
     def residual(self, z: Array, rhs: Array) -> Array:
         """For a centred z. Differences are taken before weights apply, so that equal neighbours cancel."""
         root = self.coupling.root
-        pull = self.matrix @ z if root is None else root.T @ (self.strength * (root @ z))
-        residual = rhs - self.rho * z - pull
+        resistance = self.matrix @ z if root is None else root.T @ (self.strength * (root @ z))
+        residual = rhs - self.rho * z - resistance
         return residual - self.rho * self.shift(residual)
 
 

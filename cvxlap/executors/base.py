@@ -22,8 +22,8 @@ class Executor(ABC):
     def load(self, parts: Sequence[Part]) -> None:
         """Make exactly these parts resident.
 
-        A part whose key and program object are unchanged keeps its kernel. A known key with a new
-        program gets `program.start(old_kernel)`, on the same worker.
+        A part whose key and recipe object are unchanged keeps its kernel. A known key with a new
+        recipe gets `recipe.start(old_kernel)`, on the same worker.
         """
 
     @abstractmethod

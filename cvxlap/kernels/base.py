@@ -39,7 +39,7 @@ class Kernel(ABC):
         return None
 
 
-class Program(ABC):
+class Recipe(ABC):
     """A picklable description of a group of blocks."""
 
     name: str
@@ -67,11 +67,11 @@ class Program(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """A program, and its place in the problem."""
+    """A recipe, and its place in the problem."""
 
     key: Hashable
-    """Stays the same when only the program's data changes."""
-    program: Program
+    """Stays the same when only the recipe's data changes."""
+    recipe: Recipe
     nodes: Array
     entries: Array
     """Where the kernel's `x` lies in the vector of all blocks' entries."""

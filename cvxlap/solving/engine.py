@@ -20,7 +20,7 @@ from cvxlap.coupling.resolvent import Resolvent
 from cvxlap.errors import ModelError, NoSolutionError
 from cvxlap.executors import Executor, make_executor
 from cvxlap.executors.guards import solving
-from cvxlap.kernels.base import Part, Program
+from cvxlap.kernels.base import Part, Recipe
 from cvxlap.kernels.composite.kernel import SolverChoice
 from cvxlap.options import Options
 from cvxlap.results import Result
@@ -30,13 +30,13 @@ from cvxlap.solving.sweeper import Sweeper
 
 
 class Engine:
-    """`opaque` gives the program of each node that is not in a source."""
+    """`opaque` gives the recipe of each node that is not in a source."""
 
     def __init__(
         self,
         layout: Layout,
         sources: Sequence[Source],
-        opaque: Mapping[int, Callable[[SolverChoice], Program]],
+        opaque: Mapping[int, Callable[[SolverChoice], Recipe]],
         convex: bool,
     ) -> None:
         self.layout, self.sources, self._opaque = layout, sources, opaque
@@ -172,8 +172,8 @@ class Engine:
         if self._opaque_parts is None or self._opaque_parts[0] != solver:
             offsets = self.layout.offsets
             parts = [
-                Part(node, program(solver), np.array([node]), np.arange(offsets[node], offsets[node + 1]))
-                for node, program in self._opaque.items()
+                Part(node, recipe(solver), np.array([node]), np.arange(offsets[node], offsets[node + 1]))
+                for node, recipe in self._opaque.items()
             ]
             self._opaque_parts = solver, parts
         return self._opaque_parts[1]
@@ -211,7 +211,7 @@ class Engine:
 def _levelled(majorizer: Array, parts: Sequence[Part]) -> Array:
     """Raise it to one value a node for the kernels that need that. It stays a majorizer."""
     for part in parts:
-        if part.program.needs_level_alpha:
+        if part.recipe.needs_level_alpha:
             by_node = majorizer[part.entries].reshape(len(part.nodes), -1)
             majorizer[part.entries] = np.repeat(by_node.max(axis=1), by_node.shape[1])
     return majorizer

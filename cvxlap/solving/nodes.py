@@ -10,12 +10,12 @@ import numpy as np
 
 from cvxlap.blocks import Block, DeferredBlock, ProxBlock, Stack
 from cvxlap.compiler.compiled import Compiled
-from cvxlap.compiler.deferred import DeferredProgram
+from cvxlap.compiler.deferred import DeferredRecipe
 from cvxlap.compiler.source import Source
 from cvxlap.errors import BlockError, ModelError, UserFunctionError
-from cvxlap.kernels.base import Program
+from cvxlap.kernels.base import Recipe
 from cvxlap.kernels.composite.kernel import SolverChoice
-from cvxlap.kernels.direct.callback import CallbackProgram
+from cvxlap.kernels.direct.callback import CallbackRecipe
 from cvxlap.locks import CVXPY_LOCK
 from cvxlap.solving.engine import Engine
 from cvxlap.solving.layout import Layout
@@ -61,8 +61,8 @@ class Nodes:
         else:
             sources = [_source(b, np.array([at])) for at, b in enumerate(self.blocks) if isinstance(b, Block)]
         layout = Layout(labels, self.shapes, any(source.coupled[0].is_complex() for source in sources))
-        opaque: dict[int, Callable[[SolverChoice], Program]] = {
-            at: partial(_program, block, at)
+        opaque: dict[int, Callable[[SolverChoice], Recipe]] = {
+            at: partial(_recipe, block, at)
             for at, block in enumerate(self.blocks)
             if not isinstance(block, Block)
         }
@@ -109,10 +109,10 @@ def _source(block: Block | Stack, nodes: np.ndarray) -> Source:
     return Source(block.objective, list(block.constraints), [block.variable], nodes, index.ravel(), owner)
 
 
-def _program(block: ProxBlock | DeferredBlock, node: int, solver: SolverChoice) -> Program:
+def _recipe(block: ProxBlock | DeferredBlock, node: int, solver: SolverChoice) -> Recipe:
     if isinstance(block, ProxBlock):
-        return CallbackProgram(node, block.shape, block.prox, block.value)
-    return DeferredProgram(partial(_deferred_source, block, node), solver)
+        return CallbackRecipe(node, block.shape, block.prox, block.value)
+    return DeferredRecipe(partial(_deferred_source, block, node), solver)
 
 
 def _deferred_source(deferred: DeferredBlock, node: int) -> Source:

@@ -47,7 +47,7 @@ class RunLog:
     ) -> Result:
         kernels: Counter[str] = Counter()
         for part in parts:
-            kernels[part.program.name] += len(part.nodes)
+            kernels[part.recipe.name] += len(part.nodes)
         stats = SolverStats(
             num_iters=len(self._records),
             setup_time=self._ready - self._began,
@@ -63,7 +63,7 @@ class RunLog:
         )
         if self.last is None:
             return Result(status, np.inf if status == "infeasible" else -np.inf, None, history, stats)
-        end = Start(self.last.x, self.last.force, run.method.penalty)
+        end = Start(self.last.x, self.last.force, run.method.base_rho)
         end = end if self.axes is None else end.times(self.axes.T)
         return Result(status, float(self.last.objective), end, history, stats)
 

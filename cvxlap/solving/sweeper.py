@@ -12,7 +12,7 @@ from cvxlap.errors import BlockError, NoSolutionError
 from cvxlap.executors import Executor
 from cvxlap.executors.slicing import as_index
 from cvxlap.kernels.base import Part
-from cvxlap.kernels.direct.callback import CallbackProgram
+from cvxlap.kernels.direct.callback import CallbackRecipe
 
 
 class Sweeper:
@@ -39,12 +39,11 @@ class Sweeper:
     def curvature(self) -> Array:
         curvature = np.zeros(sum(len(part.entries) for part in self._parts))
         if any(
-            part.program.needs_level_alpha or isinstance(part.program, CallbackProgram)
-            for part in self._parts
+            part.recipe.needs_level_alpha or isinstance(part.recipe, CallbackRecipe) for part in self._parts
         ):
-            return curvature  # That keeps ADMM's penalty as level as the majorizer is.
+            return curvature  # That keeps ADMM's rho as level as the majorizer is.
         for part in self._parts:
-            curvature[part.entries] = part.program.curvature()
+            curvature[part.entries] = part.recipe.curvature()
         return curvature
 
     def keep(self) -> None:

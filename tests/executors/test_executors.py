@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from clusters import command_line_cluster, local_cluster
 from threadpoolctl import threadpool_info
-from toy_programs import SIZE, At, Toy, check_sweep, facts, throw, toy_parts
+from toy_kernels import SIZE, At, Toy, check_sweep, facts, throw, toy_parts
 
 from cvxlap.errors import BlockError, ModelError
 from cvxlap.executors import make_executor
@@ -57,11 +57,11 @@ class TestEveryExecutor:
                 check_sweep(executor, parts, seed, alpha)
         assert facts(executor, "alphas") == [2] * 4
 
-    def test_a_new_program_starts_from_the_old_kernel(self, executor):
+    def test_a_new_recipe_starts_from_the_old_kernel(self, executor):
         parts = toy_parts(4)
         executor.load(parts)
         ids = facts(executor, "id")
-        parts = [parts[3], replace(parts[1], program=Toy(7.0)), replace(parts[0], entries=parts[2].entries)]
+        parts = [parts[3], replace(parts[1], recipe=Toy(7.0)), replace(parts[0], entries=parts[2].entries)]
         executor.load(parts)
         check_sweep(executor, parts)
         assert facts(executor, "previous") == [None, ids[1], None]
@@ -113,7 +113,7 @@ class TestRemoteExecutors:
         with pytest.raises(Exception, match=r"A worker raised ValueError.*lock"):
             executor.load(toy_parts(1, At("start", lambda: throw(ValueError, threading.Lock()))))
 
-    def test_an_unpicklable_program_names_its_node(self, executor):
+    def test_an_unpicklable_recipe_names_its_node(self, executor):
         with pytest.raises(BlockError, match="can't be pickled") as raised:
             executor.load(toy_parts(3, {2: At("never", threading.Lock().locked)}))
         assert (raised.value.node, raised.value.kind) == (20, ModelError)
@@ -137,7 +137,7 @@ class TestRemoteExecutors:
 
     def test_parts_are_placed_by_cost(self, executor):
         parts = toy_parts(4, At("prox", lambda: (os.getpid(), threading.get_ident())))
-        parts[2].program.guess = 1.0
+        parts[2].recipe.guess = 1.0
         executor.load(parts)
         check_sweep(executor, parts)
         places = facts(executor, "said")

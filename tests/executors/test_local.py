@@ -8,7 +8,7 @@ from functools import partial
 
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
-from toy_programs import At, check_sweep, facts, toy_parts
+from toy_kernels import At, check_sweep, facts, toy_parts
 
 from cvxlap.errors import ModelError
 from cvxlap.executors import check_choice, cpus, default_workers, make_executor

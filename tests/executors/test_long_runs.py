@@ -12,7 +12,7 @@ import psutil
 import pytest
 from clusters import ENVIRONMENT, command_line_cluster
 from models import FAMILIES, assert_matches, build, reference
-from toy_programs import eventually
+from toy_kernels import eventually
 from twins import assert_same, ball_fit, chain, written
 
 import cvxlap

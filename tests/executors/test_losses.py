@@ -12,7 +12,7 @@ import psutil
 import pytest
 from clusters import command_line_cluster, local_cluster
 from distributed import Client
-from toy_programs import At, check_sweep, die, eventually, facts, throw, toy_parts
+from toy_kernels import At, check_sweep, die, eventually, facts, throw, toy_parts
 
 from cvxlap.errors import BlockError, ModelError
 from cvxlap.executors import make_executor

@@ -9,12 +9,12 @@ from contextlib import contextmanager
 import psutil
 import pytest
 from clusters import ENVIRONMENT
-from toy_programs import eventually
+from toy_kernels import eventually
 
 PRELUDE = """
 import os, signal, threading, time
 from cvxlap.executors import make_executor
-from toy_programs import At, check_sweep, toy_parts
+from toy_kernels import At, check_sweep, toy_parts
 
 def solve(executor, hook=str, count=2):
     parts = toy_parts(count, hook)

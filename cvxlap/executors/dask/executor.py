@@ -13,7 +13,7 @@ import cvxpy as cp
 from cvxlap.executors.dask import worker
 from cvxlap.executors.dask.loop import ClientLoop, Job
 from cvxlap.executors.remote.executor import RemoteExecutor
-from cvxlap.executors.remote.fleet import Fleet, Link, NoWorkersError
+from cvxlap.executors.remote.fleet import Channel, Fleet, NoWorkersError
 from cvxlap.executors.remote.messages import WorkerLostError
 
 PATIENCE_SECONDS = 20.0
@@ -28,13 +28,13 @@ async def _addresses(client: Any) -> list[str]:
     return list(await client.nthreads())
 
 
-class DaskLink(Link):
+class DaskChannel(Channel):
     def __init__(self, client: Any, loop: ClientLoop, address: str) -> None:
         self.address = address
         self.is_listed = True
         self.released: Job | None = None
         self._client, self._loop = client, loop
-        # New for each link, because a worker that was given up for lost may still hold older kernels.
+        # New for each channel, because a worker that was given up for lost may still hold older kernels.
         self._token = uuid.uuid4().hex
         self._admission = loop.start(self._admit)
         self.reply = self._admission
@@ -85,7 +85,7 @@ class DaskLink(Link):
         return (await self._client.run(function, *args, workers=[self.address]))[self.address]
 
 
-class DaskFleet(Fleet[DaskLink]):
+class DaskFleet(Fleet[DaskChannel]):
     def __init__(self, client: Any, limit: int | None) -> None:
         super().__init__()
         self._client, self._loop, self._limit = client, ClientLoop(client), limit
@@ -93,27 +93,31 @@ class DaskFleet(Fleet[DaskLink]):
         self._roster_time = -math.inf
 
     def muster(self, parts: int) -> None:
-        if self._roster_is_old() or not self.links or not all(link.is_open for link in self.links):
+        if (
+            self._roster_is_old()
+            or not self.channels
+            or not all(channel.is_open for channel in self.channels)
+        ):
             self._read_roster(need_worker=True)
-        # A link that is no longer listed stays until a request on it has been seen to fail.
-        self.links = [link for link in self.links if link.is_open]
-        linked = {link.address for link in self.links}
+        # A channel that is no longer listed stays until a request on it has been seen to fail.
+        self.channels = [channel for channel in self.channels if channel.is_open]
+        reached = {channel.address for channel in self.channels}
         for address in self._roster:
-            if address not in linked and len(self.links) < min(self._limit or parts, parts):
-                self.links.append(DaskLink(self._client, self._loop, address))
+            if address not in reached and len(self.channels) < min(self._limit or parts, parts):
+                self.channels.append(DaskChannel(self._client, self._loop, address))
 
-    def wait(self, links: Collection[DaskLink]) -> list[DaskLink]:
-        def is_ready(link: DaskLink) -> bool:
-            return link.reply.is_done or not link.is_listed
+    def wait(self, channels: Collection[DaskChannel]) -> list[DaskChannel]:
+        def is_ready(channel: DaskChannel) -> bool:
+            return channel.reply.is_done or not channel.is_listed
 
-        while not self._loop.wait(lambda: any(map(is_ready, links)), ROSTER_SECONDS):
+        while not self._loop.wait(lambda: any(map(is_ready, channels)), ROSTER_SECONDS):
             self._read_roster(need_worker=False)  # A call to a dead worker takes long to fail.
-        return list(filter(is_ready, links))
+        return list(filter(is_ready, channels))
 
     def close(self) -> None:
-        links = self.links
+        channels = self.channels
         super().close()
-        releases = [link.released for link in links if link.released]
+        releases = [channel.released for channel in channels if channel.released]
         if not self._client.asynchronous:  # Garbage collection can run on the client's own loop.
             self._loop.wait(lambda: all(job.is_done for job in releases), RELEASE_SECONDS)
 
@@ -128,8 +132,8 @@ class DaskFleet(Fleet[DaskLink]):
             time.sleep(RETRY_SECONDS)
         self._roster, self._roster_time = roster, time.monotonic()
         listed = set(roster)
-        for link in self.links:
-            link.is_listed = link.address in listed
+        for channel in self.channels:
+            channel.is_listed = channel.address in listed
 
     def _ask_scheduler(self) -> list[str] | None:
         job = self._loop.start(_addresses, self._client)

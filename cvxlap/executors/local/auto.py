@@ -95,9 +95,9 @@ class AutoExecutor(ThreadExecutor):
     def load(self, parts: Sequence[Part]) -> None:
         known_keys = set(self._residents)
         super().load(parts)
-        costs = [part.program.cost for part in parts if not part.program.runs_user_code]
+        costs = [part.recipe.cost for part in parts if not part.recipe.runs_user_code]
         if known_keys != set(self._residents) or len(costs) != self._shareable:
-            overlapping = sum(part.program.cost for part in parts if part.program.overlaps)
+            overlapping = sum(part.recipe.cost for part in parts if part.recipe.overlaps)
             expected = sum(costs) if 2 * overlapping > sum(costs) else 0.0
             self._referee, self._shareable = Referee(expected, len(costs)), len(costs)
             self._used_threads = False
@@ -105,7 +105,7 @@ class AutoExecutor(ThreadExecutor):
     def sweep(self, v: Array, alpha: Array, tolerance: float) -> list[Outcome]:
         self._pool.wait_until_idle()
         residents = list(self._residents.values())
-        outcomes = {r: r.prox(v, alpha, tolerance) for r in residents if r.program.runs_user_code}
+        outcomes = {r: r.prox(v, alpha, tolerance) for r in residents if r.recipe.runs_user_code}
         shared = [resident for resident in residents if resident not in outcomes]
         self._used_threads = min(self._limit, len(shared)) > 1 and self._referee.use_threads
         began = time.perf_counter()

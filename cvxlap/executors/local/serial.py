@@ -7,14 +7,14 @@ from typing import Any
 from cvxlap.arrays import Array
 from cvxlap.executors.base import Executor
 from cvxlap.executors.slicing import Share
-from cvxlap.kernels.base import Kernel, Outcome, Part, Program
+from cvxlap.kernels.base import Kernel, Outcome, Part, Recipe
 
 
 @dataclass(frozen=True, eq=False)
 class Resident:
     """A started part."""
 
-    program: Program
+    recipe: Recipe
     kernel: Kernel
     share: Share
 
@@ -51,6 +51,6 @@ class SerialExecutor(Executor):
 
 def _updated(old: Resident | None, part: Part) -> Resident:
     if old is None:
-        return Resident(part.program, part.program.start(), Share(part.entries))
-    kernel = old.kernel if old.program is part.program else part.program.start(old.kernel)
-    return Resident(part.program, kernel, old.share.moved_to(part.entries))
+        return Resident(part.recipe, part.recipe.start(), Share(part.entries))
+    kernel = old.kernel if old.recipe is part.recipe else part.recipe.start(old.kernel)
+    return Resident(part.recipe, kernel, old.share.moved_to(part.entries))

@@ -57,7 +57,7 @@ class ThreadExecutor(SerialExecutor):
             cpu_seconds[residents[job]] = time.thread_time() - began
 
         jobs = range(len(residents))
-        expected = [cpu_seconds.get(resident) or resident.program.cost for resident in residents]
+        expected = [cpu_seconds.get(resident) or resident.recipe.cost for resident in residents]
         longest_first = sorted(jobs, key=expected.__getitem__, reverse=True)
         self._pool.run(work, longest_first, min(self._limit, len(residents)))
         return [outcomes[job] for job in jobs]

@@ -10,14 +10,14 @@ from multiprocess.connection import wait
 from cvxlap.executors.processes.spawning import CONTEXT, start_process
 from cvxlap.executors.processes.worker import serve
 from cvxlap.executors.remote.executor import RemoteExecutor
-from cvxlap.executors.remote.fleet import Fleet, Link
+from cvxlap.executors.remote.fleet import Channel, Fleet
 from cvxlap.executors.remote.messages import WorkerLostError
 
 POLL_SECONDS = 1.0
 EXIT_SECONDS = 2.0
 
 
-class ProcessLink(Link):
+class ProcessChannel(Channel):
     def __init__(self) -> None:
         self.connection, far_end = CONTEXT.Pipe()
         with far_end:
@@ -32,7 +32,7 @@ class ProcessLink(Link):
         return self._owner != os.getpid()
 
     def send(self, message: bytes) -> None:
-        # An interrupt leaves half a message in the pipe, and the link closed so that it is replaced.
+        # An interrupt leaves half a message in the pipe, and the channel closed so that it is replaced.
         self.is_open = False
         with suppress(OSError):
             self.connection.send_bytes(message)
@@ -62,25 +62,29 @@ class ProcessLink(Link):
         self.connection.close()
 
 
-class ProcessFleet(Fleet[ProcessLink]):
+class ProcessFleet(Fleet[ProcessChannel]):
     def __init__(self, limit: int) -> None:
         super().__init__()
         self._limit = limit
 
     def muster(self, parts: int) -> None:
-        for link in self.links:
-            if not link.is_open or link.is_inherited:
-                link.close()
-        self.links = [link for link in self.links if link.is_open]
-        while len(self.links) < min(self._limit, parts):
-            self.links.append(ProcessLink())
+        for channel in self.channels:
+            if not channel.is_open or channel.is_inherited:
+                channel.close()
+        self.channels = [channel for channel in self.channels if channel.is_open]
+        while len(self.channels) < min(self._limit, parts):
+            self.channels.append(ProcessChannel())
 
-    def wait(self, links: Collection[ProcessLink]) -> list[ProcessLink]:
-        owners = {handle: link for link in links for handle in (link.connection, link.process.sentinel)}
+    def wait(self, channels: Collection[ProcessChannel]) -> list[ProcessChannel]:
+        owners = {
+            handle: channel
+            for channel in channels
+            for handle in (channel.connection, channel.process.sentinel)
+        }
         while True:
             ready = [owners[handle] for handle in wait(list(owners), POLL_SECONDS)]
             # A dead worker's own children can hold its pipes open.
-            if ready := ready or [link for link in links if not link.process.is_alive()]:
+            if ready := ready or [channel for channel in channels if not channel.process.is_alive()]:
                 return list(dict.fromkeys(ready))
 
 

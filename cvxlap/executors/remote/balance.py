@@ -4,8 +4,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from cvxlap.executors.remote.fleet import Link
-from cvxlap.executors.remote.placement import Slot
+from cvxlap.executors.remote.fleet import Channel
+from cvxlap.executors.remote.placement import Placement
 
 FIRST_REVIEW, LONGEST_REVIEW = 4, 64
 """Sweeps between two looks at the balance."""
@@ -15,24 +15,29 @@ LEAST_LOSS_SECONDS = 0.25
 """A move also reloads the user's data and drops a warm start, which a short run does not repay."""
 SWAP_CANDIDATES = 64
 
-Groups = dict[Link, list[Slot]]
+Groups = dict[Channel, list[Placement]]
 
 
-def by_link(slots: Iterable[Slot], links: Sequence[Link]) -> Groups:
-    groups: Groups = {link: [] for link in links}
-    for slot in slots:
-        if slot.link in groups:
-            groups[slot.link].append(slot)
+def by_channel(placements: Iterable[Placement], channels: Sequence[Channel]) -> Groups:
+    groups: Groups = {channel: [] for channel in channels}
+    for placement in placements:
+        if placement.channel in groups:
+            groups[placement.channel].append(placement)
     return groups
 
 
-def place_homeless(slots: Sequence[Slot], links: Sequence[Link]) -> None:
+def place_homeless(placements: Sequence[Placement], channels: Sequence[Channel]) -> None:
     """Give each part that has no worker to the least loaded one, longest first."""
-    loads = {link: (_load(group), len(group)) for link, group in by_link(slots, links).items()}
-    for slot in sorted((slot for slot in slots if slot.link not in loads), key=lambda slot: -slot.seconds):
-        link = min(loads, key=loads.__getitem__)
-        slot.move_to(link)
-        loads[link] = (loads[link][0] + slot.seconds, loads[link][1] + 1)
+    loads = {
+        channel: (_load(group), len(group)) for channel, group in by_channel(placements, channels).items()
+    }
+    for placement in sorted(
+        (placement for placement in placements if placement.channel not in loads),
+        key=lambda placement: -placement.seconds,
+    ):
+        channel = min(loads, key=loads.__getitem__)
+        placement.move_to(channel)
+        loads[channel] = (loads[channel][0] + placement.seconds, loads[channel][1] + 1)
 
 
 class Balancer:
@@ -43,12 +48,12 @@ class Balancer:
         self._sweeps = 0
         self._lost_seconds = 0.0
 
-    def before_sweep(self, slots: Sequence[Slot], links: Sequence[Link]) -> None:
+    def before_sweep(self, placements: Sequence[Placement], channels: Sequence[Channel]) -> None:
         self._sweeps += 1
-        if self._sweeps < self._interval or any(slot.samples < 2 for slot in slots):
+        if self._sweeps < self._interval or any(placement.samples < 2 for placement in placements):
             return
         sweeps, self._sweeps = self._sweeps, 0
-        groups = by_link(slots, links)
+        groups = by_channel(placements, channels)
         longest = max(map(_load, groups.values()))
         if longest < LEAST_GAIN_SECONDS:
             return
@@ -58,15 +63,20 @@ class Balancer:
             self._lost_seconds = 0.0
             return
         self._lost_seconds += gain * sweeps
-        moves = [(slot, link) for link, group in groups.items() for slot in group if slot.link is not link]
-        if self._lost_seconds > LEAST_LOSS_SECONDS + sum(slot.moving_seconds for slot, _ in moves):
-            for slot, link in moves:
-                slot.move_to(link)
+        moves = [
+            (placement, channel)
+            for channel, group in groups.items()
+            for placement in group
+            if placement.channel is not channel
+        ]
+        if self._lost_seconds > LEAST_LOSS_SECONDS + sum(placement.moving_seconds for placement, _ in moves):
+            for placement, channel in moves:
+                placement.move_to(channel)
             self._lost_seconds, self._interval = 0.0, min(2 * self._interval, LONGEST_REVIEW)
 
 
-def _load(group: list[Slot]) -> float:
-    return sum(slot.seconds for slot in group)
+def _load(group: list[Placement]) -> float:
+    return sum(placement.seconds for placement in group)
 
 
 def _level(groups: Groups) -> None:
@@ -83,24 +93,24 @@ def _level(groups: Groups) -> None:
             return
 
 
-def _shift(heavy: list[Slot], light: list[Slot], gap: float) -> bool:
+def _shift(heavy: list[Placement], light: list[Placement], gap: float) -> bool:
     """Move the parts that narrow the gap without overshooting, and say whether there were any."""
     staying = []
-    for slot in sorted(heavy, key=lambda slot: -slot.seconds):
-        if 0 < slot.seconds <= gap / 2:
-            light.append(slot)
-            gap -= 2 * slot.seconds
+    for placement in sorted(heavy, key=lambda placement: -placement.seconds):
+        if 0 < placement.seconds <= gap / 2:
+            light.append(placement)
+            gap -= 2 * placement.seconds
         else:
-            staying.append(slot)
+            staying.append(placement)
     moved = len(staying) < len(heavy)
     heavy[:] = staying
     return moved
 
 
-def _swap(heavy: list[Slot], light: list[Slot], gap: float) -> bool:
+def _swap(heavy: list[Placement], light: list[Placement], gap: float) -> bool:
     """Trade one part for a shorter one or for nothing, if that narrows the gap by a fifth."""
-    given = [slot.seconds for slot in heavy[:SWAP_CANDIDATES]]
-    taken = [0.0] + [slot.seconds for slot in light[:SWAP_CANDIDATES]]
+    given = [placement.seconds for placement in heavy[:SWAP_CANDIDATES]]
+    taken = [0.0] + [placement.seconds for placement in light[:SWAP_CANDIDATES]]
     new_gaps = np.abs(gap - 2 * np.subtract.outer(given, taken))
     give, take = divmod(int(new_gaps.argmin()), len(taken))
     if new_gaps[give, take] > 0.8 * gap:

@@ -9,18 +9,18 @@ from typing import Any, NamedTuple
 
 from cvxlap.arrays import Array
 from cvxlap.executors.base import Executor
-from cvxlap.executors.remote.balance import Balancer, by_link, place_homeless
-from cvxlap.executors.remote.fleet import Fleet, Link, NoWorkersError
+from cvxlap.executors.remote.balance import Balancer, by_channel, place_homeless
+from cvxlap.executors.remote.fleet import Channel, Fleet, NoWorkersError
 from cvxlap.executors.remote.losses import Losses
 from cvxlap.executors.remote.messages import Reply, Request, Task, WorkerLostError, decode, encode
-from cvxlap.executors.remote.placement import Point, Slot
+from cvxlap.executors.remote.placement import Placement, Point
 from cvxlap.kernels.base import Outcome, Part
 
 
 class Errand(NamedTuple):
     """A request that awaits its reply."""
 
-    batch: list[Slot]
+    batch: list[Placement]
     request: Request
 
 
@@ -28,23 +28,23 @@ class Errand(NamedTuple):
 class Call:
     """The progress of one `load`, `sweep` or `details`."""
 
-    slots: list[Slot]
+    placements: list[Placement]
     point: Point | None = None
     wants_details: bool = False
-    values: dict[Slot, Any] = field(default_factory=dict)
-    queues: dict[Link, deque[Slot]] = field(default_factory=dict)
-    keeps: dict[Link, frozenset[int]] = field(default_factory=dict)
-    errands: dict[Link, Errand] = field(default_factory=dict)
-    seconds: dict[Link, float] = field(default_factory=lambda: defaultdict(float))
+    values: dict[Placement, Any] = field(default_factory=dict)
+    queues: dict[Channel, deque[Placement]] = field(default_factory=dict)
+    keeps: dict[Channel, frozenset[int]] = field(default_factory=dict)
+    errands: dict[Channel, Errand] = field(default_factory=dict)
+    seconds: dict[Channel, float] = field(default_factory=lambda: defaultdict(float))
     losses: Losses = field(default_factory=Losses)
 
-    def next_batch(self, link: Link, just_answered: bool) -> list[Slot]:
+    def next_batch(self, channel: Channel, just_answered: bool) -> list[Placement]:
         """All that waits for this worker, except that a suspect goes alone.
 
         It also goes only to a worker that has just shown itself alive, if need be by answering an empty
         batch. Otherwise it could be blamed for a death that came before it.
         """
-        queue, suspects = self.queues[link], self.losses.suspects
+        queue, suspects = self.queues[channel], self.losses.suspects
         if queue and queue[0] in suspects:
             return [queue.popleft()] if just_answered else []
         batch = []
@@ -52,8 +52,8 @@ class Call:
             batch.append(queue.popleft())
         return batch
 
-    def task(self, slot: Slot) -> Task:
-        return slot.task(self.point, self.wants_details)
+    def task(self, placement: Placement) -> Task:
+        return placement.task(self.point, self.wants_details)
 
 
 class RemoteExecutor(Executor):
@@ -63,7 +63,7 @@ class RemoteExecutor(Executor):
         self.busiest_seconds = 0.0
         """The time that the busiest worker spent in `prox` during the last sweep."""
         self._fleet = fleet
-        self._slots: dict[Hashable, Slot] = {}
+        self._placements: dict[Hashable, Placement] = {}
         self._numbers = itertools.count(1)
         self._balancer = Balancer()
         self._last_point: Point | None = None
@@ -71,83 +71,89 @@ class RemoteExecutor(Executor):
 
     @property
     def workers(self) -> int:
-        return max(1, min(len(self._fleet.links), len(self._slots)))
+        return max(1, min(len(self._fleet.channels), len(self._placements)))
 
     @property
     def worker_pids(self) -> list[int]:
-        return [link.pid for link in self._fleet.links if link.pid is not None]
+        return [channel.pid for channel in self._fleet.channels if channel.pid is not None]
 
     def load(self, parts: Sequence[Part]) -> None:
-        slots = {part.key: self._slots.get(part.key) or Slot(next(self._numbers), part) for part in parts}
+        placements = {
+            part.key: self._placements.get(part.key) or Placement(next(self._numbers), part) for part in parts
+        }
         for part in parts:
-            if slots[part.key].update(part):
+            if placements[part.key].update(part):
                 self._last_point = None
-        self._slots = slots
-        if slots or self._fleet.links:
-            self._run(Call([slot for slot in slots.values() if not slot.started]))
+        self._placements = placements
+        if placements or self._fleet.channels:
+            self._run(Call([placement for placement in placements.values() if not placement.started]))
 
     def sweep(self, v: Array, alpha: Array, tolerance: float) -> list[Outcome]:
-        call = Call(list(self._slots.values()), Point(v.copy(), alpha, tolerance))
-        outcomes = self._run(call, rebalance=True) if call.slots else []
+        call = Call(list(self._placements.values()), Point(v.copy(), alpha, tolerance))
+        outcomes = self._run(call, rebalance=True) if call.placements else []
         self._last_point, self.busiest_seconds = call.point, max(call.seconds.values(), default=0.0)
         return outcomes
 
     def details(self) -> list[Any]:
-        call = Call(list(self._slots.values()), self._last_point, wants_details=True)
-        return self._run(call) if call.slots else []
+        call = Call(list(self._placements.values()), self._last_point, wants_details=True)
+        return self._run(call) if call.placements else []
 
     def close(self) -> None:
-        self._slots, self._last_point = {}, None
+        self._placements, self._last_point = {}, None
         self._fleet.close()
 
     def _run(self, call: Call, rebalance: bool = False) -> list[Any]:
         try:
             self._deal(call, rebalance)
             while call.errands:
-                for link in self._fleet.wait(call.errands):
-                    self._collect(call, link)
+                for channel in self._fleet.wait(call.errands):
+                    self._collect(call, channel)
         except BaseException as error:
             self._cancel(call)
             if isinstance(error, NoWorkersError):
                 call.losses.name_suspect(error)
             raise
-        return [call.values[slot] for slot in call.slots]
+        return [call.values[placement] for placement in call.placements]
 
     def _deal(self, call: Call, rebalance: bool = False) -> None:
         """Find every part a live worker, and set the idle workers going."""
-        slots = list(self._slots.values())
-        self._fleet.muster(len(slots))
-        links = self._fleet.links
-        place_homeless(slots, links)
+        placements = list(self._placements.values())
+        self._fleet.muster(len(placements))
+        channels = self._fleet.channels
+        place_homeless(placements, channels)
         if rebalance:
-            self._balancer.before_sweep(slots, links)
-        under_way = {slot for errand in call.errands.values() for slot in errand.batch}
-        waiting = (slot for slot in call.slots if slot not in call.values and slot not in under_way)
-        call.queues = {link: deque(group) for link, group in by_link(waiting, links).items()}
-        for link, group in by_link(slots, links).items():
-            keep = call.keeps[link] = frozenset(slot.number for slot in group)
-            has_surplus = link.kept is None or not link.kept <= keep
-            if link not in call.errands and (call.queues[link] or has_surplus):
-                self._dispatch(call, link, just_answered=False)
+            self._balancer.before_sweep(placements, channels)
+        under_way = {placement for errand in call.errands.values() for placement in errand.batch}
+        waiting = (
+            placement
+            for placement in call.placements
+            if placement not in call.values and placement not in under_way
+        )
+        call.queues = {channel: deque(group) for channel, group in by_channel(waiting, channels).items()}
+        for channel, group in by_channel(placements, channels).items():
+            keep = call.keeps[channel] = frozenset(placement.number for placement in group)
+            has_surplus = channel.kept is None or not channel.kept <= keep
+            if channel not in call.errands and (call.queues[channel] or has_surplus):
+                self._dispatch(call, channel, just_answered=False)
 
-    def _dispatch(self, call: Call, link: Link, just_answered: bool) -> None:
-        batch = call.next_batch(link, just_answered)
-        news = None if call.keeps[link] == link.kept else call.keeps[link]
+    def _dispatch(self, call: Call, channel: Channel, just_answered: bool) -> None:
+        batch = call.next_batch(channel, just_answered)
+        news = None if call.keeps[channel] == channel.kept else call.keeps[channel]
         request = Request(next(self._numbers), tuple(map(call.task, batch)), news)
         if news is not None:
-            link.kept = None
-        call.errands[link] = Errand(batch, request)
+            channel.kept = None
+        call.errands[channel] = Errand(batch, request)
         message = encode(request)
         self.bytes_sent += len(message)
-        link.send(message)
+        channel.send(message)
 
-    def _collect(self, call: Call, link: Link) -> None:
-        batch, request = call.errands[link]
+    def _collect(self, call: Call, channel: Channel) -> None:
+        batch, request = call.errands[channel]
         try:
-            message = link.receive()
+            message = channel.receive()
         except WorkerLostError as error:
-            link.close()
-            del call.errands[link]
+            channel.close()
+            del call.errands[channel]
             call.losses.record_loss(batch, error)
             self._deal(call)
             return
@@ -155,21 +161,21 @@ class RemoteExecutor(Executor):
         reply: Reply = decode(message)
         if reply.number != request.number:
             return
-        del call.errands[link]
+        del call.errands[channel]
         if reply.failure is not None:
             raise reply.failure.exception()
         if request.keep is not None:
-            link.kept = request.keep
-        for slot, task, result in zip(batch, request.tasks, reply.results, strict=True):
-            slot.confirm(task, result)
-            call.values[slot] = result.value
-            call.seconds[link] += result.prox_seconds
+            channel.kept = request.keep
+        for placement, task, receipt in zip(batch, request.tasks, reply.receipts, strict=True):
+            placement.confirm(task, receipt)
+            call.values[placement] = receipt.value
+            call.seconds[channel] += receipt.prox_seconds
         call.losses.record_success(batch)
-        if call.queues[link]:
-            self._dispatch(call, link, just_answered=True)
+        if call.queues[channel]:
+            self._dispatch(call, channel, just_answered=True)
 
     def _cancel(self, call: Call) -> None:
         """An empty request makes a worker abandon the one before it."""
-        for link in call.errands:
-            if link.is_open:
-                link.send(encode(Request(next(self._numbers))))
+        for channel in call.errands:
+            if channel.is_open:
+                channel.send(encode(Request(next(self._numbers))))

@@ -11,13 +11,13 @@ class NoWorkersError(cp.SolverError):
     """The cluster has no worker, and none came in time."""
 
 
-class Link(ABC):
-    """The driver's line to one worker's `Host`."""
+class Channel(ABC):
+    """The driver's connection to one worker's `Host`."""
 
     pid: int | None = None
     is_open = True
     kept: frozenset[int] | None = frozenset()
-    """The slots that the worker last agreed to keep; None while that is in doubt."""
+    """The parts that the worker last agreed to keep; None while that is in doubt."""
 
     @abstractmethod
     def send(self, message: bytes) -> None:
@@ -32,22 +32,22 @@ class Link(ABC):
         """Release the worker's kernels, and clear `is_open`."""
 
 
-L = TypeVar("L", bound=Link)
+C = TypeVar("C", bound=Channel)
 
 
-class Fleet(ABC, Generic[L]):
+class Fleet(ABC, Generic[C]):
     def __init__(self) -> None:
-        self.links: list[L] = []
+        self.channels: list[C] = []
 
     @abstractmethod
     def muster(self, parts: int) -> None:
-        """Drop the closed links and open new ones: at least one in all, and no more than are of use."""
+        """Drop the closed channels and open new ones: at least one in all, and no more than are of use."""
 
     @abstractmethod
-    def wait(self, links: Collection[L]) -> list[L]:
+    def wait(self, channels: Collection[C]) -> list[C]:
         """Block until some of these have a reply or have lost their worker."""
 
     def close(self) -> None:
-        for link in self.links:
-            link.close()
-        self.links = []
+        for channel in self.channels:
+            channel.close()
+        self.channels = []

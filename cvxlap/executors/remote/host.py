@@ -8,12 +8,12 @@ from cvxlap.arrays import Array
 from cvxlap.executors.guards import solving
 from cvxlap.executors.remote.messages import (
     Failure,
+    Receipt,
     Reply,
     Request,
-    Result,
     Task,
     decode,
-    decode_program,
+    decode_recipe,
     encode,
 )
 from cvxlap.kernels.base import Kernel
@@ -39,26 +39,26 @@ class Host:
     def answer(self, request: Request) -> bytes:
         try:
             with solving():
-                return encode(Reply(request.number, self._results(request)))
+                return encode(Reply(request.number, self._receipts(request)))
         except BaseException as error:
             return encode(Reply(request.number, failure=Failure.of(error)))
 
-    def _results(self, request: Request) -> tuple[Result, ...]:
+    def _receipts(self, request: Request) -> tuple[Receipt, ...]:
         if request.keep is not None and request.number == self._newest:
-            for slot in self._kernels.keys() - request.keep:
-                del self._kernels[slot]
-                self._alphas.pop(slot, None)
+            for part in self._kernels.keys() - request.keep:
+                del self._kernels[part]
+                self._alphas.pop(part, None)
         return tuple(self._perform(task) for task in request.tasks if request.number == self._newest)
 
-    def _perform(self, task: Task) -> Result:
+    def _perform(self, task: Task) -> Receipt:
         began = time.perf_counter()
-        if task.program is not None:
-            program = decode_program(task.program, task.node)
-            self._kernels[task.slot] = program.start(self._kernels.get(task.slot))
-        kernel, started = self._kernels[task.slot], time.perf_counter()
+        if task.recipe is not None:
+            recipe = decode_recipe(task.recipe, task.node)
+            self._kernels[task.part] = recipe.start(self._kernels.get(task.part))
+        kernel, started = self._kernels[task.part], time.perf_counter()
         # After an interrupt the driver repeats an alpha, and the kernel should not see that as a change.
-        if task.alpha is not None and not np.array_equal(task.alpha, self._alphas.get(task.slot, np.nan)):
-            self._alphas[task.slot] = task.alpha
-        outcome = None if task.v is None else kernel.prox(task.v, self._alphas[task.slot], task.tolerance)
+        if task.alpha is not None and not np.array_equal(task.alpha, self._alphas.get(task.part, np.nan)):
+            self._alphas[task.part] = task.alpha
+        outcome = None if task.v is None else kernel.prox(task.v, self._alphas[task.part], task.tolerance)
         prox_seconds = time.perf_counter() - started
-        return Result(kernel.details() if task.wants_details else outcome, started - began, prox_seconds)
+        return Receipt(kernel.details() if task.wants_details else outcome, started - began, prox_seconds)

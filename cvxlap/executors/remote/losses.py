@@ -8,7 +8,7 @@ import cvxpy as cp
 from cvxlap.errors import BlockError
 from cvxlap.executors.remote.fleet import NoWorkersError
 from cvxlap.executors.remote.messages import WorkerLostError, first_node
-from cvxlap.executors.remote.placement import Slot
+from cvxlap.executors.remote.placement import Placement
 
 MAX_STRIKES = 5
 """Workers in a row that must die with only one part running, before that part takes the blame."""
@@ -20,23 +20,23 @@ class Losses:
     """The record of one call. It starts blank, so unrelated deaths over a long run never add up."""
 
     def __init__(self) -> None:
-        self.suspects: set[Slot] = set()
+        self.suspects: set[Placement] = set()
         """Parts that were on a lost worker. They run one at a time."""
-        self._strikes: Counter[Slot] = Counter()
+        self._strikes: Counter[Placement] = Counter()
         self._fruitless = 0
         self._fruitless_since = 0.0
 
-    def record_success(self, batch: list[Slot]) -> None:
-        for slot in batch:
-            self._strikes.pop(slot, None)
+    def record_success(self, batch: list[Placement]) -> None:
+        for placement in batch:
+            self._strikes.pop(placement, None)
             self._fruitless = 0
 
-    def record_loss(self, batch: list[Slot], error: WorkerLostError) -> None:
-        for slot in self.suspects.intersection(batch):
-            self._strikes[slot] += 1
-            if self._strikes[slot] >= MAX_STRIKES:
+    def record_loss(self, batch: list[Placement], error: WorkerLostError) -> None:
+        for placement in self.suspects.intersection(batch):
+            self._strikes[placement] += 1
+            if self._strikes[placement] >= MAX_STRIKES:
                 raise BlockError(
-                    first_node(slot.part),
+                    first_node(placement.part),
                     f"it keeps killing its worker, even when it runs alone ({error}). It may crash its "
                     "solver or run out of memory: try another solver, or give the workers more memory.",
                 )
@@ -53,6 +53,6 @@ class Losses:
 
     def name_suspect(self, error: NoWorkersError) -> None:
         """A cluster that replaces no worker runs out of them before a part's guilt is certain."""
-        for slot, _ in self._strikes.most_common(1):
+        for placement, _ in self._strikes.most_common(1):
             reason = f"it was running alone when one of the last workers died, and may be the cause. {error}"
-            raise BlockError(first_node(slot.part), reason) from error
+            raise BlockError(first_node(placement.part), reason) from error

@@ -13,15 +13,16 @@ import cvxpy as cp
 
 from cvxlap.arrays import Array
 from cvxlap.errors import BlockError, ModelError
-from cvxlap.kernels.base import Part, Program
+from cvxlap.kernels.base import Part, Recipe
 
 
 class Task(NamedTuple):
     """The steps for one part, in order. A step that is None is skipped."""
 
-    slot: int
+    part: int
+    """Its number, which stays the same on every worker."""
     node: int
-    program: bytes | None
+    recipe: bytes | None
     alpha: Array | None
     v: Array | None
     tolerance: float
@@ -34,10 +35,10 @@ class Request(NamedTuple):
     number: int
     tasks: tuple[Task, ...] = ()
     keep: frozenset[int] | None = None
-    """The slots that stay on the worker, if those have changed."""
+    """The parts that stay on the worker, if those have changed."""
 
 
-class Result(NamedTuple):
+class Receipt(NamedTuple):
     value: Any
     start_seconds: float
     prox_seconds: float
@@ -69,7 +70,7 @@ class Failure(NamedTuple):
 
 class Reply(NamedTuple):
     number: int
-    results: tuple[Result, ...] = ()
+    receipts: tuple[Receipt, ...] = ()
     failure: Failure | None = None
 
 
@@ -85,9 +86,9 @@ def first_node(part: Part) -> int:
     return int(part.nodes[0])
 
 
-def encode_program(part: Part) -> bytes:
+def encode_recipe(part: Part) -> bytes:
     try:
-        return encode(part.program)
+        return encode(part.recipe)
     except Exception as error:
         reason = (
             f"it can't be pickled for a worker ({error}). Create files, locks and solver objects inside "
@@ -96,7 +97,7 @@ def encode_program(part: Part) -> bytes:
         raise BlockError(first_node(part), reason, ModelError) from error
 
 
-def decode_program(pickled: bytes, node: int) -> Program:
+def decode_recipe(pickled: bytes, node: int) -> Recipe:
     try:
         return decode(pickled)
     except Exception as error:

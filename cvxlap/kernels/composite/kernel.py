@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxlap.arrays import Array, norm
 from cvxlap.errors import NoSolutionError
-from cvxlap.kernels.base import Kernel, Outcome, Program
+from cvxlap.kernels.base import Kernel, Outcome, Recipe
 from cvxlap.kernels.composite.folding import foldable
 from cvxlap.kernels.composite.model import Composite, entry_rows
 from cvxlap.kernels.composite.rows import Kind, is_cone, is_kinked, is_transcendental
@@ -86,7 +86,7 @@ class Profile:
 
 
 @dataclass(eq=False)
-class CompositeProgram(Program):
+class CompositeRecipe(Recipe):
     model: Composite
     solver: SolverChoice
 
@@ -112,7 +112,7 @@ class CompositeProgram(Program):
     def curvature(self) -> Array:
         return self.model.typical_curvature()[self.model.entry_column]
 
-    def repriced(self, linear: Array, constant: Array) -> "CompositeProgram":
+    def repriced(self, linear: Array, constant: Array) -> "CompositeRecipe":
         return replace(self, model=replace(self.model, linear=linear, constant=constant))
 
 

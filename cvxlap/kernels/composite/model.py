@@ -1,4 +1,4 @@
-"""The array form of a group of blocks, which every general kernel reads."""
+"""The array form of a group of blocks, which most kernels read."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -13,7 +13,7 @@ from cvxlap.kernels.composite.model import Composite
 from cvxlap.kernels.composite.rows import make_rows
 from cvxlap.kernels.conic.attempts import Attempts, UnsolvedError
 from cvxlap.kernels.conic.boosts import Boosts
-from cvxlap.kernels.conic.normalized import ScaledCones
+from cvxlap.kernels.conic.normalized import NormalizedCones
 from cvxlap.kernels.conic.program import to_cones
 
 _REBALANCINGS = 6
@@ -44,11 +44,11 @@ class BalancedCones:
     def _boost(self, octaves: Array) -> None:
         boosted, self._to_duals = self._boosts.apply(octaves)
         self._octaves = octaves
-        self._scaled = ScaledCones(boosted, self._linear, self._curvature, self._attempts)
+        self._normalized = NormalizedCones(boosted, self._linear, self._curvature, self._attempts)
 
     def reprice(self, linear: Array) -> None:
         self._linear = np.pad(linear, self._padding)
-        self._scaled.reprice(self._linear)
+        self._normalized.reprice(self._linear)
 
     def resume(self, other: "BalancedCones") -> None:
         if other._cones.matrix.shape != self._cones.matrix.shape or len(other._octaves) != len(self._octaves):
@@ -56,7 +56,7 @@ class BalancedCones:
         self._sizes, self._last_clear_sizes = other._sizes, other._last_clear_sizes
         if other._octaves.any():
             self._boost(other._octaves)
-        self._scaled.resume(other._scaled)
+        self._normalized.resume(other._normalized)
 
     def solve(self, weight: Array, pull: Array, tolerance: float) -> tuple[Array, Array, float]:
         """The columns, the rows' duals, and the error relative to the coupled columns."""
@@ -66,7 +66,7 @@ class BalancedCones:
         for _ in range(_REBALANCINGS):
             self._attempts.feasible = feasible  # An answer proves that only if its cones are in balance.
             try:
-                z, y, error = self._scaled.solve(weight, pull, tolerance)
+                z, y, error = self._normalized.solve(weight, pull, tolerance)
             except UnsolvedError as unsolved:
                 if not self._adapts or len(self.nodes) > 1:
                     raise
@@ -103,7 +103,7 @@ class BalancedCones:
         logs = cones.count(owner[counts], np.log(magnitude[counts]))
         sizes = np.exp(logs / np.maximum(cones.count(owner[counts]), 1)) * (cones.count(owner[counts]) > 0)
         # An answer that is lost in the solver's noise may be tiny or zero. One closer look tells which.
-        clear = sizes > 1e-3 * self._scaled.length
+        clear = sizes > 1e-3 * self._normalized.length
         self._last_clear_sizes = np.where(clear, sizes, self._last_clear_sizes)
         sizes = np.maximum(sizes, self._last_clear_sizes / _LEAP).clip(1 / _EXTREME, _EXTREME)
         return bool(np.any((sizes > _DRIFT * self._sizes) | (self._sizes > _DRIFT * sizes))) and self._suit(

@@ -9,13 +9,13 @@ import numpy as np
 from cvxlap.arrays import Array, norm
 from cvxlap.errors import BlockError, NoSolutionError
 from cvxlap.kernels.base import Kernel
-from cvxlap.kernels.composite.kernel import CompositeKernel, CompositeProgram, Profile, SolverChoice
+from cvxlap.kernels.composite.kernel import CompositeKernel, CompositeRecipe, Profile, SolverChoice
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.kernels.conic.attempts import UnsolvedError
 from cvxlap.kernels.conic.balanced import BalancedCones
 
 
-class ConicProgram(CompositeProgram):
+class ConicRecipe(CompositeRecipe):
     overlaps = True
 
     @property

@@ -15,7 +15,7 @@ _RESCALINGS = 4
 _UNLIKE_OCTAVES = 8
 
 
-class ScaledCones:
+class NormalizedCones:
     def __init__(self, cones: Composite, linear: Array, curvature: Array, attempts: Attempts) -> None:
         """`linear` is added to the program's own cost. `curvature` is a guess for the coupled columns."""
         self._cones, self._priced, self._guess, self._attempts = cones, linear, curvature, attempts
@@ -42,7 +42,7 @@ class ScaledCones:
     def reprice(self, linear: Array) -> None:
         self._priced, self._linear = linear, self._model.linear + linear * self._column_scale
 
-    def resume(self, other: "ScaledCones") -> None:
+    def resume(self, other: "NormalizedCones") -> None:
         if other._last is not None:
             self._last, self.length, self._force = other._last, other.length, other._force
             self._shortest = other._shortest

@@ -8,11 +8,11 @@ import numpy as np
 
 from cvxlap.arrays import Array
 from cvxlap.errors import BlockError, UserFunctionError
-from cvxlap.kernels.base import Kernel, Outcome, Program
+from cvxlap.kernels.base import Kernel, Outcome, Recipe
 
 
 @dataclass(eq=False)
-class CallbackProgram(Program, Kernel):
+class CallbackRecipe(Recipe, Kernel):
     node: int
     shape: tuple[int, ...]
     operator: Callable[[Array, Array], Any]

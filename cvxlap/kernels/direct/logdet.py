@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array, Sparse, norm
-from cvxlap.kernels.base import Kernel, Outcome, Program
+from cvxlap.kernels.base import Kernel, Outcome, Recipe
 
 _CORRECTIONS, _SLOWEST_RATE = 5, 0.3
 # Eigenvectors that need this many corrections are renewed in the next update.
@@ -32,7 +32,7 @@ def _triangle(side: int) -> tuple[Array, Array, Array]:
 
 
 @dataclass(eq=False)
-class LogDetProgram(Program):
+class LogDetRecipe(Recipe):
     nodes: Array
     linear: Array
     constant: Array
@@ -49,66 +49,66 @@ class LogDetProgram(Program):
     def start(self, previous: Kernel | None = None) -> Kernel:
         return _LogDetKernel(self)
 
-    def repriced(self, linear: Array, constant: Array) -> "LogDetProgram":
+    def repriced(self, linear: Array, constant: Array) -> "LogDetRecipe":
         return replace(self, linear=linear, constant=constant)
 
 
 class _LogDetKernel(Kernel):
-    def __init__(self, program: LogDetProgram) -> None:
-        side = round((len(program.linear) / len(program.weight)) ** 0.5)
-        linear = program.linear.reshape(-1, side, side)
-        self._program, self._linear = program, (linear + linear.mT) / 2
+    def __init__(self, recipe: LogDetRecipe) -> None:
+        side = round((len(recipe.linear) / len(recipe.weight)) ** 0.5)
+        linear = recipe.linear.reshape(-1, side, side)
+        self._recipe, self._linear = recipe, (linear + linear.mT) / 2
         self._upper, self._place, self._scale = _triangle(side)
         self._alpha: Array | None = None
         self._basis: tuple[Array, Array] | None = None
         """Eigenvectors of an earlier `M`, and the last `X` in them."""
 
     def prox(self, v: Array, alpha: Array, tolerance: float) -> Outcome:
-        program, level = self._program, alpha[:: len(alpha) // len(self._linear)]
+        recipe, level = self._recipe, alpha[:: len(alpha) // len(self._linear)]
         if not level.any():
             costs = np.linalg.eigvalsh(self._linear)
-            singular = tuple(program.nodes[costs[:, 0] <= 1e-14 * costs[:, -1]].tolist())
+            singular = tuple(recipe.nodes[costs[:, 0] <= 1e-14 * costs[:, -1]].tolist())
             return Outcome(v, np.nan, 0.0, "unbounded" if singular else "optimal", singular)
         if alpha is not self._alpha:
             self._shift, self._barrier = (
                 self._linear / level[:, None, None],
-                (program.weight / level)[:, None],
+                (recipe.weight / level)[:, None],
             )
             self._alpha = alpha
-        pull = self._as_matrices(v)
-        pull -= self._shift
-        found = self._correct(pull, tolerance) if tolerance > 1e-10 else None
-        x, log_det, error = found or self._decompose(pull)
-        objective = program.constant.sum() + self._linear.ravel() @ x.ravel() - program.weight @ log_det
-        if program.packed:
+        target = self._as_matrices(v)
+        target -= self._shift
+        found = self._correct(target, tolerance) if tolerance > 1e-10 else None
+        x, log_det, error = found or self._decompose(target)
+        objective = recipe.constant.sum() + self._linear.ravel() @ x.ravel() - recipe.weight @ log_det
+        if recipe.packed:
             x = x.reshape(len(x), -1).take(self._upper, axis=1) * self._scale
         return Outcome(x.ravel(), float(objective), norm(level * error))
 
     def _as_matrices(self, v: Array) -> Array:
         shape = self._linear.shape
-        if self._program.packed:
+        if self._recipe.packed:
             return (v.reshape(shape[0], -1) * (1 / self._scale)).take(self._place, axis=1).reshape(shape)
         return (v.reshape(shape) + v.reshape(shape).mT) / 2
 
-    def _decompose(self, pull: Array) -> tuple[Array, Array, Array]:
-        pulls, vectors = np.linalg.eigh(pull)
-        # The positive root of t**2 - pull * t - barrier, in a form that does not cancel.
-        spread = np.abs(pulls) + np.sqrt(pulls**2 + 4 * self._barrier)
-        roots = np.where(pulls > 0, spread / 2, 2 * self._barrier / spread)
+    def _decompose(self, target: Array) -> tuple[Array, Array, Array]:
+        eigenvalues, vectors = np.linalg.eigh(target)
+        # The positive root of t**2 - target * t - barrier, in a form that does not cancel.
+        spread = np.abs(eigenvalues) + np.sqrt(eigenvalues**2 + 4 * self._barrier)
+        roots = np.where(eigenvalues > 0, spread / 2, 2 * self._barrier / spread)
         self._basis = vectors, roots[:, :, None] * np.eye(roots.shape[1])
         scaled = vectors * np.sqrt(roots)[:, None, :]
-        return scaled @ scaled.mT, np.log(roots).sum(axis=1), np.zeros(len(pull))
+        return scaled @ scaled.mT, np.log(roots).sum(axis=1), np.zeros(len(target))
 
-    def _correct(self, pull: Array, tolerance: float) -> tuple[Array, Array, Array] | None:
+    def _correct(self, target: Array, tolerance: float) -> tuple[Array, Array, Array] | None:
         """Newton's method on `(X - M) @ X = barrier * I`, with the Jacobian that a diagonal `M` has."""
         basis, self._basis = self._basis, None
         if basis is None:
             return None
         vectors, x = basis
-        pull = vectors.mT @ pull @ vectors
-        slope = np.sqrt(_diagonal(pull) ** 2 + 4 * self._barrier)
+        target = vectors.mT @ target @ vectors
+        slope = np.sqrt(_diagonal(target) ** 2 + 4 * self._barrier)
         damping = 1 / (slope[:, :, None] + slope[:, None, :])
-        work = pull * damping
+        work = target * damping
         _diagonal(work)[:] = 0
         # The Jacobian errs by about the off-diagonal part's spectral norm, of which this is an estimate.
         rate = 2 * np.sqrt(np.einsum("nij,nij->ni", work, work).max()) + 1e-3
@@ -116,7 +116,7 @@ class _LogDetKernel(Kernel):
             return None
         allowed, last = tolerance * norm(x), np.inf
         for count in range(1, _CORRECTIONS + 1):
-            residual = np.subtract(x, pull, out=work) @ x
+            residual = np.subtract(x, target, out=work) @ x
             _diagonal(residual)[:] -= self._barrier
             np.add(residual, residual.mT, out=work)
             work *= damping

@@ -8,12 +8,12 @@ from cvxlap.arrays import Array
 from cvxlap.errors import NoSolutionError
 from cvxlap.kernels.base import Kernel
 from cvxlap.kernels.composite.folding import Folded
-from cvxlap.kernels.composite.kernel import CompositeKernel, CompositeProgram, Profile, similar_batches
+from cvxlap.kernels.composite.kernel import CompositeKernel, CompositeRecipe, Profile, similar_batches
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.kernels.composite.staircase import Staircase, build_ladder
 
 
-class SeparableProgram(CompositeProgram):
+class SeparableRecipe(CompositeRecipe):
     name = "separable"
 
     @staticmethod

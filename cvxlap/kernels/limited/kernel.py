@@ -12,7 +12,7 @@ from cvxlap.kernels.base import Kernel
 from cvxlap.kernels.composite.equilibration import equilibrate
 from cvxlap.kernels.composite.kernel import (
     CompositeKernel,
-    CompositeProgram,
+    CompositeRecipe,
     Profile,
     SolverChoice,
     similar_batches,
@@ -23,7 +23,7 @@ from cvxlap.kernels.limited.multipliers import MultiplierSearch
 from cvxlap.kernels.limited.relaxation import Relaxation, has_one_limit
 from cvxlap.kernels.newton.dual_steps import DualSteps
 from cvxlap.kernels.newton.kernel import RIGID
-from cvxlap.kernels.newton.lowrank import LowRankKernel, LowRankProgram
+from cvxlap.kernels.newton.lowrank import LowRankKernel, LowRankRecipe
 from cvxlap.kernels.newton.saddle import Blend, Saddle
 
 _NOTHING = 1e-100
@@ -31,7 +31,7 @@ _NOTHING = 1e-100
 _TIGHTEST, _LOOSEST = 1e-11, 1e-7
 
 
-class LimitedProgram(CompositeProgram):
+class LimitedRecipe(CompositeRecipe):
     name = "limited"
 
     @staticmethod
@@ -39,7 +39,7 @@ class LimitedProgram(CompositeProgram):
         limited = has_one_limit(profile.model) & (profile.solver.name is None)
         if not limited.any():
             return limited
-        return limited & LowRankProgram.fits(Profile(Relaxation(profile.model).model, profile.solver))
+        return limited & LowRankRecipe.fits(Profile(Relaxation(profile.model).model, profile.solver))
 
     @staticmethod
     def batches(profile: Profile, owners: Array) -> Iterator[Array]:

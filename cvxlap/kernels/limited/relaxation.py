@@ -1,7 +1,7 @@
 """Finds blocks with one *limit*, such as on risk or leverage, and moves it into their objective.
 
 A limit is a second-order cone of fixed radius, or a *budget*: an inequality on private columns that each
-bound two lines from above, which is how CVXPY writes `norm1(x) <= c` and the like.
+bound two affine pieces from above, which is how CVXPY writes `norm1(x) <= c` and the like.
 """
 
 from dataclasses import replace
@@ -19,7 +19,7 @@ from cvxlap.kernels.composite.rows import Kind, RowFunctions, is_kinked, join_ro
 class _Epigraphs(NamedTuple):
     columns: Array
     rows: Array
-    """For each column, its two lines' rows and then its budget's."""
+    """For each column, its two pieces' rows and then its budget's."""
     gains: Array
     """The sizes of its coefficients in those."""
 
@@ -37,8 +37,8 @@ class Relaxation:
         self.columns = np.setdiff1d(np.arange(len(whole.linear)), epigraphs.columns, assume_unique=True)
         matrix = whole.matrix[:, self.columns] if len(epigraphs.columns) else whole.matrix
         # t >= max(first, second) is second + max(first - second, 0).
-        first, second = (_lines(matrix, rows, epigraphs, side) for side in (0, 1))
-        self._lines, weights, hinge_owner = (
+        first, second = (_pieces(matrix, rows, epigraphs, side) for side in (0, 1))
+        self._pieces, weights, hinge_owner = (
             (first, second),
             epigraphs.gains[:, 2],
             owner[epigraphs.rows[:, 2]],
@@ -109,7 +109,7 @@ class Relaxation:
     def columns_of_whole(self, z: Array) -> Array:
         whole = np.zeros(len(self._whole.linear))
         whole[self.columns] = z
-        whole[self._epigraphs.columns] = np.maximum(*(matrix @ z + offset for matrix, offset in self._lines))
+        whole[self._epigraphs.columns] = np.maximum(*(matrix @ z + offset for matrix, offset in self._pieces))
         return whole
 
     def duals_of_whole(self, z: Array, y: Array, multipliers: Array) -> Array:
@@ -158,6 +158,6 @@ def _find_epigraphs(model: Composite) -> _Epigraphs:
     return _Epigraphs(matrix.indices[entries[found, 0]], row[found], np.abs(gain[found]))
 
 
-def _lines(matrix: Sparse, rows: Array, epigraphs: _Epigraphs, side: int) -> tuple[Sparse, Array]:
+def _pieces(matrix: Sparse, rows: Array, epigraphs: _Epigraphs, side: int) -> tuple[Sparse, Array]:
     members, scale = epigraphs.rows[:, side], 1 / epigraphs.gains[:, side]
     return sp.csr_array(matrix[members] * scale[:, None]), rows["offset"][members] * scale

@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxlap.arrays import Array
 from cvxlap.kernels.base import Kernel
-from cvxlap.kernels.composite.kernel import CompositeProgram, Profile, similar_batches
+from cvxlap.kernels.composite.kernel import CompositeRecipe, Profile, similar_batches
 from cvxlap.kernels.newton.dense_system import SMALL, DenseSystem
 from cvxlap.kernels.newton.kernel import NewtonKernel, StepSolver
 from cvxlap.kernels.newton.lines import densify
@@ -14,7 +14,7 @@ from cvxlap.kernels.newton.pivoting import Linearization, pivot, subset
 from cvxlap.kernels.newton.saddle import Evaluation, Saddle
 
 
-class DenseProgram(CompositeProgram):
+class DenseRecipe(CompositeRecipe):
     name = "dense"
 
     @staticmethod

@@ -11,7 +11,7 @@ import numpy as np
 
 from cvxlap.arrays import Array
 from cvxlap.kernels.base import Kernel
-from cvxlap.kernels.composite.kernel import CompositeProgram, Profile, similar_batches
+from cvxlap.kernels.composite.kernel import CompositeRecipe, Profile, similar_batches
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.kernels.newton.dual_steps import DualPoint, DualSteps
 from cvxlap.kernels.newton.kernel import FEASIBILITY, NewtonKernel
@@ -19,7 +19,7 @@ from cvxlap.kernels.newton.kernel import FEASIBILITY, NewtonKernel
 _LONGEST_SHORTCUT = 30
 
 
-class LowRankProgram(CompositeProgram):
+class LowRankRecipe(CompositeRecipe):
     name = "low-rank"
 
     @staticmethod

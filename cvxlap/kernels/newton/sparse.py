@@ -8,14 +8,14 @@ import scipy.sparse as sp
 
 from cvxlap.arrays import Array
 from cvxlap.kernels.base import Kernel
-from cvxlap.kernels.composite.kernel import CompositeProgram, Profile, similar_batches
+from cvxlap.kernels.composite.kernel import CompositeRecipe, Profile, similar_batches
 from cvxlap.kernels.composite.staircase import Subset
 from cvxlap.kernels.newton.kernel import NewtonKernel, StepSolver
 from cvxlap.kernels.newton.pivoting import Linearization, pivot
 from cvxlap.kernels.newton.saddle import Evaluation, Saddle
 
 
-class SparseProgram(CompositeProgram):
+class SparseRecipe(CompositeRecipe):
     name = "sparse"
     overlaps = True
 

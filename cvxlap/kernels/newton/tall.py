@@ -11,7 +11,7 @@ import numpy as np
 from cvxlap.arrays import Array
 from cvxlap.kernels.base import Kernel
 from cvxlap.kernels.composite.equilibration import typical_length
-from cvxlap.kernels.composite.kernel import CompositeProgram, Profile, similar_batches
+from cvxlap.kernels.composite.kernel import CompositeRecipe, Profile, similar_batches
 from cvxlap.kernels.composite.staircase import Staircase
 from cvxlap.kernels.newton.dense_system import DenseSystem
 from cvxlap.kernels.newton.kernel import NewtonKernel, StepSolver
@@ -22,7 +22,7 @@ from cvxlap.kernels.newton.saddle import Evaluation, Saddle
 _WIDEST = 64
 
 
-class TallProgram(CompositeProgram):
+class TallRecipe(CompositeRecipe):
     name = "tall"
 
     @staticmethod

@@ -1,4 +1,4 @@
-"""Programs with no mathematics, for testing where and how kernels run."""
+"""Recipes with no mathematics, for testing where and how kernels run."""
 
 import os
 import signal
@@ -11,13 +11,13 @@ from pathlib import Path
 
 import numpy as np
 
-from cvxlap.kernels.base import Kernel, Outcome, Part, Program
+from cvxlap.kernels.base import Kernel, Outcome, Part, Recipe
 
 SIZE = 3
 
 
 @dataclass(eq=False)
-class Toy(Program):
+class Toy(Recipe):
     """The prox of `(x - center)**2 / 2`. `hook` is called with "start", "prox" and "details"."""
 
     center: float
@@ -36,24 +36,24 @@ class Toy(Program):
 
 
 class ToyKernel(Kernel):
-    def __init__(self, program, previous):
-        self.program, self.alpha, self.running = program, None, threading.Lock()
+    def __init__(self, recipe, previous):
+        self.recipe, self.alpha, self.running = recipe, None, threading.Lock()
         self.facts = {"id": uuid.uuid4(), "previous": previous and previous.facts["id"], "pid": os.getpid()}
         self.facts |= {"x": None, "calls": 0, "alphas": 0}
 
     def prox(self, v, alpha, tolerance):
         assert not self.running.locked(), "two threads are in one kernel"
         with self.running:
-            said = self.program.hook("prox")
-        x = (self.program.center + alpha * v) / (1 + alpha)
+            said = self.recipe.hook("prox")
+        x = (self.recipe.center + alpha * v) / (1 + alpha)
         self.facts["calls"] += 1
         self.facts["alphas"] += alpha is not self.alpha
         self.facts |= {"x": x, "said": said}
         self.alpha = alpha
-        return Outcome(x, float(np.sum((x - self.program.center) ** 2) / 2), tolerance)
+        return Outcome(x, float(np.sum((x - self.recipe.center) ** 2) / 2), tolerance)
 
     def details(self):
-        self.program.hook("details")
+        self.recipe.hook("details")
         return dict(self.facts)
 
 
@@ -75,7 +75,7 @@ def check_sweep(executor, parts, seed=0, alpha=None):
     outcomes = executor.sweep(v, alpha, 0.25)
     for part, outcome in zip(parts, outcomes, strict=True):
         np.testing.assert_array_equal(
-            outcome.x, ((part.program.center + alpha * v) / (1 + alpha))[part.entries]
+            outcome.x, ((part.recipe.center + alpha * v) / (1 + alpha))[part.entries]
         )
         assert outcome.error == 0.25
     return [outcome.x for outcome in outcomes]
