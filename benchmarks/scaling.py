@@ -74,17 +74,14 @@ def wide(entries: int, blocks: int = 50) -> cvxlap.Problem:
     return cvxlap.Problem(nodes, pairwise(range(blocks)), strength=100)
 
 
-def _executor(problem: cvxlap.Problem) -> Any:
-    return problem._engine._executor[2]
-
-
 def measure(problem: cvxlap.Problem, sweeps: int, **keywords: Any) -> Cost:
     """The mean over `sweeps` iterations. One more comes first, so that set-up is left out."""
     totals, busiest = [], 0.0
+    executor = problem._engine.executor_for(keywords["executor"], keywords.get("workers"))
 
     def note(_: object) -> None:
         nonlocal busiest
-        seconds, sent, received = (getattr(_executor(problem), name, 0) for name in Cost._fields[2:])
+        seconds, sent, received = (getattr(executor, name, 0) for name in Cost._fields[2:])
         busiest += seconds
         totals.append([time.perf_counter(), time.process_time(), busiest, sent, received])
 
@@ -172,8 +169,8 @@ def driver_cost(executors: dict[str, Any], settings: Namespace) -> None:
     print("A LocalCluster's scheduler runs in the driver's process, and counts towards its CPU time.")
 
 
-def _megabytes(problem: cvxlap.Problem) -> tuple[float, float]:
-    workers = sum(psutil.Process(pid).memory_info().rss for pid in _executor(problem).worker_pids)
+def _megabytes(executor: Any) -> tuple[float, float]:
+    workers = sum(psutil.Process(pid).memory_info().rss for pid in executor.worker_pids)
     return psutil.Process().memory_info().rss / 1e6, workers / 1e6
 
 
@@ -185,7 +182,7 @@ def memory(report: Report, executors: dict[str, Any], resolves: int) -> None:
         for _ in range(resolves):
             model.update(replace(data, returns=data.returns * rng.normal(1, 0.01, data.returns.shape[1])))
             model.problem.solve(executor=executor, workers=WORKERS)
-            sizes.append(_megabytes(model.problem))
+            sizes.append(_megabytes(model.problem._engine.executor_for(executor, WORKERS)))
         readings[f"{name}, driver"], readings[f"{name}, workers"] = np.transpose(sizes)
 
     # Caches fill during the first solves.

@@ -27,7 +27,6 @@ from benchmarks import decomposed, single, workloads
 from benchmarks.harness.case import Model
 from benchmarks.harness.report import machine, print_table
 from benchmarks.references import relative_error
-from cvxlap.options import Options
 from tests.clusters import local_cluster
 
 WORKERS = 2
@@ -147,7 +146,7 @@ def trial(name: str, seed: int, executor: Any, killer: Killer) -> str | None:
     model, reference = ours(data), theirs(data)
     reference.problem.solve(solver=cp.CLARABEL)
     keywords = {"executor": executor, "workers": WORKERS}
-    remote = model.problem._engine._executor_for(Options(**keywords))
+    remote = model.problem._engine.executor_for(executor, WORKERS)
     try:
         with killer.stalking(remote):
             model.problem.solve(**keywords)

@@ -24,3 +24,15 @@ def concatenated_ranges(starts: Array, lengths: Array) -> Array:
     """The ranges `starts[i], ..., starts[i] + lengths[i] - 1`, one after another."""
     ends = np.cumsum(lengths)
     return np.repeat(starts - ends + lengths, lengths) + np.arange(ends[-1] if len(ends) else 0)
+
+
+def as_index(entries: Array) -> slice | Array:
+    """A slice where the entries are consecutive, since that takes a view and not a copy."""
+    if len(entries) and np.all(np.diff(entries) == 1):
+        return slice(int(entries[0]), int(entries[-1]) + 1)
+    return entries
+
+
+def is_expression(value: object) -> bool:
+    """Whether it is one of CVXPY's, which some layers may not import."""
+    return hasattr(value, "is_dcp")

@@ -8,13 +8,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxlap.arguments import suggests_keywords
 from cvxlap.arrays import Array
 from cvxlap.compiler.trees import show
 from cvxlap.errors import ModelError
-from cvxlap.options import suggests_keywords
+from cvxlap.stored import Stored
 
 
-class _Written:
+class _Written(Stored):
     """A model written in CVXPY."""
 
     @suggests_keywords
@@ -37,6 +38,8 @@ class Block(_Written):
     `objective` is an expression, a number, `cp.Minimize(e)`, or `cp.Maximize(e)`, which counts as `-e`.
     """
 
+    _stored_as = "Block"
+
     @property
     def shape(self) -> tuple[int, ...]:
         return self.variable.shape
@@ -50,6 +53,8 @@ class Stack(_Written):
 
     `nodes` gives the nodes' labels, in that order.
     """
+
+    _stored_as = "Stack"
 
     @suggests_keywords
     def __init__(
@@ -87,12 +92,14 @@ class Stack(_Written):
         return f"Stack({self.variable.name()}, {count} nodes of shape {tuple(shape)})"
 
 
-class ProxBlock:
+class ProxBlock(Stored):
     """One node, given by `prox(v, alpha)`: the argmin of `f(x) + sum(alpha * (x - v)**2) / 2`.
 
     `value(x)` is `f(x)`; without it the problem's value is NaN. With `convex=False` the problem is
     solved by plain MM, to a stationary point.
     """
+
+    _stored_as = "ProxBlock"
 
     @suggests_keywords
     def __init__(
@@ -107,11 +114,13 @@ class ProxBlock:
         self.shape, self.prox, self.value, self.convex = _shape(shape), prox, value, bool(convex)
 
 
-class DeferredBlock:
+class DeferredBlock(Stored):
     """One node, whose `Block` is made by `build()` on the worker that keeps it.
 
     `build` may be called more than once, and must give the same model each time.
     """
+
+    _stored_as = "DeferredBlock"
 
     @suggests_keywords
     def __init__(self, shape: int | tuple[int, ...], build: Callable[[], Block]) -> None:

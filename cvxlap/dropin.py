@@ -8,6 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxlap.arguments import check_strength, strength_value, suggests_keywords
 from cvxlap.arrays import Array
 from cvxlap.blocks import to_minimize
 from cvxlap.checking.cvxpy_forms import all_entries, convex_factor, twice_the_energy
@@ -19,23 +20,33 @@ from cvxlap.compiler.unpacking import unpack
 from cvxlap.coupling.assembly import from_edges
 from cvxlap.coupling.operator import Coupling
 from cvxlap.errors import ModelError
-from cvxlap.graphs.matching import read_graph
+from cvxlap.graphs.reading import read_graph
 from cvxlap.locks import CVXPY_LOCK
-from cvxlap.options import Options, check_strength, strength_value, suggests_keywords
 from cvxlap.solving.display import warn
 from cvxlap.solving.engine import Engine
 from cvxlap.solving.layout import Layout
 from cvxlap.solving.nodes import check_sources
+from cvxlap.solving.options import Options
+from cvxlap.stored import Stored
 
-_TAG = "_cvxlap_penalty"
+_TAG = "_cvxlap_penalty"  # Pickles of a user's expression hold this name.
 
 
 @dataclass(frozen=True, eq=False)
-class _Penalty:
+class _Penalty(Stored):
+    _stored_as = "penalty"
+    _rebuilt = ("coupling",)
+
     variables: cp.Expression | list[cp.Expression]
     labels: Sequence[Hashable]
     shapes: list[tuple[int, ...]]
     coupling: Coupling
+
+    def _contents(self) -> dict[str, Any]:
+        return {"laplacian": self.coupling.to_stored()}
+
+    def _restore(self, contents: dict[str, Any]) -> None:
+        vars(self)["coupling"] = Coupling(**contents["laplacian"])
 
     @property
     def pieces(self) -> list[cp.Expression]:

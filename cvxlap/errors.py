@@ -2,6 +2,7 @@
 
 import difflib
 import importlib
+import pickle
 from collections.abc import Iterable
 from types import ModuleType
 
@@ -22,6 +23,10 @@ class UnknownSolverError(ModelError, cp.SolverError):
 
 class UserFunctionError(ModelError, cp.SolverError):
     """A function that the user gave as a block failed: a fault in the model, and a failed solve."""
+
+
+class NewerFormatError(ModelError, pickle.UnpicklingError):
+    """A later version of cvxlap wrote this pickle."""
 
 
 class BlockError(Exception):

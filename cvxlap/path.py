@@ -8,17 +8,21 @@ import numpy as np
 
 from cvxlap.algorithms.base import Start
 from cvxlap.algorithms.predictor import Predictor
+from cvxlap.arguments import nonnegative
 from cvxlap.arrays import Array
 from cvxlap.coupling.operator import Coupling
 from cvxlap.errors import ModelError
-from cvxlap.options import Options, nonnegative
 from cvxlap.solving.engine import Engine
 from cvxlap.solving.layout import Solution
+from cvxlap.solving.options import Options
+from cvxlap.stored import Stored
 
 
 @dataclass(frozen=True, eq=False)
-class Path:
+class Path(Stored):
     """One entry for each strength, in the order given."""
+
+    _stored_as = "path"
 
     strengths: Array
     values: Array

@@ -1,45 +1,56 @@
 """The problem that a user holds."""
 
-import copy
 from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 
+from cvxlap.arguments import check_strength, strength_value, suggests_keywords
 from cvxlap.checking.comparison import Check, check
 from cvxlap.checking.cvxpy_forms import CvxpyForms
 from cvxlap.compiler.trees import next_id, reserve_ids
 from cvxlap.coupling.assembly import from_edges
 from cvxlap.coupling.matrix import from_laplacian
+from cvxlap.coupling.operator import Coupling
 from cvxlap.errors import ModelError
-from cvxlap.graphs.matching import read_graph
-from cvxlap.options import Options, check_strength, strength_value, suggests_keywords
+from cvxlap.graphs.reading import read_graph
 from cvxlap.path import Path, follow_path
 from cvxlap.results import History, Record, SolverStats
 from cvxlap.solving.display import html_table, summary
 from cvxlap.solving.layout import Solution
-from cvxlap.solving.nodes import Nodes
+from cvxlap.solving.nodes import Nodes, check_sources, read_blocks
+from cvxlap.solving.options import Options
+from cvxlap.solving.result import Memory
+from cvxlap.stored import Stored
 
 
-class Problem:
+class Problem(Stored):
     """Minimize `sum_i f_i(x_i) + (strength / 2) * x @ L @ x`.
 
     `blocks` is a sequence of blocks, a mapping from node to block, or a `Stack`. `L` is the
     Laplacian of `graph` (networkx, edges or an adjacency matrix), or the matrix `laplacian`.
     """
 
+    _stored_as = "Problem"
+    _rebuilt = ("_strength", "_nodes", "_engine", "_forms", "_coupling")
+
     @suggests_keywords
     def __init__(self, blocks: Any, graph: Any = None, *, laplacian: Any = None, strength: Any = 1.0) -> None:
         if graph is not None and laplacian is not None:
             raise ModelError("Give graph or laplacian, not both.")
         self.strength = strength
-        self._nodes = nodes = Nodes(blocks)
+        nodes, positional = read_blocks(blocks)
         if laplacian is None:
-            edges = read_graph(graph, nodes.labels, positional=nodes.positional)
-            labels, coupling = edges.nodes, from_edges(edges, nodes.shapes)
+            edges = read_graph(graph, nodes.labels, positional=positional)
+            nodes, coupling = replace(nodes, labels=edges.nodes), from_edges(edges, nodes.shapes)
         else:
-            labels, coupling = nodes.labels, from_laplacian(laplacian, nodes.shapes, nodes.labels)
-        self._engine = nodes.engine(labels)
+            coupling = from_laplacian(laplacian, nodes.shapes, nodes.labels)
+        self._assemble(nodes, coupling)
+        check_sources(self._engine.sources, self._engine.layout)
+
+    def _assemble(self, nodes: Nodes, coupling: Coupling, memory: Memory | None = None) -> None:
+        self._nodes, self._engine = nodes, nodes.engine(memory)
         self._forms = CvxpyForms(nodes, self._engine.layout, coupling)
         self._coupling = coupling.doubled() if self._engine.layout.is_complex else coupling
 
@@ -121,7 +132,7 @@ class Problem:
 
     def _refuse_changes(self) -> None:
         with self._engine.layout.naming():
-            self._nodes.refuse_changes()
+            self._nodes.refuse_changes(self._engine.sources)
 
     @property
     def status(self) -> str | None:
@@ -145,18 +156,26 @@ class Problem:
     def solver_stats(self) -> SolverStats | None:
         return None if self._engine.result is None else self._engine.result.stats
 
-    def __copy__(self) -> "Problem":
-        """It shares the blocks, but not the last result."""
-        twin = Problem.__new__(Problem)
-        twin.__dict__.update(self.__dict__, _engine=copy.copy(self._engine))
-        return twin
+    def _contents(self) -> dict[str, Any]:
+        nodes = self._nodes
+        return {
+            "blocks": nodes.blocks,
+            "written": nodes.written,
+            "nodes": nodes.labels,
+            "shapes": nodes.shapes,
+            "convex": nodes.convex,
+            "laplacian": self._forms.coupling.to_stored(),
+            "strength": self._strength,
+            **self._engine.memory.to_stored(),
+            "next_id": next_id(),
+        }
 
-    def __getstate__(self) -> tuple[dict[str, Any], int]:
-        return self.__dict__, next_id()
-
-    def __setstate__(self, state: tuple[dict[str, Any], int]) -> None:
-        self.__dict__.update(state[0])
-        reserve_ids(state[1])
+    def _restore(self, contents: dict[str, Any]) -> None:
+        """It reads no block's attributes: one whose function refers to this problem may not be loaded yet."""
+        reserve_ids(contents["next_id"])
+        self._strength = contents["strength"]
+        nodes = Nodes(*(contents[key] for key in ("blocks", "nodes", "shapes", "convex", "written")))
+        self._assemble(nodes, Coupling(**contents["laplacian"]), Memory.from_stored(contents))
 
     def __repr__(self) -> str:
         outcome = "unsolved" if self.status is None else f"{self.status}, value {self.value:.6g}"

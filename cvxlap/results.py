@@ -3,13 +3,15 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 
-from cvxlap.algorithms.base import Start
 from cvxlap.arrays import Array
+from cvxlap.stored import Stored
 
 
 @dataclass(frozen=True)
-class Record:
+class Record(Stored):
     """One iteration, as a callback sees it."""
+
+    _stored_as = "record"
 
     iteration: int
     """Counts from 1."""
@@ -21,15 +23,19 @@ class Record:
 
 
 @dataclass(frozen=True, eq=False)
-class History:
+class History(Stored):
     """One entry an iteration."""
+
+    _stored_as = "history"
 
     residual: Array
     objective: Array
 
 
 @dataclass(frozen=True)
-class SolverStats:
+class SolverStats(Stored):
+    _stored_as = "statistics"
+
     num_iters: int
     setup_time: float
     solve_time: float
@@ -41,13 +47,3 @@ class SolverStats:
     workers: int
     failed_nodes: tuple[Hashable, ...] = ()
     """The nodes that are infeasible, or unbounded on their own."""
-
-
-@dataclass(frozen=True, eq=False)
-class Result:
-    status: str
-    value: float
-    end: Start | None
-    """The last iterate, unless the problem has no solution."""
-    history: History
-    stats: SolverStats

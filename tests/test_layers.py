@@ -1,6 +1,7 @@
-"""Imports run one way, and only the compiler knows CVXPY's internals."""
+"""Imports run one way, in every module of the package."""
 
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -8,36 +9,109 @@ import pytest
 import cvxlap
 
 ROOT = Path(cvxlap.__file__).parent
-SHARED = {"arrays", "errors", "locks"}
+# Any layer but the estimators may import a leaf. A leaf imports only those before it.
+LEAVES = ["arrays", "locks", "errors", "arguments", "migrations", "stored", "results"]
 MAY_IMPORT = {
-    "coupling": set(),
-    "kernels": set(),
-    "algorithms": {"coupling"},
-    "executors": {"kernels"},
-    "compiler": {"kernels"},
+    **{leaf: LEAVES[:at] for at, leaf in enumerate(LEAVES)},
+    "graphs": LEAVES,
+    "coupling": [*LEAVES, "graphs"],
+    "kernels": LEAVES,
+    "algorithms": [*LEAVES, "coupling"],
+    "executors": [*LEAVES, "kernels.base"],
+    "compiler": [*LEAVES, "kernels"],
+    "blocks": [*LEAVES, "compiler"],
+    "solving": [*LEAVES, "coupling", "kernels", "algorithms", "executors", "compiler", "blocks"],
+    "checking": [*LEAVES, "coupling", "algorithms", "executors.guards", "compiler", "blocks", "solving"],
+    "path": [*LEAVES, "coupling", "algorithms", "solving"],
+    "dropin": [*LEAVES, "graphs", "coupling", "compiler", "blocks", "solving", "checking"],
+    "problem": [*LEAVES, "graphs", "coupling", "compiler", "solving", "checking", "path"],
+    "plots": [*LEAVES, "path"],
+    "__init__": [*LEAVES, "graphs", "blocks", "dropin", "problem", "plots"],
+    # Besides the public names, only the base class that keeps the promise about pickles.
+    "estimators": [*cvxlap.__all__, "stored.Stored"],
+}
+# Within a layer, a folder or file imports only those before it. What is not listed is not restricted.
+INNER_ORDER = {
+    "kernels": ["base", "composite", "direct", "conic", "newton", "limited", "routing"],
+    "executors": ["base", "local", "remote", "processes", "dask", "choice"],
 }
 
 
-def imports(paths):
-    for path in paths:
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import):
-                yield from (alias.name.split(".") for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                yield from ([*node.module.split("."), alias.name] for alias in node.names)
+def imports(path):
+    """Dotted names, with `cvxlap.a.b` for any use of that attribute too."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Attribute) and ast.unparse(node).startswith("cvxlap."):
+            yield ast.unparse(node)
+
+
+IMPORTS = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): set(imports(path)) for path in ROOT.rglob("*.py")
+}
+
+
+def is_within(name, *scopes):
+    return any(name == scope or name.startswith(f"{scope}.") for scope in scopes)
+
+
+def own_imports(module):
+    return {name.removeprefix("cvxlap.") for name in IMPORTS[module] if is_within(name, "cvxlap")}
+
+
+def importers(library):
+    return {module for module, names in IMPORTS.items() if any(is_within(name, library) for name in names)}
+
+
+def test_every_module_is_in_a_layer():
+    assert {module.split(".")[0] for module in IMPORTS} == set(MAY_IMPORT)
 
 
 @pytest.mark.parametrize("layer", MAY_IMPORT)
 def test_a_layer_imports_only_those_below_it(layer):
-    used = {name[1] for name in imports((ROOT / layer).glob("*.py")) if name[0] == "cvxlap"}
-    assert used and used <= {layer, *SHARED, *MAY_IMPORT[layer]}
+    used = {(module, name) for module in IMPORTS if is_within(module, layer) for name in own_imports(module)}
+    assert used or layer in LEAVES
+    assert not [(module, name) for module, name in used if not is_within(name, layer, *MAY_IMPORT[layer])]
 
 
-@pytest.mark.parametrize("layer", ["coupling", "algorithms"])
-def test_the_mathematics_needs_no_cvxpy(layer):
-    assert "cvxpy" not in {name[0] for name in imports((ROOT / layer).glob("*.py"))}
+@pytest.mark.parametrize("layer", INNER_ORDER)
+def test_the_folders_of_a_layer_are_in_order(layer):
+    order = [f"{layer}.{name}" for name in INNER_ORDER[layer]]
+    assert {f"{layer}.{path.parent.name}" for path in (ROOT / layer).glob("*/__init__.py")} <= set(order)
+    for at, scope in enumerate(order):
+        used = {name for module in IMPORTS if is_within(module, scope) for name in own_imports(module)}
+        assert used and not [name for name in used if is_within(name, *order[at + 1 :])]
+
+
+def test_no_imports_form_a_cycle():
+    needs = {module: {name.rpartition(".")[0] for name in own_imports(module)} for module in IMPORTS}
+    TopologicalSorter(needs).prepare()
+
+
+def test_no_stage_of_reading_a_graph_calls_another():
+    stages = [f"graphs.{name}" for name in ("forms", "matching", "weights", "repeats", "reading")]
+    assert not [
+        (stage, name) for stage in stages[:-1] for name in own_imports(stage) if is_within(name, *stages)
+    ]
+
+
+def test_the_mathematics_needs_no_cvxpy():
+    assert "blocks" in importers("cvxpy")
+    assert not [
+        module for module in importers("cvxpy") if is_within(module, "graphs", "coupling", "algorithms")
+    ]
+
+
+@pytest.mark.parametrize("library", ["multiprocess", "pathos"])
+def test_only_its_executor_starts_processes(library):
+    assert importers(library) and all(
+        is_within(module, "executors.processes") for module in importers(library)
+    )
 
 
 def test_only_the_compiler_imports_cvxpys_modules():
-    outside = [path for path in ROOT.rglob("*.py") if path.parent.name != "compiler"]
-    assert not [name for name in imports(outside) if name[0] == "cvxpy" and len(name) > 1]
+    deep = {module for module, names in IMPORTS.items() if any(name.startswith("cvxpy.") for name in names)}
+    assert deep and all(is_within(module, "compiler") for module in deep)

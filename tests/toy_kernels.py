@@ -10,7 +10,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_info, threadpool_limits
 
+from cvxlap.executors import guards
 from cvxlap.kernels.base import Kernel, Outcome, Part, Recipe
 
 SIZE = 3
@@ -18,7 +20,7 @@ SIZE = 3
 
 @dataclass(eq=False)
 class Toy(Recipe):
-    """The prox of `(x - center)**2 / 2`. `hook` is called with "start", "prox" and "details"."""
+    """The prox of `(x - center)**2 / 2`. `hook` is called with the name of each method."""
 
     center: float
     hook: Callable[[str], object] = str
@@ -51,6 +53,9 @@ class ToyKernel(Kernel):
         self.facts |= {"x": x, "said": said}
         self.alpha = alpha
         return Outcome(x, float(np.sum((x - self.recipe.center) ** 2) / 2), tolerance)
+
+    def check_bounded(self):
+        self.recipe.hook("check_bounded")
 
     def details(self):
         self.recipe.hook("details")
@@ -114,3 +119,20 @@ def eventually(condition, seconds=30):
     while not condition():
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(0.02)
+
+
+def blas_threads():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+
+def give_blas_threads_afterwards(count, marker):
+    """Once this worker is idle, as if its machine had that many cores. `marker` then exists."""
+
+    def give():
+        eventually(lambda: not guards._solves)
+        with guards._lock:
+            threadpool_limits(count, "blas")
+        if count in blas_threads():
+            marker.touch()
+
+    threading.Thread(target=give).start()

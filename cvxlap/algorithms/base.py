@@ -1,13 +1,14 @@
 """What the algorithms work on, and what one iteration of any of them gives."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from cvxlap.arrays import Array, Sparse, norm
+from cvxlap.arrays import Array, norm
 from cvxlap.coupling.operator import Coupling
 from cvxlap.coupling.resolvent import Resolvent
 
@@ -26,6 +27,9 @@ class Sweep(NamedTuple):
 class Blocks(Protocol):
     def prox(self, v: Array, alpha: Array, tolerance: float) -> Sweep:
         """Minimize `sum_i f_i(x_i) + sum(alpha * (x - v)**2) / 2`."""
+
+    def check_bounded(self) -> None:
+        """Raise `NoSolutionError` if a block is unbounded on its own. It costs as much as a sweep."""
 
     def curvature(self) -> Array:
         """A rough guess at each entry's curvature, or zero. It shows entries that differ in units."""
@@ -148,14 +152,8 @@ class Start(NamedTuple):
     base_rho: float | None = None
     """Set when the run that this continues ended in ADMM."""
 
-    def times(self, matrix: Array | Sparse | None) -> "Start":
-        """With each node's entries, as a row, multiplied by the matrix."""
-        if matrix is None:
-            return self
-        x, force = (
-            None if v is None else (v.reshape(-1, matrix.shape[0]) @ matrix).ravel() for v in self[:2]
-        )
-        return Start(x, force, self.base_rho)  # type: ignore[arg-type]
+    def mapped(self, to_axes: Callable[[Array], Array]) -> "Start":
+        return Start(to_axes(self.x), None if self.force is None else to_axes(self.force), self.base_rho)
 
 
 class Method(ABC):

@@ -30,24 +30,33 @@ class Run:
 
     def __init__(self, model: Model, algorithm: str, start: Start, tolerances: Tolerances) -> None:
         self._model, self._start, self._tolerances = model, start, tolerances
-        self.method = make_method(algorithm, model, start)
+        self._method = make_method(algorithm, model, start)
         self.status: str | None = None
         self._rule = StoppingRule(model, tolerances)
         self._next_rest_probe = self._next_drift_probe = self._at_noise = 0
         self._peak = 0.0
+
+    @property
+    def algorithm(self) -> str:
+        """The one that is running now."""
+        return self._method.name
+
+    def resumption(self, iterate: Iterate) -> Start:
+        """What a later run needs in order to go on from one of this run's iterates."""
+        return Start(iterate.x, iterate.force, self._method.base_rho)
 
     def __iter__(self) -> Generator[Iterate, None, None]:
         if not self._model.is_coupled:
             self.status = yield from minimize_separately(self._model, self._start.x, self._tolerances)
             return
         # Monotone descent needs exact block solves; the other methods tighten them as they go.
-        monotone = self.method.name == "mm"
+        monotone = self._method.name == "mm"
         accuracy = TIGHTEST if monotone else _LOOSEST if self._start.force is None else 1e-7
         last: Iterate | None = None
         iteration = 0
         while self.status is None:
             iteration += 1
-            iterate = self.method.step(accuracy)
+            iterate = self._method.step(accuracy)
             self._model.blocks.release()
             self._peak = max(self._peak, iterate.length)
             if self._rule.is_met(iterate, last or self._start, iteration):

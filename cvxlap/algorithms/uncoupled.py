@@ -21,7 +21,6 @@ def minimize_separately(model: Model, x: Array, tolerances: Tolerances) -> Gener
     spurts, lowest = 0, np.inf
     while True:
         new, objective, error = model.blocks.prox(x, alpha, TIGHTEST)
-        model.blocks.release()
         subgradient = alpha * (x - new)
         iterate = Iterate(
             x=new,
@@ -58,8 +57,7 @@ def minimize_separately(model: Model, x: Array, tolerances: Tolerances) -> Gener
             if move > 30 * last.step_length:
                 spurts += 1
                 if spurts == 2:  # Ask now, since far enough out rounding hides the slope.
-                    model.blocks.keep()
-                    model.blocks.prox(x, zero, TIGHTEST)
+                    model.blocks.check_bounded()
                     yield iterate
             last_gain, last_move = gain, move if move > 1e3 * noise * iterate.length else 0.0
         last = iterate

@@ -61,7 +61,7 @@ class CvxpyForms:
         self._nodes, self.layout, self.coupling = nodes, layout, coupling
 
     def _written(self, position: int) -> Block | Stack:
-        block = self._nodes.stack or self._nodes.blocks[position]
+        block = self._nodes.block(position)
         with self.layout.naming():
             if isinstance(block, ProxBlock):
                 raise BlockError(position, "a ProxBlock has no CVXPY form. Write it as a Block.", ModelError)
@@ -69,7 +69,7 @@ class CvxpyForms:
 
     def whole(self, strength: Any) -> tuple[cp.Problem, cp.Expression]:
         """The single problem, and the expression of all its nodes' entries."""
-        stack = self._nodes.stack
+        stack = self._nodes.blocks if isinstance(self._nodes.blocks, Stack) else None
         blocks = (
             [stack] if stack else [self._written(position) for position in range(len(self.layout.labels))]
         )

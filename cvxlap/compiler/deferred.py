@@ -8,10 +8,10 @@ import numpy as np
 from cvxlap.arrays import Array
 from cvxlap.compiler.plan import Plan
 from cvxlap.compiler.source import Source
+from cvxlap.compiler.sources import Sources
 from cvxlap.compiler.trees import next_id, reserve_ids
 from cvxlap.errors import BlockError, ModelError
-from cvxlap.kernels.base import Kernel, Outcome, Recipe
-from cvxlap.kernels.composite.kernel import SolverChoice
+from cvxlap.kernels.base import Kernel, Outcome, Recipe, SolverChoice
 from cvxlap.locks import CVXPY_LOCK
 
 
@@ -43,15 +43,14 @@ class _DeferredKernel(Kernel):
     def __init__(self, source: Source, solver: SolverChoice) -> None:
         offsets = np.zeros(source.nodes[0] + 2, int)
         offsets[-1] = len(source.entry_index)
-        self._plan, self._solver = Plan([source], offsets, is_complex=False), solver
+        self._plan, self._solver = Plan(Sources([source], offsets, is_complex=False), {}), solver
         self._recipe: Recipe | None = None
         self._kernel: Kernel | None = None
         self._alpha: Array | None = None
-        self._update(uniform=True)
+        self._current = self._update(uniform=True)
 
     def _update(self, uniform: bool) -> Kernel:
-        self._plan.refresh(self._solver, closed_forms=uniform)
-        recipe = self._plan.parts[0].recipe
+        recipe = self._plan.refresh(self._solver, closed_forms=uniform)[0].recipe
         if self._kernel is None or recipe is not self._recipe:
             self._kernel, self._recipe = recipe.start(self._kernel), recipe
         return self._kernel
@@ -62,3 +61,6 @@ class _DeferredKernel(Kernel):
             self._current = self._update(uniform=bool(np.all(alpha == alpha[0])))
             self._alpha = alpha
         return self._current.prox(v, alpha, tolerance)
+
+    def check_bounded(self) -> None:
+        self._current.check_bounded()

@@ -1,6 +1,6 @@
-"""Chooses a kernel for every node, groups the nodes into parts, and keeps them up to date."""
+"""Turns the nodes into parts for the kernels, keeps those up to date, and writes their answers back."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,28 +10,31 @@ import scipy.sparse as sp
 from cvxlap.arrays import Array, Sparse, concatenated_ranges
 from cvxlap.compiler.compiled import Compiled
 from cvxlap.compiler.rotation import column_map, principal_axes, turned
-from cvxlap.compiler.source import Source
-from cvxlap.compiler.trees import write_dual, write_value
-from cvxlap.kernels.base import Part
-from cvxlap.kernels.composite.kernel import Profile, SolverChoice, similar_batches
+from cvxlap.compiler.sources import Sources
+from cvxlap.kernels.base import Part, Recipe, SolverChoice
 from cvxlap.kernels.composite.model import Composite, Selection, concatenate
 from cvxlap.kernels.direct.logdet import LogDetRecipe, symmetric_axes
-from cvxlap.kernels.routing import RECIPES
+from cvxlap.kernels.routing import route
 from cvxlap.locks import CVXPY_LOCK
+
+_Settings = tuple[SolverChoice, bool, bool]
+Opaque = Mapping[int, Callable[[SolverChoice], Recipe]]
+"""What makes the recipe of each node that is in no source, because the user gave it as a function."""
 
 
 class Plan:
-    def __init__(self, sources: Sequence[Source], offsets: Array, is_complex: bool) -> None:
-        self._compiled = [Compiled(source, is_complex) for source in sources]
-        self._offsets = offsets
+    def __init__(self, sources: Sources, opaque: Opaque) -> None:
+        self._compiled = [Compiled(source, sources.is_complex) for source in sources]
+        self._offsets, self._opaque = sources.offsets, opaque
+        self._opaque_parts: tuple[SolverChoice, list[Part]] | None = None
         self._models: dict[int, Composite] = {}
         self._values: dict[int, Any] = {}
-        self._settings: tuple[SolverChoice, bool, bool] | None = None
+        self._settings: _Settings | None = None
         self._places: list[tuple[Array, Selection]] = []
         self._turn: Sparse | None = None
-        self.axes: Array | Sparse | None = None
+        self._axes: Array | Sparse | None = None
         """If set, the kernels' entries are each node's coordinates along these columns."""
-        self.parts: list[Part] = []
+        self._parts: list[Part] = []
 
     def refresh(
         self,
@@ -39,9 +42,34 @@ class Plan:
         closed_forms: bool = True,
         may_turn: bool = False,
         progress: Callable[[int, int], None] | None = None,
-    ) -> None:
-        """Bring `parts` up to date. Those whose data has not changed stay the same objects."""
-        settings = solver, closed_forms and solver.name is None, may_turn
+    ) -> list[Part]:
+        """The parts at the Parameters' present values. One whose data has not changed is the same object.
+
+        With `may_turn`, their entries may lie along other axes than the user's.
+        """
+        settings = solver, closed_forms and solver.name is None, may_turn and not self._opaque
+        self._refresh_sources(settings, progress)
+        if self._opaque_parts is None or self._opaque_parts[0] != solver:
+            offsets = self._offsets
+            parts = [
+                Part(node, recipe(solver), np.array([node]), np.arange(offsets[node], offsets[node + 1]))
+                for node, recipe in self._opaque.items()
+            ]
+            self._opaque_parts = solver, parts
+        return self._parts + self._opaque_parts[1]
+
+    def to_kernel_axes(self, x: Array) -> Array:
+        return x if self._axes is None else (x.reshape(-1, self._axes.shape[0]) @ self._axes).ravel()
+
+    def to_user_axes(self, x: Array) -> Array:
+        return x if self._axes is None else (x.reshape(-1, self._axes.shape[1]) @ self._axes.T).ravel()
+
+    def kernel_width(self, width: int) -> int:
+        """How many entries a node of this many has along the kernels' axes."""
+        return width if self._axes is None else self._axes.shape[1]
+
+    def _refresh_sources(self, settings: _Settings, progress: Callable[[int, int], None] | None) -> None:
+        solver, closed_forms, may_turn = settings
         values, changed = self._read_parameters()
         everything = settings != self._settings
         stale = [
@@ -56,7 +84,7 @@ class Plan:
         for done, (position, compiled) in enumerate(stale, 1):
             with CVXPY_LOCK:
                 anew = everything or not changed.isdisjoint(compiled.structural_parameters)
-                self._models[position] = compiled.evaluate(settings[1]) if anew else compiled.reprice()
+                self._models[position] = compiled.evaluate(closed_forms) if anew else compiled.reprice()
             (renewed if anew else repriced)[compiled.source.nodes] = True
             if progress is not None:
                 progress(done, len(stale))
@@ -96,12 +124,13 @@ class Plan:
         if packed:  # One triangle of each matrix halves the algorithm's work.
             axes = symmetric_axes(round(offsets[1] ** 0.5))
             offsets = np.arange(len(offsets)) * axes.shape[1]
-        if axes is not None or self.axes is not None:
+        if axes is not None or self._axes is not None:
             renewed[:] = True
-        self.axes = axes
-        known = {part.key: part for part in self.parts}
+        self._axes = axes
+        kind: Any
+        known = {part.key: part for part in self._parts}
         parts, places = [], []
-        for kind, owners in _batches(whole, solver, log_det > 0):
+        for kind, owners in route(whole, solver, log_det > 0):
             nodes, selection = whole.nodes[owners], whole.select(owners)
             key = kind.__name__, nodes.tobytes()
             if key not in known or renewed[nodes].any():
@@ -118,25 +147,28 @@ class Plan:
                 known[key] = Part(key, recipe, nodes, _entries(offsets, nodes))
             parts.append(known[key])
             places.append((owners, selection))
-        self.parts, self._places = parts, places
+        self._parts, self._places = parts, places
 
     def _reprice(self, repriced: Array) -> None:
         linear = np.concatenate([model.linear for model in self._models.values()])
         linear = linear if self._turn is None else self._turn.T @ linear
         constant = np.concatenate([model.constant for model in self._models.values()])
-        for at, (part, (owners, selection)) in enumerate(zip(self.parts, self._places, strict=True)):
+        for at, (part, (owners, selection)) in enumerate(zip(self._parts, self._places, strict=True)):
             if repriced[part.nodes].any():
                 recipe: Any = part.recipe
-                self.parts[at] = replace(
+                self._parts[at] = replace(
                     part, recipe=recipe.repriced(linear[selection.columns], constant[owners])
                 )
 
-    def write(self, x: Array, details: Sequence[Any], with_duals: bool) -> float:
+    def write(self, x: Array, details: Sequence[Any]) -> float:
         """Set all values and duals from the parts' details. Gives the objective's unexplained error."""
-        if not self.parts:
+        if not self._parts:
             return 0.0
         z, y = (np.zeros(total) for total in self._sizes.sum(axis=0))
-        for part, (_, (columns, rows, entries)), found in zip(self.parts, self._places, details, strict=True):
+        # The details of the opaque parts come last, and hold nothing to write.
+        for part, (_, (columns, rows, entries)), found in zip(
+            self._parts, self._places, details, strict=False
+        ):
             if found is None:
                 z[self._entry_columns[entries]] = x[_entries(self._offsets, part.nodes)]
             else:
@@ -144,33 +176,7 @@ class Plan:
         z = z if self._turn is None else self._turn @ z
         column_ends, row_ends = np.cumsum(self._sizes, axis=0)[:-1].T
         shares = zip(self._compiled, np.split(z, column_ends), np.split(y, row_ends), strict=True)
-        discrepancy = sum(compiled.write(columns, rows) for compiled, columns, rows in shares)
-        if not with_duals:
-            self.clear(values=False)
-        return discrepancy
-
-    def clear(self, values: bool = True) -> None:
-        """Set every dual, and every value too if asked, to None."""
-        for compiled in self._compiled:
-            for variable in compiled.source.leaves.variables if values else ():
-                write_value(variable, None)
-            for constraint in compiled.source.constraints:
-                write_dual(constraint, None)
-
-
-def _batches(whole: Composite, solver: SolverChoice, is_log_det: Array) -> Iterator[tuple[Any, Array]]:
-    sizes = whole.count(whole.column_owner)
-    for size in np.unique(sizes[is_log_det]):
-        for batch in similar_batches(np.flatnonzero(is_log_det & (sizes == size)), sizes, 3.5e4, sizes):
-            yield LogDetRecipe, batch
-    if is_log_det.all():
-        return
-    profile, waiting = Profile(whole, solver), ~is_log_det
-    for kind in RECIPES:
-        taken = waiting & kind.fits(profile)
-        waiting &= ~taken
-        for batch in kind.batches(profile, np.flatnonzero(taken)):
-            yield kind, batch
+        return sum(compiled.write(columns, rows) for compiled, columns, rows in shares)
 
 
 def _entries(offsets: Array, nodes: Array) -> Array:

@@ -9,8 +9,7 @@ import scipy.sparse as sp
 from cvxlap.arrays import Array, Sparse, concatenated_ranges
 from cvxlap.coupling.operator import Coupling
 from cvxlap.errors import ModelError
-from cvxlap.graphs.edges import Edges, node_name
-from cvxlap.graphs.weights import distinct_objects
+from cvxlap.graphs.edges import Edges, distinct_objects, node_name
 
 
 def from_edges(edges: Edges, shapes: Sequence[tuple[int, ...]]) -> Coupling:

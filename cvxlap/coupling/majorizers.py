@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxlap.arrays import Array
+from cvxlap.arrays import Array, is_expression
 from cvxlap.coupling.operator import Coupling
 from cvxlap.coupling.spectrum import SEMIDEFINITE_TOLERANCE, is_semidefinite
 from cvxlap.errors import BlockError, ModelError, suggestion
-from cvxlap.graphs.weights import is_expression
 
 KINDS = ("diagonal", "block", "spectral")
 

@@ -8,15 +8,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxlap.arrays import Array, Sparse
+from cvxlap.arrays import Array, Sparse, is_expression
 from cvxlap.coupling.assembly import incidence
 from cvxlap.coupling.operator import Coupling
 from cvxlap.coupling.spectrum import SEMIDEFINITE_TOLERANCE, is_semidefinite
 from cvxlap.errors import ModelError
-from cvxlap.graphs.forms import is_frame, square_frame
 from cvxlap.graphs.matching import UNKNOWN, locate
-from cvxlap.graphs.memory import require_room
-from cvxlap.graphs.weights import is_expression
+from cvxlap.graphs.matrices import is_frame, require_room, square_frame
 
 DENSE_FROM_FRACTION = 0.25
 

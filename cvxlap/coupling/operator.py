@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -26,6 +27,10 @@ class Coupling:
     @property
     def size(self) -> int:
         return self.matrix.shape[0] * self.width
+
+    def to_stored(self) -> dict[str, Any]:
+        """The arguments that make it again."""
+        return {"matrix": self.matrix, "width": self.width, "root": self.root}
 
     def apply(self, x: Array) -> Array:
         """Lx."""

@@ -1,5 +1,6 @@
 """What every stratified estimator does: read X, cross-validate the strength, solve, and label the answer."""
 
+import inspect
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -10,6 +11,7 @@ from typing import Any, Self
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 from sklearn.base import BaseEstimator, is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import check_cv
@@ -17,13 +19,13 @@ from sklearn.utils import check_array, check_consistent_length, check_scalar
 from sklearn.utils.validation import check_is_fitted
 
 from cvxlap import ModelError, Problem
-from cvxlap.arrays import Array, Sparse
-from cvxlap.estimators.labels import ByNode
+from cvxlap.estimators.labels import ByNode, Labels
 from cvxlap.estimators.network import Coverage, read_network
 from cvxlap.estimators.rows import Rows, split
-from cvxlap.options import nonnegative
+from cvxlap.estimators.settings import nonnegative
+from cvxlap.stored import Stored
 
-Fitted = dict[str, Array]
+Fitted = dict[str, np.ndarray]
 """Fitted attributes by name, each stacked by node."""
 
 
@@ -33,10 +35,12 @@ class Formulation:
 
     blocks: Any
     shape: tuple[int, ...]
-    decode: Callable[[Array], Fitted]
+    decode: Callable[[np.ndarray], Fitted]
 
 
-class Stratified(BaseEstimator, ABC):
+class Stratified(Stored, BaseEstimator, ABC):
+    _rebuilt = ("_labels", "_solution")
+
     graph: Any
     strata: Any
     strength: Any
@@ -50,8 +54,24 @@ class Stratified(BaseEstimator, ABC):
         """scikit-learn wants each argument of the constructor stored as it came, under its own name."""
         self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
 
+    def _contents(self) -> dict[str, Any]:
+        nodes = self._labels.nodes if hasattr(self, "_labels") else None
+        return {"nodes": nodes, "start": getattr(self, "_solution", None)}
+
+    def _restore(self, contents: dict[str, Any]) -> None:
+        """An argument that is newer than the pickle gets its default."""
+        for kind in type(self).__mro__:
+            if issubclass(kind, Stratified):
+                for name, argument in inspect.signature(kind.__init__).parameters.items():
+                    if argument.default is not argument.empty and not hasattr(self, name):
+                        setattr(self, name, argument.default)
+        if contents["nodes"] is not None:
+            self._labels = Labels(contents["nodes"])
+        if contents["start"] is not None:
+            self._solution = contents["start"]
+
     @abstractmethod
-    def _read_target(self, y: Any, count: int) -> Array:
+    def _read_target(self, y: Any, count: int) -> np.ndarray:
         """The checked target, with one row a sample."""
 
     @abstractmethod
@@ -59,10 +79,10 @@ class Stratified(BaseEstimator, ABC):
         """The blocks of `count` nodes."""
 
     @abstractmethod
-    def _losses(self, fitted: Fitted, rows: Rows) -> Array:
+    def _losses(self, fitted: Fitted, rows: Rows) -> np.ndarray:
         """Each row's loss."""
 
-    def _check_solvable(self, rows: Rows, group: Array) -> None:
+    def _check_solvable(self, rows: Rows, group: np.ndarray) -> None:
         """Refuse data with no optimum. Rows of one `group` are tied by the graph."""
 
     def _check_settings(self) -> None:
@@ -92,7 +112,9 @@ class Stratified(BaseEstimator, ABC):
         self._solve(adjacency, rows, last if self.warm_start else None)
         return self
 
-    def _pose(self, adjacency: Sparse, rows: Rows, weakest: float) -> tuple[Problem, Coverage, Formulation]:
+    def _pose(
+        self, adjacency: sp.csr_array, rows: Rows, weakest: float
+    ) -> tuple[Problem, Coverage, Formulation]:
         if not rows.weight.any():
             raise ModelError("Every sample_weight in a training fold is zero. Use other folds.")
         rows = rows[rows.weight > 0]
@@ -103,7 +125,7 @@ class Stratified(BaseEstimator, ABC):
         return Problem(model.blocks, adjacency[reached][:, reached]), coverage, model
 
     def _cross_validate(
-        self, adjacency: Sparse, folds: list[tuple[Rows, Rows]], strengths: list[float]
+        self, adjacency: sp.csr_array, folds: list[tuple[Rows, Rows]], strengths: list[float]
     ) -> None:
         losses = np.zeros((len(strengths), len(folds)))
         for fold, (train, test) in enumerate(folds):
@@ -119,7 +141,7 @@ class Stratified(BaseEstimator, ABC):
         self.cv_losses_ = losses
         self.strength_ = strengths[np.argmin(np.nan_to_num(losses.mean(axis=1), nan=np.inf))]
 
-    def _solve(self, adjacency: Sparse, rows: Rows, start: Array | None) -> None:
+    def _solve(self, adjacency: sp.csr_array, rows: Rows, start: np.ndarray | None) -> None:
         problem, coverage, model = self._pose(adjacency, rows, self.strength_)
         if coverage.stranded.size:
             warnings.warn(
@@ -138,7 +160,7 @@ class Stratified(BaseEstimator, ABC):
         for name, stacked in model.decode(self._solution).items():
             setattr(self, name, ByNode(self._labels, stacked))
 
-    def _read(self, X: Any, *attributes: str) -> tuple[Fitted, Array, Array]:
+    def _read(self, X: Any, *attributes: str) -> tuple[Fitted, np.ndarray, np.ndarray]:
         """These fitted attributes, and each row's node and features."""
         check_is_fitted(self)
         fitted = {name: np.asarray(getattr(self, name)) for name in attributes}
@@ -148,7 +170,7 @@ class Stratified(BaseEstimator, ABC):
         return hasattr(self, "_solution")
 
 
-def read_weights(sample_weight: Any, count: int) -> Array:
+def read_weights(sample_weight: Any, count: int) -> np.ndarray:
     if sample_weight is None or np.isscalar(sample_weight):
         sample_weight = np.full(count, 1.0 if sample_weight is None else sample_weight)
     weight = check_array(sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight")

@@ -9,8 +9,7 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils import assert_all_finite, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 
-from cvxlap.arrays import Array
-from cvxlap.errors import ModelError
+from cvxlap import ModelError
 from cvxlap.estimators.linear import NUDGE, StratifiedLinear
 
 
@@ -26,6 +25,8 @@ class StratifiedClassifier(ClassifierMixin, StratifiedLinear):
             classes, else a row for each class.
         intercept_: A mapping from node to its intercept, or to one a class, which sum to zero.
     """
+
+    _stored_as = "StratifiedClassifier"
 
     def __init__(
         self,
@@ -43,25 +44,25 @@ class StratifiedClassifier(ClassifierMixin, StratifiedLinear):
     ) -> None:
         self._keep(locals())
 
-    def decision_function(self, X: Any) -> Array:
+    def decision_function(self, X: Any) -> np.ndarray:
         """Each row's log odds of `classes_[1]`, or with more than two classes its score for each."""
         return self._decision(X)
 
-    def predict_log_proba(self, X: Any) -> Array:
+    def predict_log_proba(self, X: Any) -> np.ndarray:
         """The logarithm of `predict_proba`."""
         scores = self._decision(X)
         return log_softmax(np.outer(scores, [0, 1]) if scores.ndim == 1 else scores, axis=1)
 
-    def predict_proba(self, X: Any) -> Array:
+    def predict_proba(self, X: Any) -> np.ndarray:
         """Each row's probability of each of `classes_`."""
         return np.exp(self.predict_log_proba(X))
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Any) -> np.ndarray:
         """Each row's most probable class."""
         best = self.predict_log_proba(X).argmax(axis=1)
         return self.classes_[best]
 
-    def _read_target(self, y: Any, count: int) -> Array:
+    def _read_target(self, y: Any, count: int) -> np.ndarray:
         y = column_or_1d(y, warn=True)
         assert_all_finite(y, input_name="y")
         check_classification_targets(y)
@@ -72,7 +73,7 @@ class StratifiedClassifier(ClassifierMixin, StratifiedLinear):
         shares = (1 - classes * NUDGE) * np.eye(classes)[codes] + NUDGE
         return shares[:, 1] if classes == 2 else shares
 
-    def _loss(self, scores: cp.Expression, target: Array) -> cp.Expression:
+    def _loss(self, scores: cp.Expression, target: np.ndarray) -> cp.Expression:
         if target.ndim == 1:
             return cp.logistic(scores) - cp.multiply(target, scores)
         return cp.log_sum_exp(scores, axis=1) - cp.sum(cp.multiply(target, scores), axis=1)

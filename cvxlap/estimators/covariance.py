@@ -7,7 +7,6 @@ import numpy as np
 from sklearn.base import DensityMixin
 
 from cvxlap import Block, ModelError
-from cvxlap.arrays import Array
 from cvxlap.estimators.base import Fitted, Formulation, Stratified, read_weights
 from cvxlap.estimators.rows import Rows
 
@@ -31,6 +30,8 @@ class StratifiedCovariance(DensityMixin, Stratified):
         location_, covariance_, precision_: Mappings from node to array, in the units of X.
     """
 
+    _stored_as = "StratifiedCovariance"
+
     assume_centered: bool
 
     def __init__(
@@ -52,7 +53,7 @@ class StratifiedCovariance(DensityMixin, Stratified):
         """Fit every node's model. `y` is ignored."""
         return super().fit(X, None, sample_weight)
 
-    def score_samples(self, X: Any) -> Array:
+    def score_samples(self, X: Any) -> np.ndarray:
         """Each row's Gaussian log likelihood."""
         return _log_likelihoods(*self._read(X, "location_", "precision_"))
 
@@ -61,17 +62,20 @@ class StratifiedCovariance(DensityMixin, Stratified):
         each = self.score_samples(X)
         return float(np.average(each, weights=read_weights(sample_weight, len(each))))
 
-    def _read_target(self, y: Any, count: int) -> Array:
+    def _read_target(self, y: Any, count: int) -> np.ndarray:
         return np.empty((count, 0))
 
-    def _losses(self, fitted: Fitted, rows: Rows) -> Array:
+    def _losses(self, fitted: Fitted, rows: Rows) -> np.ndarray:
         return -_log_likelihoods(fitted, rows.node, rows.features)
 
-    def _standardize(self, rows: Rows) -> tuple[Array, Array, Array]:
+    def _standardize(self, rows: Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The vectors `z`, and the centre and scale that gave them."""
         features = rows.features
         if not features.size:
-            raise ModelError("X has no columns but the strata, so there is no covariance to estimate.")
+            raise ModelError(
+                f"X has no columns but the strata (n_features={self.n_features_in_}), so there is no "
+                "covariance to estimate."
+            )
         # Measuring from the first row leaves a constant column exactly zero.
         centre = (features[0] + rows.mean(features - features[0])) * (not self.assume_centered)
         scale = np.sqrt(rows.mean((features - centre) ** 2))
@@ -79,7 +83,7 @@ class StratifiedCovariance(DensityMixin, Stratified):
         ones = np.ones((len(features), int(not self.assume_centered)))
         return np.column_stack([(features - centre) / scale, ones]), centre, scale
 
-    def _check_solvable(self, rows: Rows, group: Array) -> None:
+    def _check_solvable(self, rows: Rows, group: np.ndarray) -> None:
         if self.alpha:
             return
         z = self._standardize(rows)[0]
@@ -101,7 +105,7 @@ class StratifiedCovariance(DensityMixin, Stratified):
             loss = cp.sum(cp.multiply(scatter, variable)) - weight.sum() * cp.log_det(variable)
             blocks.append(Block(variable, loss if len(members) else 0))
 
-        def decode(solution: Array) -> Fitted:
+        def decode(solution: np.ndarray) -> Fitted:
             precision, units = solution[:, :width, :width], np.outer(scale, scale)
             covariance = np.linalg.inv(precision)
             mean = -(covariance @ solution[:, :width, width:]).sum(axis=2)
@@ -114,12 +118,12 @@ class StratifiedCovariance(DensityMixin, Stratified):
         return Formulation(blocks, (side, side), decode)
 
 
-def _members(group: Array, count: int = 0) -> list[Array]:
+def _members(group: np.ndarray, count: int = 0) -> list[np.ndarray]:
     """The rows of each group."""
     return np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group, minlength=count))[:-1])
 
 
-def _log_likelihoods(fitted: Fitted, node: Array, features: Array) -> Array:
+def _log_likelihoods(fitted: Fitted, node: np.ndarray, features: np.ndarray) -> np.ndarray:
     precision, deviations = fitted["precision_"], features - fitted["location_"][node]
     distances = np.empty(len(node))
     for matrix, members in zip(precision, _members(node, len(precision)), strict=True):

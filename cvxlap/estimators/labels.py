@@ -2,21 +2,24 @@
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from datetime import date, datetime, time
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from cvxlap.arrays import Array
-from cvxlap.errors import ModelError
-from cvxlap.graphs.edges import node_name
+from cvxlap import ModelError
+from cvxlap.stored import Stored
 
 
 class Labels:
     """A graph's nodes, in order."""
 
-    def __init__(self, nodes: Sequence[Hashable]) -> None:
-        self.nodes = list(nodes)
-        self._positions = {_key(node): position for position, node in enumerate(self.nodes)}
+    def __init__(self, nodes: list[Hashable]) -> None:
+        self.nodes = nodes
+
+    @cached_property
+    def _positions(self) -> dict[Hashable, int]:
+        return {_key(node): position for position, node in enumerate(self.nodes)}
 
     def find(self, label: Any) -> int | None:
         try:
@@ -25,7 +28,7 @@ class Labels:
         except TypeError:
             return None
 
-    def locate(self, columns: Sequence[Sequence[Any]]) -> Array:
+    def locate(self, columns: Sequence[Sequence[Any]]) -> np.ndarray:
         """The position of each row's node. Several columns name a node that is a tuple."""
         labels = columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
         positions = list(map(self.find, labels))
@@ -40,16 +43,25 @@ class Labels:
             )
         return np.array(positions, np.intp)
 
-    def show(self, positions: Sequence[int] | Array) -> str:
+    def show(self, positions: Sequence[int] | np.ndarray) -> str:
         shown = ", ".join(_show(self.nodes[position]) for position in positions[:5])
         return shown + (f" and {len(positions) - 5} more" if len(positions) > 5 else "")
 
 
-class ByNode(Mapping[Hashable, Any]):
+class ByNode(Stored, Mapping[Hashable, Any]):
     """Each node's value. `numpy.asarray` stacks them in the nodes' order."""
 
-    def __init__(self, labels: Labels, stacked: Array) -> None:
+    _stored_as = "values by node"
+    _rebuilt = ("_labels", "_stacked")
+
+    def __init__(self, labels: Labels, stacked: np.ndarray) -> None:
         self._labels, self._stacked = labels, stacked
+
+    def _contents(self) -> dict[str, Any]:
+        return {"nodes": self._labels.nodes, "values": self._stacked}
+
+    def _restore(self, contents: dict[str, Any]) -> None:
+        self._labels, self._stacked = Labels(contents["nodes"]), contents["values"]
 
     def __getitem__(self, node: Hashable) -> Any:
         position = self._labels.find(node)
@@ -63,7 +75,7 @@ class ByNode(Mapping[Hashable, Any]):
     def __len__(self) -> int:
         return len(self._stacked)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self._stacked, dtype, copy=copy)
 
     def __repr__(self) -> str:
@@ -93,4 +105,6 @@ def _is_missing(label: Any) -> bool:
 
 
 def _show(label: Any) -> str:
-    return f"({', '.join(map(_show, label))})" if isinstance(label, tuple) else node_name(label)
+    if isinstance(label, tuple):
+        return f"({', '.join(map(_show, label))})"
+    return repr(label.item() if isinstance(label, np.number | np.str_) else label)

@@ -8,10 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxlap import ModelError, Stack
-from cvxlap.arrays import Array, Sparse, totals
 from cvxlap.estimators.base import Fitted, Formulation, Stratified
 from cvxlap.estimators.rows import Rows
-from cvxlap.options import nonnegative
+from cvxlap.estimators.settings import nonnegative
 
 # A node with one class, or only zero counts, has its optimum at infinity. Moving the targets this far
 # from the boundary makes it finite, and changes any other fit by less than the solver's tolerance.
@@ -25,7 +24,7 @@ class StratifiedLinear(Stratified):
     fit_intercept: bool
 
     @abstractmethod
-    def _loss(self, scores: cp.Expression, target: Array) -> cp.Expression:
+    def _loss(self, scores: cp.Expression, target: np.ndarray) -> cp.Expression:
         """Each row's loss."""
 
     def _check_settings(self) -> None:
@@ -38,14 +37,15 @@ class StratifiedLinear(Stratified):
         columns = np.column_stack([rows.features, np.ones((len(rows.node), int(self.fit_intercept)))])
         if not columns.size:
             raise ModelError(
-                "X has no columns but the strata, so there is nothing to fit without an intercept."
+                f"X has no columns but the strata (n_features={self.n_features_in_}), so there is nothing to "
+                "fit without an intercept."
             )
         size, each = columns.shape[1], outputs[0] if outputs else 1
         theta = cp.Variable((count, size * each))
         by_column = cp.reshape(theta, (count * size, *outputs), order="C")
         objective = rows.weight @ self._loss(_design(rows.node, columns, count) @ by_column, rows.target)
 
-        mass = totals(rows.node, rows.weight, count)
+        mass = np.bincount(rows.node, rows.weight, count)
         if width and self.alpha:
             objective += self._shrinkage(theta[:, : width * each], mass)
         if outputs and (self.fit_intercept or not self.alpha):
@@ -53,31 +53,31 @@ class StratifiedLinear(Stratified):
             free = np.arange(size) >= (width if self.alpha else 0)
             objective += np.outer(mass, free).ravel() @ cp.square(cp.sum(by_column, axis=1)) / each**2
 
-        def decode(solution: Array) -> Fitted:
+        def decode(solution: np.ndarray) -> Fitted:
             values = np.moveaxis(solution.reshape(-1, size, *outputs), 1, -1)
             return {"coef_": values[..., :width], "intercept_": values[..., width:].sum(axis=-1)}
 
         return Formulation(Stack(theta, objective), (size * each,), decode)
 
-    def _shrinkage(self, coefficients: cp.Expression, mass: Array) -> cp.Expression:
+    def _shrinkage(self, coefficients: cp.Expression, mass: np.ndarray) -> cp.Expression:
         terms = [(self.l1_ratio, cp.abs), ((1 - self.l1_ratio) / 2, cp.square)]
         return sum(
             self.alpha * share * mass @ cp.sum(atom(coefficients), axis=1) for share, atom in terms if share
         )
 
-    def _losses(self, fitted: Fitted, rows: Rows) -> Array:
+    def _losses(self, fitted: Fitted, rows: Rows) -> np.ndarray:
         return self._loss(cp.Constant(_scores(fitted, rows.node, rows.features)), rows.target).value
 
-    def _decision(self, X: Any) -> Array:
+    def _decision(self, X: Any) -> np.ndarray:
         return _scores(*self._read(X, "coef_", "intercept_"))
 
 
-def _design(node: Array, columns: Array, count: int) -> Sparse:
+def _design(node: np.ndarray, columns: np.ndarray, count: int) -> sp.csr_array:
     """The matrix that gives each row's score from all nodes' coefficients, one node after another."""
     row, column = np.nonzero(columns)
     width = columns.shape[1]
     return sp.csr_array((columns[row, column], (row, node[row] * width + column)), (len(node), count * width))
 
 
-def _scores(fitted: Fitted, node: Array, features: Array) -> Array:
+def _scores(fitted: Fitted, node: np.ndarray, features: np.ndarray) -> np.ndarray:
     return np.einsum("i...j,ij->i...", fitted["coef_"][node], features) + fitted["intercept_"][node]

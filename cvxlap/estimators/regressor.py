@@ -7,10 +7,9 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils import Tags, check_array, column_or_1d
 
-from cvxlap.arrays import Array
-from cvxlap.errors import ModelError, suggestion
+from cvxlap import ModelError
 from cvxlap.estimators.linear import NUDGE, StratifiedLinear
-from cvxlap.options import nonnegative
+from cvxlap.estimators.settings import nearest_or_all, nonnegative
 
 _LOSSES = ("squared", "huber", "quantile", "poisson")
 
@@ -47,6 +46,8 @@ class StratifiedRegressor(RegressorMixin, StratifiedLinear):
         n_iter_: The sweeps of the last solve.
     """
 
+    _stored_as = "StratifiedRegressor"
+
     loss: str
     epsilon: float
     quantile: float
@@ -70,7 +71,7 @@ class StratifiedRegressor(RegressorMixin, StratifiedLinear):
     ) -> None:
         self._keep(locals())
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Any) -> np.ndarray:
         """Each row's prediction, by its node's model."""
         scores = self._decision(X)
         return np.exp(scores) if self.loss == "poisson" else scores
@@ -78,13 +79,13 @@ class StratifiedRegressor(RegressorMixin, StratifiedLinear):
     def _check_settings(self) -> None:
         super()._check_settings()
         if self.loss not in _LOSSES:
-            raise ModelError(f"There is no loss {self.loss!r}. {suggestion(self.loss, _LOSSES)}")
+            raise ModelError(f"There is no loss {self.loss!r}. {nearest_or_all(self.loss, _LOSSES)}")
         if not 0 < nonnegative("quantile", self.quantile) < 1:
             raise ModelError(f"quantile must be strictly between 0 and 1, not {self.quantile!r}.")
         if not nonnegative("epsilon", self.epsilon):
             raise ModelError("epsilon must be positive. For absolute errors, use loss='quantile'.")
 
-    def _read_target(self, y: Any, count: int) -> Array:
+    def _read_target(self, y: Any, count: int) -> np.ndarray:
         y = check_array(column_or_1d(y, warn=True), ensure_2d=False, dtype=np.float64, input_name="y")
         if self.loss != "poisson":
             return y
@@ -92,7 +93,7 @@ class StratifiedRegressor(RegressorMixin, StratifiedLinear):
             raise ModelError(f"The Poisson loss needs y >= 0, but row {y.argmin()} has {y.min():g}.")
         return y + NUDGE * y[y > 0].min(initial=1.0)
 
-    def _loss(self, scores: cp.Expression, target: Array) -> cp.Expression:
+    def _loss(self, scores: cp.Expression, target: np.ndarray) -> cp.Expression:
         if self.loss == "poisson":
             return cp.exp(scores) - cp.multiply(target, scores)
         residual = target - scores

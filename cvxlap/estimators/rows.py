@@ -10,28 +10,28 @@ import scipy.sparse as sp
 from sklearn.utils import _safe_indexing, check_array
 from sklearn.utils.validation import validate_data
 
-from cvxlap.arrays import Array
-from cvxlap.errors import ModelError, suggestion
+from cvxlap import ModelError
 from cvxlap.estimators.labels import Labels
+from cvxlap.estimators.settings import nearest_or_all
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
     """One entry a sample. `node` holds positions in the graph."""
 
-    node: Array
-    features: Array
-    target: Array
-    weight: Array
+    node: np.ndarray
+    features: np.ndarray
+    target: np.ndarray
+    weight: np.ndarray
 
-    def __getitem__(self, chosen: Array) -> "Rows":
+    def __getitem__(self, chosen: np.ndarray) -> "Rows":
         return Rows(self.node[chosen], self.features[chosen], self.target[chosen], self.weight[chosen])
 
-    def mean(self, values: Array) -> Array:
+    def mean(self, values: np.ndarray) -> np.ndarray:
         return np.average(values, axis=0, weights=self.weight)
 
 
-def split(estimator: Any, X: Any, labels: Labels, *, reset: bool) -> tuple[Array, Array]:
+def split(estimator: Any, X: Any, labels: Labels, *, reset: bool) -> tuple[np.ndarray, np.ndarray]:
     """Each row's node and its features. With `reset`, the estimator learns X's column names and count."""
     if estimator.strata is None:
         features = validate_data(estimator, X, dtype=np.float64, reset=reset)
@@ -49,7 +49,7 @@ def split(estimator: Any, X: Any, labels: Labels, *, reset: bool) -> tuple[Array
     return node, check_array(features, dtype=np.float64, ensure_min_features=0, input_name="X")
 
 
-def _positions(strata: Any, width: int, names: Array | None) -> list[int]:
+def _positions(strata: Any, width: int, names: np.ndarray | None) -> list[int]:
     several = isinstance(strata, Iterable) and not isinstance(strata, str)
     positions = [_position(column, width, names) for column in (strata if several else [strata])]
     if not positions or len(set(positions)) < len(positions):
@@ -57,7 +57,7 @@ def _positions(strata: Any, width: int, names: Array | None) -> list[int]:
     return positions
 
 
-def _position(column: Any, width: int, names: Array | None) -> int:
+def _position(column: Any, width: int, names: np.ndarray | None) -> int:
     if not isinstance(column, str):
         if isinstance(column, bool) or not isinstance(column, Integral) or not -width <= int(column) < width:
             raise ModelError(f"strata has {column!r}, which is not the position of one of {width} columns.")
@@ -68,7 +68,9 @@ def _position(column: Any, width: int, names: Array | None) -> int:
             "DataFrame; in a Pipeline, call set_output(transform='pandas')."
         )
     if column not in names:
-        raise ModelError(f"strata names the column {column!r}, which X lacks. {suggestion(column, names)}")
+        raise ModelError(
+            f"strata names the column {column!r}, which X lacks. {nearest_or_all(column, names)}"
+        )
     return list(names).index(column)
 
 

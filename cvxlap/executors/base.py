@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from cvxlap.arrays import Array
-from cvxlap.kernels.base import Outcome, Part
+from cvxlap.kernels.base import Outcome, Part, Verdict
 
 
 class Executor(ABC):
@@ -33,6 +33,10 @@ class Executor(ABC):
     @abstractmethod
     def details(self) -> list[Any]:
         """Each kernel's `details()` after the last sweep, in the order of `load`."""
+
+    @abstractmethod
+    def boundedness(self) -> list[Verdict | None]:
+        """Each kernel's `verdict_on_boundedness`, in the order of `load`."""
 
     @abstractmethod
     def close(self) -> None:

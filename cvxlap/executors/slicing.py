@@ -2,14 +2,7 @@
 
 import numpy as np
 
-from cvxlap.arrays import Array
-
-
-def as_index(entries: Array) -> slice | Array:
-    """A slice where the entries are consecutive, since that takes a view and not a copy."""
-    if len(entries) and np.all(np.diff(entries) == 1):
-        return slice(int(entries[0]), int(entries[-1]) + 1)
-    return entries
+from cvxlap.arrays import Array, as_index
 
 
 class Share:

@@ -1,23 +1,38 @@
-"""The one form that every graph is read into, and the rules for pairs that are given twice."""
+"""What the stages of reading a graph hand on to one another."""
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from cvxlap.arrays import Array
-from cvxlap.errors import ModelError
-from cvxlap.graphs.weights import Weights, checked_weights, take
+from cvxlap.stored import Stored
 
-# Wide enough for weights that were computed in single precision.
-EQUAL_WEIGHTS = 1e-6
+# One number an edge, or one array an edge. Edges may share an array, so none is ever written to.
+Weights: TypeAlias = Array | list[Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Listing:
+    """Edges as the user gave them, not yet checked.
+
+    A form that declares its `nodes` gives the ends as positions in those; any other gives them as labels.
+    """
+
+    heads: Any
+    tails: Any
+    weights: Any
+    nodes: Sequence[Hashable] | None = None
+    labelled: bool = True  # A bare matrix has no labels: its rows are the blocks, in order.
+    parallel_add: bool = False
+    is_checked: bool = False  # A `Graph` has been through the stages already.
 
 
 @dataclass(frozen=True, eq=False)
 class Edges:
-    """Edge k joins `nodes[heads[k]]` and `nodes[tails[k]]`. Each pair occurs once, and no self-loop does."""
+    """Edge k joins `nodes[heads[k]]` and `nodes[tails[k]]`. Once read, each pair occurs once, and no loop."""
 
     nodes: Sequence[Hashable]
     heads: Array
@@ -28,11 +43,21 @@ class Edges:
         return edge_name(self.nodes[self.heads[edge]], self.nodes[self.tails[edge]])
 
 
-class Graph:
+class Graph(Stored):
     """A weighted, undirected graph held in arrays, as `product` returns it."""
+
+    _stored_as = "graph"
+    _rebuilt = ("arrays", "_node_set")
 
     def __init__(self, arrays: Edges) -> None:
         self.arrays = arrays
+
+    def _contents(self) -> dict[str, Any]:
+        edges = self.arrays
+        return {"nodes": edges.nodes, "heads": edges.heads, "tails": edges.tails, "weights": edges.weights}
+
+    def _restore(self, contents: dict[str, Any]) -> None:
+        self.arrays = Edges(**contents)
 
     @property
     def nodes(self) -> list[Hashable]:
@@ -75,71 +100,15 @@ def edge_name(head: object, tail: object) -> str:
     return f"Edge ({node_name(head)}, {node_name(tail)})"
 
 
-def simple_edges(
-    nodes: Sequence[Hashable], heads: Array, tails: Array, weights: Any, *, parallel_add: bool
-) -> Edges:
-    """Check the weights, drop self-loops, and leave each pair once, in the order given."""
-    weights = checked_weights(weights, Edges(nodes, heads, tails, weights).name)
-    edges = _select(Edges(nodes, heads, tails, weights), np.flatnonzero(heads != tails))
-    return _without_repeats(_parallel_added(edges) if parallel_add else edges)
+def distinct_objects(items: list[Any]) -> tuple[Array, Array]:
+    """Where each distinct object first occurs, and which of them each item is."""
+    identities = np.fromiter(map(id, items), np.uintp, len(items))
+    _, firsts, which = np.unique(identities, return_index=True, return_inverse=True)
+    order = np.argsort(firsts)
+    return firsts[order], np.argsort(order)[which]
 
 
-def _select(edges: Edges, kept: Array) -> Edges:
-    return Edges(edges.nodes, edges.heads[kept], edges.tails[kept], take(edges.weights, kept))
-
-
-def _repeats(heads: Array, tails: Array, node_count: int) -> tuple[Array, Array, Array]:
-    """The edges that come first with their ends, the other edges, and the edge that each of those repeats."""
-    keys = heads.astype(np.int64) * node_count + tails
-    _, firsts, which = np.unique(keys, return_index=True, return_inverse=True)
-    originals = firsts[which]
-    is_first = originals == np.arange(len(keys))
-    return np.flatnonzero(is_first), np.flatnonzero(~is_first), originals[~is_first]
-
-
-def _parallel_added(edges: Edges) -> Edges:
-    firsts, repeats, originals = _repeats(edges.heads, edges.tails, len(edges.nodes))
-    totals = edges.weights.copy()
-    if isinstance(totals, list):
-        for repeat, original in zip(repeats.tolist(), originals.tolist(), strict=True):
-            try:
-                totals[original] = totals[original] + totals[repeat]
-            except ValueError:
-                raise ModelError(
-                    f"{edges.name(original)} has parallel edges whose weights cannot be added: shapes "
-                    f"{totals[original].shape} and {totals[repeat].shape}. Give each the blocks' shape."
-                ) from None
-    else:
-        np.add.at(totals, originals, totals[repeats])
-    return _select(Edges(edges.nodes, edges.heads, edges.tails, totals), firsts)
-
-
-def _without_repeats(edges: Edges) -> Edges:
-    lows, highs = np.minimum(edges.heads, edges.tails), np.maximum(edges.heads, edges.tails)
-    firsts, repeats, originals = _repeats(lows, highs, len(edges.nodes))
-    if not repeats.size:
-        return edges
-    earlier, later = take(edges.weights, originals), take(edges.weights, repeats)
-    if isinstance(earlier, np.ndarray) and isinstance(later, np.ndarray):
-        equal = _close(earlier, later)
-    else:
-        equal = np.fromiter(map(_same_array, earlier, later), bool)
-    if not equal.all():
-        k = int(np.argmin(equal))
-        first, second = (np.array2string(np.asarray(side[k]), threshold=6) for side in (earlier, later))
-        raise ModelError(
-            f"{edges.name(originals[k])} is given twice with different weights, {first} and {second}. "
-            "The graph is undirected: give each pair once, or symmetrize a matrix with (A + A.T) / 2."
-        )
-    return _select(edges, firsts)
-
-
-def _close(first: Array, second: Array) -> Array:
-    return np.abs(first - second) <= EQUAL_WEIGHTS * np.maximum(first, second)
-
-
-def _same_array(first: Array, second: Array) -> bool:
-    try:
-        return first is second or bool(_close(first, second).all())
-    except ValueError:
-        return False
+def take(weights: Weights, positions: Array) -> Weights:
+    if isinstance(weights, list):
+        return list(map(weights.__getitem__, positions.tolist()))
+    return weights[positions]

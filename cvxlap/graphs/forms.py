@@ -3,75 +3,45 @@
 import difflib
 import reprlib
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxlap.arrays import Array
+from cvxlap.arrays import Array, is_expression
 from cvxlap.errors import ModelError
-from cvxlap.graphs.edges import Graph
-from cvxlap.graphs.matrices import is_adjacency
-from cvxlap.graphs.memory import require_room
-from cvxlap.graphs.weights import is_expression
-
-_FORMS = "Pass a networkx graph, edges (u, v) or (u, v, weight), or an adjacency matrix."
-
-
-@dataclass(frozen=True, eq=False)
-class Listing:
-    """Edges as the user gave them, not yet checked.
-
-    A form that declares its `nodes` gives the ends as positions in those; any other gives them as labels.
-    """
-
-    heads: Any
-    tails: Any
-    weights: Any
-    nodes: Sequence[Hashable] | None = None
-    labelled: bool = True  # A bare matrix has no labels: its rows are the blocks, in order.
-    parallel_add: bool = False
+from cvxlap.graphs.edges import Graph, Listing
+from cvxlap.graphs.matrices import FORMS, from_adjacency, is_adjacency, is_frame, square_frame
 
 
 def list_edges(graph: Any, nodes: Sequence[Hashable] | None) -> Listing:
     """`nodes` are the blocks' labels, if there are blocks. They help to tell what a small array is."""
+    if graph is None and nodes is not None:
+        return _from_rows([])
     if isinstance(graph, Graph):
-        return Listing(graph.arrays.heads, graph.arrays.tails, graph.arrays.weights, graph.arrays.nodes)
+        edges = graph.arrays
+        return Listing(edges.heads, edges.tails, edges.weights.copy(), edges.nodes, is_checked=True)
     if hasattr(graph, "is_multigraph"):
         return _from_networkx(graph)
     if is_frame(graph):
         return _from_frame(graph)
     if sp.issparse(graph):
-        return _from_adjacency(graph)
+        return from_adjacency(graph)
     if isinstance(graph, np.ndarray) and graph.ndim > 0:
         return _from_array(np.asarray(graph), nodes)
     if isinstance(graph, dict):
         return _from_dict(graph)
     if isinstance(graph, str | bytes | np.ndarray) or is_expression(graph) or not isinstance(graph, Iterable):
-        raise ModelError(f"graph cannot be of type {type(graph).__name__}. {_FORMS}")
+        raise ModelError(f"graph cannot be of type {type(graph).__name__}. {FORMS}")
     if "MultiEdge" in type(graph).__name__:
         # Left uncalled, a multigraph's edge view yields (u, v, key), and a key is no weight.
         return replace(_from_rows(list(graph() if callable(graph) else graph)), parallel_add=True)
     rows = list(iter(graph))
     matrix = _square_matrix(rows)
     if matrix is not None and is_adjacency(matrix, nodes):
-        return _from_adjacency(matrix)
+        return from_adjacency(matrix)
     return _from_rows(rows)
-
-
-def is_frame(value: object) -> bool:
-    return hasattr(value, "columns") and hasattr(value, "to_numpy")
-
-
-def square_frame(frame: Any) -> tuple[list[Hashable], Array] | None:
-    """The labels and values of a DataFrame with the same labels on both axes, columns in the rows' order."""
-    if frame.shape[0] != frame.shape[1] or not hasattr(frame, "index"):
-        return None
-    labels, columns = list(frame.index), list(frame.columns)
-    if len(set(labels)) < len(labels) or set(labels) != set(columns):
-        return None
-    return labels, (frame if labels == columns else frame.reindex(columns=frame.index)).to_numpy()
 
 
 def _from_networkx(graph: Any) -> Listing:
@@ -107,7 +77,7 @@ def _from_frame(frame: Any) -> Listing:
             f"{reprlib.repr(columns)}. Rename them, or label an adjacency matrix by node on both axes."
         )
     labels, values = square
-    return replace(_from_adjacency(values), nodes=labels, labelled=True)
+    return replace(from_adjacency(values), nodes=labels, labelled=True)
 
 
 def _labels(column: Any) -> Any:
@@ -118,7 +88,7 @@ def _labels(column: Any) -> Any:
 
 def _from_dict(graph: dict[Any, Any]) -> Listing:
     if not all(isinstance(pair, tuple) and len(pair) == 2 for pair in graph):
-        raise ModelError(f"A dict as graph must map pairs (u, v) to weights. {_FORMS}")
+        raise ModelError(f"A dict as graph must map pairs (u, v) to weights. {FORMS}")
     return _from_rows([(*pair, weight) for pair, weight in graph.items()])
 
 
@@ -126,9 +96,9 @@ def _from_array(array: Array, nodes: Sequence[Hashable] | None) -> Listing:
     if array.ndim == 1 and (array.size == 0 or array.dtype.kind in "OV"):
         return _from_rows(array.tolist())
     if array.ndim == 2 and array.shape[0] == array.shape[1] and is_adjacency(array, nodes):
-        return _from_adjacency(array)
+        return from_adjacency(array)
     if array.ndim != 2 or array.shape[1] not in (2, 3):
-        remedy = "Transpose it." if array.ndim == 2 and len(array) in (2, 3) else _FORMS
+        remedy = "Transpose it." if array.ndim == 2 and len(array) in (2, 3) else FORMS
         raise ModelError(
             "An array as graph must be a square adjacency matrix, or have one edge a row and shape (m, 2) or "
             f"(m, 3); got shape {array.shape}. {remedy}"
@@ -147,38 +117,6 @@ def _square_matrix(rows: list[Any]) -> Array | None:
     except (TypeError, ValueError):
         return None
     return matrix if matrix.ndim == 2 and matrix.dtype.kind in "biufc" else None
-
-
-def _from_adjacency(matrix: Any) -> Listing:
-    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-        raise ModelError(f"An adjacency matrix must be square; got shape {matrix.shape}. {_FORMS}")
-    if sp.issparse(matrix):
-        compressed = sp.csr_array(matrix, copy=True)
-        compressed.sum_duplicates()
-        compressed.eliminate_zeros()
-        entries = compressed.tocoo()
-        heads, tails, weights = entries.row, entries.col, entries.data
-    else:
-        require_room(matrix, "graph")
-        heads, tails = np.nonzero(matrix) if matrix.dtype.kind != "O" else _nonzero_objects(matrix)
-        weights = matrix[heads, tails]
-    if weights.dtype.kind in "if" and _has_laplacian_signs(weights, heads == tails):
-        raise ModelError(
-            "graph has a positive diagonal and negative entries off it, so it looks like a Laplacian and "
-            "not an adjacency matrix: pass it as laplacian=."
-        )
-    return Listing(heads, tails, weights, range(matrix.shape[0]), labelled=False)
-
-
-def _nonzero_objects(matrix: Array) -> tuple[Array, ...]:
-    """None is false but is not zero, and must reach the check of the weights."""
-    is_zero = np.frompyfunc(lambda entry: isinstance(entry, int | float) and entry == 0, 1, 1)
-    return np.nonzero(~is_zero(matrix).astype(bool))
-
-
-def _has_laplacian_signs(values: Array, on_diagonal: Array) -> bool:
-    both_present = on_diagonal.any() and not on_diagonal.all()
-    return bool(both_present and np.where(on_diagonal, values > 0, values < 0).all())
 
 
 def _from_rows(rows: list[Any]) -> Listing:

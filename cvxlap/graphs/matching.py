@@ -10,45 +10,21 @@ import numpy as np
 
 from cvxlap.arrays import Array
 from cvxlap.errors import ModelError
-from cvxlap.graphs.edges import Edges, Graph, edge_name, node_name, simple_edges
-from cvxlap.graphs.forms import Listing, list_edges
+from cvxlap.graphs.edges import Edges, Listing, edge_name, node_name
 
 UNKNOWN = -1
 
 
-def read_graph(graph: Any, nodes: Sequence[Hashable], *, positional: bool) -> Edges:
-    """The edges of `graph` between the blocks labelled `nodes`.
-
-    With `positional` the labels are only `range(p)`, and a graph that has labels of its own replaces them.
-    """
-    listing = list_edges(() if graph is None else graph, nodes)
+def match_nodes(listing: Listing, nodes: Sequence[Hashable] | None, *, positional: bool) -> Edges:
+    """With each end as a position among the blocks' `nodes`, or else among the graph's own."""
     if listing.nodes is None:
-        heads, tails = _locate_ends(listing, nodes)
+        nodes = _nodes_on_edges(listing) if nodes is None else nodes
+        return Edges(nodes, *_locate_ends(listing, nodes), listing.weights)
+    if nodes is None:
+        nodes, block_of = listing.nodes, np.arange(len(listing.nodes))
     else:
-        nodes, block_of = _match_nodes(listing.nodes, nodes, labelled=listing.labelled, positional=positional)
-        heads, tails = block_of[listing.heads], block_of[listing.tails]
-    if isinstance(graph, Graph):
-        return Edges(nodes, heads, tails, listing.weights.copy())
-    return simple_edges(nodes, heads, tails, listing.weights, parallel_add=listing.parallel_add)
-
-
-def read_alone(graph: Any) -> Edges:
-    """The nodes and edges of a graph that comes without blocks. A generator is read only once."""
-    if isinstance(graph, Graph):
-        return graph.arrays
-    listing = list_edges(graph, None)
-    if listing.nodes is None:
-        nodes = _nodes_on_edges(listing)
-        heads, tails = _locate_ends(listing, nodes)
-    else:
-        nodes, heads, tails = listing.nodes, listing.heads.astype(np.intp), listing.tails.astype(np.intp)
-    return simple_edges(nodes, heads, tails, listing.weights, parallel_add=listing.parallel_add)
-
-
-def graph_nodes(graph: Any) -> list[Hashable]:
-    """The graph's own nodes. Edges imply 0..max if they are numbered, else the order of first appearance."""
-    listing = list_edges(graph, None)
-    return list(_nodes_on_edges(listing) if listing.nodes is None else listing.nodes)
+        nodes, block_of = _meet(listing.nodes, nodes, labelled=listing.labelled, positional=positional)
+    return Edges(nodes, block_of[listing.heads], block_of[listing.tails], listing.weights)
 
 
 def locate(labels: Any, nodes: Sequence[Hashable]) -> Array:
@@ -114,7 +90,7 @@ def _known(nodes: Sequence[Hashable]) -> str:
     return f"The blocks are labelled {shown}{', ...' if len(nodes) > 5 else '.'}"
 
 
-def _match_nodes(
+def _meet(
     declared: Sequence[Hashable], nodes: Sequence[Hashable], *, labelled: bool, positional: bool
 ) -> tuple[Sequence[Hashable], Array]:
     """The blocks' final labels, and the block of each node that the graph declares."""
@@ -145,6 +121,7 @@ def _match_nodes(
 
 
 def _nodes_on_edges(listing: Listing) -> Sequence[Hashable]:
+    """They are 0..max if they are numbered, and else in the order of first appearance."""
     ends = list(chain.from_iterable(zip(_as_list(listing.heads), _as_list(listing.tails), strict=True)))
     try:
         labels = list(dict.fromkeys(ends))

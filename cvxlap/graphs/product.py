@@ -6,13 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from cvxlap.arrays import Array
+from cvxlap.arrays import Array, is_expression
 from cvxlap.errors import ModelError
-from cvxlap.graphs.edges import Edges, Graph
-from cvxlap.graphs.matching import read_alone
-from cvxlap.graphs.weights import Weights, checked_weights, distinct_objects, is_expression, take
-
-__all__ = ["Graph", "product"]
+from cvxlap.graphs.edges import Edges, Graph, Weights, distinct_objects, take
+from cvxlap.graphs.reading import read_graph
+from cvxlap.graphs.weights import checked_weights
 
 
 def product(*graphs: Any, weights: Any = None) -> Graph:
@@ -31,10 +29,10 @@ def product(*graphs: Any, weights: Any = None) -> Graph:
     if not graphs:
         raise ModelError("product needs at least one graph, as in product(hours, weekdays).")
     scales = _factor_weights(weights, len(graphs))
-    factors = [_read_factor(graph, k) for k, graph in enumerate(graphs)]
+    factors = [_read_factor(graph, k, is_alone=len(graphs) == 1) for k, graph in enumerate(graphs)]
     sizes = [len(factor.nodes) for factor in factors]
 
-    heads, tails, sources = [], [], []
+    heads, tails, origins = [], [], []
     scaled = [_scaled(factor, scales[k], k) for k, factor in enumerate(factors)]
     first_edge = 0
     for k, factor in enumerate(factors):
@@ -42,21 +40,26 @@ def product(*graphs: Any, weights: Any = None) -> Graph:
         heads.append(numbers[:, factor.heads].ravel())
         tails.append(numbers[:, factor.tails].ravel())
         own_edges = first_edge + np.arange(len(factor.heads))
-        sources.append(np.tile(np.repeat(own_edges, numbers.shape[2]), numbers.shape[0]))
+        origins.append(np.tile(np.repeat(own_edges, numbers.shape[2]), numbers.shape[0]))
         first_edge += len(own_edges)
 
     nodes = list(itertools.product(*(factor.nodes for factor in factors)))
-    edge_weights = take(_joined(scaled), np.concatenate(sources))
+    edge_weights = take(_joined(scaled), np.concatenate(origins))
     return Graph(Edges(nodes, np.concatenate(heads), np.concatenate(tails), edge_weights))
 
 
-def _read_factor(graph: Any, position: int) -> Edges:
+def _read_factor(graph: Any, position: int, is_alone: bool) -> Edges:
     try:
-        factor = read_alone(graph)
+        factor = read_graph(graph)
     except ModelError as error:
+        if is_alone:
+            raise
         raise ModelError(f"In factor {position} of the product: {error}") from None
     if not factor.nodes:
-        raise ModelError(f"Factor {position} of the product has no nodes. Give it one, or leave it out.")
+        name = "graph" if is_alone else f"Factor {position} of the product"
+        raise ModelError(
+            f"{name} has no nodes. Give it one. If it is a generator, it may be used up: pass a list."
+        )
     return factor
 
 
@@ -85,10 +88,10 @@ def _scaled(factor: Edges, scale: Array, position: int) -> Weights:
         ) from None
 
 
-def _joined(parts: list[Weights]) -> Weights:
-    if all(isinstance(part, np.ndarray) for part in parts):
-        return np.concatenate(parts)
-    return [weight for part in parts for weight in take(*_distinct(part))]
+def _joined(factors: list[Weights]) -> Weights:
+    if all(isinstance(factor, np.ndarray) for factor in factors):
+        return np.concatenate(factors)
+    return [weight for factor in factors for weight in take(*_distinct(factor))]
 
 
 def _distinct(weights: Weights) -> tuple[list[Array], Array]:

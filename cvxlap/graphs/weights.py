@@ -4,21 +4,15 @@ import reprlib
 from collections.abc import Callable
 from decimal import Decimal
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
-from cvxlap.arrays import Array
+from cvxlap.arrays import Array, is_expression
 from cvxlap.errors import ModelError
-
-# One number an edge, or one array an edge. Edges may share an array, so none is ever written to.
-Weights: TypeAlias = Array | list[Array]
+from cvxlap.graphs.edges import Weights, distinct_objects, take
 
 _REAL_SCALARS = (Real, Decimal, np.bool_)
-
-
-def is_expression(value: object) -> bool:
-    return hasattr(value, "is_dcp")
 
 
 def checked_weights(given: Any, name: Callable[[int], str]) -> Weights:
@@ -38,20 +32,6 @@ def checked_weights(given: Any, name: Callable[[int], str]) -> Weights:
     if all(array.ndim == 0 for array in arrays):
         return np.array(arrays)[which]
     return take(arrays, which)
-
-
-def distinct_objects(items: list[Any]) -> tuple[Array, Array]:
-    """Where each distinct object first occurs, and which of them each item is."""
-    identities = np.fromiter(map(id, items), np.uintp, len(items))
-    _, firsts, which = np.unique(identities, return_index=True, return_inverse=True)
-    order = np.argsort(firsts)
-    return firsts[order], np.argsort(order)[which]
-
-
-def take(weights: Weights, positions: Array) -> Weights:
-    if isinstance(weights, list):
-        return list(map(weights.__getitem__, positions.tolist()))
-    return weights[positions]
 
 
 def _valid(values: Array) -> Array:

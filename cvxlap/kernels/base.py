@@ -3,9 +3,24 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, NamedTuple
 
 from cvxlap.arrays import Array
+from cvxlap.errors import NoSolutionError
+
+
+class SolverChoice(NamedTuple):
+    """The solver that the user forces, if any."""
+
+    name: str | None = None
+    options: dict[str, object] | None = None
+
+
+class Verdict(NamedTuple):
+    """These nodes are "infeasible" or "unbounded"."""
+
+    status: str
+    nodes: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -17,9 +32,8 @@ class Outcome:
     """The sum of the blocks' own objectives at `x`, without the proximal term."""
     error: float = 0.0
     """A bound on the norm of the optimality condition that `x` leaves unmet."""
-    status: Literal["optimal", "infeasible", "unbounded"] = "optimal"
-    nodes: tuple[int, ...] = ()
-    """The nodes that are infeasible or unbounded."""
+    verdict: Verdict | None = None
+    """If set, the other fields mean nothing."""
 
 
 class Kernel(ABC):
@@ -29,14 +43,25 @@ class Kernel(ABC):
     def prox(self, v: Array, alpha: Array, tolerance: float) -> Outcome:
         """Minimize `f(x) + sum(alpha * (x - v)**2) / 2`, to the given relative accuracy.
 
-        `alpha` is the same object for as long as it keeps its values. A kernel changes neither
-        argument, and raises `BlockError` if no solver finds the answer. An `alpha` of all zeros only
-        asks whether `f` is unbounded; a kernel that cannot tell says "optimal".
+        `alpha` is positive, and the same object for as long as it keeps its values. A kernel changes
+        neither argument, and raises `BlockError` if no solver finds the answer.
         """
+
+    def check_bounded(self) -> None:  # noqa: B027
+        """Raise `NoSolutionError` if a node's `f` is unbounded below. A kernel that cannot tell passes."""
 
     def details(self) -> Any:
         """Whatever else the last `prox` found, such as private variables and duals. It pickles."""
         return None
+
+
+def verdict_on_boundedness(kernel: Kernel) -> Verdict | None:
+    """As a value, so that an executor hears from every kernel and can name all the nodes."""
+    try:
+        kernel.check_bounded()
+    except NoSolutionError as error:
+        return Verdict(error.status, error.nodes)
+    return None
 
 
 class Recipe(ABC):
@@ -50,6 +75,8 @@ class Recipe(ABC):
     """It spends long stretches outside the GIL, so threads are likely to pay."""
     needs_level_alpha: bool = False
     """Its nodes have one size, and `alpha` must be the same on all entries of each."""
+    needs_level_rho: bool = False
+    """ADMM must leave `alpha` as level as the majorizer is, and not adapt it to each entry's curvature."""
 
     @property
     @abstractmethod

@@ -1,20 +1,116 @@
-"""The kernels for a `Composite`. Each node goes to the first one that fits it."""
+"""Which kernel each node gets. Every threshold that decides it is here.
 
+A node that the compiler has recognised as a `log_det` block gets that closed form. Any other goes to the
+first kernel in `ROUTES` whose rule takes it. A rule gives a mask with one entry a node.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from cvxlap.arrays import Array
+from cvxlap.kernels.base import Recipe, SolverChoice
 from cvxlap.kernels.composite.kernel import CompositeRecipe
+from cvxlap.kernels.composite.model import Composite
+from cvxlap.kernels.composite.profile import Profile
 from cvxlap.kernels.conic.kernel import ConicRecipe
+from cvxlap.kernels.direct.logdet import LogDetRecipe
 from cvxlap.kernels.direct.separable import SeparableRecipe
 from cvxlap.kernels.limited.kernel import LimitedRecipe
+from cvxlap.kernels.limited.relaxation import Relaxation, has_one_limit
 from cvxlap.kernels.newton.dense import DenseRecipe
+from cvxlap.kernels.newton.dense_system import LARGEST_INVERTED
 from cvxlap.kernels.newton.lowrank import LowRankRecipe
 from cvxlap.kernels.newton.sparse import SparseRecipe
 from cvxlap.kernels.newton.tall import TallRecipe
 
-RECIPES: tuple[type[CompositeRecipe], ...] = (
-    SeparableRecipe,
-    LowRankRecipe,
-    LimitedRecipe,
-    TallRecipe,
-    DenseRecipe,
-    SparseRecipe,
-    ConicRecipe,
-)
+LOW_RANK_COLUMNS_A_ROW = 2
+"""Its system has one equation a row, which pays only if that is well below the number of columns."""
+LOW_RANK_MOST_ROWS = 1000
+"""That system is dense, and is factored again whenever a column meets a bound or a kink."""
+LOW_RANK_SMALL_BLOCK = 24
+"""With no more columns than this, smooth rows are better summed into the dense kernel's Hessian."""
+LOW_RANK_CELLS_A_NONZERO = 30
+"""It stores its rows densely, so very sparse ones would be mostly zeros to multiply."""
+
+TALL_MOST_COLUMNS = 64
+"""It forms and factors a dense system in the columns for every kink that a step crosses."""
+TALL_CELLS_A_NONZERO = 10
+"""Forming that system reads every cell of the rows, so zeros cost more than in the low-rank kernel."""
+
+DENSE_ALWAYS = LARGEST_INVERTED
+"""Systems of this size are inverted all at once, which beats any sparse factor."""
+DENSE_MOST_UNKNOWNS = 3000
+"""A factor takes time in the cube of the size, and at this one its matrix alone has 72 MB."""
+DENSE_CELLS_A_NONZERO = 20
+"""A sparse factor of anything fuller fills in, and is then slower than a dense one."""
+DENSE_MOST_SPARSE_UNKNOWNS = 300
+"""The sparse kernel takes only QPs. Up to this size, storing zeros beats the conic solvers."""
+
+
+def _is_separable(profile: Profile) -> Array:
+    return ~profile.needs_solver & (profile.rows + profile.cross_terms + profile.private_columns == 0)
+
+
+def _is_low_rank(profile: Profile) -> Array:
+    rows, columns = profile.rows, profile.columns
+    diagonal = (profile.cross_terms == 0) & (profile.transcendental_rows == 0)
+    few = (LOW_RANK_COLUMNS_A_ROW * rows <= columns) & (rows <= LOW_RANK_MOST_ROWS)
+    worthwhile = (columns > LOW_RANK_SMALL_BLOCK) | (rows == profile.kinked_rows)
+    filled = rows * columns <= LOW_RANK_CELLS_A_NONZERO * profile.nonzeros
+    return ~profile.needs_solver & diagonal & few & worthwhile & filled
+
+
+def _is_low_rank_but_for_one_limit(profile: Profile) -> Array:
+    limited = has_one_limit(profile.model) & (profile.solver.name is None)
+    if not limited.any():
+        return limited
+    return limited & _is_low_rank(Profile(Relaxation(profile.model).model, profile.solver))
+
+
+def _is_tall(profile: Profile) -> Array:
+    tall = (profile.kinked_rows > profile.columns) & (profile.columns <= TALL_MOST_COLUMNS)
+    filled = profile.rows * profile.columns <= TALL_CELLS_A_NONZERO * profile.nonzeros
+    return _is_quadratic_program(profile) & tall & filled
+
+
+def _is_small_or_dense(profile: Profile) -> Array:
+    unknowns = profile.columns + profile.kinked_rows
+    cells = unknowns * np.maximum(unknowns, profile.rows)
+    filled = cells < DENSE_CELLS_A_NONZERO * (profile.nonzeros + profile.cross_terms)
+    better_than_cones = (profile.transcendental_rows > 0) & (unknowns <= DENSE_MOST_SPARSE_UNKNOWNS)
+    moderate = (unknowns <= DENSE_MOST_UNKNOWNS) & (profile.kinked_rows <= profile.columns)
+    return ~profile.needs_solver & ((unknowns <= DENSE_ALWAYS) | moderate & (filled | better_than_cones))
+
+
+def _is_quadratic_program(profile: Profile) -> Array:
+    return ~profile.needs_solver & (profile.transcendental_rows == 0)
+
+
+def _is_anything(profile: Profile) -> Array:
+    return np.ones(len(profile.columns), bool)
+
+
+ROUTES: list[tuple[type[CompositeRecipe], Callable[[Profile], Array]]] = [
+    (SeparableRecipe, _is_separable),
+    (LowRankRecipe, _is_low_rank),
+    (LimitedRecipe, _is_low_rank_but_for_one_limit),
+    (TallRecipe, _is_tall),
+    (DenseRecipe, _is_small_or_dense),
+    (SparseRecipe, _is_quadratic_program),
+    (ConicRecipe, _is_anything),
+]
+
+
+def route(model: Composite, solver: SolverChoice, is_log_det: Array) -> Iterator[tuple[type[Recipe], Array]]:
+    """Each batch of nodes, as positions in the model, with the kind of recipe that it gets."""
+    for batch in LogDetRecipe.batches(model.count(model.column_owner), np.flatnonzero(is_log_det)):
+        yield LogDetRecipe, batch
+    if is_log_det.all():
+        return
+    profile, waiting = Profile(model, solver), ~is_log_det
+    for kind, takes in ROUTES:
+        taken = waiting & takes(profile)
+        waiting &= ~taken
+        for batch in kind.batches(profile, np.flatnonzero(taken)):
+            yield kind, batch

@@ -6,7 +6,8 @@ import time
 import warnings
 from collections.abc import Sequence
 
-from cvxlap.results import Record, Result
+from cvxlap.results import Record
+from cvxlap.solving.result import Result
 
 _SECONDS_BETWEEN_LINES = 0.5
 

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from cvxlap.arrays import Array
 from cvxlap.errors import BlockError, ModelError, TieError
+from cvxlap.stored import Stored
 
 
 class Layout:
@@ -107,11 +108,27 @@ def as_array(value: Any) -> Array:
         return np.asarray(None)
 
 
-class Solution(Mapping[Hashable, Array]):
+class Solution(Stored, Mapping[Hashable, Array]):
     """Each node's array. `numpy.asarray(solution)` stacks them in the nodes' order."""
+
+    _stored_as = "solution"
+    _rebuilt = ("_layout", "_x")
 
     def __init__(self, layout: Layout, x: Array) -> None:
         self._layout, self._x = layout, x
+
+    def _contents(self) -> dict[str, Any]:
+        layout = self._layout
+        return {
+            "nodes": layout.labels,
+            "shapes": layout.shapes,
+            "is_complex": layout.is_complex,
+            "x": self._x,
+        }
+
+    def _restore(self, contents: dict[str, Any]) -> None:
+        self._layout = Layout(contents["nodes"], contents["shapes"], contents["is_complex"])
+        self._x = contents["x"]
 
     def __getitem__(self, node: Hashable) -> Array:
         return self._layout.unflatten(self._x, self._layout.positions[node])

@@ -1,90 +1,100 @@
 """From the user's blocks to an engine that can solve them."""
 
-import math
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from cvxlap.arrays import Array
 from cvxlap.blocks import Block, DeferredBlock, ProxBlock, Stack
 from cvxlap.compiler.compiled import Compiled
 from cvxlap.compiler.deferred import DeferredRecipe
 from cvxlap.compiler.source import Source
 from cvxlap.errors import BlockError, ModelError, UserFunctionError
-from cvxlap.kernels.base import Recipe
-from cvxlap.kernels.composite.kernel import SolverChoice
+from cvxlap.kernels.base import Recipe, SolverChoice
 from cvxlap.kernels.direct.callback import CallbackRecipe
 from cvxlap.locks import CVXPY_LOCK
 from cvxlap.solving.engine import Engine
 from cvxlap.solving.layout import Layout
+from cvxlap.solving.result import Memory
 
 AnyBlock = Block | ProxBlock | DeferredBlock
+Written = tuple[cp.Variable, cp.Expression, list[cp.Constraint]]
 
 
+@dataclass(frozen=True, eq=False)
 class Nodes:
-    """The blocks of a problem, in order. `positional` says that their labels are only positions."""
+    """The blocks of a problem, in order."""
 
-    def __init__(self, blocks: Any) -> None:
-        self.stack: Stack | None = None
-        self.blocks: list[AnyBlock] = []
-        self.labels: Sequence[Hashable]
-        self._sources: list[Source] = []
-        if hasattr(blocks, "iloc") and blocks.ndim == 1 and blocks.index.is_unique:  # A pandas Series.
-            blocks = dict(blocks.items())
-        if isinstance(blocks, Stack):
-            count, *shape = blocks.variable.shape
-            self.stack, self.positional = blocks, blocks.nodes is None
-            self.labels, self.shapes = blocks.nodes or range(count), [tuple(shape)] * count
-            return
-        if not isinstance(blocks, Iterable) or isinstance(blocks, set | str | cp.Expression):
-            raise ModelError("blocks must be a sequence of blocks, a mapping from node to block, or a Stack.")
-        self.positional = not isinstance(blocks, Mapping)
-        self.blocks = list(blocks if self.positional else blocks.values())  # type: ignore[attr-defined]
-        self.labels = range(len(self.blocks)) if self.positional else list(blocks)
-        if not self.blocks:
-            raise ModelError("There are no blocks. A problem needs at least one Block.")
-        for label, block in zip(self.labels, self.blocks, strict=True):
-            if not isinstance(block, AnyBlock):
-                remedy = (
-                    "Pass a Stack alone, in place of the list."
-                    if isinstance(block, Stack)
-                    else "Use Block(...)."
-                )
-                raise ModelError(f"Node {label!r} is a {type(block).__name__}, not a block. {remedy}")
-        self.shapes = [block.shape for block in self.blocks]
+    blocks: Stack | list[AnyBlock]
+    labels: Sequence[Hashable]
+    shapes: list[tuple[int, ...]]
+    convex: bool
+    written: dict[int, Written]
+    """By position, what each `Block` or the `Stack` held when the problem was made."""
 
-    def engine(self, labels: Sequence[Hashable]) -> Engine:
-        if self.stack is not None:
-            sources = [_source(self.stack, np.arange(len(labels)))]
-        else:
-            sources = [_source(b, np.array([at])) for at, b in enumerate(self.blocks) if isinstance(b, Block)]
-        layout = Layout(labels, self.shapes, any(source.coupled[0].is_complex() for source in sources))
-        opaque: dict[int, Callable[[SolverChoice], Recipe]] = {
-            at: partial(_recipe, block, at)
-            for at, block in enumerate(self.blocks)
-            if not isinstance(block, Block)
+    def block(self, position: int) -> Stack | AnyBlock:
+        return self.blocks if isinstance(self.blocks, Stack) else self.blocks[position]
+
+    def engine(self, memory: Memory | None = None) -> Engine:
+        is_complex = any(variable.is_complex() for variable, _, _ in self.written.values())
+        layout = Layout(self.labels, self.shapes, is_complex)
+        if isinstance(self.blocks, Stack):
+            source = _source(self.written[0], np.arange(len(self.labels)), self.shapes[0])
+            return Engine(layout, [source], {}, self.convex, memory)
+        sources = [_source(model, np.array([at]), self.shapes[at]) for at, model in self.written.items()]
+        opaque = {
+            at: partial(_recipe, block, at) for at, block in enumerate(self.blocks) if at not in self.written
         }
-        if opaque and layout.is_complex:
+        if opaque and is_complex:
             raise ModelError(
                 f"{layout.name(list(opaque))}: only Blocks can share a problem with complex variables."
             )
-        check_sources(sources, layout)
-        self._sources = sources
-        return Engine(layout, sources, opaque, all(getattr(block, "convex", True) for block in self.blocks))
+        return Engine(layout, sources, opaque, self.convex, memory)
 
-    def refuse_changes(self) -> None:
+    def refuse_changes(self, sources: Iterable[Source]) -> None:
         """An edit to a block that is already compiled would otherwise be ignored in silence."""
-        for source in self._sources:
-            block: Any = self.stack or self.blocks[source.nodes[0]]
+        for source in sources:
+            block: Any = self.block(source.nodes[0])
             now = block.variable, block.objective, *block.constraints
             then = *source.coupled, source.objective, *source.constraints
             if list(map(id, now)) != list(map(id, then)):
                 raise source.fault("the block was edited after the Problem was made. Make a new Problem.")
 
 
-def check_sources(sources: Sequence[Source], layout: Layout) -> None:
+def read_blocks(blocks: Any) -> tuple[Nodes, bool]:
+    """Also says whether the labels are only positions."""
+    if hasattr(blocks, "iloc") and blocks.ndim == 1 and blocks.index.is_unique:  # A pandas Series.
+        blocks = dict(blocks.items())
+    if isinstance(blocks, Stack):
+        count, *shape = blocks.variable.shape
+        nodes = Nodes(
+            blocks, blocks.nodes or range(count), [tuple(shape)] * count, True, {0: _written(blocks)}
+        )
+        return nodes, blocks.nodes is None
+    if not isinstance(blocks, Iterable) or isinstance(blocks, set | str | cp.Expression):
+        raise ModelError("blocks must be a sequence of blocks, a mapping from node to block, or a Stack.")
+    listed = list(blocks.values() if isinstance(blocks, Mapping) else blocks)
+    labels = list(blocks) if isinstance(blocks, Mapping) else range(len(listed))
+    if not listed:
+        raise ModelError("There are no blocks. A problem needs at least one Block.")
+    for label, block in zip(labels, listed, strict=True):
+        if not isinstance(block, AnyBlock):
+            remedy = (
+                "Pass a Stack alone, in place of the list." if isinstance(block, Stack) else "Use Block(...)."
+            )
+            raise ModelError(f"Node {label!r} is a {type(block).__name__}, not a block. {remedy}")
+    convex = all(getattr(block, "convex", True) for block in listed)
+    written = {at: _written(block) for at, block in enumerate(listed) if isinstance(block, Block)}
+    return Nodes(listed, labels, [block.shape for block in listed], convex, written), isinstance(
+        labels, range
+    )
+
+
+def check_sources(sources: Iterable[Source], layout: Layout) -> None:
     users: dict[int, Source] = {}
     with layout.naming(), CVXPY_LOCK:
         for source in sources:
@@ -102,21 +112,25 @@ def check_sources(sources: Sequence[Source], layout: Layout) -> None:
             source.check_convex()
 
 
-def _source(block: Block | Stack, nodes: np.ndarray) -> Source:
-    shape = block.variable.shape if isinstance(block, Stack) else (1, *block.shape)
-    index = np.arange(math.prod(shape)).reshape(shape).reshape(len(nodes), -1, order="F")
+def _written(block: Block | Stack) -> Written:
+    return block.variable, block.objective, list(block.constraints)
+
+
+def _source(written: Written, nodes: Array, shape: tuple[int, ...]) -> Source:
+    variable, objective, constraints = written
+    index = np.arange(variable.size).reshape(len(nodes), *shape).reshape(len(nodes), -1, order="F")
     owner = np.repeat(np.arange(len(nodes)), index.shape[1])
-    return Source(block.objective, list(block.constraints), [block.variable], nodes, index.ravel(), owner)
+    return Source(objective, constraints, [variable], nodes, index.ravel(), owner)
 
 
-def _recipe(block: ProxBlock | DeferredBlock, node: int, solver: SolverChoice) -> Recipe:
+def _recipe(block: Any, node: int, solver: SolverChoice) -> Recipe:
     if isinstance(block, ProxBlock):
         return CallbackRecipe(node, block.shape, block.prox, block.value)
     return DeferredRecipe(partial(_deferred_source, block, node), solver)
 
 
 def _deferred_source(deferred: DeferredBlock, node: int) -> Source:
-    return _source(build(deferred, node), np.array([node]))
+    return _source(_written(build(deferred, node)), np.array([node]), deferred.shape)
 
 
 def build(deferred: DeferredBlock, node: int) -> Block:

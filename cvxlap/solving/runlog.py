@@ -1,40 +1,38 @@
 """Follows a run: records it, stops it at the user's limits, and reports how it ended."""
 
 import time
-from collections import Counter
-from typing import Any
+from collections.abc import Callable, Hashable
 
 import numpy as np
 
-from cvxlap.algorithms.base import Iterate, Start
+from cvxlap.algorithms.base import Iterate
 from cvxlap.algorithms.driver import Run
-from cvxlap.arrays import Array, Sparse
-from cvxlap.executors import Executor
-from cvxlap.kernels.base import Part
-from cvxlap.options import Options
-from cvxlap.results import History, Record, Result, SolverStats
+from cvxlap.arrays import Array
+from cvxlap.results import History, Record, SolverStats
 from cvxlap.solving.display import Progress, warn
+from cvxlap.solving.options import Options
+from cvxlap.solving.result import Result
+from cvxlap.solving.sweeper import Sweeper
 
 
 class RunLog:
-    def __init__(self, options: Options) -> None:
-        self._options, self.progress = options, Progress(options.verbose)
+    def __init__(self, options: Options, progress: Progress) -> None:
+        self._options, self._progress = options, progress
         self._began = self._ready = time.perf_counter()
         self._records: list[Record] = []
-        self.last: Iterate | None = None
-        self.axes: Array | Sparse | None = None
-        """The axes along which the iterates are given, if they are not the user's."""
+        self._last: Iterate | None = None
 
     def follow(self, run: Run) -> str:
-        options, self._ready = self._options, time.perf_counter()
+        """Iterate until the run or one of the user's limits ends it, and give the status."""
+        options, self._run, self._ready = self._options, run, time.perf_counter()
         for iterate in run:
             elapsed = time.perf_counter() - self._began
             record = Record(
-                len(self._records) + 1, iterate.objective, iterate.residual, elapsed, run.method.name
+                len(self._records) + 1, iterate.objective, iterate.residual, elapsed, run.algorithm
             )
             self._records.append(record)
-            self.last = iterate
-            self.progress.iteration(record)
+            self._last = iterate
+            self._progress.iteration(record)
             if options.callback is not None:
                 options.callback(record)
             late = options.time_limit is not None and elapsed >= options.time_limit
@@ -42,30 +40,36 @@ class RunLog:
                 break
         return run.status or "user_limit"
 
-    def result(
-        self, status: str, run: Run, parts: list[Part], executor: Executor, failed: tuple[Any, ...]
-    ) -> Result:
-        kernels: Counter[str] = Counter()
-        for part in parts:
-            kernels[part.recipe.name] += len(part.nodes)
-        stats = SolverStats(
+    @property
+    def has_iterate(self) -> bool:
+        return self._last is not None
+
+    def solved(self, status: str, sweeper: Sweeper, to_user_axes: Callable[[Array], Array]) -> Result:
+        """The result of a run that ended at its last iterate."""
+        assert self._last is not None
+        end = self._run.resumption(self._last).mapped(to_user_axes)
+        return Result(status, float(self._last.objective), end, self._history(), self._stats(sweeper, ()))
+
+    def unsolvable(self, status: str, sweeper: Sweeper, failed_nodes: tuple[Hashable, ...]) -> Result:
+        value = np.inf if status == "infeasible" else -np.inf
+        return Result(status, value, None, self._history(), self._stats(sweeper, failed_nodes))
+
+    def _history(self) -> History:
+        records = self._records
+        return History(np.array([r.residual for r in records]), np.array([r.objective for r in records]))
+
+    def _stats(self, sweeper: Sweeper, failed_nodes: tuple[Hashable, ...]) -> SolverStats:
+        kernels, executor, workers = sweeper.deployment()
+        return SolverStats(
             num_iters=len(self._records),
             setup_time=self._ready - self._began,
             solve_time=time.perf_counter() - self._ready,
-            kernels=dict(kernels),
-            algorithm=run.method.name,
-            executor=executor.name,
-            workers=executor.workers,
-            failed_nodes=failed,
+            kernels=kernels,
+            algorithm=self._run.algorithm,
+            executor=executor,
+            workers=workers,
+            failed_nodes=failed_nodes,
         )
-        history = History(
-            *(np.array([getattr(r, name) for r in self._records]) for name in ("residual", "objective"))
-        )
-        if self.last is None:
-            return Result(status, np.inf if status == "infeasible" else -np.inf, None, history, stats)
-        end = Start(self.last.x, self.last.force, run.method.base_rho)
-        end = end if self.axes is None else end.times(self.axes.T)
-        return Result(status, float(self.last.objective), end, history, stats)
 
 
 def warn_of_outcome(result: Result, failed: str, options: Options, point: float | None) -> None:

@@ -1,32 +1,29 @@
 """Presents the parts on an executor to the algorithms as one proximal operator."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from cvxlap.algorithms.base import Sweep
-from cvxlap.arrays import Array
+from cvxlap.arrays import Array, as_index
 from cvxlap.errors import BlockError, NoSolutionError
 from cvxlap.executors import Executor
-from cvxlap.executors.slicing import as_index
-from cvxlap.kernels.base import Part
-from cvxlap.kernels.direct.callback import CallbackRecipe
+from cvxlap.kernels.base import Part, Verdict
 
 
 class Sweeper:
     def __init__(self, executor: Executor, parts: Sequence[Part]) -> None:
+        executor.load(parts)
         self._executor, self._parts = executor, parts
         self._places = [as_index(part.entries) for part in parts]
         self._kept: list[Any] | None = None
 
     def prox(self, v: Array, alpha: Array, tolerance: float) -> Sweep:
         outcomes = self._executor.sweep(v, alpha, tolerance)
-        for status in ("infeasible", "unbounded"):
-            nodes = sorted(node for outcome in outcomes if outcome.status == status for node in outcome.nodes)
-            if nodes:
-                raise NoSolutionError(status, tuple(nodes))
+        _raise_any([outcome.verdict for outcome in outcomes])
         x = np.empty(len(v))
         for place, outcome in zip(self._places, outcomes, strict=True):
             x[place] = outcome.x
@@ -36,15 +33,23 @@ class Sweeper:
         objective = sum(outcome.objective for outcome in outcomes)
         return Sweep(x, objective, math.hypot(*(outcome.error for outcome in outcomes)))
 
+    def check_bounded(self) -> None:
+        _raise_any(self._executor.boundedness())
+
     def curvature(self) -> Array:
         curvature = np.zeros(sum(len(part.entries) for part in self._parts))
-        if any(
-            part.recipe.needs_level_alpha or isinstance(part.recipe, CallbackRecipe) for part in self._parts
-        ):
-            return curvature  # That keeps ADMM's rho as level as the majorizer is.
-        for part in self._parts:
-            curvature[part.entries] = part.recipe.curvature()
+        if not any(part.recipe.needs_level_rho for part in self._parts):
+            for part in self._parts:
+                curvature[part.entries] = part.recipe.curvature()
         return curvature
+
+    def levelled(self, majorizer: Array) -> Array:
+        """Raised, in place, to one value a node for the kernels that need that. It stays a majorizer."""
+        for part in self._parts:
+            if part.recipe.needs_level_alpha:
+                by_node = majorizer[part.entries].reshape(len(part.nodes), -1)
+                majorizer[part.entries] = np.repeat(by_node.max(axis=1), by_node.shape[1])
+        return majorizer
 
     def keep(self) -> None:
         self._kept = self.details()
@@ -54,3 +59,18 @@ class Sweeper:
 
     def details(self) -> list[Any]:
         return self._executor.details() if self._kept is None else self._kept
+
+    def deployment(self) -> tuple[dict[str, int], str, int]:
+        """How many nodes each kernel has, what ran the last sweep, and on how many workers."""
+        kernels: Counter[str] = Counter()
+        for part in self._parts:
+            kernels[part.recipe.name] += len(part.nodes)
+        return dict(kernels), self._executor.name, self._executor.workers
+
+
+def _raise_any(verdicts: Sequence[Verdict | None]) -> None:
+    given = list(filter(None, verdicts))
+    for status in ("infeasible", "unbounded"):
+        nodes = sorted(node for verdict in given if verdict.status == status for node in verdict.nodes)
+        if nodes:
+            raise NoSolutionError(status, tuple(nodes))

@@ -20,8 +20,8 @@ from cvxlap.coupling.matrix import from_laplacian
 from cvxlap.coupling.resolvent import Resolvent
 from cvxlap.coupling.spectrum import dense
 from cvxlap.errors import BlockError, ModelError
-from cvxlap.graphs.matching import read_graph
 from cvxlap.graphs.product import product
+from cvxlap.graphs.reading import read_graph
 
 CHAIN = nx.laplacian_matrix(nx.path_graph(3)).toarray().astype(float)
 

@@ -2,6 +2,7 @@
 
 import datetime
 import pickle
+from numbers import Real
 
 import networkx as nx
 import numpy as np
@@ -16,6 +17,7 @@ from sklearn.utils.estimator_checks import check_dataframe_column_names_consiste
 
 import cvxlap
 from cvxlap.estimators import StratifiedClassifier, StratifiedCovariance, StratifiedRegressor
+from cvxlap.estimators.labels import Labels
 
 KINDS = [StratifiedRegressor, StratifiedClassifier, StratifiedCovariance]
 SIZES = nx.path_graph(["small", "medium", "large"])
@@ -27,6 +29,21 @@ Y = (FRAME["a"] + rng.normal(size=90) > 0).astype(int)
 
 @parametrize_with_checks([kind() for kind in KINDS])
 def test_scikit_learns_checks(estimator, check):
+    check(estimator)
+
+
+BINS = np.linspace(-2, 2, 9)
+
+
+@parametrize_with_checks([kind([(k, k + 1) for k in range(len(BINS))], strata=-1) for kind in KINDS])
+def test_scikit_learns_checks_on_a_graph(estimator, check, monkeypatch):
+    """The checks bring their own X, so the bin of its last column is taken as the label of the node."""
+    locate = Labels.locate
+
+    def binned(label):
+        return int(np.digitize(label, BINS)) if isinstance(label, Real) and np.isfinite(label) else label
+
+    monkeypatch.setattr(Labels, "locate", lambda self, columns: locate(self, [list(map(binned, *columns))]))
     check(estimator)
 
 

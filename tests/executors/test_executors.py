@@ -10,10 +10,21 @@ from functools import partial
 import numpy as np
 import pytest
 from clusters import command_line_cluster, local_cluster
-from threadpoolctl import threadpool_info
-from toy_kernels import SIZE, At, Toy, check_sweep, facts, throw, toy_parts
+from threadpoolctl import threadpool_limits
+from toy_kernels import (
+    SIZE,
+    At,
+    Toy,
+    blas_threads,
+    check_sweep,
+    eventually,
+    facts,
+    give_blas_threads_afterwards,
+    throw,
+    toy_parts,
+)
 
-from cvxlap.errors import BlockError, ModelError
+from cvxlap.errors import BlockError, ModelError, NoSolutionError
 from cvxlap.executors import make_executor
 
 REMOTE = ["processes", "dask", "dask-threads"]
@@ -82,6 +93,15 @@ class TestEveryExecutor:
         assert raised.value.args == error[1:]
         solve()
 
+    def test_every_kernel_is_asked_whether_it_is_bounded_and_none_is_moved(self, executor):
+        refusals = {at: partial(throw, NoSolutionError, "unbounded", (10 * at,)) for at in (1, 3)}
+        parts = toy_parts(4, {at: At("check_bounded", refusal) for at, refusal in refusals.items()})
+        executor.load(parts)
+        xs = check_sweep(executor, parts)
+        assert executor.boundedness() == [None, ("unbounded", (10,)), None, ("unbounded", (30,))]
+        np.testing.assert_array_equal(facts(executor, "x"), xs)
+        assert facts(executor, "calls") == [1] * 4
+
     def test_a_stale_sweep_is_abandoned(self, executor, tmp_path):
         hooks = dict.fromkeys(range(20), At("prox", partial(time.sleep, 0.02)))
         parts = toy_parts(20, hooks | {0: At("prox", partial(throw, ValueError), tmp_path / "thrown")})
@@ -127,13 +147,16 @@ class TestRemoteExecutors:
             check_sweep(executor, parts)
             assert (facts(executor, "said"), facts(executor, "calls")) == ([value], [calls])
 
-    def test_blas_has_one_thread(self, executor):
-        parts = toy_parts(1, At("prox", threadpool_info))
-        executor.load(parts)
-        check_sweep(executor, parts)
-        assert {pool["num_threads"] for pool in facts(executor, "said")[0] if pool["user_api"] == "blas"} <= {
-            1
-        }
+    def test_blas_has_one_thread(self, executor, tmp_path):
+        widen = At("start", partial(give_blas_threads_afterwards, 3, tmp_path / "given"))
+        parts = toy_parts(1, At("prox", blas_threads))
+        with threadpool_limits():  # A worker may be a thread of this process.
+            executor.load(toy_parts(1, widen))
+            eventually((tmp_path / "given").exists)
+            pids = facts(executor, "pid")
+            executor.load(parts)
+            check_sweep(executor, parts)
+            assert (facts(executor, "said"), facts(executor, "pid")) == ([{1}], pids)
 
     def test_parts_are_placed_by_cost(self, executor):
         parts = toy_parts(4, At("prox", lambda: (os.getpid(), threading.get_ident())))

@@ -14,8 +14,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cvxlap.errors import ModelError
-from cvxlap.graphs.matching import graph_nodes, read_graph
 from cvxlap.graphs.product import product
+from cvxlap.graphs.reading import read_graph
 
 
 def read(graph, count):
@@ -212,7 +212,7 @@ def test_a_huge_dense_adjacency_is_refused_at_once():
     ],
 )
 def test_nodes_of_a_graph_alone(graph, nodes):
-    assert graph_nodes(graph) == nodes
+    assert list(read_graph(graph).nodes) == nodes
 
 
 def test_product_matches_networkx():

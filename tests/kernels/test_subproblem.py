@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from twins import assert_same, ball_fit, chain, laplacian_of, simplex_fit, solve_tightly, written
 
 import cvxlap
-from cvxlap.kernels.routing import RECIPES
+from cvxlap.kernels.routing import ROUTES
 
 pytestmark = pytest.mark.filterwarnings("ignore:Stopped at")
 
@@ -66,7 +66,7 @@ KERNELS = {
 
 
 def test_no_kernel_is_left_out():
-    assert {kind.name for kind in RECIPES if isinstance(kind.name, str)} <= set(KERNELS)
+    assert {kind.name for kind, _ in ROUTES if isinstance(kind.name, str)} <= set(KERNELS)
 
 
 @pytest.mark.parametrize("kernel", KERNELS)

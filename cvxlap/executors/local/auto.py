@@ -3,9 +3,9 @@
 import time
 from collections.abc import Sequence
 
-from cvxlap.arrays import Array
+from cvxlap.executors.local.serial import Answer, Work
 from cvxlap.executors.local.threads import ThreadExecutor
-from cvxlap.kernels.base import Outcome, Part
+from cvxlap.kernels.base import Part
 
 TINY_SWEEP_SECONDS = 2e-3
 TINY_PART_SECONDS = 5e-5
@@ -102,17 +102,17 @@ class AutoExecutor(ThreadExecutor):
             self._referee, self._shareable = Referee(expected, len(costs)), len(costs)
             self._used_threads = False
 
-    def sweep(self, v: Array, alpha: Array, tolerance: float) -> list[Outcome]:
+    def _run_each(self, work: Work[Answer]) -> list[Answer]:
         self._pool.wait_until_idle()
         residents = list(self._residents.values())
-        outcomes = {r: r.prox(v, alpha, tolerance) for r in residents if r.recipe.runs_user_code}
-        shared = [resident for resident in residents if resident not in outcomes]
+        answers = {r: work(r) for r in residents if r.recipe.runs_user_code}
+        shared = [resident for resident in residents if resident not in answers]
         self._used_threads = min(self._limit, len(shared)) > 1 and self._referee.use_threads
         began = time.perf_counter()
         if self._used_threads:
-            outcomes.update(zip(shared, self._sweep_in_pool(shared, v, alpha, tolerance), strict=True))
+            answers.update(zip(shared, self._run_in_pool(shared, work), strict=True))
         else:
-            outcomes.update({resident: resident.prox(v, alpha, tolerance) for resident in shared})
+            answers.update({resident: work(resident) for resident in shared})
         seconds = time.perf_counter() - began
         self._referee.record(seconds, sum(self._cpu_seconds.values()) if self._used_threads else seconds)
-        return [outcomes[resident] for resident in residents]
+        return [answers[resident] for resident in residents]

@@ -1,13 +1,13 @@
 """Kernels in this process, run one after another."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 from cvxlap.arrays import Array
 from cvxlap.executors.base import Executor
 from cvxlap.executors.slicing import Share
-from cvxlap.kernels.base import Kernel, Outcome, Part, Recipe
+from cvxlap.kernels.base import Kernel, Outcome, Part, Recipe, Verdict, verdict_on_boundedness
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +20,10 @@ class Resident:
 
     def prox(self, v: Array, alpha: Array, tolerance: float) -> Outcome:
         return self.kernel.prox(v[self.share.index], self.share.of_alpha(alpha), tolerance)
+
+
+Answer = TypeVar("Answer")
+Work = Callable[[Resident], Answer]
 
 
 class SerialExecutor(Executor):
@@ -40,7 +44,13 @@ class SerialExecutor(Executor):
         self._residents = {part.key: self._residents[part.key] for part in parts}
 
     def sweep(self, v: Array, alpha: Array, tolerance: float) -> list[Outcome]:
-        return [resident.prox(v, alpha, tolerance) for resident in self._residents.values()]
+        return self._run_each(lambda resident: resident.prox(v, alpha, tolerance))
+
+    def boundedness(self) -> list[Verdict | None]:
+        return self._run_each(lambda resident: verdict_on_boundedness(resident.kernel))
+
+    def _run_each(self, work: Work[Answer]) -> list[Answer]:
+        return list(map(work, self._residents.values()))
 
     def details(self) -> list[Any]:
         return [resident.kernel.details() for resident in self._residents.values()]

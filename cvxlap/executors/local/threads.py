@@ -4,10 +4,9 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-from cvxlap.arrays import Array
 from cvxlap.executors.local.pool import ThreadPool
-from cvxlap.executors.local.serial import Resident, SerialExecutor
-from cvxlap.kernels.base import Outcome, Part
+from cvxlap.executors.local.serial import Answer, Resident, SerialExecutor, Work
+from cvxlap.kernels.base import Part
 
 
 class ThreadExecutor(SerialExecutor):
@@ -32,9 +31,9 @@ class ThreadExecutor(SerialExecutor):
         self._cpu_seconds = {}
         super().load(parts)
 
-    def sweep(self, v: Array, alpha: Array, tolerance: float) -> list[Outcome]:
+    def _run_each(self, work: Work[Answer]) -> list[Answer]:
         self._pool.wait_until_idle()
-        return self._sweep_in_pool(list(self._residents.values()), v, alpha, tolerance)
+        return self._run_in_pool(list(self._residents.values()), work)
 
     def details(self) -> list[Any]:
         self._pool.wait_until_idle()
@@ -45,19 +44,17 @@ class ThreadExecutor(SerialExecutor):
         self._cpu_seconds = {}
         super().close()
 
-    def _sweep_in_pool(
-        self, residents: list[Resident], v: Array, alpha: Array, tolerance: float
-    ) -> list[Outcome]:
-        outcomes: dict[int, Outcome] = {}
+    def _run_in_pool(self, residents: list[Resident], work: Work[Answer]) -> list[Answer]:
+        answers: dict[int, Answer] = {}
         cpu_seconds = self._cpu_seconds
 
-        def work(job: int) -> None:
+        def timed(job: int) -> None:
             began = time.thread_time()
-            outcomes[job] = residents[job].prox(v, alpha, tolerance)
+            answers[job] = work(residents[job])
             cpu_seconds[residents[job]] = time.thread_time() - began
 
         jobs = range(len(residents))
         expected = [cpu_seconds.get(resident) or resident.recipe.cost for resident in residents]
         longest_first = sorted(jobs, key=expected.__getitem__, reverse=True)
-        self._pool.run(work, longest_first, min(self._limit, len(residents)))
-        return [outcomes[job] for job in jobs]
+        self._pool.run(timed, longest_first, min(self._limit, len(residents)))
+        return [answers[job] for job in jobs]

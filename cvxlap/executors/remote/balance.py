@@ -31,10 +31,8 @@ def place_homeless(placements: Sequence[Placement], channels: Sequence[Channel])
     loads = {
         channel: (_load(group), len(group)) for channel, group in by_channel(placements, channels).items()
     }
-    for placement in sorted(
-        (placement for placement in placements if placement.channel not in loads),
-        key=lambda placement: -placement.seconds,
-    ):
+    homeless = [placement for placement in placements if placement.channel not in loads]
+    for placement in sorted(homeless, key=lambda placement: -placement.seconds):
         channel = min(loads, key=loads.__getitem__)
         placement.move_to(channel)
         loads[channel] = (loads[channel][0] + placement.seconds, loads[channel][1] + 1)

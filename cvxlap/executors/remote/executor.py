@@ -5,6 +5,7 @@ import weakref
 from collections import defaultdict, deque
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
+from operator import methodcaller
 from typing import Any, NamedTuple
 
 from cvxlap.arrays import Array
@@ -12,9 +13,9 @@ from cvxlap.executors.base import Executor
 from cvxlap.executors.remote.balance import Balancer, by_channel, place_homeless
 from cvxlap.executors.remote.fleet import Channel, Fleet, NoWorkersError
 from cvxlap.executors.remote.losses import Losses
-from cvxlap.executors.remote.messages import Reply, Request, Task, WorkerLostError, decode, encode
+from cvxlap.executors.remote.messages import Question, Reply, Request, Task, WorkerLostError, decode, encode
 from cvxlap.executors.remote.placement import Placement, Point
-from cvxlap.kernels.base import Outcome, Part
+from cvxlap.kernels.base import Outcome, Part, Verdict, verdict_on_boundedness
 
 
 class Errand(NamedTuple):
@@ -26,11 +27,11 @@ class Errand(NamedTuple):
 
 @dataclass
 class Call:
-    """The progress of one `load`, `sweep` or `details`."""
+    """The progress of one call to the executor."""
 
     placements: list[Placement]
     point: Point | None = None
-    wants_details: bool = False
+    question: Question | None = None
     values: dict[Placement, Any] = field(default_factory=dict)
     queues: dict[Channel, deque[Placement]] = field(default_factory=dict)
     keeps: dict[Channel, frozenset[int]] = field(default_factory=dict)
@@ -53,7 +54,7 @@ class Call:
         return batch
 
     def task(self, placement: Placement) -> Task:
-        return placement.task(self.point, self.wants_details)
+        return placement.task(self.point, self.question)
 
 
 class RemoteExecutor(Executor):
@@ -95,7 +96,13 @@ class RemoteExecutor(Executor):
         return outcomes
 
     def details(self) -> list[Any]:
-        call = Call(list(self._placements.values()), self._last_point, wants_details=True)
+        return self._ask(methodcaller("details"))
+
+    def boundedness(self) -> list[Verdict | None]:
+        return self._ask(verdict_on_boundedness)
+
+    def _ask(self, question: Question) -> list[Any]:
+        call = Call(list(self._placements.values()), self._last_point, question)
         return self._run(call) if call.placements else []
 
     def close(self) -> None:
@@ -124,11 +131,7 @@ class RemoteExecutor(Executor):
         if rebalance:
             self._balancer.before_sweep(placements, channels)
         under_way = {placement for errand in call.errands.values() for placement in errand.batch}
-        waiting = (
-            placement
-            for placement in call.placements
-            if placement not in call.values and placement not in under_way
-        )
+        waiting = (each for each in call.placements if each not in call.values and each not in under_way)
         call.queues = {channel: deque(group) for channel, group in by_channel(waiting, channels).items()}
         for channel, group in by_channel(placements, channels).items():
             keep = call.keeps[channel] = frozenset(placement.number for placement in group)

@@ -61,4 +61,4 @@ class Host:
             self._alphas[task.part] = task.alpha
         outcome = None if task.v is None else kernel.prox(task.v, self._alphas[task.part], task.tolerance)
         prox_seconds = time.perf_counter() - started
-        return Receipt(kernel.details() if task.wants_details else outcome, started - began, prox_seconds)
+        return Receipt(task.question(kernel) if task.question else outcome, started - began, prox_seconds)

@@ -5,6 +5,7 @@ Everything travels as pickle or cloudpickle bytes, because dill corrupts CVXPY's
 
 import pickle
 import traceback
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -13,7 +14,9 @@ import cvxpy as cp
 
 from cvxlap.arrays import Array
 from cvxlap.errors import BlockError, ModelError
-from cvxlap.kernels.base import Part, Recipe
+from cvxlap.kernels.base import Kernel, Part, Recipe
+
+Question = Callable[[Kernel], Any]
 
 
 class Task(NamedTuple):
@@ -26,7 +29,8 @@ class Task(NamedTuple):
     alpha: Array | None
     v: Array | None
     tolerance: float
-    wants_details: bool
+    question: Question | None
+    """Its answer goes back in place of the outcome of the prox."""
 
 
 class Request(NamedTuple):
@@ -39,6 +43,8 @@ class Request(NamedTuple):
 
 
 class Receipt(NamedTuple):
+    """What came of a task."""
+
     value: Any
     start_seconds: float
     prox_seconds: float

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from cvxlap.arrays import Array
 from cvxlap.executors.remote.fleet import Channel
-from cvxlap.executors.remote.messages import Receipt, Task, encode_recipe, first_node
+from cvxlap.executors.remote.messages import Question, Receipt, Task, encode_recipe, first_node
 from cvxlap.executors.slicing import Share
 from cvxlap.kernels.base import Part
 
@@ -51,18 +51,18 @@ class Placement:
     def move_to(self, channel: Channel) -> None:
         self.started, self._held_alpha, self.channel = False, None, channel
 
-    def task(self, point: Point | None, wants_details: bool) -> Task:
-        """For details, the prox at `point` is replayed only on a kernel that has never run."""
+    def task(self, point: Point | None, question: Question | None) -> Task:
+        """For a question, the prox at `point` is replayed only on a kernel that has never run."""
         recipe = None if self.started else encode_recipe(self.part)
         v = alpha = None
-        if point is not None and not (wants_details and self.started and self._has_run):
+        if point is not None and not (question and self.started and self._has_run):
             v, alpha = point.v[self._share.index], self._share.of_alpha(point.alpha)
             if alpha is self._held_alpha:
                 alpha = None
             else:
                 self._held_alpha = None
         tolerance = point.tolerance if point else 0.0
-        return Task(self.number, first_node(self.part), recipe, alpha, v, tolerance, wants_details)
+        return Task(self.number, first_node(self.part), recipe, alpha, v, tolerance, question)
 
     def confirm(self, task: Task, receipt: Receipt) -> None:
         if task.recipe is not None:

@@ -6,6 +6,7 @@ from cvxlap.arrays import Array, totals
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.kernels.composite.rows import RowFunctions, is_kinked, is_square
 
+# Every column of a batch pays for as many kinks as the one with the most, so more than this stay rows.
 _MOST_KINKS = 8
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from cvxlap.arrays import Array
 from cvxlap.errors import BlockError, ModelError
-from cvxlap.kernels.composite.kernel import SolverChoice
+from cvxlap.kernels.base import SolverChoice
 from cvxlap.kernels.composite.rows import Kind
 from cvxlap.kernels.conic.program import Answer, ConeProgram
 from cvxlap.kernels.conic.solvers import Clarabel, Osqp, Scs, Solver

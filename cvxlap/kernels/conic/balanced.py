@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array
-from cvxlap.kernels.composite.kernel import SolverChoice
+from cvxlap.kernels.base import SolverChoice
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.kernels.composite.rows import make_rows
 from cvxlap.kernels.conic.attempts import Attempts, UnsolvedError

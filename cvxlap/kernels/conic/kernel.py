@@ -8,11 +8,15 @@ import numpy as np
 
 from cvxlap.arrays import Array, norm
 from cvxlap.errors import BlockError, NoSolutionError
-from cvxlap.kernels.base import Kernel
-from cvxlap.kernels.composite.kernel import CompositeKernel, CompositeRecipe, Profile, SolverChoice
+from cvxlap.kernels.base import Kernel, SolverChoice
+from cvxlap.kernels.composite.kernel import CompositeKernel, CompositeRecipe
 from cvxlap.kernels.composite.model import Composite
+from cvxlap.kernels.composite.profile import Profile
 from cvxlap.kernels.conic.attempts import UnsolvedError
 from cvxlap.kernels.conic.balanced import BalancedCones
+
+# Tiny nodes share the cost of a solver's call. Larger ones would each wait for the slowest to converge.
+_BATCH_NONZEROS = 1500
 
 
 class ConicRecipe(CompositeRecipe):
@@ -23,16 +27,15 @@ class ConicRecipe(CompositeRecipe):
         return self.solver.name or ("mixed-integer" if self.model.integrality.any() else "conic")
 
     @staticmethod
-    def fits(profile: Profile) -> Array:
-        return np.ones(len(profile.columns), bool)
-
-    @staticmethod
     def batches(profile: Profile, owners: Array) -> Iterator[Array]:
         # A semidefinite cone ties all its rows together, so few nonzeros can be a lot of work.
         work = profile.nonzeros + profile.cross_terms + profile.semidefinite_rows**2 / 2
         work = np.where(profile.integer, np.inf, work)[owners]
-        yield from owners[work > 1500, None]
-        small, filled = owners[work <= 1500], np.cumsum(work[work <= 1500]) // 1500
+        yield from owners[work > _BATCH_NONZEROS, None]
+        small, filled = (
+            owners[work <= _BATCH_NONZEROS],
+            np.cumsum(work[work <= _BATCH_NONZEROS]) // _BATCH_NONZEROS,
+        )
         if len(small):
             yield from np.split(small, np.flatnonzero(np.diff(filled)) + 1)
 

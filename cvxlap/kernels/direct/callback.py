@@ -18,7 +18,7 @@ class CallbackRecipe(Recipe, Kernel):
     operator: Callable[[Array, Array], Any]
     value: Callable[[Array], Any] | None
     name = "prox"
-    runs_user_code = True
+    runs_user_code = needs_level_rho = True
 
     @property
     def cost(self) -> float:
@@ -28,8 +28,6 @@ class CallbackRecipe(Recipe, Kernel):
         return self
 
     def prox(self, v: Array, alpha: Array, tolerance: float) -> Outcome:
-        if not alpha.any():
-            return Outcome(v, np.nan)
         x = self._call("prox", self.operator, v, alpha)
         if x.shape != self.shape and not x.size == v.size == 1:
             raise self._fault(f"its prox must return shape {self.shape}, but returned {x.shape}.")

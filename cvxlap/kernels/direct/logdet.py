@@ -4,14 +4,18 @@ With `M = v - S / alpha` and `barrier = w / alpha`, the update solves `X - barri
 shares its eigenvectors with `M`. While `M` moves little, a few products in the old ones give `X` sooner.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array, Sparse, norm
+from cvxlap.errors import NoSolutionError
 from cvxlap.kernels.base import Kernel, Outcome, Recipe
+from cvxlap.kernels.composite.profile import similar_batches
 
+_BATCH_ENTRIES = 3.5e4  # A correction holds several matrices a node, which should stay in the cache.
 _CORRECTIONS, _SLOWEST_RATE = 5, 0.3
 # Eigenvectors that need this many corrections are renewed in the next update.
 _STALE = 4
@@ -40,7 +44,13 @@ class LogDetRecipe(Recipe):
     packed: bool
     """The entries are coordinates along `symmetric_axes`."""
     name = "log-det"
-    needs_level_alpha = True
+    needs_level_alpha = needs_level_rho = True
+
+    @staticmethod
+    def batches(sizes: Array, owners: Array) -> Iterator[Array]:
+        """A batch's matrices must all have one size."""
+        for size in np.unique(sizes[owners]):
+            yield from similar_batches(owners[sizes[owners] == size], sizes, _BATCH_ENTRIES, sizes)
 
     @property
     def cost(self) -> float:
@@ -65,10 +75,6 @@ class _LogDetKernel(Kernel):
 
     def prox(self, v: Array, alpha: Array, tolerance: float) -> Outcome:
         recipe, level = self._recipe, alpha[:: len(alpha) // len(self._linear)]
-        if not level.any():
-            costs = np.linalg.eigvalsh(self._linear)
-            singular = tuple(recipe.nodes[costs[:, 0] <= 1e-14 * costs[:, -1]].tolist())
-            return Outcome(v, np.nan, 0.0, "unbounded" if singular else "optimal", singular)
         if alpha is not self._alpha:
             self._shift, self._barrier = (
                 self._linear / level[:, None, None],
@@ -83,6 +89,12 @@ class _LogDetKernel(Kernel):
         if recipe.packed:
             x = x.reshape(len(x), -1).take(self._upper, axis=1) * self._scale
         return Outcome(x.ravel(), float(objective), norm(level * error))
+
+    def check_bounded(self) -> None:
+        costs = np.linalg.eigvalsh(self._linear)
+        singular = self._recipe.nodes[costs[:, 0] <= 1e-14 * costs[:, -1]]
+        if len(singular):
+            raise NoSolutionError("unbounded", tuple(singular.tolist()))
 
     def _as_matrices(self, v: Array) -> Array:
         shape = self._linear.shape

@@ -8,21 +8,20 @@ from cvxlap.arrays import Array
 from cvxlap.errors import NoSolutionError
 from cvxlap.kernels.base import Kernel
 from cvxlap.kernels.composite.folding import Folded
-from cvxlap.kernels.composite.kernel import CompositeKernel, CompositeRecipe, Profile, similar_batches
+from cvxlap.kernels.composite.kernel import CompositeKernel, CompositeRecipe
 from cvxlap.kernels.composite.model import Composite
+from cvxlap.kernels.composite.profile import Profile, similar_batches
 from cvxlap.kernels.composite.staircase import Staircase, build_ladder
+
+_BATCH_COLUMNS = 1e5  # An update is a few passes over them, which should stay in the cache.
 
 
 class SeparableRecipe(CompositeRecipe):
     name = "separable"
 
     @staticmethod
-    def fits(profile: Profile) -> Array:
-        return ~profile.needs_solver & (profile.rows + profile.cross_terms + profile.private_columns == 0)
-
-    @staticmethod
     def batches(profile: Profile, owners: Array) -> Iterator[Array]:
-        return similar_batches(owners, profile.columns, 1e5, np.ones_like(profile.columns))
+        return similar_batches(owners, profile.columns, _BATCH_COLUMNS, np.ones_like(profile.columns))
 
     @property
     def cost(self) -> float:

@@ -8,24 +8,21 @@ from typing import Any
 import numpy as np
 
 from cvxlap.arrays import Array
-from cvxlap.kernels.base import Kernel
+from cvxlap.kernels.base import Kernel, SolverChoice
 from cvxlap.kernels.composite.equilibration import equilibrate
-from cvxlap.kernels.composite.kernel import (
-    CompositeKernel,
-    CompositeRecipe,
-    Profile,
-    SolverChoice,
-    similar_batches,
-)
+from cvxlap.kernels.composite.kernel import CompositeKernel, CompositeRecipe
 from cvxlap.kernels.composite.model import Composite
+from cvxlap.kernels.composite.profile import Profile, similar_batches
 from cvxlap.kernels.conic.kernel import ConicKernel, check_bounded
+from cvxlap.kernels.limited.blend import Blend
 from cvxlap.kernels.limited.multipliers import MultiplierSearch
 from cvxlap.kernels.limited.relaxation import Relaxation, has_one_limit
 from cvxlap.kernels.newton.dual_steps import DualSteps
-from cvxlap.kernels.newton.kernel import RIGID
-from cvxlap.kernels.newton.lowrank import LowRankKernel, LowRankRecipe
-from cvxlap.kernels.newton.saddle import Blend, Saddle
+from cvxlap.kernels.newton.kernel import UnsettledError
+from cvxlap.kernels.newton.lowrank import LowRankKernel
+from cvxlap.kernels.newton.saddle import Saddle
 
+_BATCH_NONZEROS = 1e6  # About the size of a low-rank batch, which each trial runs.
 _NOTHING = 1e-100
 """Stands for a multiplier of zero, which would change the rows' kinds."""
 _TIGHTEST, _LOOSEST = 1e-11, 1e-7
@@ -35,16 +32,9 @@ class LimitedRecipe(CompositeRecipe):
     name = "limited"
 
     @staticmethod
-    def fits(profile: Profile) -> Array:
-        limited = has_one_limit(profile.model) & (profile.solver.name is None)
-        if not limited.any():
-            return limited
-        return limited & LowRankRecipe.fits(Profile(Relaxation(profile.model).model, profile.solver))
-
-    @staticmethod
     def batches(profile: Profile, owners: Array) -> Iterator[Array]:
         return similar_batches(
-            owners, profile.nonzeros, 1e6, profile.columns, profile.rows, profile.needs_solver
+            owners, profile.nonzeros, _BATCH_NONZEROS, profile.columns, profile.rows, profile.needs_solver
         )
 
     @property
@@ -55,32 +45,22 @@ class LimitedRecipe(CompositeRecipe):
         return _LimitedKernel(self.model, previous)
 
 
-class _UnsettledError(Exception):
-    """The Lagrangian's own Newton steps failed."""
+class _Lagrangian:
+    """The value that its kernel gives leaves the limit's terms out, whatever the multipliers."""
 
-
-class _Lagrangian(LowRankKernel):
-    """Its value leaves the limit's terms out, whatever the multipliers."""
-
-    def __init__(self, relaxation: Relaxation, previous: Kernel | None) -> None:
+    def __init__(self, relaxation: Relaxation, previous: "_Lagrangian | None") -> None:
         self._multipliers, self._bends = np.zeros(len(relaxation.is_ball)), bool(relaxation.is_ball.any())
-        super().__init__(relaxation.weighted(self._multipliers + _NOTHING), DualSteps, previous)
-        heavy = equilibrate(relaxation.weighted(self._multipliers + 1 / _NOTHING))[0]
-        self._blend = Blend(self._saddle, Saddle(heavy, dualize_all=True), 1 / _NOTHING)
+        light, heavy = (relaxation.weighted(self._multipliers + w) for w in (_NOTHING, 1 / _NOTHING))
+        warm = previous.kernel if previous else None
+        self.kernel: LowRankKernel = LowRankKernel(light, DualSteps, warm, rescues=False)
+        heavy_terms = Saddle(equilibrate(heavy)[0], dualize_all=True).terms()
+        self._blend = Blend(self.kernel.terms(), heavy_terms, 1 / _NOTHING)
 
     def reweight(self, multipliers: Array) -> None:
-        if np.array_equal(multipliers, self._multipliers):
-            return
-        self._multipliers, self._shortcut = np.full(len(multipliers), np.nan), None
-        self._blend.apply(multipliers[:, None] + _NOTHING)
-        self._solver.follow_saddle()
-        self._move_to(self._saddle.stairs.prox(self._w, RIGID))
-        if self._bends:
-            self._prepared_for = None
-        self._multipliers = multipliers
-
-    def _rescue(self, nodes: Array, weight: Array, pull: Array, tolerance: float) -> Array:
-        raise _UnsettledError
+        if not np.array_equal(multipliers, self._multipliers):
+            self._multipliers = np.full(len(multipliers), np.nan)  # In case of an interrupt.
+            self.kernel.set_terms(self._blend.at(multipliers[:, None] + _NOTHING), self._bends)
+            self._multipliers = multipliers
 
 
 class _LimitedKernel(CompositeKernel):
@@ -109,7 +89,7 @@ class _LimitedKernel(CompositeKernel):
     def minimize(self, weight: Array, pull: Array, tolerance: float) -> tuple[Array, float, float]:
         self._turns, self._last = self._turns + 1, None
         if self._lagrangian is not None and self._turns % 2**self._misses == 0:
-            with suppress(_UnsettledError):
+            with suppress(UnsettledError):
                 found = self._by_multipliers(self._lagrangian, weight, pull, tolerance)
                 self._misses = 0
                 return found
@@ -128,12 +108,12 @@ class _LimitedKernel(CompositeKernel):
 
         def excess_at(multipliers: Array) -> Array:
             lagrangian.reweight(multipliers)
-            trials[:] = lagrangian.minimize(weight, pull, min(tolerance, allowed))
+            trials[:] = lagrangian.kernel.minimize(weight, pull, min(tolerance, allowed))
             return relaxation.excess(trials[0])
 
         miss = self._search.run(excess_at, lambda: relaxation.multiplier_scale(weight, pull), allowed)
         if not miss <= allowed:
-            raise _UnsettledError
+            raise UnsettledError
         z, value, error = trials
         self._last = relaxation.columns_of_whole(z), weight, pull
         return self._last[0], value, max(error, miss)
@@ -142,10 +122,12 @@ class _LimitedKernel(CompositeKernel):
         check_bounded(self._model)
 
     def details(self) -> tuple[Array, Array]:
-        if self._last is None:
+        if self._last is None or self._lagrangian is None:
             return self._reserve.details()
         (z, weight, pull), multipliers = self._last, self._search.values
         # How rows on one column share its force depends on their weights, which a blend does not keep.
-        exact = LowRankKernel(self._relaxation.weighted(multipliers + _NOTHING), DualSteps, self._lagrangian)
+        exact = LowRankKernel(
+            self._relaxation.weighted(multipliers + _NOTHING), DualSteps, self._lagrangian.kernel
+        )
         exact.minimize(weight, pull, _TIGHTEST)
         return z, self._relaxation.duals_of_whole(z, exact.details()[1], multipliers)

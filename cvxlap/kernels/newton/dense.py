@@ -6,29 +6,25 @@ import numpy as np
 
 from cvxlap.arrays import Array
 from cvxlap.kernels.base import Kernel
-from cvxlap.kernels.composite.kernel import CompositeRecipe, Profile, similar_batches
-from cvxlap.kernels.newton.dense_system import SMALL, DenseSystem
+from cvxlap.kernels.composite.kernel import CompositeRecipe
+from cvxlap.kernels.composite.profile import Profile, similar_batches
+from cvxlap.kernels.newton.dense_system import LARGEST_INVERTED, DenseSystem
 from cvxlap.kernels.newton.kernel import NewtonKernel, StepSolver
 from cvxlap.kernels.newton.lines import densify
 from cvxlap.kernels.newton.pivoting import Linearization, pivot, subset
 from cvxlap.kernels.newton.saddle import Evaluation, Saddle
+
+_BATCH_CELLS = 4e5  # Of the dense rows and the square systems, which every step reads.
 
 
 class DenseRecipe(CompositeRecipe):
     name = "dense"
 
     @staticmethod
-    def fits(profile: Profile) -> Array:
-        size = profile.columns + profile.kinked_rows
-        filled = 20 * (profile.nonzeros + profile.cross_terms) > size * np.maximum(size, profile.rows)
-        moderate = (size <= 3000) & (filled | (profile.transcendental_rows > 0) & (size <= 300))
-        return ~profile.needs_solver & ((size <= SMALL) | moderate & (profile.kinked_rows <= profile.columns))
-
-    @staticmethod
     def batches(profile: Profile, owners: Array) -> Iterator[Array]:
         size = profile.columns + profile.kinked_rows
         work = size**2 + profile.rows * profile.columns
-        return similar_batches(owners, work, 4e5, size, np.maximum(profile.rows / 8, 2) ** 0.5)
+        return similar_batches(owners, work, _BATCH_CELLS, size, np.maximum(profile.rows / 8, 2) ** 0.5)
 
     @property
     def cost(self) -> float:
@@ -51,7 +47,7 @@ class DenseSteps(StepSolver):
         self._diagonal = np.einsum("nii->ni", matrices)
         self._added, self.curvature = np.zeros(saddle.shape), saddle.curvature.copy()
         self._modelled = False
-        self._pivots = 30 + 2 * saddle.shape[1] * (saddle.shape[1] <= SMALL)
+        self._pivots = 30 + 2 * saddle.shape[1] * (saddle.shape[1] <= LARGEST_INVERTED)
 
     def refresh(self, evaluation: Evaluation, nodes: Array) -> None:
         saddle = self.saddle

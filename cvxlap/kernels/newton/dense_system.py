@@ -6,7 +6,8 @@ from scipy.linalg import lapack
 from cvxlap.arrays import Array
 from cvxlap.kernels.composite.staircase import Subset
 
-SMALL = 48
+LARGEST_INVERTED = 48
+"""Inverses apply in one batched call. Matrices with more rows than this are cheaper to factor one by one."""
 _TINY, _MANY = 16, 48
 
 
@@ -17,8 +18,7 @@ class DenseSystem:
         self.stale = np.ones(count, bool)
         """Set by whoever changes a matrix."""
         self._free = np.zeros((count, size), bool)
-        # Inverses apply in one batched call; large matrices are cheaper to factor one by one.
-        self._inverses = np.zeros_like(matrices) if size <= SMALL else None
+        self._inverses = np.zeros_like(matrices) if size <= LARGEST_INVERTED else None
         self._factors: dict[int, tuple[Array, Array]] = {}
 
     def multiply(self, w: Array, nodes: Subset) -> Array:

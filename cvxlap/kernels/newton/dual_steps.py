@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxlap.arrays import Array
-from cvxlap.kernels.composite.staircase import Subset
+from cvxlap.kernels.composite.staircase import Staircase, Subset
 from cvxlap.kernels.newton.dense_system import DenseSystem
 from cvxlap.kernels.newton.kernel import StepSolver
 from cvxlap.kernels.newton.pivoting import Linearization, pivot, subset
 from cvxlap.kernels.newton.saddle import Evaluation, Saddle
 
-_NEWTON_STEPS, _LINE_STEPS = 60, 60
+_NEWTON_STEPS, _SEARCH_STEPS = 60, 60
 _WORTH_AMENDING = 5000
 
 
@@ -76,8 +76,9 @@ class DualSteps(StepSolver):
                 y, z, target = aim, trial, aimed
                 break
             length, here = np.ones((count, 1)), subset(going, count)
-            line = _Line(self, here, target, z, shift)
-            length[here, 0], trial[here] = line.search(move[here], residual[here], trial[here])
+            arrays = curvature, self._compliance, target, z, shift
+            ray = _Ray(self._columns, here, *(array[here] for array in arrays))
+            length[here, 0], trial[here] = ray.search(move[here], residual[here], trial[here])
             if length.min() < 1:
                 aim, move = np.where(length == 1, aim, y + length * move), length * move
                 aimed, trial_rung = target - length * shift / curvature, self._columns.rungs(trial)
@@ -118,21 +119,24 @@ class DualSteps(StepSolver):
         return bool((schur.diagonal() > 0.3 * before).all())
 
 
-class _Line:
+class _Ray(NamedTuple):
     """The negated dual function along a Newton step. Its slope is piecewise linear and rises."""
 
-    def __init__(self, steps: DualSteps, nodes: Subset, target: Array, z: Array, shift: Array) -> None:
-        self._stairs, self._nodes = steps._columns, nodes
-        self._curvature, self._compliance = steps.full_curvature[nodes], steps._compliance[nodes]
-        self._target, self._z, self._shift = target[nodes], z[nodes], shift[nodes]
+    stairs: Staircase
+    nodes: Subset
+    curvature: Array
+    compliance: Array
+    target: Array
+    z: Array
+    shift: Array
 
     def search(self, move: Array, residual: Array, z: Array) -> tuple[Array, Array]:
         """A step length near the minimum, and the columns there. `z` has them at length one."""
-        first, bend = np.vecdot(move, residual), np.vecdot(move, self._compliance * move)
+        first, bend = np.vecdot(move, residual), np.vecdot(move, self.compliance * move)
         length, low, high = np.ones(len(z)), np.zeros(len(z)), np.ones(len(z))
         low_slope, high_slope = first, first
-        for attempt in range(_LINE_STEPS):
-            slope = first + length * bend - np.vecdot(self._shift, z - self._z)
+        for attempt in range(_SEARCH_STEPS):
+            slope = first + length * bend - np.vecdot(self.shift, z - self.z)
             good = (slope <= -0.1 * first) & ((slope >= 0.1 * first) | (length == 1)) | (first >= 0)
             if good.all():
                 break
@@ -144,6 +148,6 @@ class _Line:
             if attempt % 2 == 0:
                 guess = low - low_slope * (high - low) / np.maximum(high_slope - low_slope, 1e-300)
             length = np.where(good, length, guess)
-            moved = self._target - length[:, None] * self._shift / self._curvature
-            z = self._stairs.prox(moved, self._curvature, self._nodes)
+            moved = self.target - length[:, None] * self.shift / self.curvature
+            z = self.stairs.prox(moved, self.curvature, self.nodes)
         return length, z

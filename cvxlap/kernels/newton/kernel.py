@@ -12,14 +12,14 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from cvxlap.arrays import Array, norm
-from cvxlap.kernels.base import Kernel
+from cvxlap.kernels.base import Kernel, SolverChoice
 from cvxlap.kernels.composite.equilibration import equilibrate, typical_length
-from cvxlap.kernels.composite.kernel import CompositeKernel, SolverChoice
+from cvxlap.kernels.composite.kernel import CompositeKernel
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.kernels.conic.kernel import ConicKernel, check_bounded
 from cvxlap.kernels.newton.lines import line_maxima
 from cvxlap.kernels.newton.pivoting import Linearization
-from cvxlap.kernels.newton.saddle import Evaluation, Saddle
+from cvxlap.kernels.newton.saddle import Evaluation, Saddle, Terms
 
 _ROUNDING = 1e-14
 FEASIBILITY = 1e-10
@@ -27,6 +27,10 @@ _QP_STEPS, _SMOOTH_STEPS = 8, 60
 _SLOW = 0.05
 _TINY = 1e-150
 RIGID = np.finfo(float).max
+
+
+class UnsettledError(Exception):
+    """Newton's steps failed at a node, in a kernel that may not hand it to the conic solvers."""
 
 
 class StepSolver(ABC):
@@ -62,8 +66,11 @@ class _Assessment(NamedTuple):
 
 
 class NewtonKernel(CompositeKernel):
-    def __init__(self, model: Composite, solver: type[StepSolver], previous: Kernel | None) -> None:
+    def __init__(
+        self, model: Composite, solver: type[StepSolver], previous: Kernel | None, rescues: bool = True
+    ) -> None:
         super().__init__(model)
+        self._rescues = rescues
         self._model, self._column_scale, self._row_scale = equilibrate(model)
         self._saddle = saddle = Saddle(self._model, solver.dualizes_all)
         self._solver = solver(saddle)
@@ -80,6 +87,16 @@ class NewtonKernel(CompositeKernel):
         self._model = replace(self._model, linear=model.linear * self._column_scale, constant=model.constant)
         self._saddle.reprice(self._model)
         self._move_to(self._w)
+
+    def terms(self) -> Terms:
+        return self._saddle.terms()
+
+    def set_terms(self, terms: Terms, bends: bool) -> None:
+        """Minimize with other weights from now on. `bends` says that they change a curvature."""
+        self._saddle.set_terms(terms)
+        self._move_to(self._saddle.stairs.prox(self._w, RIGID))
+        if bends:
+            self._prepared_for = None
 
     def _move_to(self, w: Array) -> None:
         self._evaluated: Evaluation | None = None
@@ -104,11 +121,18 @@ class NewtonKernel(CompositeKernel):
         with np.errstate(over="ignore", invalid="ignore"):
             error, met = self._iterate(np.flatnonzero(~saddle.contradictory), tolerance)
             if not met.all():
+                if not self._rescues:
+                    raise UnsettledError
                 error[~met] = self._rescue(np.flatnonzero(~met), weight, pull, tolerance)
         z = saddle.columns.flat(self._z())
         at = self._evaluation
         value = saddle.value(z, at.dualized_arguments) + saddle.smooth.value(at.smooth)
         return z * self._column_scale, float(value), float(error.max())
+
+    def _accept(self, w: Array, pull: Array) -> None:
+        """Take as the last answer one that was found, for this padded pull, without Newton's steps."""
+        self._pull = pull
+        self._move_to(w)
 
     def _prepare(self, weight: Array) -> None:
         saddle, solver = self._saddle, self._solver

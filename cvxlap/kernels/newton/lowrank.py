@@ -11,11 +11,14 @@ import numpy as np
 
 from cvxlap.arrays import Array
 from cvxlap.kernels.base import Kernel
-from cvxlap.kernels.composite.kernel import CompositeRecipe, Profile, similar_batches
+from cvxlap.kernels.composite.kernel import CompositeRecipe
 from cvxlap.kernels.composite.model import Composite
+from cvxlap.kernels.composite.profile import Profile, similar_batches
 from cvxlap.kernels.newton.dual_steps import DualPoint, DualSteps
 from cvxlap.kernels.newton.kernel import FEASIBILITY, NewtonKernel
+from cvxlap.kernels.newton.saddle import Terms
 
+_BATCH_CELLS = 2e6  # Of the dense rows, with ten more for each column's own vectors.
 _LONGEST_SHORTCUT = 30
 
 
@@ -23,19 +26,9 @@ class LowRankRecipe(CompositeRecipe):
     name = "low-rank"
 
     @staticmethod
-    def fits(profile: Profile) -> Array:
-        separable = (profile.cross_terms == 0) & (profile.transcendental_rows == 0)
-        # Sample rows vary by node, and in a small block are better summed into a Hessian.
-        few = (2 * profile.rows <= profile.columns) & (
-            (profile.columns > 24) | (profile.rows == profile.kinked_rows)
-        )
-        filled = profile.rows * profile.columns <= 30 * profile.nonzeros
-        return ~profile.needs_solver & separable & few & filled & (profile.rows <= 1000)
-
-    @staticmethod
     def batches(profile: Profile, owners: Array) -> Iterator[Array]:
         return similar_batches(
-            owners, (profile.rows + 10) * profile.columns, 2e6, profile.columns, profile.rows
+            owners, (profile.rows + 10) * profile.columns, _BATCH_CELLS, profile.columns, profile.rows
         )
 
     @property
@@ -70,6 +63,11 @@ class LowRankKernel(NewtonKernel):
         self._shortcut = None
         super().reprice(model)
 
+    def set_terms(self, terms: Terms, bends: bool) -> None:
+        self._shortcut = None
+        super().set_terms(terms, bends)
+        self._solver.follow_saddle()
+
     def minimize(self, weight: Array, pull: Array, tolerance: float) -> tuple[Array, float, float]:
         shortcut, self._shortcut = self._shortcut, None
         if shortcut is not None and weight is self._prepared_for and shortcut.uses < _LONGEST_SHORTCUT:
@@ -98,8 +96,7 @@ class LowRankKernel(NewtonKernel):
         error = float((solver.duals.unmet(point.y, -point.residual) / last.verified.scales).max())
         if len(stuck) or not error <= min(tolerance, FEASIBILITY):
             return None
-        self._pull = pull
-        self._move_to(np.concatenate([point.z, point.y], axis=1))
+        self._accept(np.concatenate([point.z, point.y], axis=1), pull)
         self._shortcut = last._replace(point=point, uses=last.uses + 1)
         z = saddle.columns.flat(point.z)
         value = saddle.value(z, saddle.dualized.lines.flat(arguments))

@@ -26,6 +26,17 @@ class Evaluation(NamedTuple):
     dualized_arguments: Array
 
 
+class Terms(NamedTuple):
+    """All of a saddle that changes with the weights of its piecewise rows."""
+
+    separable: Array
+    curvature: Array
+    linear: Array
+    fixed_force: Array
+    ladder: Array
+    delta: Array
+
+
 class Saddle:
     def __init__(self, model: Composite, dualize_all: bool) -> None:
         self.folded = folded = Folded(model)
@@ -57,6 +68,15 @@ class Saddle:
         self.model = model
         self._linear = self.columns.padded(model.linear + self.folded.linear)
         self._fixed_force = self._data_force + np.abs(self._linear)
+
+    def terms(self) -> Terms:
+        arrays = self._separable, self.curvature, self._linear, self._fixed_force
+        return Terms(*arrays, self.stairs.ladder, self.delta)
+
+    def set_terms(self, terms: Terms) -> None:
+        """The optimality conditions follow these. `value` keeps to the model's own."""
+        self._separable, self.curvature, self._linear, self._fixed_force, ladder, self.delta = terms
+        self.stairs = Staircase(ladder)
 
     def slots(self, columns: Array, duals: Array) -> Array:
         """`w` from flat values."""
@@ -91,28 +111,3 @@ class Saddle:
         if len(self.dualized):
             value += self.dualized.functions.derivative(dualized_arguments, 0).sum()
         return float(value)
-
-
-class Blend:
-    """Sets the weight of some terms in a saddle, by node, far sooner than a new saddle could be built.
-
-    In `saddle` their weight is negligible. `heavy` is the same, but for the huge weight that is given.
-    """
-
-    _LINEAR = ("_separable", "curvature", "_linear", "_fixed_force")
-
-    def __init__(self, saddle: Saddle, heavy: Saddle, huge: float) -> None:
-        def line(start: Array, end: Array) -> tuple[Array, Array]:
-            return start, np.subtract(end, start, out=np.zeros_like(start), where=end != start) / huge
-
-        self._saddle, self._ladder = saddle, line(saddle.stairs.ladder, heavy.stairs.ladder)
-        self._lines = {name: line(getattr(saddle, name), getattr(heavy, name)) for name in self._LINEAR}
-        self._delta, self._squares = saddle.delta, saddle.delta != heavy.delta
-        self._unit_delta = heavy.delta * huge
-
-    def apply(self, weights: Array) -> None:
-        saddle = self._saddle
-        for name, (start, slope) in self._lines.items():
-            setattr(saddle, name, start + weights * slope)
-        saddle.stairs = Staircase(self._ladder[0] + weights * self._ladder[1])
-        saddle.delta = np.where(self._squares, self._unit_delta / weights, self._delta)

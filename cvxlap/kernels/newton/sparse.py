@@ -8,11 +8,14 @@ import scipy.sparse as sp
 
 from cvxlap.arrays import Array
 from cvxlap.kernels.base import Kernel
-from cvxlap.kernels.composite.kernel import CompositeRecipe, Profile, similar_batches
+from cvxlap.kernels.composite.kernel import CompositeRecipe
+from cvxlap.kernels.composite.profile import Profile, similar_batches
 from cvxlap.kernels.composite.staircase import Subset
 from cvxlap.kernels.newton.kernel import NewtonKernel, StepSolver
 from cvxlap.kernels.newton.pivoting import Linearization, pivot
 from cvxlap.kernels.newton.saddle import Evaluation, Saddle
+
+_BATCH_NONZEROS = 5e4  # Each node has a factor of its own, so a larger batch saves little.
 
 
 class SparseRecipe(CompositeRecipe):
@@ -20,13 +23,9 @@ class SparseRecipe(CompositeRecipe):
     overlaps = True
 
     @staticmethod
-    def fits(profile: Profile) -> Array:
-        return ~profile.needs_solver & (profile.transcendental_rows == 0)
-
-    @staticmethod
     def batches(profile: Profile, owners: Array) -> Iterator[Array]:
         work = profile.nonzeros + profile.cross_terms
-        return similar_batches(owners, work, 5e4, profile.columns, profile.rows)
+        return similar_batches(owners, work, _BATCH_NONZEROS, profile.columns, profile.rows)
 
     @property
     def cost(self) -> float:

@@ -11,7 +11,8 @@ import numpy as np
 from cvxlap.arrays import Array
 from cvxlap.kernels.base import Kernel
 from cvxlap.kernels.composite.equilibration import typical_length
-from cvxlap.kernels.composite.kernel import CompositeRecipe, Profile, similar_batches
+from cvxlap.kernels.composite.kernel import CompositeRecipe
+from cvxlap.kernels.composite.profile import Profile, similar_batches
 from cvxlap.kernels.composite.staircase import Staircase
 from cvxlap.kernels.newton.dense_system import DenseSystem
 from cvxlap.kernels.newton.kernel import NewtonKernel, StepSolver
@@ -19,22 +20,16 @@ from cvxlap.kernels.newton.lines import densify
 from cvxlap.kernels.newton.pivoting import Linearization, pivot, subset
 from cvxlap.kernels.newton.saddle import Evaluation, Saddle
 
-_WIDEST = 64
+_BATCH_CELLS = 2e6  # Of the dense rows, with ten more for each row's own vectors.
 
 
 class TallRecipe(CompositeRecipe):
     name = "tall"
 
     @staticmethod
-    def fits(profile: Profile) -> Array:
-        tall = (profile.kinked_rows > profile.columns) & (profile.columns <= _WIDEST)
-        filled = profile.rows * profile.columns <= 10 * profile.nonzeros
-        return ~profile.needs_solver & (profile.transcendental_rows == 0) & tall & filled
-
-    @staticmethod
     def batches(profile: Profile, owners: Array) -> Iterator[Array]:
         work = profile.rows * (profile.columns + 10)
-        return similar_batches(owners, work, 2e6, profile.columns, profile.rows**0.5)
+        return similar_batches(owners, work, _BATCH_CELLS, profile.columns, profile.rows**0.5)
 
     @property
     def cost(self) -> float:

@@ -1,0 +1,107 @@
+"""The whole model as one CVXPY solve, at tight tolerances, leaving every value as it was."""
+
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import psutil
+import scipy.sparse as sp
+
+from cvxlap.arrays import Array
+from cvxlap.checking.cvxpy_forms import CvxpyForms
+from cvxlap.compiler.sources import Sources
+from cvxlap.compiler.trees import add_up, dense_value, stored_value, summands, write_value
+from cvxlap.coupling.operator import Coupling
+from cvxlap.errors import ModelError
+from cvxlap.executors.guards import solving
+from cvxlap.locks import CVXPY_LOCK
+
+_TIGHT: dict[str, dict[str, Any]] = {
+    "OSQP": {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 200_000, "polishing": False},
+    "SCS": {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iters": 200_000},
+}
+# CVXPY and a solver hold each coefficient in several copies, before any fill in the factor.
+_BYTES_A_COEFFICIENT = 250
+
+
+class Single(NamedTuple):
+    status: str
+    value: float
+    x: Array | None
+    constant: float
+    unit: float
+    """The objective was divided by this for the solver."""
+    solver: str
+    seconds: float
+
+
+def solve_as_one(forms: CvxpyForms, strength: float, solver: str | None) -> Single:
+    began = time.perf_counter()
+    with CVXPY_LOCK:
+        problem, entries = forms.whole(strength)
+        objective = problem.objective.expr
+        if solver is None and not problem.is_mixed_integer():
+            solver = "OSQP" if problem.is_qp() else "SCS"
+        settings = _TIGHT.get(solver or "", {})
+        data, chain, inverse = _compile(problem, solver)
+        # Absolute tolerances would accept any feasible point of a tiny objective.
+        unit = max(float(abs(data[key]).max()) for key in ("c", "q", "P") if data.get(key) is not None)
+        if 0 < unit < 1e-3:
+            problem = cp.Problem(cp.Minimize(objective / unit), problem.constraints)
+            data, chain, inverse = _compile(problem, solver)
+        else:
+            unit = 1.0
+    with _values_restored(problem), solving():
+        raw = chain.solve_via_data(problem, data, solver_opts=dict(settings))
+        with warnings.catch_warnings():  # The check reports the single solve's status itself.
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            problem.unpack_results(raw, chain, inverse)
+        solved = problem.status not in cp.settings.INF_OR_UNB
+        x = forms.layout.to_real(dense_value(entries).ravel()) if solved else None
+    seconds = time.perf_counter() - began
+    constant = add_up(pair for pair in summands(objective) if not pair[1].variables()).value
+    value = np.nan if problem.value is None else unit * float(problem.value)
+    if solved and not np.isfinite(value):  # Rounding has left the objective's domain.
+        value = unit * float(problem.solution.opt_val)
+    return Single(problem.status, value, x, float(constant), unit, chain.solver.name(), seconds)
+
+
+def _compile(problem: cp.Problem, solver: str | None) -> tuple[dict[str, Any], Any, Any]:
+    try:
+        return problem.get_problem_data(solver, ignore_dpp=True, solver_opts={})
+    except cp.SolverError as error:
+        if not problem.is_mixed_integer():
+            raise
+        raise cp.SolverError(
+            "The single solve needs a solver for mixed-integer programs with a quadratic term. "
+            "Install one, such as SCIP: pip install pyscipopt"
+        ) from error
+
+
+def refuse_if_too_large(coupling: Coupling, sources: Sources) -> None:
+    def stored(matrix: Any) -> int:
+        return matrix.nnz if sp.issparse(matrix) else np.size(matrix)
+
+    data = sum(map(stored, sources.data()))
+    needed = _BYTES_A_COEFFICIENT * (data + coupling.size + stored(coupling.matrix) * coupling.width)
+    available = psutil.virtual_memory().available
+    if needed > available:
+        raise ModelError(
+            f"The single solve would need at least {needed / 1e9:.3g} GB of memory, and "
+            f"{available / 1e9:.3g} GB is free. Check a smaller instance of the same model."
+        )
+
+
+@contextmanager
+def _values_restored(problem: cp.Problem) -> Iterator[None]:
+    duals = [dual for constraint in problem.constraints for dual in constraint.dual_variables]
+    saved = [(variable, stored_value(variable)) for variable in problem.variables() + duals]
+    try:
+        yield
+    finally:
+        for variable, value in saved:
+            write_value(variable, value)

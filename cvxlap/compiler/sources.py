@@ -1,0 +1,74 @@
+"""All the sources of one problem, and what is read from or written to their CVXPY objects as a whole."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxlap.arrays import Array
+from cvxlap.compiler.source import Source
+from cvxlap.compiler.trees import checksum, write_dual, write_value
+
+
+class Sources:
+    """`offsets` says where each node starts in `x`, in which a complex entry takes two places."""
+
+    def __init__(self, sources: Sequence[Source], offsets: Array, is_complex: bool) -> None:
+        self._sources, self.offsets, self.is_complex = sources, offsets, is_complex
+
+    def __iter__(self) -> Iterator[Source]:
+        return iter(self._sources)
+
+    @property
+    def is_integer(self) -> bool:
+        return any(source.is_integer for source in self)
+
+    @property
+    def has_constraints(self) -> bool:
+        return any(source.constraints for source in self)
+
+    def data(self) -> Iterator[Any]:
+        """The value of every constant."""
+        return (constant.value for source in self for constant in source.leaves.constants)
+
+    def check_parameters(self) -> None:
+        for source in self:
+            for parameter in source.leaves.parameters:
+                source.check_parameter(parameter)
+
+    def checksum(self, strength: float) -> int:
+        """Of the strength and the Parameters' present values. Pickles hold one, so it must not change."""
+        parameters: dict[int, cp.Parameter] = {id(p): p for source in self for p in source.leaves.parameters}
+        return checksum([strength, *parameters.values()])
+
+    def read_coupled(self) -> Array:
+        """`x` as the variables hold it, with zero where they hold no number."""
+        x = np.zeros(self.offsets[-1])
+        for source in self:
+            values = source.coupled_values()
+            self._entries(x, source)[:] = values if self.is_complex else values.real
+        x[~np.isfinite(x)] = 0
+        return x
+
+    def write_coupled(self, x: Array) -> None:
+        """Give the coupled variables these values, and leave everything else without one."""
+        self.clear_values()
+        self.clear_duals()
+        for source in self:
+            source.write_coupled(self._entries(x, source))
+
+    def clear_values(self) -> None:
+        for source in self:
+            for variable in source.leaves.variables:
+                write_value(variable, None)
+
+    def clear_duals(self) -> None:
+        for source in self:
+            for constraint in source.constraints:
+                write_dual(constraint, None)
+
+    def _entries(self, x: Array, source: Source) -> Array:
+        """A view."""
+        entries = x[self.offsets[source.nodes[0]] : self.offsets[source.nodes[-1] + 1]]
+        return entries.view(complex) if self.is_complex else entries

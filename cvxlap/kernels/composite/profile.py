@@ -1,0 +1,46 @@
+"""The counts from which a node's kernel is chosen, and the grouping of like nodes into batches."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cvxlap.arrays import Array
+from cvxlap.kernels.base import SolverChoice
+from cvxlap.kernels.composite.folding import foldable
+from cvxlap.kernels.composite.model import Composite, entry_rows
+from cvxlap.kernels.composite.rows import Kind, is_cone, is_kinked, is_transcendental
+
+
+class Profile:
+    """Each count is an array with one entry a node. `rows` leaves out those that fold into one column."""
+
+    def __init__(self, model: Composite, solver: SolverChoice) -> None:
+        self.model, self.solver = model, solver
+        rows, owner, quadratic = model.rows, model.row_owner, model.quadratic
+        general = ~foldable(model)
+        self.columns = model.count(model.column_owner)
+        self.private_columns = model.count(model.column_owner[~model.coupled])
+        self.rows = model.count(owner[general])
+        self.kinked_rows = model.count(owner[general & is_kinked(rows)])
+        self.transcendental_rows = model.count(owner[is_transcendental(rows)])
+        self.semidefinite_rows = model.count(owner[rows["kind"] == Kind.SEMIDEFINITE_CONE])
+        self.nonzeros = model.count(owner, np.diff(model.matrix.indptr)) + self.columns
+        crossing = quadratic.indices[quadratic.indices != entry_rows(quadratic)]
+        self.cross_terms = model.count(model.column_owner[crossing])
+        self.integer = model.count(model.column_owner, model.integrality) > 0
+        self.needs_solver = self.integer | (model.count(owner[is_cone(rows)]) > 0) | (solver.name is not None)
+
+
+def similar_batches(owners: Array, work: Array, budget: float, *sizes: Array) -> Iterator[Array]:
+    """Groups of about `budget` work whose sizes are alike, so that padding wastes little.
+
+    A larger budget spreads NumPy's cost a call over more nodes. A smaller one keeps a batch in the cache,
+    and gives the workers more parts to share.
+    """
+    classes = np.ceil(2 * np.log2(np.stack(sizes)[:, owners] + 2)).astype(np.int64)
+    labels = np.ravel_multi_index(tuple(classes), (128,) * len(sizes))
+    for label in np.unique(labels):
+        members = owners[labels == label]
+        pieces = int(np.ceil(work[members].sum() / budget))
+        # An even count shares out better over workers.
+        yield from np.array_split(members, min(pieces + (pieces > 1 and pieces % 2), len(members)))

@@ -1,0 +1,47 @@
+"""How a run ended, and what a problem remembers of its runs."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from cvxlap.algorithms.base import Start
+from cvxlap.results import History, SolverStats
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    status: str
+    value: float
+    end: Start | None
+    """The last iterate, unless the problem has no solution."""
+    history: History
+    stats: SolverStats
+
+
+@dataclass(frozen=True, eq=False)
+class Memory:
+    result: Result | None = None
+    start: Start | None = None
+    """The end of the last solve that had a solution."""
+    checksum: int | None = None
+    """Of the strength and the Parameters that `result` is for."""
+
+    def to_stored(self) -> dict[str, Any]:
+        last, result = self.result, None
+        if last is not None:
+            result = {
+                "status": last.status,
+                "value": last.value,
+                "history": last.history,
+                "stats": last.stats,
+            }
+            result |= {"has_solution": last.end is not None, "checksum": self.checksum}
+        return {"result": result, "start": self.start and self.start._asdict()}
+
+    @classmethod
+    def from_stored(cls, contents: dict[str, Any]) -> "Memory":
+        last, start = contents["result"], contents["start"] and Start(**contents["start"])
+        if last is None:
+            return cls()
+        end = start if last["has_solution"] else None
+        result = Result(last["status"], last["value"], end, last["history"], last["stats"])
+        return cls(result, start, last["checksum"])
