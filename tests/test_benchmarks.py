@@ -1,0 +1,76 @@
+"""What the benchmarks report: bounds for stopped runs, refusals, and no credit for a wrong answer."""
+
+from argparse import Namespace
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from benchmarks import field, portfolio, records, suite
+from benchmarks.harness.case import Contender
+from benchmarks.harness.measure import Run
+from benchmarks.harness.race import Row
+from benchmarks.harness.report import Report, ratio
+
+
+def row(seconds, status="optimal", accurate=True):
+    answer = np.zeros(1) if status == "optimal" else None
+    return Row(
+        Contender("SCS", print), [Run(seconds, status, answer)], accurate=accurate and answer is not None
+    )
+
+
+@pytest.mark.parametrize(
+    ("ours", "rival", "shown"),
+    [
+        (row(2), row(10), "5x"),
+        (row(2), row(30, "stopped"), "over 15x"),
+        (row(30, "stopped"), row(6), "slow, under 0.2x"),
+        (row(30, "stopped"), row(30, "stopped"), "slow, both stopped"),
+        (row(0, "refused"), None, "refused"),
+        (row(2, accurate=False), row(10), "inaccurate (optimal)"),
+    ],
+)
+def test_the_ratio_claims_no_more_than_was_measured(ours, rival, shown):
+    assert ratio(ours, rival) == shown
+
+
+def report():
+    return Report(Namespace(quick=True, solvers=None, time_limit=30, repeats=1))
+
+
+def test_only_the_recorded_solver_runs_and_is_tightened_until_it_is_accurate(monkeypatch):
+    case = portfolio.case(assets=30, periods=5, factors=4)
+    monkeypatch.setitem(records.FASTEST, case.key, records.Winner("CLARABEL", 1e-3, "differences"))
+    singles = report().race(case).singles
+    assert {single.contender.label.rpartition(",")[0] for single in singles} == {"CLARABEL, differences"}
+    assert len(singles) > 1 and [single.accurate for single in singles] == [False] * len(singles[1:]) + [True]
+
+
+def test_a_wrong_optimal_sets_the_exit_code(monkeypatch):
+    case, judge = (
+        replace(portfolio.case(assets=5, periods=3, factors=1), singles=[], must_finish=False),
+        report(),
+    )
+    monkeypatch.setitem(records.OPTIMA, case.key, 123.0)
+    judge.race(case)
+    assert judge.exit_code == 1
+
+
+def test_every_field_model_is_in_the_suite_and_on_record():
+    assert set(field.BUILDERS) <= set(suite.MODELS) & set(records.OPTIMA) & set(records.FASTEST)
+
+
+def test_a_field_model_is_judged_on_its_attributes_too():
+    data = field.Field("correlations")
+    identities = np.tile(np.eye(30).ravel(), 60)
+    assert data.violation(identities) == 0
+    assert data.objective(identities) > records.OPTIMA["correlations"]
+    assert data.violation(np.tile((2 * np.eye(30) - 1).ravel(), 60)) > 1
+
+
+def test_the_limits_shrink_so_that_the_suite_keeps_its_budget():
+    left = suite.BUDGET_SECONDS
+    for after in reversed(range(len(suite.MODELS))):
+        left -= 2 * (suite.affordable_limit(left, after) + suite.START_UP_SECONDS)
+    assert left >= 0
