@@ -35,17 +35,17 @@ _TAG = "_cvxlap_penalty"  # Pickles of a user's expression hold this name.
 @dataclass(frozen=True, eq=False)
 class _Penalty(Stored):
     _stored_as = "penalty"
-    _rebuilt = ("coupling",)
+    _not_stored = ("coupling",)
 
     variables: cp.Expression | list[cp.Expression]
     labels: Sequence[Hashable]
     shapes: list[tuple[int, ...]]
     coupling: Coupling
 
-    def _contents(self) -> dict[str, Any]:
+    def _stored_contents(self) -> dict[str, Any]:
         return {"laplacian": self.coupling.to_stored()}
 
-    def _restore(self, contents: dict[str, Any]) -> None:
+    def _restore_contents(self, contents: dict[str, Any]) -> None:
         vars(self)["coupling"] = Coupling(**contents["laplacian"])
 
     @property

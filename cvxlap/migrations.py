@@ -63,12 +63,18 @@ def provide_old_names() -> None:
         vars(sys.modules[module]).setdefault(name, target)
 
 
+def flat_state(state: Any) -> State:
+    """A copy of Python's default state, which is a pair for a subclass with `__slots__`."""
+    attributes, slots = state if isinstance(state, tuple) else (state, None)
+    return {**(attributes or {}), **(slots or {})}
+
+
 def from_format_0(stored_as: str, state: Any) -> tuple[State, State]:
     """The object's attributes and its contents, as format 1 has them."""
     if stored_as == "Problem":
         attributes = dict(state[0])
         return attributes, _problem(attributes) | {"next_id": state[1]}
-    attributes = dict(state)
+    attributes = flat_state(state)
     return attributes, _CONTENTS[stored_as](attributes) if stored_as in _CONTENTS else {}
 
 
@@ -111,19 +117,14 @@ def _graph(attributes: State) -> State:
     return {name: getattr(edges, name) for name in ("nodes", "heads", "tails", "weights")}
 
 
-def _by_node(attributes: State) -> State:
-    return {"nodes": attributes.pop("_labels").nodes, "values": attributes.pop("_stacked")}
-
-
-def _estimator(attributes: State) -> State:
-    labels = attributes.pop("_labels", None)
-    return {"nodes": labels and labels.nodes, "start": attributes.pop("_solution", None)}
+def _labels(attributes: State) -> State:
+    attributes.pop("_positions", None)
+    return {}
 
 
 _CONTENTS: dict[str, Callable[[State], State]] = {
     "penalty": _penalty,
     "solution": _solution,
     "graph": _graph,
-    "values by node": _by_node,
-    **dict.fromkeys(("StratifiedRegressor", "StratifiedClassifier", "StratifiedCovariance"), _estimator),
+    "labels": _labels,
 }

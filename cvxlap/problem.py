@@ -33,7 +33,7 @@ class Problem(Stored):
     """
 
     _stored_as = "Problem"
-    _rebuilt = ("_strength", "_nodes", "_engine", "_forms", "_coupling")
+    _not_stored = ("_strength", "_nodes", "_engine", "_forms", "_coupling")
 
     @suggests_keywords
     def __init__(self, blocks: Any, graph: Any = None, *, laplacian: Any = None, strength: Any = 1.0) -> None:
@@ -156,7 +156,7 @@ class Problem(Stored):
     def solver_stats(self) -> SolverStats | None:
         return None if self._engine.result is None else self._engine.result.stats
 
-    def _contents(self) -> dict[str, Any]:
+    def _stored_contents(self) -> dict[str, Any]:
         nodes = self._nodes
         return {
             "blocks": nodes.blocks,
@@ -170,7 +170,7 @@ class Problem(Stored):
             "next_id": next_id(),
         }
 
-    def _restore(self, contents: dict[str, Any]) -> None:
+    def _restore_contents(self, contents: dict[str, Any]) -> None:
         """It reads no block's attributes: one whose function refers to this problem may not be loaded yet."""
         reserve_ids(contents["next_id"])
         self._strength = contents["strength"]

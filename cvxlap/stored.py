@@ -9,7 +9,7 @@ import importlib
 from typing import Any, ClassVar
 
 from cvxlap.errors import NewerFormatError
-from cvxlap.migrations import from_format_0
+from cvxlap.migrations import flat_state, from_format_0
 
 FORMAT = 1
 _CONTENTS = "_cvxlap"
@@ -18,18 +18,18 @@ _CLASSES: dict[str, type["Stored"]] = {}
 
 
 class Stored:
-    """An object that users may pickle. Its attributes are stored as they are, but for those in `_rebuilt`."""
+    """An object that users may pickle. Its attributes are stored as they are, but for `_not_stored`."""
 
     _stored_as: ClassVar[str]
     """Its name in pickles, which stays the same if the class is renamed or moved."""
-    _rebuilt: ClassVar[tuple[str, ...]] = ()
+    _not_stored: ClassVar[tuple[str, ...]] = ()
 
-    def _contents(self) -> dict[str, Any]:
-        """What `_restore` needs: built-in types, arrays, the user's own objects and other `Stored` ones."""
+    def _stored_contents(self) -> dict[str, Any]:
+        """Only built-in types, arrays, the user's own objects and other `Stored` ones."""
         return {}
 
-    def _restore(self, contents: dict[str, Any]) -> None:
-        """Set the attributes in `_rebuilt`."""
+    def _restore_contents(self, contents: dict[str, Any]) -> None:
+        """Set the attributes in `_not_stored`."""
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
@@ -42,8 +42,9 @@ class Stored:
         return copyreg.__newobj__, (type(self),), self.__getstate__()  # type: ignore[attr-defined]
 
     def __getstate__(self) -> dict[str, Any]:
-        attributes = {name: value for name, value in vars(self).items() if name not in self._rebuilt}
-        return attributes | {_CONTENTS: (FORMAT, self._contents())}
+        inherited = flat_state(super().__getstate__())
+        attributes = {name: value for name, value in inherited.items() if name not in self._not_stored}
+        return attributes | {_CONTENTS: (FORMAT, self._stored_contents())}
 
     def __setstate__(self, state: Any) -> None:
         if isinstance(state, dict) and _CONTENTS in state:
@@ -52,8 +53,12 @@ class Stored:
             _refuse_newer(number)
         else:
             attributes, contents = from_format_0(self._stored_as, state)
-        vars(self).update(attributes)
-        self._restore(contents)
+        if inherited := getattr(super(), "__setstate__", None):
+            inherited(attributes)
+        else:
+            for name, value in attributes.items():
+                object.__setattr__(self, name, value)  # It fills slots and frozen dataclasses too.
+        self._restore_contents(contents)
 
 
 def blank(stored_as: str, number: int) -> Stored:

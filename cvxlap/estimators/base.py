@@ -19,7 +19,7 @@ from sklearn.utils import check_array, check_consistent_length, check_scalar
 from sklearn.utils.validation import check_is_fitted
 
 from cvxlap import ModelError, Problem
-from cvxlap.estimators.labels import ByNode, Labels
+from cvxlap.estimators.labels import ByNode
 from cvxlap.estimators.network import Coverage, read_network
 from cvxlap.estimators.rows import Rows, split
 from cvxlap.estimators.settings import nonnegative
@@ -39,7 +39,7 @@ class Formulation:
 
 
 class Stratified(Stored, BaseEstimator, ABC):
-    _rebuilt = ("_labels", "_solution")
+    """Pickles hold `_labels` and `_solution` by those names, beside the arguments and fitted attributes."""
 
     graph: Any
     strata: Any
@@ -54,21 +54,13 @@ class Stratified(Stored, BaseEstimator, ABC):
         """scikit-learn wants each argument of the constructor stored as it came, under its own name."""
         self.__dict__.update({name: value for name, value in arguments.items() if name != "self"})
 
-    def _contents(self) -> dict[str, Any]:
-        nodes = self._labels.nodes if hasattr(self, "_labels") else None
-        return {"nodes": nodes, "start": getattr(self, "_solution", None)}
-
-    def _restore(self, contents: dict[str, Any]) -> None:
+    def _restore_contents(self, contents: dict[str, Any]) -> None:
         """An argument that is newer than the pickle gets its default."""
         for kind in type(self).__mro__:
             if issubclass(kind, Stratified):
                 for name, argument in inspect.signature(kind.__init__).parameters.items():
                     if argument.default is not argument.empty and not hasattr(self, name):
                         setattr(self, name, argument.default)
-        if contents["nodes"] is not None:
-            self._labels = Labels(contents["nodes"])
-        if contents["start"] is not None:
-            self._solution = contents["start"]
 
     @abstractmethod
     def _read_target(self, y: Any, count: int) -> np.ndarray:

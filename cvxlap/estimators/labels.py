@@ -11,8 +11,11 @@ from cvxlap import ModelError
 from cvxlap.stored import Stored
 
 
-class Labels:
+class Labels(Stored):
     """A graph's nodes, in order."""
+
+    _stored_as = "labels"
+    _not_stored = ("_positions",)
 
     def __init__(self, nodes: list[Hashable]) -> None:
         self.nodes = nodes
@@ -52,16 +55,9 @@ class ByNode(Stored, Mapping[Hashable, Any]):
     """Each node's value. `numpy.asarray` stacks them in the nodes' order."""
 
     _stored_as = "values by node"
-    _rebuilt = ("_labels", "_stacked")
 
     def __init__(self, labels: Labels, stacked: np.ndarray) -> None:
         self._labels, self._stacked = labels, stacked
-
-    def _contents(self) -> dict[str, Any]:
-        return {"nodes": self._labels.nodes, "values": self._stacked}
-
-    def _restore(self, contents: dict[str, Any]) -> None:
-        self._labels, self._stacked = Labels(contents["nodes"]), contents["values"]
 
     def __getitem__(self, node: Hashable) -> Any:
         position = self._labels.find(node)

@@ -47,16 +47,16 @@ class Graph(Stored):
     """A weighted, undirected graph held in arrays, as `product` returns it."""
 
     _stored_as = "graph"
-    _rebuilt = ("arrays", "_node_set")
+    _not_stored = ("arrays", "_node_set")
 
     def __init__(self, arrays: Edges) -> None:
         self.arrays = arrays
 
-    def _contents(self) -> dict[str, Any]:
+    def _stored_contents(self) -> dict[str, Any]:
         edges = self.arrays
         return {"nodes": edges.nodes, "heads": edges.heads, "tails": edges.tails, "weights": edges.weights}
 
-    def _restore(self, contents: dict[str, Any]) -> None:
+    def _restore_contents(self, contents: dict[str, Any]) -> None:
         self.arrays = Edges(**contents)
 
     @property

@@ -55,11 +55,10 @@ def _read_factor(graph: Any, position: int, is_alone: bool) -> Edges:
         if is_alone:
             raise
         raise ModelError(f"In factor {position} of the product: {error}") from None
+    if not factor.nodes and is_alone:
+        raise ModelError("graph has no nodes. If it is a generator, it may be used up: pass a list.")
     if not factor.nodes:
-        name = "graph" if is_alone else f"Factor {position} of the product"
-        raise ModelError(
-            f"{name} has no nodes. Give it one. If it is a generator, it may be used up: pass a list."
-        )
+        raise ModelError(f"Factor {position} of the product has no nodes. Give it one, or leave it out.")
     return factor
 
 

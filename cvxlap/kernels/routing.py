@@ -71,7 +71,7 @@ def _is_low_rank_but_for_one_limit(profile: Profile) -> Array:
 def _is_tall(profile: Profile) -> Array:
     tall = (profile.kinked_rows > profile.columns) & (profile.columns <= TALL_MOST_COLUMNS)
     filled = profile.rows * profile.columns <= TALL_CELLS_A_NONZERO * profile.nonzeros
-    return _is_quadratic_program(profile) & tall & filled
+    return _is_piecewise_quadratic(profile) & tall & filled
 
 
 def _is_small_or_dense(profile: Profile) -> Array:
@@ -83,7 +83,7 @@ def _is_small_or_dense(profile: Profile) -> Array:
     return ~profile.needs_solver & ((unknowns <= DENSE_ALWAYS) | moderate & (filled | better_than_cones))
 
 
-def _is_quadratic_program(profile: Profile) -> Array:
+def _is_piecewise_quadratic(profile: Profile) -> Array:
     return ~profile.needs_solver & (profile.transcendental_rows == 0)
 
 
@@ -97,7 +97,7 @@ ROUTES: list[tuple[type[CompositeRecipe], Callable[[Profile], Array]]] = [
     (LimitedRecipe, _is_low_rank_but_for_one_limit),
     (TallRecipe, _is_tall),
     (DenseRecipe, _is_small_or_dense),
-    (SparseRecipe, _is_quadratic_program),
+    (SparseRecipe, _is_piecewise_quadratic),
     (ConicRecipe, _is_anything),
 ]
 

@@ -112,12 +112,12 @@ class Solution(Stored, Mapping[Hashable, Array]):
     """Each node's array. `numpy.asarray(solution)` stacks them in the nodes' order."""
 
     _stored_as = "solution"
-    _rebuilt = ("_layout", "_x")
+    _not_stored = ("_layout", "_x")
 
     def __init__(self, layout: Layout, x: Array) -> None:
         self._layout, self._x = layout, x
 
-    def _contents(self) -> dict[str, Any]:
+    def _stored_contents(self) -> dict[str, Any]:
         layout = self._layout
         return {
             "nodes": layout.labels,
@@ -126,7 +126,7 @@ class Solution(Stored, Mapping[Hashable, Array]):
             "x": self._x,
         }
 
-    def _restore(self, contents: dict[str, Any]) -> None:
+    def _restore_contents(self, contents: dict[str, Any]) -> None:
         self._layout = Layout(contents["nodes"], contents["shapes"], contents["is_complex"])
         self._x = contents["x"]
 

@@ -173,6 +173,38 @@ def test_a_subclass_keeps_its_class_its_attributes_and_its_cycles(twin):
         assert problem.solve() == pytest.approx(optimum(2))
 
 
+class Slotted(cvxlap.Block):
+    __slots__ = ("tag",)
+
+
+class Forgetful:
+    def __getstate__(self):
+        return {name: value for name, value in vars(self).items() if name != "function"}
+
+
+class Mixed(cvxlap.Block, Forgetful):
+    pass
+
+
+class Careless(StratifiedRegressor):
+    def __setstate__(self, state):
+        vars(self).update(state)
+
+
+@pytest.mark.parametrize("twin", [copy.deepcopy, reloaded])
+def test_subclasses_keep_their_own_ways_of_pickling(twin):
+    slotted, mixed, careless = Slotted(cp.Variable()), Mixed(cp.Variable()), Careless(CHAIN, 0).fit(ROWS, Y)
+    slotted.tag, mixed.function = 7, lambda: None
+    assert twin(slotted).tag == 7 and not hasattr(twin(mixed), "function")
+    assert twin(twin(careless)).score(ROWS, Y) == careless.score(ROWS, Y)
+
+
+def test_format_0_of_a_subclass_with_slots():
+    block = Slotted.__new__(Slotted)
+    block.__setstate__((vars(specimens.block(0)), {"tag": 7}))
+    assert (block.tag, block.shape) == (7, (2,))
+
+
 def test_an_edit_to_a_block_is_still_refused_in_a_copy():
     blocks = [specimens.block(node) for node in range(3)]
     problem = cvxlap.Problem(blocks, CHAIN)

@@ -18,6 +18,8 @@ SMALLEST_POSITIVE = 1e-100
 
 
 class Kind(IntEnum):
+    """The order matters: piecewise, then the smooth functions, then the cones."""
+
     PIECEWISE = 0
     LOGISTIC = 1
     EXPONENTIAL = 2

@@ -42,7 +42,9 @@ class DenseSystem:
         self.stale[nodes] = True
         if self._inverses is not None:
             many_tiny = self._definite and free.shape[1] <= _TINY and len(nodes) >= _MANY
-            self._inverses[nodes] = (_sweep if many_tiny else _masked_inverses)(self.matrices[nodes], free)
+            self._inverses[nodes] = (_gauss_jordan if many_tiny else _masked_inverses)(
+                self.matrices[nodes], free
+            )
         else:
             for node, mask in zip(nodes.tolist(), free, strict=True):
                 self._factors.pop(node, None)
@@ -59,8 +61,8 @@ def _times(matrices: Array, vectors: Array) -> Array:
     )
 
 
-def _sweep(matrices: Array, free: Array) -> Array:
-    """Gauss-Jordan on all matrices at once, which beats a LAPACK call for each. They need no pivoting."""
+def _gauss_jordan(matrices: Array, free: Array) -> Array:
+    """Inverts all matrices at once, which beats a LAPACK call for each. They need no pivoting."""
     free = np.ascontiguousarray(free.T)
     work = np.ascontiguousarray(matrices.transpose(1, 2, 0))
     work *= free[:, None] & free
