@@ -4,36 +4,50 @@ from typing import NamedTuple
 
 
 class Winner(NamedTuple):
-    """A single solve, and the loosest tolerance at which it is accurate. None is the solver's default."""
+    """A single solve, and the loosest tolerance at which it is accurate."""
 
     solver: str
-    tolerance: float | None = None
+    tolerance: float
     remark: str = ""
 
 
 # `python -m benchmarks.suite --search MODEL` prints the line that belongs here.
 FASTEST = {
-    "graphical_lasso": Winner("SCS"),
-    "group_lasso": Winner("SCS"),
-    "mean_deviation": Winner("SCS"),
-    "two_limits": Winner("SCS"),
-    "worst_case_risk": Winner("SCS"),
-    "cvar": Winner("SCS"),
-    "matrix_completion": Winner("SCS"),
-    "correlations": Winner("SCS"),
-    "sparse_logistic": Winner("SCS"),
-    "wide_multinomial": Winner("SCS"),
-    "svm": Winner("SCS"),
-    "inpainting": Winner("SCS"),
-    "batteries": Winner("CLARABEL"),
-    "trading_costs": Winner("CLARABEL"),
-    "turnover_limit": Winner("SCS"),
-    "network_lasso": Winner("SCS"),
-    "fused_graphical_lasso": Winner("SCS"),
-    "total_variation": Winner("CLARABEL"),
-    "trend_filter": Winner("CLARABEL"),
-    "shared_coefficients": Winner("SCS"),
-    "shared_budget": Winner("CLARABEL"),
+    "portfolio()": Winner("SCS", 1e-5),
+    "portfolio(cost=100)": Winner("SCS", 1e-4),
+    "portfolio(varying=True)": Winner("SCS", 1e-5),
+    "portfolio(position_limit=0.1)": Winner("SCS", 1e-5),
+    "covariance()": Winner("SCS", 1e-3),
+    "regression(loss='lasso')": Winner("SCS", 1e-3, "indirect"),
+    "regression(loss='logistic', side=50)": Winner("SCS", 1e-1, "indirect"),
+    "regression(loss='simplex', side=50)": Winner("SCS", 1e-5),
+    "portfolio(revised=True)": Winner("OSQP", 1e-5, "differences"),
+    "linear_programs()": Winner("SCS", 1e-5),
+    "portfolio(assets=300, periods=20, factors=20, leverage_limit=1.6)": Winner("PIQP", 1e-5, "differences"),
+    "portfolio(assets=300, periods=20, factors=20, risk_aversion=0, risk_limit=0.1)": Winner("SCS", 1e-4),
+    "smoothing(nodes=20000)": Winner("PIQP", 1e-4),
+    "portfolio(assets=5, periods=4, factors=2)": Winner("PIQP", 1e-4),
+    "graphical_lasso": Winner("SCS", 1e-3),
+    "group_lasso": Winner("SCS", 1e-4),
+    "mean_deviation": Winner("SCS", 1e-5),
+    "two_limits": Winner("SCS", 1e-6),
+    "worst_case_risk": Winner("SCS", 1e-8),
+    "cvar": Winner("SCS", 1e-5),
+    "matrix_completion": Winner("SCS", 1e-4),
+    "correlations": Winner("SCS", 1e-6),
+    "sparse_logistic": Winner("SCS", 1e-4),
+    "wide_multinomial": Winner("SCS", 1e-5),
+    "svm": Winner("SCS", 1e-4),
+    "inpainting": Winner("SCS", 1e-4),
+    "turnover_limit": Winner("SCS", 1e-5),
+    "network_lasso": Winner("SCS", 1e-5),
+    "fused_graphical_lasso": Winner("SCS", 1e-4),
+    "shared_coefficients": Winner("SCS", 1e-3),
+    "batteries": Winner("CLARABEL", 1e-5),
+    "trading_costs": Winner("CLARABEL", 1e-5),
+    "total_variation": Winner("CLARABEL", 1e-6),
+    "trend_filter": Winner("CLARABEL", 1e-6),
+    "shared_budget": Winner("CLARABEL", 1e-5),
 }
 
 # The best known values.

@@ -10,9 +10,10 @@ from pathlib import Path
 import cvxpy as cp
 import psutil
 
-from benchmarks.harness.case import Case
-from benchmarks.harness.measure import REFUSED, STOPPED
+from benchmarks.harness.case import Case, Contender
+from benchmarks.harness.measure import REFUSED, STOPPED, TOLERANCES
 from benchmarks.harness.race import Race, Row
+from benchmarks.records import Winner
 
 PACKAGES = ("cvxlap", "cvxpy", "osqp", "scs", "clarabel", "piqp", "numpy", "scipy")
 
@@ -70,6 +71,14 @@ def ratio(ours: Row, rival: Row | None) -> str:
     return f"over {times}" if ours.accurate else "slow, both stopped"
 
 
+def _winner(race: Race, best: Contender) -> Winner:
+    """At its loosest accurate tolerance, which only noise can make slower than a tighter one."""
+    tried = [row.contender for row in race.singles if row.accurate]
+    alike = [each for each in tried if (each.solver, each.remark) == (best.solver, best.remark)]
+    loosest = max(each.tolerance or TOLERANCES[each.solver][0] for each in alike)
+    return Winner(best.solver, float(f"{loosest:.0e}"), best.remark)
+
+
 def _summary(race: Race) -> list[object]:
     ours, rival = race.ours, race.rival()
     single = [rival.contender.label, _seconds(rival), _megabytes(rival)] if rival else [""] * 3
@@ -102,10 +111,7 @@ class Report:
         if ours.accurate and (rough := race.fastest(accurate=False)) is not best:
             print(f"- beside one of any accuracy: {rough.seconds / ours.seconds:.3g}x", flush=True)
         if best and self.settings.solvers and not self.settings.quick:
-            winner = best.contender
-            tolerance = f"{winner.tolerance:.0e}" if winner.tolerance else None
-            remark = f', "{winner.remark}"' if winner.remark else ""
-            print(f'- for the record: "{case.key}": Winner("{winner.solver}", {tolerance}{remark}),')
+            print(f'- for the record: "{case.key}": {_winner(race, best.contender)},', flush=True)
         return race
 
     def summarize(self) -> None:
