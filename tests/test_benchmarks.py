@@ -57,6 +57,16 @@ def test_a_wrong_optimal_sets_the_exit_code(monkeypatch):
     assert judge.exit_code == 1
 
 
+def test_a_stopped_rival_neither_meets_nor_misses_a_target_beyond_its_bound(capsys):
+    judge, stopped = report(), row(30, "stopped")
+    judge.settings.quick = False
+    race = Namespace(ours=row(1), singles=[stopped], rival=lambda: stopped)
+    judge.speedup(race, 10)
+    judge.speedup(race, 50, "SCS")
+    met, undecided = capsys.readouterr().out.splitlines()[-2:]
+    assert met.startswith("- met") and undecided.startswith("- undecided") and "over 30x" in met
+
+
 def test_every_field_model_is_in_the_suite_and_on_record():
     assert set(field.BUILDERS) <= set(suite.MODELS) & set(records.OPTIMA) & set(records.FASTEST)
 

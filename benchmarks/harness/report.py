@@ -143,10 +143,14 @@ class Report:
         if rival := min(filter(None, rows), key=lambda row: row.seconds, default=None):
             times = rival.seconds / race.ours.seconds
             claim = f"at least {factor}x faster than {solver or 'the fastest single solve'}"
-            measured = f"{'' if rival.finished else 'over '}{times:.3g}x"
-            self.target(claim, measured, race.ours.accurate and times >= factor)
+            measured = f"{times:.3g}x" if rival.finished else ratio(race.ours, rival)
+            if race.ours.accurate and not rival.finished and times < factor:
+                print(f"- undecided: {claim} ({measured}). Raise --time-limit.", flush=True)
+            else:
+                self.target(claim, measured, race.ours.accurate and times >= factor)
 
 
 def _eligible(race: Race, solver: str) -> list[Row]:
-    rows = [row for row in race.singles if row.contender.solver == solver and row.finished]
-    return [row for row in rows if row.accurate or row.contender.tolerance is None]
+    rows = [row for row in race.singles if row.contender.solver == solver]
+    finished = [row for row in rows if row.accurate or (row.finished and row.contender.tolerance is None)]
+    return finished or [row for row in rows if row.status == STOPPED]

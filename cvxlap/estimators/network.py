@@ -1,6 +1,7 @@
 """The graph as an estimator sees it: which nodes have data, and what the others get."""
 
 from collections.abc import Hashable
+from operator import itemgetter
 from typing import Any, cast
 
 import numpy as np
@@ -20,10 +21,11 @@ def read_network(graph: Any) -> tuple[Labels, sp.csr_array]:
     read = product(graph)  # Of one factor, so each node is a tuple of one label.
     labels = [cast(tuple[Hashable], node)[0] for node in read.nodes]
     position = {node: at for at, node in enumerate(read.nodes)}
-    heads, tails, weights = list(zip(*read.edges, strict=True)) or ((), (), ())
-    if any(isinstance(weight, np.ndarray) and weight.ndim for weight in weights):
+    edges = read.edges
+    weights = list(map(itemgetter(2), edges))
+    if np.ndarray in set(map(type, weights)) and any(map(np.ndim, weights)):
         raise ModelError("An estimator takes one number as an edge's weight. For arrays, use cvxlap.Problem.")
-    ends = [np.fromiter(map(position.__getitem__, end), np.intp, len(end)) for end in (heads, tails)]
+    ends = [np.fromiter(map(position.__getitem__, map(itemgetter(end), edges)), np.intp) for end in (0, 1)]
     one_way = sp.csr_array((np.array(weights, float), tuple(ends)), (len(read), len(read)))
     adjacency = one_way + one_way.T
     adjacency.eliminate_zeros()
