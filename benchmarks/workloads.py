@@ -5,10 +5,18 @@ trusting the code that produced it.
 """
 
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.special import expit
+
+
+class Workload(Protocol):
+    """A model's data, which can judge an answer."""
+
+    def objective(self, answer: np.ndarray, /) -> float: ...
+    def violation(self, answer: np.ndarray, /) -> float: ...
 
 
 def chain_laplacian(nodes: int) -> sp.csr_array:
@@ -252,6 +260,3 @@ def smoothing(nodes: int = 10_000, entries: int = 5, seed: int = 0) -> Smoothing
     rng = np.random.default_rng(seed)
     waves = np.sin(np.outer(np.linspace(0, 1, nodes), rng.uniform(5, 30, entries)))
     return Smoothing(waves + rng.normal(size=waves.shape), chain_laplacian(nodes))
-
-
-Workload = Portfolio | Covariance | Regression | LinearPrograms | Smoothing

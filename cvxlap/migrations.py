@@ -80,7 +80,6 @@ def from_format_0(stored_as: str, state: Any) -> tuple[State, State]:
 
 def _problem(attributes: State) -> State:
     nodes, engine, forms = (attributes.pop(name) for name in ("_nodes", "_engine", "_plain"))
-    del attributes["_coupling"]
     result = None
     if engine.result is not None:
         result = {name: getattr(engine.result, name) for name in ("status", "value", "history", "stats")}
@@ -112,19 +111,12 @@ def _solution(attributes: State) -> State:
 
 
 def _graph(attributes: State) -> State:
-    attributes.pop("_node_set", None)
     edges = attributes.pop("arrays")
     return {name: getattr(edges, name) for name in ("nodes", "heads", "tails", "weights")}
-
-
-def _labels(attributes: State) -> State:
-    attributes.pop("_positions", None)
-    return {}
 
 
 _CONTENTS: dict[str, Callable[[State], State]] = {
     "penalty": _penalty,
     "solution": _solution,
     "graph": _graph,
-    "labels": _labels,
 }

@@ -40,9 +40,9 @@ class Problem(Stored):
         if graph is not None and laplacian is not None:
             raise ModelError("Give graph or laplacian, not both.")
         self.strength = strength
-        nodes, positional = read_blocks(blocks)
+        nodes = read_blocks(blocks)
         if laplacian is None:
-            edges = read_graph(graph, nodes.labels, positional=positional)
+            edges = read_graph(graph, nodes.labels, positional=isinstance(nodes.labels, range))
             nodes, coupling = replace(nodes, labels=edges.nodes), from_edges(edges, nodes.shapes)
         else:
             coupling = from_laplacian(laplacian, nodes.shapes, nodes.labels)

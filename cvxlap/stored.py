@@ -42,9 +42,11 @@ class Stored:
         return copyreg.__newobj__, (type(self),), self.__getstate__()  # type: ignore[attr-defined]
 
     def __getstate__(self) -> dict[str, Any]:
-        inherited = flat_state(super().__getstate__())
-        attributes = {name: value for name, value in inherited.items() if name not in self._not_stored}
+        attributes = self._without_machinery(flat_state(super().__getstate__()))
         return attributes | {_CONTENTS: (FORMAT, self._stored_contents())}
+
+    def _without_machinery(self, attributes: dict[str, Any]) -> dict[str, Any]:
+        return {name: value for name, value in attributes.items() if name not in self._not_stored}
 
     def __setstate__(self, state: Any) -> None:
         if isinstance(state, dict) and _CONTENTS in state:
@@ -53,6 +55,7 @@ class Stored:
             _refuse_newer(number)
         else:
             attributes, contents = from_format_0(self._stored_as, state)
+            attributes = self._without_machinery(attributes)
         if inherited := getattr(super(), "__setstate__", None):
             inherited(attributes)
         else:

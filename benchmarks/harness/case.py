@@ -4,20 +4,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from inspect import signature
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from benchmarks.records import FASTEST, OPTIMA
+from benchmarks.workloads import Workload
 
 CVXLAP = "cvxlap"
-
-
-class Workload(Protocol):
-    """A model's data, which can judge an answer."""
-
-    def objective(self, answer: np.ndarray, /) -> float: ...
-    def violation(self, answer: np.ndarray, /) -> float: ...
 
 
 @dataclass(frozen=True)

@@ -165,10 +165,8 @@ class Plan:
         if not self._parts:
             return 0.0
         z, y = (np.zeros(total) for total in self._sizes.sum(axis=0))
-        # The details of the opaque parts come last, and hold nothing to write.
-        for part, (_, (columns, rows, entries)), found in zip(
-            self._parts, self._places, details, strict=False
-        ):
+        own = details[: len(self._parts)]  # Those of the opaque parts come last, and hold nothing to write.
+        for part, (_, (columns, rows, entries)), found in zip(self._parts, self._places, own, strict=True):
             if found is None:
                 z[self._entry_columns[entries]] = x[_entries(self._offsets, part.nodes)]
             else:

@@ -47,7 +47,9 @@ class Nodes:
             return Engine(layout, [source], {}, self.convex, memory)
         sources = [_source(model, np.array([at]), self.shapes[at]) for at, model in self.written.items()]
         opaque = {
-            at: partial(_recipe, block, at) for at, block in enumerate(self.blocks) if at not in self.written
+            at: partial(_recipe, block, at)
+            for at, block in enumerate(self.blocks)
+            if not isinstance(block, Block)
         }
         if opaque and is_complex:
             raise ModelError(
@@ -65,16 +67,15 @@ class Nodes:
                 raise source.fault("the block was edited after the Problem was made. Make a new Problem.")
 
 
-def read_blocks(blocks: Any) -> tuple[Nodes, bool]:
-    """Also says whether the labels are only positions."""
+def read_blocks(blocks: Any) -> Nodes:
+    """The labels are a range if the user gave none."""
     if hasattr(blocks, "iloc") and blocks.ndim == 1 and blocks.index.is_unique:  # A pandas Series.
         blocks = dict(blocks.items())
     if isinstance(blocks, Stack):
         count, *shape = blocks.variable.shape
-        nodes = Nodes(
+        return Nodes(
             blocks, blocks.nodes or range(count), [tuple(shape)] * count, True, {0: _written(blocks)}
         )
-        return nodes, blocks.nodes is None
     if not isinstance(blocks, Iterable) or isinstance(blocks, set | str | cp.Expression):
         raise ModelError("blocks must be a sequence of blocks, a mapping from node to block, or a Stack.")
     listed = list(blocks.values() if isinstance(blocks, Mapping) else blocks)
@@ -89,9 +90,7 @@ def read_blocks(blocks: Any) -> tuple[Nodes, bool]:
             raise ModelError(f"Node {label!r} is a {type(block).__name__}, not a block. {remedy}")
     convex = all(getattr(block, "convex", True) for block in listed)
     written = {at: _written(block) for at, block in enumerate(listed) if isinstance(block, Block)}
-    return Nodes(listed, labels, [block.shape for block in listed], convex, written), isinstance(
-        labels, range
-    )
+    return Nodes(listed, labels, [block.shape for block in listed], convex, written)
 
 
 def check_sources(sources: Iterable[Source], layout: Layout) -> None:
@@ -123,7 +122,7 @@ def _source(written: Written, nodes: Array, shape: tuple[int, ...]) -> Source:
     return Source(objective, constraints, [variable], nodes, index.ravel(), owner)
 
 
-def _recipe(block: Any, node: int, solver: SolverChoice) -> Recipe:
+def _recipe(block: ProxBlock | DeferredBlock, node: int, solver: SolverChoice) -> Recipe:
     if isinstance(block, ProxBlock):
         return CallbackRecipe(node, block.shape, block.prox, block.value)
     return DeferredRecipe(partial(_deferred_source, block, node), solver)

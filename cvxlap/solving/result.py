@@ -33,8 +33,9 @@ class Memory:
                 "value": last.value,
                 "history": last.history,
                 "stats": last.stats,
+                "has_solution": last.end is not None,
+                "checksum": self.checksum,
             }
-            result |= {"has_solution": last.end is not None, "checksum": self.checksum}
         return {"result": result, "start": self.start and self.start._asdict()}
 
     @classmethod

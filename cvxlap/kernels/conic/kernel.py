@@ -31,11 +31,9 @@ class ConicRecipe(CompositeRecipe):
         # A semidefinite cone ties all its rows together, so few nonzeros can be a lot of work.
         work = profile.nonzeros + profile.cross_terms + profile.semidefinite_rows**2 / 2
         work = np.where(profile.integer, np.inf, work)[owners]
-        yield from owners[work > _BATCH_NONZEROS, None]
-        small, filled = (
-            owners[work <= _BATCH_NONZEROS],
-            np.cumsum(work[work <= _BATCH_NONZEROS]) // _BATCH_NONZEROS,
-        )
+        shares = work <= _BATCH_NONZEROS
+        yield from owners[~shares, None]
+        small, filled = owners[shares], np.cumsum(work[shares]) // _BATCH_NONZEROS
         if len(small):
             yield from np.split(small, np.flatnonzero(np.diff(filled)) + 1)
 
