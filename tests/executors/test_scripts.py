@@ -44,6 +44,7 @@ def output(process):
 
 
 INTERRUPTED = """
+import gc
 from clusters import local_cluster
 
 def slow():
@@ -51,6 +52,7 @@ def slow():
     time.sleep(0.1)
 
 with local_cluster(processes=False) as client:
+    gc.disable()  # Python drops a Ctrl-C that lands in the callback that Dask gives the collector.
     for choice in ("serial", "threads", "processes", client):
         executor = make_executor(choice, 2)
         try:
