@@ -57,6 +57,14 @@ def test_a_wrong_optimal_sets_the_exit_code(monkeypatch):
     assert judge.exit_code == 1
 
 
+def test_a_case_that_ran_alone_still_gets_its_rival():
+    case, judge = portfolio.case(assets=5, periods=3, factors=1), report()
+    alone = replace(case, singles=[])
+    assert not judge.race(alone).singles
+    raced = judge.race(case)
+    assert raced.singles and judge.race(case) is judge.race(alone) is raced
+
+
 def test_a_stopped_rival_neither_meets_nor_misses_a_target_beyond_its_bound(capsys):
     judge, stopped = report(), row(30, "stopped")
     judge.settings.quick = False

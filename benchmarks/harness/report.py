@@ -96,9 +96,10 @@ class Report:
         print(machine(), flush=True)
 
     def race(self, case: Case) -> Race:
-        """A case that has run already does not run again."""
-        if case.key in self._races:
-            return self._races[case.key]
+        """A case that has run already does not run again, unless it ran without its single solves."""
+        known = self._races.get(case.key)
+        if known and (known.case.singles or not case.singles):
+            return known
         race = self._races[case.key] = Race(case, self.settings)
         header = "Solver", "Seconds", "Peak MB", "Objective gap", "Violation", "Accurate", "Iterations"
         print_table(case.name, (*header, "Kernels"), map(_cells, [race.ours, *race.singles]))
