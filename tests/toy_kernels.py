@@ -128,11 +128,13 @@ def blas_threads():
 def give_blas_threads_afterwards(count, marker):
     """Once this worker is idle, as if its machine had that many cores. `marker` then exists."""
 
-    def give():
-        eventually(lambda: not guards._solves)
-        with guards._lock:
+    def gave_if_idle():
+        with guards._lock:  # Throughout, since another worker in this process may begin to answer.
+            if guards._solves:
+                return False
             threadpool_limits(count, "blas")
-        if count in blas_threads():
-            marker.touch()
+            if count in blas_threads():
+                marker.touch()
+            return True
 
-    threading.Thread(target=give).start()
+    threading.Thread(target=eventually, args=(gave_if_idle,)).start()
