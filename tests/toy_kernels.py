@@ -10,9 +10,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import OpenBLASController, threadpool_info, threadpool_limits
 
-from cvxlap.executors import guards
 from cvxlap.kernels.base import Kernel, Outcome, Part, Recipe
 
 SIZE = 3
@@ -125,16 +124,18 @@ def blas_threads():
     return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
 
-def give_blas_threads_afterwards(count, marker):
-    """Once this worker is idle, as if its machine had that many cores. `marker` then exists."""
+class BlasQuestion:
+    """A worker unpickles it before it answers, and then has three BLAS threads, however few its cores."""
 
-    def gave_if_idle():
-        with guards._lock:  # Throughout, since another worker in this process may begin to answer.
-            if guards._solves:
-                return False
-            threadpool_limits(count, "blas")
-            if count in blas_threads():
-                marker.touch()
-            return True
+    def __reduce__(self):
+        return _blas_threads_before_and_during, ()
 
-    threading.Thread(target=eventually, args=(gave_if_idle,)).start()
+
+def _blas_threads_before_and_during():
+    # From threadpoolctl 3.8, the thread that sets a limit owns it, and any other's setting is ignored.
+    disown = getattr(OpenBLASController, "clear_controlling_thread", lambda force: None)
+    disown(force=True)
+    threadpool_limits(3, "blas")
+    disown(force=True)
+    before = blas_threads()
+    return lambda kernel: (before, blas_threads())

@@ -14,12 +14,11 @@ from threadpoolctl import threadpool_limits
 from toy_kernels import (
     SIZE,
     At,
+    BlasQuestion,
     Toy,
     blas_threads,
     check_sweep,
-    eventually,
     facts,
-    give_blas_threads_afterwards,
     throw,
     toy_parts,
 )
@@ -147,16 +146,13 @@ class TestRemoteExecutors:
             check_sweep(executor, parts)
             assert (facts(executor, "said"), facts(executor, "calls")) == ([value], [calls])
 
-    def test_blas_has_one_thread(self, executor, tmp_path):
-        widen = At("start", partial(give_blas_threads_afterwards, 3, tmp_path / "given"))
+    def test_blas_has_one_thread(self, executor):
         parts = toy_parts(1, At("prox", blas_threads))
+        executor.load(parts)
         with threadpool_limits():  # A worker may be a thread of this process.
-            executor.load(toy_parts(1, widen))
-            eventually((tmp_path / "given").exists)
-            pids = facts(executor, "pid")
-            executor.load(parts)
+            ((before, during),) = executor._ask(BlasQuestion())
             check_sweep(executor, parts)
-            assert (facts(executor, "said"), facts(executor, "pid")) == ([{1}], pids)
+            assert 3 in before and [during] == facts(executor, "said") == [{1}]
 
     def test_parts_are_placed_by_cost(self, executor):
         parts = toy_parts(4, At("prox", lambda: (os.getpid(), threading.get_ident())))
