@@ -1,0 +1,111 @@
+"""Puts one seed's model through its solves."""
+
+import time
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import cvxpy as cp
+import numpy as np
+
+from benchmarks.accuracy.cases import Step, draw
+from benchmarks.accuracy.judging import judge, judge_point
+from benchmarks.accuracy.model import Model
+from benchmarks.accuracy.reference import Reference, find_reference
+
+TIME_LIMIT = 10.0
+PATH_FACTORS = (10, 1e-3, 1, 0.1)
+"""The strengths of a path, over the one that is judged."""
+
+Kind = Literal["ok", "wrong", "error", "status", "skipped"]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    kind: Kind
+    """Wrong is a false `optimal`, status is any other status, and skipped means no reference."""
+    seed: int
+    step: str
+    description: str
+    detail: str
+    sweeps: int | None = None
+    kernels: tuple[str, ...] = ()
+    seconds: float = 0.0
+
+    @property
+    def failed(self) -> bool:
+        return self.kind not in ("ok", "skipped")
+
+    def __str__(self) -> str:
+        effort = [] if self.sweeps is None else [f"{self.sweeps} sweeps", "+".join(self.kernels)]
+        tail = "" if self.kind == "skipped" else f" [{', '.join([*effort, f'{self.seconds:.1f} s'])}]"
+        return f"{self.kind.upper()} seed {self.seed} {self.step} {self.description}: {self.detail}{tail}"
+
+
+@dataclass(frozen=True)
+class Answer:
+    status: str
+    value: float
+    sweeps: int
+    kernels: tuple[str, ...]
+    path_point: np.ndarray | None = None
+    """A path leaves the variables alone, and returns only the coupled entries."""
+
+
+def trial(seed: int, time_limit: float = TIME_LIMIT, **options: Any) -> Iterator[Verdict]:
+    """A verdict for each solve, up to the first that cannot be judged. The options go to `solve`."""
+    case = draw(seed)
+    model = Model(case, case.steps[0])
+    options = {"executor": "serial", "time_limit": time_limit, **options}
+    for step in case.steps:
+        with warnings.catch_warnings(action="ignore"):
+            verdict = _try_step(seed, model, step, options)
+        yield verdict
+        if verdict.kind not in ("ok", "wrong"):
+            return
+
+
+def _try_step(seed: int, model: Model, step: Step, options: dict[str, Any]) -> Verdict:
+    label = (seed, step.name, f"strength={step.strength:.3g} {model.case.description}")
+    reference = find_reference(model.case, step)
+    if reference is None:
+        return Verdict("skipped", *label, "no accurate reference")
+    model.move_to(step)
+    began = time.perf_counter()
+    try:
+        answer = _solve(model, step, options)
+    except Exception as error:
+        message = f"{type(error).__name__}: {' '.join(str(error).split())[:160]}"
+        return Verdict("error", *label, message, seconds=time.perf_counter() - began)
+    seconds = time.perf_counter() - began
+    effort = (answer.sweeps, answer.kernels, seconds)
+    gap = f"gap {(answer.value - reference.value) / reference.size:.1e}"
+    if answer.status != cp.OPTIMAL:
+        clock = " (clock)" if answer.status == cp.USER_LIMIT and seconds >= options["time_limit"] else ""
+        return Verdict("status", *label, f"{answer.status}{clock}, {gap}", *effort)
+    faults = _faults(model, answer, reference)
+    return Verdict("wrong" if faults else "ok", *label, "; ".join(faults) or gap, *effort)
+
+
+def _solve(model: Model, step: Step, options: dict[str, Any]) -> Answer:
+    problem = model.problem()
+    if isinstance(problem, cp.Problem):
+        value = problem.solve(method="cvxlap", **options)
+        stats = problem.solver_stats.extra_stats
+    elif step.name == "path":
+        path = problem.path([step.strength * factor for factor in PATH_FACTORS], **options)
+        at, kernels = PATH_FACTORS.index(1), tuple(problem.solver_stats.kernels)
+        point = np.asarray(path.solutions[at])
+        return Answer(path.statuses[at], path.values[at], int(path.num_iters[at]), kernels, point)
+    else:
+        value, stats = problem.solve(**options), problem.solver_stats
+    return Answer(problem.status, value, stats.num_iters, tuple(stats.kernels))
+
+
+def _faults(model: Model, answer: Answer, reference: Reference) -> list[str]:
+    if answer.path_point is not None:
+        if model.private:  # Without their values, the expressions cannot be evaluated.
+            return judge_point(model, answer.path_point, answer.value, reference)
+        model.x = answer.path_point
+    return judge(model, answer.value, reference)

@@ -1,0 +1,145 @@
+"""The accuracy run: its references are right, its judge can fail, and its command counts what it finds."""
+
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from benchmarks.accuracy import Model, Verdict, command, draw, find_reference, judge, measures, trial
+from benchmarks.accuracy.cases import Case, Step
+from benchmarks.accuracy.families.family import Family
+from benchmarks.accuracy.graphs import from_edges
+
+UNITS = np.array([1e6, 1e-6])
+SOLUTION = np.array([[2, 0], [3, 0], [3, 0], [3, 0]]) * UNITS
+
+
+@pytest.fixture(scope="module")
+def case():
+    """Two entries, twelve decades apart. The small one is held at zero, and two nodes hang on a weak edge."""
+
+    def node(index, x, target):
+        return (0 if target is None else cp.sum_squares(x / UNITS - target)), [x >= 0]
+
+    data = [np.array([1.0, -1.0]), np.array([4.0, -1.0]), np.zeros(0), np.zeros(0)]
+    family = Family(
+        name="toy",
+        nodes=4,
+        shape=(2,),
+        data=data,
+        change=None,
+        node=node,
+        cost_unit=1,
+        entry_unit=UNITS,
+        unique_if_connected=True,
+    )
+    edges = [(i, i + 1, weight / UNITS**2) for i, weight in enumerate([1, 1e-9, 1])]
+    return Case(family, from_edges("chain", 4, edges), "blocks", [Step("cold", data, 2.0)])
+
+
+@pytest.fixture(scope="module")
+def reference(case):
+    return find_reference(case, case.steps[0])
+
+
+def faults(case, reference, shift=0.0, misreport=0.0):
+    """What the judge says of the solution, once it is shifted in natural units."""
+    model = Model(case, case.steps[0])
+    model.x = SOLUTION + shift * UNITS
+    reported = measures.objective(model)[0] * (1 + misreport)
+    return [fault.split()[0] for fault in judge(model, reported, reference)]
+
+
+def test_the_reference_is_exact_across_units_and_weak_edges(reference):
+    assert reference.exact
+    assert reference.value == pytest.approx(5, rel=1e-12)
+    assert reference.x / UNITS == pytest.approx(SOLUTION / UNITS, abs=1e-8)
+
+
+def test_the_solution_passes(case, reference):
+    assert faults(case, reference) == []
+    assert faults(case, reference, shift=np.array([1e-4, -1e-9]), misreport=1e-8) == []
+
+
+def test_a_perturbed_answer_is_caught(case, reference):
+    assert faults(case, reference, shift=np.array([2.5e-3, 0])) == ["objective"]
+
+
+@pytest.mark.parametrize("entry", [0, 1])
+def test_a_shift_that_the_objective_cannot_see_is_caught(case, reference, entry):
+    shift = np.zeros((4, 2))
+    shift[2:, entry] = 1e-2
+    assert faults(case, reference, shift) == ["solution"]
+
+
+def test_an_infeasible_answer_is_caught_in_its_own_units(case, reference):
+    shift = np.zeros((4, 2))
+    shift[2:, 1] = -1e-5
+    assert faults(case, reference, shift) == ["violation"]
+
+
+@pytest.mark.parametrize("misreport", [1e-5, -1e-5, np.nan])
+def test_a_misreported_value_is_caught(case, reference, misreport):
+    assert faults(case, reference, misreport=misreport) == ["reported"]
+
+
+def test_a_missing_answer_is_caught(case, reference):
+    assert judge(Model(case, case.steps[0]), 5.0, reference)
+    assert faults(case, reference, shift=np.nan)
+
+
+def test_a_poor_reference_convicts_nobody(case, reference):
+    poor = replace(reference, x=1.1 * reference.x, exact=False)
+    assert faults(case, replace(poor, value=5.1)) == []
+    assert faults(case, replace(poor, value=5 - 1e-8, spread=0.1)) == []
+    assert faults(case, replace(poor, value=5 - 1e-8, doubt=1e-7)) == []
+    assert faults(case, replace(poor, value=5 - 1e-8)) == ["solution"]
+
+
+def test_a_seed_always_draws_the_same_case():
+    for seed in range(100):
+        first, second = draw(seed), draw(seed)
+        assert first.description == second.description
+        assert np.array_equal(first.steps[-1].data[0], second.steps[-1].data[0])
+
+
+def test_a_trial_reports_other_statuses_and_errors():
+    assert [verdict.kind for verdict in trial(0, max_iters=1)] == ["status"]
+    assert [verdict.kind for verdict in trial(0, algorithm="none such")] == ["error"]
+
+
+@pytest.mark.parametrize(
+    ("kinds", "code", "totals"),
+    [
+        (["skipped"], 0, "0 wrong optimal, 0 errors, 0 other status, 1 skipped"),
+        (["wrong"], 1, "1 wrong optimal, 0 errors, 0 other status, 0 skipped"),
+        (["error"], 1, "0 wrong optimal, 1 errors, 0 other status, 0 skipped"),
+        (["status"], 0, "0 wrong optimal, 0 errors, 1 other status, 0 skipped"),
+        (["status", "status"], 1, "0 wrong optimal, 0 errors, 2 other status, 0 skipped"),
+    ],
+)
+def test_the_exit_code_follows_the_totals(monkeypatch, capsys, kinds, code, totals):
+    def run(seed, time_limit):
+        return [Verdict(kinds[seed] if seed < len(kinds) else "ok", seed, "cold", "toy", "", sweeps=3)]
+
+    monkeypatch.setattr(command, "_run", run)
+    assert command.main(["0", "200"]) == code
+    assert f"200 tried, {totals}; sweeps: median 3" in capsys.readouterr().out
+
+
+def test_the_command_runs():
+    arguments = ["0", "2", "--verbose", "--workers", "2", "--only", r"^regression\(ls,standard"]
+    run = subprocess.run(
+        [sys.executable, "-m", "benchmarks.accuracy", *arguments],
+        cwd=Path(__file__).parents[1],
+        capture_output=True,
+        text=True,
+    )
+    assert run.returncode == 0, run.stdout + run.stderr
+    *solves, totals = run.stdout.splitlines()
+    assert totals.startswith("2 tried, 0 wrong optimal, 0 errors")
+    assert solves and all(line.startswith("OK seed") and "regression(ls,standard" in line for line in solves)
