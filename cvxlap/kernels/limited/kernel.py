@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cvxlap.arrays import Array
+from cvxlap.kernels.backoff import Backoff
 from cvxlap.kernels.base import Kernel, SolverChoice
 from cvxlap.kernels.composite.equilibration import equilibrate
 from cvxlap.kernels.composite.kernel import CompositeKernel, CompositeRecipe
@@ -79,7 +80,7 @@ class _LimitedKernel(CompositeKernel):
         self._lagrangian = _Lagrangian(self._relaxation, self._lagrangian) if fits else None
         self._weights: tuple[Array, Array] | None = None
         self._last: tuple[Array, Array, Array] | None = None
-        self._turns = self._misses = 0
+        self._backoff = Backoff()
         vars(self).pop("_reserve", None)
 
     @cached_property
@@ -87,13 +88,13 @@ class _LimitedKernel(CompositeKernel):
         return ConicKernel(self._model, SolverChoice())
 
     def minimize(self, weight: Array, pull: Array, tolerance: float) -> tuple[Array, float, float]:
-        self._turns, self._last = self._turns + 1, None
-        if self._lagrangian is not None and self._turns % 2**self._misses == 0:
+        self._last = None
+        if self._lagrangian is not None and self._backoff.due():
             with suppress(UnsettledError):
                 found = self._by_multipliers(self._lagrangian, weight, pull, tolerance)
-                self._misses = 0
+                self._backoff.record(True)
                 return found
-            self._misses += 1
+            self._backoff.record(False)
         return self._reserve.minimize(weight, pull, tolerance)
 
     def _by_multipliers(

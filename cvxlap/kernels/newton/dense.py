@@ -73,7 +73,7 @@ class DenseSteps(StepSolver):
         self._diagonal[:, : self.saddle.width] += self.curvature
 
     def step(self, at: Linearization, evaluation: Evaluation, nodes: Array) -> tuple[Array, Array]:
-        w, stuck = pivot(self._system, at, nodes, self._pivots)
+        w, _, stuck = pivot(self._system, at, nodes, self._pivots)
         smooth, width = self.saddle.smooth, self.saddle.width
         if not smooth.quadratic:
             move = w - at.w

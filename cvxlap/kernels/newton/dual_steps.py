@@ -59,13 +59,16 @@ class DualSteps(StepSolver):
         """Follow a new target. Also gives the nodes that did not settle. The residual is left stale."""
         (target, _, y, residual), curvature, rows = start, self.full_curvature, self.saddle.dualized
         z, count = self._columns.prox(target, curvature), len(y)
-        going = nodes if y.size else nodes[:0]
+        going, stuck = nodes if y.size else nodes[:0], nodes[:0]
         if len(going):
             rung, residual = self._columns.rungs(z), residual - rows.forward(z - start.z)
         for _ in range(_NEWTON_STEPS if len(going) else 0):
             self._update_schur((rung & 1) == 0, going)
-            aim, _ = pivot(self._schur, Linearization(self.duals, y, residual, noise), going, 50)
-            move = aim - y
+            aim, move, unsettled = pivot(
+                self._schur, Linearization(self.duals, y, residual, noise), going, 50
+            )
+            if len(unsettled):
+                stuck = np.union1d(stuck, unsettled)
             shift = rows.backward(move)
             aimed = target - shift / curvature
             trial = self._columns.prox(aimed, curvature)
@@ -84,7 +87,7 @@ class DualSteps(StepSolver):
                 aimed, trial_rung = target - length * shift / curvature, self._columns.rungs(trial)
             residual = residual + self._compliance * move - rows.forward(trial - z)
             y, z, target, rung = aim, trial, aimed, trial_rung
-        return DualPoint(target, z, y, residual), going
+        return DualPoint(target, z, y, residual), np.concatenate([stuck, going])
 
     def _update_schur(self, free: Array, nodes: Array) -> None:
         """Keep `rows @ diag(free / curvature) @ rows.T + compliance` current at these nodes."""

@@ -12,6 +12,8 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from cvxlap.arrays import Array, norm
+from cvxlap.errors import BlockError, NoSolutionError
+from cvxlap.kernels.backoff import Backoff
 from cvxlap.kernels.base import Kernel, SolverChoice
 from cvxlap.kernels.composite.equilibration import equilibrate, typical_length
 from cvxlap.kernels.composite.kernel import CompositeKernel
@@ -23,8 +25,10 @@ from cvxlap.kernels.newton.saddle import Evaluation, Saddle, Terms
 
 _ROUNDING = 1e-14
 FEASIBILITY = 1e-10
-_QP_STEPS, _SMOOTH_STEPS = 8, 60
+_QP_STEPS, _SMOOTH_STEPS = 10, 60
 _SLOW = 0.05
+# A QP's step is exact but for its damping. If it is slow, damping shifts this fast between columns and duals.
+_TILT, _STEEPEST_TILT = 1e2, 1e8
 _TINY = 1e-150
 RIGID = np.finfo(float).max
 
@@ -63,6 +67,8 @@ class StepSolver(ABC):
 class _Assessment(NamedTuple):
     error: Array
     met: Array
+    rows_lag: Array
+    """The duals' conditions are further from their tolerance than the columns' are."""
 
 
 class NewtonKernel(CompositeKernel):
@@ -76,6 +82,8 @@ class NewtonKernel(CompositeKernel):
         self._solver = solver(saddle)
         self._length = typical_length(self._model)[:, None]
         self._prepared_for: Array | None = None
+        self._backoff, self._solvable = Backoff(saddle.shape[0]), False
+        self._reserve: tuple[Array, ConicKernel] | None = None
         start = np.zeros(saddle.shape)
         if isinstance(previous, NewtonKernel) and previous._w.shape == saddle.shape:
             start = previous._w.copy()
@@ -86,6 +94,7 @@ class NewtonKernel(CompositeKernel):
     def reprice(self, model: Composite) -> None:
         self._model = replace(self._model, linear=model.linear * self._column_scale, constant=model.constant)
         self._saddle.reprice(self._model)
+        self._reserve, self._solvable = None, False
         self._move_to(self._w)
 
     def terms(self) -> Terms:
@@ -119,11 +128,20 @@ class NewtonKernel(CompositeKernel):
             self._prepare(weight)
         self._rescued: tuple[Array, Array] | None = None
         with np.errstate(over="ignore", invalid="ignore"):
-            error, met = self._iterate(np.flatnonzero(~saddle.contradictory), tolerance)
+            error, met, _ = self._iterate(
+                np.flatnonzero(self._backoff.due() & ~saddle.contradictory), tolerance
+            )
+            if not (self._rescues or met.all()):
+                raise UnsettledError
+            self._backoff.record(met)
             if not met.all():
-                if not self._rescues:
-                    raise UnsettledError
-                error[~met] = self._rescue(np.flatnonzero(~met), weight, pull, tolerance)
+                try:
+                    error[~met] = self._rescue(np.flatnonzero(~met), weight, pull, tolerance)
+                except (BlockError, NoSolutionError):
+                    # No proximal term takes away a solution, so the last step stands, with its error.
+                    if not self._solvable:
+                        raise
+        self._solvable = True
         z = saddle.columns.flat(self._z())
         at = self._evaluation
         value = saddle.value(z, at.dualized_arguments) + saddle.smooth.value(at.smooth)
@@ -142,14 +160,19 @@ class NewtonKernel(CompositeKernel):
         self._stiffness = np.maximum(
             line_maxima(curvature), force / np.where(self._length > 0, self._length, np.inf)
         )
-        damping = solver.damping(curvature, solver.regularization * self._stiffness)
-        self._is_damped = bool(damping.any())
-        solver.set_diagonal(
-            self._weight_by_slot + damping, (saddle.delta == 0) * solver.regularization / self._stiffness
-        )
+        self._damp(np.ones_like(self._stiffness))
         self._measure_curvature()
         self._noise = _ROUNDING * self._scales()
         self._prepared_for = weight
+
+    def _damp(self, tilt: Array) -> None:
+        """A node's tilt multiplies its columns' damping and divides its duals', so conditioning is kept."""
+        solver, stiffness = self._solver, tilt * self._stiffness
+        damping = solver.damping(solver.curvature + self._weight_by_slot, solver.regularization * stiffness)
+        self._tilt, self._is_damped = tilt, bool(damping.any())
+        solver.set_diagonal(
+            self._weight_by_slot + damping, (self._saddle.delta == 0) * solver.regularization / stiffness
+        )
 
     def _measure_curvature(self) -> None:
         # Near its edge a logarithm's curvature is huge only locally, and must not excuse a large residual.
@@ -163,7 +186,9 @@ class NewtonKernel(CompositeKernel):
         quadratic, outside = saddle.smooth.quadratic, saddle.smooth.outside(self._evaluation.smooth)
         if len(outside):
             nodes = np.setdiff1d(nodes, outside)
-        error = np.ones(saddle.shape[0])
+        if not len(nodes):
+            return self._assess(residual, tolerance)
+        error = np.full(saddle.shape[0], np.inf)
         for _ in range(_QP_STEPS if quadratic else _SMOOTH_STEPS):
             at = Linearization(saddle.stairs, self._w, residual, self._noise)
             w, stuck = self._solver.step(at, self._evaluation, nodes)
@@ -173,7 +198,6 @@ class NewtonKernel(CompositeKernel):
             self._move_to(w)
             residual = self._residual()
             state = self._assess(residual, tolerance)
-            state.met[saddle.smooth.outside(self._evaluation.smooth)] = False
             going = ~state.met
             going[stuck] = False
             nodes = nodes[going[nodes]]
@@ -184,6 +208,10 @@ class NewtonKernel(CompositeKernel):
                     self._evaluation, nodes[state.error[nodes] > _SLOW * error[nodes].clip(max=_SLOW)]
                 )
                 self._measure_curvature()
+            elif len(slow := nodes[state.error[nodes] > _SLOW * error[nodes]]):
+                tilt = self._tilt.copy()
+                tilt[slow, 0] *= np.where(state.rows_lag[slow], _TILT, 1 / _TILT)
+                self._damp(tilt.clip(1 / _STEEPEST_TILT, _STEEPEST_TILT))
             error = state.error
         return state
 
@@ -211,9 +239,10 @@ class NewtonKernel(CompositeKernel):
         unmet /= scales
         error = line_maxima(unmet)[:, 0]
         met = (error <= tolerance) & ~saddle.contradictory
-        if len(saddle.dualized):
-            met &= line_maxima(unmet[:, saddle.width :])[:, 0] <= FEASIBILITY
-        return _Assessment(error, met)
+        met[saddle.smooth.outside(self._evaluation.smooth)] = False
+        rows = line_maxima(unmet[:, saddle.width :])[:, 0] if len(saddle.dualized) else np.zeros(len(error))
+        rows_lag = rows * max(tolerance / FEASIBILITY, 1) >= error
+        return _Assessment(error, met & (rows <= FEASIBILITY), rows_lag)
 
     def _duals(self) -> Array:
         saddle, y = self._saddle, np.zeros(len(self._model.rows))
@@ -224,7 +253,9 @@ class NewtonKernel(CompositeKernel):
         """Solve these nodes with a conic solver, then polish from the active set that it shows."""
         saddle, model = self._saddle, self._model
         columns, rows, _ = model.select(nodes)
-        fallback = ConicKernel(model.take(nodes), SolverChoice("CLARABEL"))
+        if self._reserve is None or not np.array_equal(nodes, self._reserve[0]):
+            self._reserve = nodes, ConicKernel(model.take(nodes), SolverChoice("CLARABEL"))
+        fallback = self._reserve[1]
         _, _, fallback_error = fallback.minimize(weight[columns], pull[columns], min(tolerance, 1e-9))
         z, y = saddle.columns.flat(self._z()).copy(), self._duals()
         z[columns], y[rows] = fallback.details()
@@ -239,7 +270,7 @@ class NewtonKernel(CompositeKernel):
         self._move_to(snapped)
         self._solver.refresh(self._evaluation, nodes)
         self._prepare(weight)
-        error, met = self._iterate(nodes, tolerance)
+        error, met, _ = self._iterate(nodes, tolerance)
         unpolished = np.zeros(len(model.nodes), bool)
         unpolished[nodes] = ~met[nodes]
         if unpolished.any():

@@ -1,6 +1,6 @@
 """Block principal pivoting (Judice and Pires) on a batch of small optimality systems."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -26,18 +26,26 @@ class Linearization:
         self.stairs, self.w, self.residual, self.noise = stairs, w, residual, noise
 
 
+class Step(NamedTuple):
+    end: Array
+    move: Array
+    """`end - w`, but without its rounding, which weak curvature elsewhere would magnify."""
+    unsettled: Array
+    """The nodes for which no step was found. They keep `w`."""
+
+
 def subset(nodes: Array, total: int) -> Subset:
     """An index for sorted `nodes` that copies nothing when it means all of them."""
     return slice(None) if len(nodes) == total else nodes
 
 
-def pivot(system: LinearSystem, at: Linearization, nodes: Array, limit: int) -> tuple[Array, Array]:
-    """Solve for `u` at these nodes. Also gives the nodes that did not settle, which keep `w`."""
-    answer = at.w.copy()
+def pivot(system: LinearSystem, at: Linearization, nodes: Array, limit: int) -> Step:
+    """Solve for `u` at these nodes."""
+    answer, moves = at.w.copy(), np.zeros_like(at.w)
     if at.stairs.is_flat:
         here = subset(nodes, len(answer))
-        answer[here] -= system.solve(at.residual[here], np.ones((len(nodes), answer.shape[1]), bool), here)
-        return answer, nodes[:0]
+        moves[here] -= system.solve(at.residual[here], np.ones((len(nodes), answer.shape[1]), bool), here)
+        return Step(answer + moves, moves, nodes[:0])
     rung = at.stairs.rungs(at.w[nodes], subset(nodes, len(answer)))
     fewest, patience = np.full(len(nodes), np.inf), np.full(len(nodes), _PATIENCE)
     for _ in range(limit):
@@ -53,9 +61,9 @@ def pivot(system: LinearSystem, at: Linearization, nodes: Array, limit: int) -> 
         change = (loose > above + slack).astype(np.int8) - (loose < below - slack)
         faults = np.bincount(np.flatnonzero(change) // change.shape[1], minlength=len(nodes))
         settled = faults == 0
-        answer[here] = np.where(free, loose, anchor)
+        answer[here], moves[here] = np.where(free, loose, anchor), move
         if settled.all():
-            return answer, nodes[:0]
+            return Step(answer, moves, nodes[:0])
 
         # Changing every slot at once is fast but can cycle; Murty's single change cannot.
         patience = np.where(faults < fewest, _PATIENCE, patience - 1)
@@ -63,5 +71,5 @@ def pivot(system: LinearSystem, at: Linearization, nodes: Array, limit: int) -> 
         careful = np.flatnonzero(patience < 0)
         change[careful] *= np.cumsum(change[careful] != 0, axis=1) == 1
         nodes, rung, fewest, patience = (a[~settled] for a in (nodes, rung + change, fewest, patience))
-    answer[nodes] = at.w[nodes]
-    return answer, nodes
+    answer[nodes], moves[nodes] = at.w[nodes], 0
+    return Step(answer, moves, nodes)

@@ -105,4 +105,5 @@ class SparseSteps(StepSolver):
         )
 
     def step(self, at: Linearization, evaluation: Evaluation, nodes: Array) -> tuple[Array, Array]:
-        return pivot(self, at, nodes, limit=20)
+        w, _, stuck = pivot(self, at, nodes, limit=20)
+        return w, stuck

@@ -58,6 +58,9 @@ class PrimalSteps(StepSolver):
     def damping(self, curvature: Array, floor: Array) -> Array:
         # In each column's own units, so that a large feature does not freeze a small one.
         sizes = np.einsum("nij,nij->nj", self._rows, self._rows)
+        sizes *= self.saddle.columns.padded(
+            self.saddle.model.coupled
+        )  # The others are in like units already.
         shares = np.where(sizes > 0, sizes / (sizes.max(axis=1, keepdims=True) + 1e-300), 1)
         return np.maximum(floor * shares - curvature, 0)
 
@@ -69,7 +72,7 @@ class PrimalSteps(StepSolver):
         width, w = self.saddle.width, at.w.copy()
         z, y = w[:, :width], w[:, width:]
         gradient, unclipped = at.residual[:, :width].copy(), y - at.residual[:, width:] / self._compliance
-        stepping = subset(nodes, len(w))
+        stepping, stuck = subset(nodes, len(w)), nodes[:0]
         for _ in range(100 + 20 * width):
             here = subset(nodes, len(w))
             rows, hessians, compliance = self._rows[here], self._hessians[here], self._compliance[here]
@@ -89,7 +92,7 @@ class PrimalSteps(StepSolver):
                 lower < upper
             )
             going = crossed.any(axis=1)
-            going[unsettled] = False
+            going[unsettled], stuck = False, np.append(stuck, nodes[unsettled])
             length = np.ones((len(nodes), 1))
             if going.any():
                 ends = (lower[going] - start[going], upper[going] - start[going])
@@ -101,13 +104,13 @@ class PrimalSteps(StepSolver):
             if not len(nodes):
                 break
         y[stepping] = unclipped.clip(self._lower, self._upper)[stepping]
-        return w, nodes
+        return w, np.append(stuck, nodes)
 
 
 def _newton(system: DenseSystem, at: Linearization) -> tuple[Array, Array, Array]:
     """The step's end, the step, and the nodes that have none. The duals magnify the step's rounding."""
-    aim, unsettled = pivot(system, at, np.arange(len(at.w)), 30 + 2 * at.w.shape[1])
-    move, rung, everyone = aim - at.w, at.stairs.rungs(aim), slice(None)
+    aim, move, unsettled = pivot(system, at, np.arange(len(at.w)), 30 + 2 * at.w.shape[1])
+    rung, everyone = at.stairs.rungs(aim), slice(None)
     free = (rung & 1) == 0
     left = at.residual + system.multiply(move, everyone) + at.stairs.around(rung)[1]
     move -= system.solve(np.where(free, left, 0), free, everyone)
