@@ -12,6 +12,8 @@ from benchmarks.accuracy.model import Model
 
 ROUNDING = 1e-12
 MOST_VIOLATION, MOST_DOUBT = 1e-8, 1e-7
+FEASIBLE = 1e-15
+"""Up to this violation the value is a true upper bound, whatever the residuals of the solver's own rows."""
 SETTLED = 1e-8
 """A polished point is exact if refinement last moved it by less than this."""
 
@@ -55,11 +57,11 @@ def find_reference(case: Case, step: Step) -> Reference | None:
         value, latest_size = measures.objective(model)
         if not np.isfinite(value):
             continue
-        size = latest_size
-        doubt = 2 * cost_unit * program.gain_from_infeasibility(point) + ROUNDING * size
-        if not (point.converged and doubt <= MOST_DOUBT * size):
-            continue
-        if not measures.violation(model, model.constraints) <= MOST_VIOLATION:
+        size, violation = latest_size, measures.violation(model, model.constraints)
+        doubt = ROUNDING * size
+        if violation > FEASIBLE:
+            doubt += 2 * cost_unit * program.gain_from_infeasibility(point)
+        if not (point.converged and violation <= MOST_VIOLATION and doubt <= MOST_DOUBT * size):
             continue
         x, moved = model.x, (units * movement)[whole.coupled_columns]
         if case.unique and measures.distances(x + moved, x, case.family.units).max() <= SETTLED:
