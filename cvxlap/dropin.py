@@ -1,8 +1,9 @@
 """`penalty`, and `solve(method="cvxlap")` for the CVXPY problems that hold one."""
 
+import time
 import weakref
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
@@ -180,10 +181,13 @@ _DECOMPOSITIONS: weakref.WeakKeyDictionary[cp.Problem, _Decomposition] = weakref
 
 def _solve(problem: cp.Problem, solver: str | None = None, **keywords: Any) -> float:
     options = Options.from_keywords({"solver": solver, **keywords})
+    began = time.perf_counter()
     with CVXPY_LOCK:
         if problem not in _DECOMPOSITIONS:
             _DECOMPOSITIONS[problem] = _Decomposition(problem)
     decomposition = _DECOMPOSITIONS[problem]
+    if options.time_limit is not None:
+        options = replace(options, time_limit=max(options.time_limit - (time.perf_counter() - began), 0.0))
     engine, before = decomposition.engine, decomposition.engine.result
     try:
         status = engine.solve(*decomposition.coupling(), options).status

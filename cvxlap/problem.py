@@ -94,7 +94,7 @@ class Problem(Stored):
             eps_rel: Stop once the residual and the step are this small, relatively.
             stopping: "relative", or "frobenius" for the paper's rule.
             max_iters: The most sweeps over the blocks.
-            time_limit: The most seconds, checked after each sweep.
+            time_limit: The most seconds, checked during set-up and after each sweep.
             warm_start: Start from the last solution, else from the variables' values.
             x0: A starting point, indexed by node.
             executor: "auto", "serial", "threads", "processes" or a `dask.distributed.Client`.

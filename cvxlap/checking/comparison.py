@@ -69,7 +69,9 @@ def check(
         engine.sources.check_parameters()
     single = solve_as_one(forms, strength, solver and solver.upper())
     options = Options()
-    result = engine.result or engine.run(coupling, strength, options, engine.start(options), adopt=False)
+    result = engine.result
+    if result is None or (result.end is None and result.status == "user_limit"):
+        result = engine.run(coupling, strength, options, engine.start(options), adopt=False)
 
     if single.x is None or result.end is None:
         ok = result.end is None and single.x is None and result.status in single.status
@@ -83,7 +85,7 @@ def check(
         size = max(abs(single.value - single.constant), floor) + 1e-9 * abs(single.constant)
         # The solution need not be unique, and an optimal value near zero has no relative accuracy.
         ok = difference <= (1e-3 if solution_gap <= 1e-4 else 1e-5) * size < np.inf
-    outdated = engine.is_outdated(strength)
+    outdated = result is engine.result and engine.is_outdated(strength)
     return Check(
         ok=bool(ok) and not outdated,
         objective_gap=float(objective_gap),

@@ -9,7 +9,10 @@ import scipy.sparse as sp
 
 from cvxlap.algorithms.base import Start, proximal_weights
 from cvxlap.blocks import Block, DeferredBlock, ProxBlock, Stack
-from cvxlap.compiler.trees import add_up, make_ids_safe
+from cvxlap.compiler.plain import Plain, with_inner_models_opened, without_infinities
+from cvxlap.compiler.repairs import Repairs
+from cvxlap.compiler.source import settle_quadratic_forms
+from cvxlap.compiler.trees import add_up, find_leaves, make_ids_safe, stored_numbers, stored_value
 from cvxlap.coupling.majorizers import majorize
 from cvxlap.coupling.operator import Coupling
 from cvxlap.errors import BlockError, ModelError
@@ -56,6 +59,23 @@ def _minimize(objective: cp.Expression, constraints: list[cp.Constraint]) -> cp.
     return cp.Problem(cp.Minimize(objective), constraints)
 
 
+def _compilable(blocks: Sequence[Block | Stack], at_present_values: bool) -> Plain:
+    """The blocks' objectives and constraints, with copies in place of those that CVXPY would trip over."""
+    constraints = [constraint for block in blocks for constraint in block.constraints]
+    model = Plain([(1, block.objective) for block in blocks], constraints, [])
+    roots = [*(block.objective for block in blocks), *constraints]
+    make_ids_safe([*roots, *(block.variable for block in blocks)])
+    leaves = find_leaves(roots)
+    settle_quadratic_forms(leaves)
+    if at_present_values:
+        model = with_inner_models_opened(model) if leaves.inner_models else model
+        values = map(stored_value, [*leaves.constants, *leaves.parameters])
+        if any(value is not None and np.isinf(stored_numbers(value)).any() for value in values):
+            model = without_infinities(model)
+    repaired = Repairs(may_freeze=at_present_values)
+    return Plain([(1, repaired(term)) for _, term in model.terms], list(map(repaired, model.constraints)), [])
+
+
 class CvxpyForms:
     def __init__(self, nodes: Nodes, layout: Layout, coupling: Coupling) -> None:
         self._nodes, self.layout, self.coupling = nodes, layout, coupling
@@ -67,23 +87,25 @@ class CvxpyForms:
                 raise BlockError(position, "a ProxBlock has no CVXPY form. Write it as a Block.", ModelError)
             return build(block, position) if isinstance(block, DeferredBlock) else block
 
-    def whole(self, strength: Any) -> tuple[cp.Problem, cp.Expression]:
-        """The single problem, and the expression of all its nodes' entries."""
+    def whole(self, strength: Any, at_present_values: bool = False) -> tuple[cp.Problem, cp.Expression]:
+        """The single problem, and the expression of all its nodes' entries.
+
+        With `at_present_values` it need not follow the Parameters, so that more of it can be repaired.
+        """
         stack = self._nodes.blocks if isinstance(self._nodes.blocks, Stack) else None
         blocks = (
             [stack] if stack else [self._written(position) for position in range(len(self.layout.labels))]
         )
         entries = all_entries(stack.variable if stack else [block.variable for block in blocks])
-        terms = [(1, block.objective) for block in blocks]
+        terms, constraints, _ = _compilable(blocks, at_present_values)
         terms.append((convex_factor(strength) / 2, twice_the_energy(self.coupling, entries)))
-        constraints = [constraint for block in blocks for constraint in block.constraints]
         return _minimize(add_up(terms), constraints), entries
 
     def subproblem(self, node: Hashable, strength: float, last: Start | None) -> cp.Problem:
         layout = self.layout
         position = layout.position(node)
         block = self._written(position)
-        make_ids_safe([block.variable, block.objective, *block.constraints])
+        [(_, objective)], constraints, _ = _compilable([block], at_present_values=False)
         coupling = self.coupling.doubled() if layout.is_complex else self.coupling
         x = np.zeros(coupling.size) if last is None else last.x
         weights = proximal_weights(majorize(coupling, "diagonal", layout.offsets, strength))
@@ -94,11 +116,11 @@ class CvxpyForms:
             return cp.Parameter(value.shape, name=name, value=value, complex=layout.is_complex)
 
         h, previous = parameter("h", strength * coupling.apply(x)), parameter("x_prev", x)
-        own, objective = block.variable, block.objective
+        own = block.variable
         if isinstance(block, Stack):
             # The other nodes are only held bounded. The model separates, so they cannot affect this one.
             others = np.delete(np.arange(len(layout.labels)), position)
             own, objective = own[position], objective + (cp.sum_squares(own[others]) if len(others) else 0)
         linear = cp.real(cp.multiply(cp.conj(h), own)) if layout.is_complex else cp.multiply(h, own)
         proximal = _squares(cp.multiply(np.sqrt(alpha), own - previous)) / 2
-        return _minimize(objective + cp.sum(linear) + proximal, block.constraints)
+        return _minimize(objective + cp.sum(linear) + proximal, constraints)

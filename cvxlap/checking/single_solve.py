@@ -13,8 +13,10 @@ import scipy.sparse as sp
 
 from cvxlap.arrays import Array
 from cvxlap.checking.cvxpy_forms import CvxpyForms
+from cvxlap.compiler.repairs import values_hidden
 from cvxlap.compiler.sources import Sources
 from cvxlap.compiler.trees import add_up, dense_value, stored_value, summands, write_value
+from cvxlap.compiler.unpacking import unpack_solution
 from cvxlap.coupling.operator import Coupling
 from cvxlap.errors import ModelError
 from cvxlap.executors.guards import solving
@@ -42,7 +44,7 @@ class Single(NamedTuple):
 def solve_as_one(forms: CvxpyForms, strength: float, solver: str | None) -> Single:
     began = time.perf_counter()
     with CVXPY_LOCK:
-        problem, entries = forms.whole(strength)
+        problem, entries = forms.whole(strength, at_present_values=True)
         objective = problem.objective.expr
         if solver is None and not problem.is_mixed_integer():
             solver = "OSQP" if problem.is_qp() else "SCS"
@@ -57,9 +59,11 @@ def solve_as_one(forms: CvxpyForms, strength: float, solver: str | None) -> Sing
             unit = 1.0
     with _values_restored(problem), solving():
         raw = chain.solve_via_data(problem, data, solver_opts=dict(settings))
-        with warnings.catch_warnings():  # The check reports the single solve's status itself.
-            warnings.filterwarnings("ignore", "Solution may be inaccurate")
-            problem.unpack_results(raw, chain, inverse)
+        solution = chain.invert(raw, inverse)
+        if solution.status in cp.settings.ERROR:
+            raise cp.SolverError(f"Solver {chain.solver.name()!r} failed on the single solve. Try another.")
+        with np.errstate(all="ignore"):
+            unpack_solution(problem, solution)
         solved = problem.status not in cp.settings.INF_OR_UNB
         x = forms.layout.to_real(dense_value(entries).ravel()) if solved else None
     seconds = time.perf_counter() - began
@@ -72,7 +76,9 @@ def solve_as_one(forms: CvxpyForms, strength: float, solver: str | None) -> Sing
 
 def _compile(problem: cp.Problem, solver: str | None) -> tuple[dict[str, Any], Any, Any]:
     try:
-        return problem.get_problem_data(solver, ignore_dpp=True, solver_opts={})
+        with values_hidden(problem.variables()), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*Defaulting to the SCIPY backend")  # Not the user's choice.
+            data, chain, inverse = problem.get_problem_data(solver, ignore_dpp=True, solver_opts={})
     except cp.SolverError as error:
         if not problem.is_mixed_integer():
             raise
@@ -80,6 +86,18 @@ def _compile(problem: cp.Problem, solver: str | None) -> tuple[dict[str, Any], A
             "The single solve needs a solver for mixed-integer programs with a quadratic term. "
             "Install one, such as SCIP: pip install pyscipopt"
         ) from error
+    _void_infinite_limits(data)
+    return data, chain, inverse
+
+
+def _void_infinite_limits(data: dict[str, Any]) -> None:
+    """Most solvers fail on `a @ x <= inf`, so it becomes `0 <= 1`."""
+    for matrix, limits in (("A", "b"), ("F", "G")):
+        if data.get(matrix) is not None and data.get(limits) is not None:
+            off = np.isposinf(data[limits])
+            if off.any():
+                data[matrix] = (sp.diags_array(1.0 * ~off) @ data[matrix]).asformat(data[matrix].format)
+                data[limits] = np.where(off, 1.0, data[limits])
 
 
 def refuse_if_too_large(coupling: Coupling, sources: Sources) -> None:

@@ -12,6 +12,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.affine.broadcast_to import broadcast_to
 from cvxpy.atoms.affine.concatenate import Concatenate
@@ -206,7 +207,9 @@ def reduction(atom: cp.Expression) -> Scatter | RunSum:
     if atom.axis is None or not shape:
         return RunSum(1, math.prod(shape))
     axes = np.atleast_1d(atom.axis) % len(shape)
-    if min(axes) == len(shape) - len(axes):
+    if not math.prod(shape):
+        raise UnreadableError
+    if min(axes, default=len(shape)) == len(shape) - len(axes):
         return RunSum(atom.size, math.prod(shape) // atom.size)
     kept = tuple(1 if axis in axes else length for axis, length in enumerate(shape))
     return Scatter(np.broadcast_to(positions(kept), shape), atom.size)
@@ -215,7 +218,7 @@ def reduction(atom: cp.Expression) -> Scatter | RunSum:
 def operands(atom: cp.Expression) -> Iterator[tuple[cp.Expression, list[LinearMap]]]:
     """An affine atom as a sum: each argument, with the maps that it passes through in order."""
     kind, args = type(atom), atom.args
-    if any(0 in arg.shape for arg in args):
+    if not isinstance(atom, AffAtom) or any(0 in arg.shape for arg in args):
         raise UnreadableError
     if kind in (AddExpression, Promote, broadcast_to):
         for arg in args:

@@ -13,7 +13,7 @@ from cvxlap.compiler.canonical import ConeForm
 from cvxlap.compiler.reader import Reader
 from cvxlap.compiler.source import Source
 from cvxlap.kernels.composite.model import Composite, entry_rows, stack_rows
-from cvxlap.kernels.composite.rows import is_kinked, join_rows
+from cvxlap.kernels.composite.rows import Kind, is_kinked, join_rows, make_rows
 
 
 def assemble(source: Source, reader: Reader, form: ConeForm | None, is_complex: bool) -> Composite:
@@ -96,9 +96,13 @@ def _total(pieces: list[tuple[Array, Array, Array]], width: int) -> Sparse:
 
 
 def _without_infinite_limits(rows: Array) -> Array:
-    """Turn, in place, each inequality whose limit is infinite into a row that is always zero."""
+    """Turn, in place, each inequality or ball whose limit is infinite into rows that are always zero."""
     void = rows["offset"] == -np.inf
     if void.any():
-        void &= is_kinked(rows) & (rows["lower"] == 0)
+        run = np.cumsum(~rows["continues"])
+        radii = void & (rows["kind"] == Kind.SECOND_ORDER_CONE) & ~rows["continues"]
+        in_ball = np.isin(run, run[radii]) & (radii | np.isfinite(rows["offset"]))
+        rows[in_ball] = make_rows(np.zeros(1))
+        void &= ~in_ball & is_kinked(rows) & (rows["lower"] == 0)
         rows["offset"][void] = rows["upper"][void] = 0
     return rows

@@ -9,7 +9,8 @@ import scipy.sparse as sp
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
 from cvxlap.arrays import Array, Sparse
-from cvxlap.compiler.trees import make_ids_safe, write_dual, write_value
+from cvxlap.compiler.repairs import Repairs, values_hidden
+from cvxlap.compiler.trees import find_leaves, make_ids_safe, write_dual, write_value
 from cvxlap.kernels.composite.model import BOOLEAN, INTEGER
 from cvxlap.kernels.composite.rows import Kind, make_rows
 
@@ -45,6 +46,12 @@ class Canonical:
         self, objective: cp.Expression, constraints: list[cp.Constraint], variables: list[cp.Variable]
     ) -> None:
         make_ids_safe([objective, *constraints, *variables])
+        repaired = Repairs(may_freeze=True)
+        objective, constraints = repaired(objective), list(map(repaired, constraints))
+        self.is_reusable = not repaired.has_frozen
+        """Whether it holds at other values of the Parameters."""
+        self.has_value = not find_leaves([objective]).inner_models
+        """Whether CVXPY can evaluate the objective at any point of its domain."""
         self._constraints, self._variables = constraints, variables
         self._entries = sum(variable.size for variable in variables)
         markers, first = [], 1
@@ -62,9 +69,13 @@ class Canonical:
     def evaluate(self) -> ConeForm:
         """The arrays at the Parameters' present values. Only the first call compiles a DPP model."""
         try:
-            data, self._chain, self._inverse = self._problem.get_problem_data(
-                self._solver, ignore_dpp=not self._is_dpp, canon_backend=cp.COO_CANON_BACKEND, solver_opts={}
-            )
+            with values_hidden(self._variables):
+                data, self._chain, self._inverse = self._problem.get_problem_data(
+                    self._solver,
+                    ignore_dpp=not self._is_dpp,
+                    canon_backend=cp.COO_CANON_BACKEND,
+                    solver_opts={},
+                )
         except (TypeError, AttributeError, LookupError, AssertionError, NotImplementedError) as error:
             # CVXPY trips over some valid models. As a ValueError, this reaches the user with its node.
             raise ValueError(f"{type(error).__name__}: {error}") from error

@@ -1,7 +1,7 @@
 """Compiles a `Source` to a `Composite`, and writes a solution back to it."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,13 +14,24 @@ from cvxlap.compiler.assembly import assemble, check_finite, linear_cost
 from cvxlap.compiler.canonical import Canonical, ConeForm
 from cvxlap.compiler.logdet import log_det_weights
 from cvxlap.compiler.partition import TiedNodesError, assign_owners, sort_by_owner
-from cvxlap.compiler.reader import Reader
+from cvxlap.compiler.plain import Plain, with_inner_models_opened, without_infinities
+from cvxlap.compiler.reader import Reader, dual_shape
 from cvxlap.compiler.source import Source
 from cvxlap.compiler.trees import add_up, find_leaves, show, summands, write_dual, write_value
 from cvxlap.errors import ModelError, TieError
 from cvxlap.kernels.composite.model import Composite
 
 _READ_ATTRIBUTES = {"nonneg", "nonpos", "pos", "neg", "bounds"}
+
+
+@dataclass
+class _Reading:
+    """How far the reader has come, and the positions of the terms and the constraints that it left."""
+
+    reader: Reader
+    with_log_det: bool
+    done: int = 0
+    left: tuple[list[int], list[int]] = field(default_factory=lambda: ([], []))
 
 
 class Compiled:
@@ -30,6 +41,8 @@ class Compiled:
         self.source, self._is_complex = source, is_complex
         self._canonical: Canonical | None = None
         self._left_to_cvxpy: tuple[list[int], list[int]] | None = None
+        self._plain = Plain([], [], [])
+        self._reading: _Reading | None = None
         self.log_det: Array | None = None
         """Each node's weight on `log_det`, if all of them have the closed form."""
         self.structural_parameters: set[int] = set()
@@ -44,14 +57,37 @@ class Compiled:
             terms, others = others, []
             trial = Reader(self.source.leaves.variables, with_log_det=False)
             for pair in terms:
-                priced = pair[1].is_affine() and _parameters([pair]) and not _unread(trial.read_term, [pair])
+                priced = pair[1].is_affine() and _parameters([pair]) and _reads(trial.read_term, *pair)
                 (prices if priced else others).append(pair)
         return prices, others
 
-    def evaluate(self, closed_forms: bool) -> Composite:
-        """The model at the Parameters' present values, sorted by node."""
+    @cached_property
+    def _opened(self) -> Plain:
+        model = Plain(self._all_terms[1], self.source.constraints, [])
+        return with_inner_models_opened(model) if self.source.leaves.inner_models else model
+
+    def forget_progress(self) -> None:
+        """Make the next `evaluate` start afresh, even if the last one was cut short."""
+        self._reading = None
+
+    def evaluate(
+        self,
+        closed_forms: bool,
+        infinite_parameters: bool = False,
+        checkpoint: Callable[[], None] | None = None,
+    ) -> Composite:
+        """The model at the Parameters' present values, sorted by node.
+
+        `checkpoint` is called between terms. If it raises, the next call goes on from there.
+        """
+        if self._reading is None:
+            has_infinity = infinite_parameters or self.source.nonfinite_data
+            plain = without_infinities(self._opened) if has_infinity else self._opened
+            if self._canonical is not None and not _same_pieces(plain, self._plain):
+                self._canonical = None
+            self._plain = plain
         try:
-            model = self._separated(closed_forms)
+            model = self._separated(closed_forms, checkpoint)
         except TiedNodesError as tie:
             raise self._explain(*tie.args) from None
         self._columns = self._rows = None
@@ -83,16 +119,17 @@ class Compiled:
             check_finite(self.source, model)
         return model
 
-    def _separated(self, closed_forms: bool) -> Composite:
+    def _separated(self, closed_forms: bool, checkpoint: Callable[[], None] | None = None) -> Composite:
         variables = self.source.leaves.variables
         symmetric = all(v.attributes["symmetric"] or v.attributes["PSD"] for v in variables)
         self.log_det = self._form = None
         with np.errstate(divide="ignore", invalid="ignore"):
-            if closed_forms and symmetric and not self._is_complex:
-                reader, left = self._read(with_log_det=True)
+            ruled_out = self._reading is not None and not self._reading.with_log_det
+            if closed_forms and symmetric and not self._is_complex and not ruled_out:
+                reader, left = self._read(True, checkpoint)
                 self.log_det = None if any(left) else log_det_weights(reader, self.source)
             if self.log_det is None:
-                reader, left = self._read(with_log_det=False)
+                reader, left = self._read(False, checkpoint)
                 if any(left) or any(
                     name not in _READ_ATTRIBUTES for v in variables for name in _attributes(v)
                 ):
@@ -102,22 +139,35 @@ class Compiled:
                         reader.read_bounds(variable)
         self._spans = [reader.columns.spans[id(variable)] for variable in variables]
         self._duals = [(len(block.rows), *block[2:]) for block in reader.blocks]
-        self._inactive = [constraint for _, constraint in reader.semidefinite]
+        self._inactive = [constraint for _, constraint in reader.semidefinite] + self._plain.switched_off
         model = assemble(self.source, reader, self._form, self._is_complex)
         return assign_owners(model) if len(model.nodes) > 1 else model
 
-    def _read(self, with_log_det: bool) -> tuple[Reader, tuple[list[int], list[int]]]:
+    def _read(
+        self, with_log_det: bool, checkpoint: Callable[[], None] | None
+    ) -> tuple[Reader, tuple[list[int], list[int]]]:
         """Also gives the positions of the terms and the constraints that were not read."""
-        reader = Reader(self.source.leaves.variables, with_log_det)
-        terms = _unread(reader.read_term, self._all_terms[1])
-        return reader, (terms, _unread(reader.read_constraint, zip(self.source.constraints)))
+        reading = self._reading or _Reading(Reader(self.source.leaves.variables, with_log_det), with_log_det)
+        reader, terms, constraints = reading.reader, self._plain.terms, self._plain.constraints
+        for at in range(reading.done, len(terms) + len(constraints)):
+            self._reading = None  # Ctrl-C can leave a piece half read.
+            if at < len(terms):
+                if not _reads(reader.read_term, *terms[at]):
+                    reading.left[0].append(at)
+            elif not _reads(reader.read_constraint, constraints[at - len(terms)]):
+                reading.left[1].append(at - len(terms))
+            if checkpoint is not None:
+                reading.done, self._reading = at + 1, reading
+                checkpoint()
+        self._reading = None
+        return reader, reading.left
 
     def _cone_form(self, left: tuple[list[int], list[int]]) -> ConeForm:
         source = self.source
         try:
-            if self._canonical is None or left != self._left_to_cvxpy:
-                objective = add_up(self._all_terms[1][position] for position in left[0])
-                constraints = [source.constraints[position] for position in left[1]]
+            if self._canonical is None or not self._canonical.is_reusable or left != self._left_to_cvxpy:
+                objective = add_up(self._plain.terms[position] for position in left[0])
+                constraints = [self._plain.constraints[position] for position in left[1]]
                 self._canonical = Canonical(objective, constraints, source.leaves.variables)
                 self._left_to_cvxpy = left
             return self._canonical.evaluate()
@@ -127,14 +177,16 @@ class Compiled:
     def _explain(self, first: int, second: int) -> Exception:
         """Find the term or constraint that ties two nodes by itself, if there is one."""
         source = self.source
-        pieces: list[Any] = [("term", pair[1], add_up([pair]), []) for pair in self._all_terms[1]]
-        pieces += [("constraint", each, cp.Constant(0), [each]) for each in source.constraints]
+        pieces: list[Any] = [("term", pair[1], add_up([pair]), []) for pair in self._plain.terms]
+        pieces += [("constraint", each, cp.Constant(0), [each]) for each in self._plain.constraints]
         for role, piece, objective, constraints in pieces:
             if len(source.coupled) == len(source.nodes) and len(piece.variables()) < 2:
                 continue
             try:
                 alone = replace(source, objective=objective, constraints=constraints)
-                Compiled(alone, self._is_complex)._separated(closed_forms=False)
+                compiled = Compiled(alone, self._is_complex)
+                compiled._plain = compiled._opened
+                compiled._separated(closed_forms=False)
             except TiedNodesError as tie:
                 return TieError(*source.nodes[list(tie.args)], f"the {role} {show(piece)}")
             except ModelError:
@@ -156,23 +208,35 @@ class Compiled:
                 write_dual(constraint, total)
             start += count
         for constraint in self._inactive:
-            write_dual(constraint, np.zeros(constraint.shape))
+            _write_zero_dual(constraint)
         if self._canonical is not None and self._form is not None:
             self._canonical.write(z, y[start:])
-            return self._canonical.discrepancy(self._form, z)
+            return self._canonical.discrepancy(self._form, z) if self._canonical.has_value else 0.0
         for variable, span in zip(self.source.leaves.variables, self._spans, strict=True):
             write_value(variable, z[span].reshape(variable.shape))
         return 0.0
 
 
-def _unread(read: Callable[..., None], items: Iterable[tuple[Any, ...]]) -> list[int]:
-    left = []
-    for position, item in enumerate(items):
-        try:
-            read(*item)
-        except UnreadableError:
-            left.append(position)
-    return left
+def _reads(read: Callable[..., None], *piece: Any) -> bool:
+    try:
+        read(*piece)
+    except UnreadableError:
+        return False
+    return True
+
+
+def _same_pieces(one: Plain, other: Plain) -> bool:
+    def ids(model: Plain) -> list[int]:
+        return [id(term) for _, term in model.terms] + list(map(id, model.constraints))
+
+    return one is other or ids(one) == ids(other)
+
+
+def _write_zero_dual(constraint: cp.Constraint) -> None:
+    if len(constraint.dual_variables) == 1:
+        write_dual(constraint, np.zeros(dual_shape(constraint)))
+    else:
+        write_dual(constraint, np.zeros(constraint.size))
 
 
 def _parameters(groups: Iterable[Iterable[Any]]) -> set[int]:

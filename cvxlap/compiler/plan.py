@@ -11,6 +11,7 @@ from cvxlap.arrays import Array, Sparse, concatenated_ranges
 from cvxlap.compiler.compiled import Compiled
 from cvxlap.compiler.rotation import column_map, principal_axes, turned
 from cvxlap.compiler.sources import Sources
+from cvxlap.compiler.trees import stored_numbers
 from cvxlap.kernels.base import Part, Recipe, SolverChoice
 from cvxlap.kernels.composite.model import Composite, Selection, concatenate
 from cvxlap.kernels.direct.logdet import LogDetRecipe, symmetric_axes
@@ -30,6 +31,12 @@ class Plan:
         self._models: dict[int, Composite] = {}
         self._values: dict[int, Any] = {}
         self._settings: _Settings | None = None
+        self._infinite: set[int] = set()
+        """The ids of the Parameters that hold an infinity."""
+        self._stale: dict[int, bool] = {}
+        """The sources that wait to be read, and whether more than their prices has changed."""
+        self._renewed, self._repriced = np.zeros((2, len(self._offsets)), bool)
+        """The nodes that have been read since their parts were made."""
         self._places: list[tuple[Array, Selection]] = []
         self._turn: Sparse | None = None
         self._axes: Array | Sparse | None = None
@@ -42,13 +49,17 @@ class Plan:
         closed_forms: bool = True,
         may_turn: bool = False,
         progress: Callable[[int, int], None] | None = None,
+        checkpoint: Callable[[], None] | None = None,
     ) -> list[Part]:
         """The parts at the Parameters' present values. One whose data has not changed is the same object.
 
-        With `may_turn`, their entries may lie along other axes than the user's.
+        With `may_turn`, their entries may lie along other axes than the user's. `checkpoint` is called
+        after each piece of work. If it raises, the next call goes on from there.
         """
         settings = solver, closed_forms and solver.name is None, may_turn and not self._opaque
-        self._refresh_sources(settings, progress)
+        self._find_stale(settings)
+        self._read_stale(settings[1], progress, checkpoint)
+        self._update_parts(solver, settings[2])
         if self._opaque_parts is None or self._opaque_parts[0] != solver:
             offsets = self._offsets
             parts = [
@@ -68,33 +79,52 @@ class Plan:
         """How many entries a node of this many has along the kernels' axes."""
         return width if self._axes is None else self._axes.shape[1]
 
-    def _refresh_sources(self, settings: _Settings, progress: Callable[[int, int], None] | None) -> None:
-        solver, closed_forms, may_turn = settings
+    def _find_stale(self, settings: _Settings) -> None:
         values, changed = self._read_parameters()
-        everything = settings != self._settings
-        stale = [
-            (position, compiled)
-            for position, compiled in enumerate(self._compiled)
-            if everything or not changed.isdisjoint(map(id, compiled.source.leaves.parameters))
-        ]
-        if not stale:
-            return
-        self._settings = None  # An error below leaves everything stale.
-        renewed, repriced = np.zeros((2, len(self._offsets)), bool)
-        for done, (position, compiled) in enumerate(stale, 1):
-            with CVXPY_LOCK:
+        everything, self._settings = settings != self._settings, None
+        for position, compiled in enumerate(self._compiled):
+            if everything or not changed.isdisjoint(map(id, compiled.source.leaves.parameters)):
                 anew = everything or not changed.isdisjoint(compiled.structural_parameters)
-                self._models[position] = compiled.evaluate(closed_forms) if anew else compiled.reprice()
-            (renewed if anew else repriced)[compiled.source.nodes] = True
+                self._stale[position] = anew or self._stale.get(position, False)
+                compiled.forget_progress()
+        self._infinite -= changed
+        self._infinite |= {key for key in changed if np.isinf(stored_numbers(values[key])).any()}
+        self._values, self._settings = values, settings
+
+    def _read_stale(
+        self,
+        closed_forms: bool,
+        progress: Callable[[int, int], None] | None,
+        checkpoint: Callable[[], None] | None,
+    ) -> None:
+        stale = sorted(self._stale.items())
+        for done, (position, anew) in enumerate(stale, 1):
+            compiled = self._compiled[position]
+            with CVXPY_LOCK:
+                if anew:
+                    infinite = not self._infinite.isdisjoint(map(id, compiled.source.leaves.parameters))
+                    self._models[position] = compiled.evaluate(closed_forms, infinite, checkpoint)
+                else:
+                    self._models[position] = compiled.reprice()
+            (self._renewed if anew else self._repriced)[compiled.source.nodes] = True
+            del self._stale[position]
             if progress is not None:
                 progress(done, len(stale))
+            if checkpoint is not None:
+                checkpoint()
+
+    def _update_parts(self, solver: SolverChoice, may_turn: bool) -> None:
+        renewed, repriced = self._renewed.copy(), self._repriced
+        if not (renewed.any() or repriced.any()):
+            return
+        self._renewed[:] = True  # An error below leaves every part to be made again.
         if renewed.any():
             self._group(solver, renewed, may_turn)
         if repriced.any():
             self._reprice(repriced)
-        if not values:
+        self._renewed[:] = self._repriced[:] = False
+        if not self._values:
             self._models.clear()  # Without Parameters, the parts' own copies are all that is needed.
-        self._settings, self._values = settings, values
 
     def _read_parameters(self) -> tuple[dict[int, Any], set[int]]:
         values, changed = {}, set()

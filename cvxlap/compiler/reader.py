@@ -22,6 +22,7 @@ from cvxlap.compiler import affine
 from cvxlap.compiler.affine import LinearMap, Scale, UnreadableError, flat_value, real_value
 from cvxlap.compiler.balls import ball_rows, squares_as_ball
 from cvxlap.compiler.columns import Affine, Columns
+from cvxlap.compiler.definiteness import semidefinite
 from cvxlap.compiler.trees import is_constant, stored_value, summands
 from cvxlap.kernels.composite.rows import Kind, make_rows
 
@@ -60,16 +61,22 @@ class Reader:
         lengths = list(map(len, lists))
         try:
             yield
-        except UnreadableError:
+        except MemoryError:
+            raise
+        except Exception as error:  # Even a form that was not foreseen here may be one that CVXPY takes.
             for items, length in zip(lists, lengths, strict=True):
                 del items[length:]
-            raise
+            raise UnreadableError from error
 
     def read_term(self, factor: Any, term: cp.Expression) -> None:
         with self._all_or_nothing():
             self._add(term, real_value(factor).reshape(1))
 
     def read_constraint(self, constraint: cp.Constraint) -> None:
+        with self._all_or_nothing():
+            self._add_constraint(constraint)
+
+    def _add_constraint(self, constraint: cp.Constraint) -> None:
         kind = type(constraint)
         if kind is PSD and self._with_log_det:
             self.semidefinite.append((self.columns.entries(constraint.args[0]), constraint))
@@ -111,9 +118,7 @@ class Reader:
         matrix, rows, target = squares_as_ball(
             blocks, squares.quadratics, -sum(squares.constants), self.width
         )
-        # CVXPY gives this dual one axis if the constraint holds one of these atoms.
-        has_axis = any(type(term) in (cp.quad_over_lin, QuadForm) for _, term in summands(constraint.args[0]))
-        self.blocks.append(RowBlock(matrix, rows, constraint, target, (1,) * has_axis))
+        self.blocks.append(RowBlock(matrix, rows, constraint, target, dual_shape(constraint)))
 
     def read_bounds(self, variable: cp.Variable) -> None:
         lower, upper = variable.bounds or (None, None)
@@ -220,7 +225,8 @@ class Reader:
             raise UnreadableError
         matrix, offset = self.columns.read(vector)
         value = stored_value(form)
-        half = weight * affine.to_sparse(value if sp.issparse(value) else np.atleast_2d(real_value(value)))
+        value = value if sp.issparse(value) else np.atleast_2d(real_value(value))
+        half = abs(weight) * affine.to_sparse(semidefinite(np.sign(weight) * value))
         hessian = half + half.T
         used, compact = np.unique(matrix.indices, return_inverse=True)
         matrix = sp.csr_array((matrix.data, compact, matrix.indptr), (matrix.shape[0], len(used)))
@@ -237,6 +243,13 @@ class Reader:
             self.blocks.append(RowBlock(argument.matrix, rows))
         else:
             self.blocks.append(RowBlock(argument.matrix[weights != 0], rows[weights != 0]))
+
+
+def dual_shape(constraint: cp.Constraint) -> tuple[int, ...]:
+    """CVXPY gives a scalar constraint's dual one axis if it holds one of these atoms."""
+    if constraint.shape:
+        return constraint.shape
+    return (1,) * any(type(term) in (cp.quad_over_lin, QuadForm) for _, term in summands(constraint.args[0]))
 
 
 def _back_through(maps: list[LinearMap], weights: Array) -> Array:

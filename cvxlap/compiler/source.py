@@ -6,15 +6,17 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from cvxlap.arrays import Array
+from cvxlap.compiler.definiteness import settle_definiteness
 from cvxlap.compiler.trees import (
-    Leaves,
+    Inventory,
+    branches,
     dense_value,
     find_leaves,
     is_plainly_convex,
     show,
+    stored_numbers,
     stored_value,
     write_value,
 )
@@ -32,7 +34,7 @@ class Source:
     entry_owner: Array
 
     @cached_property
-    def leaves(self) -> Leaves:
+    def leaves(self) -> Inventory:
         """The coupled variables come first."""
         return find_leaves([*self.coupled, self.objective, *self.constraints])
 
@@ -49,18 +51,26 @@ class Source:
 
     def check_convex(self) -> None:
         remedy = "Rewrite it by the DCP rules, or give the block as a ProxBlock with convex=False."
+        settle_quadratic_forms(self.leaves)
         if not (is_plainly_convex(self.objective) or self.objective.is_convex()):
             culprit = _smallest_non_dcp(self.objective)
             cause = "is concave where it must be convex" if culprit is None else f"holds {show(culprit)}"
             raise self.fault(
                 f"the objective {show(self.objective)} is not DCP: it {cause}. {remedy}", cp.DCPError
             )
-        for constraint in self.constraints:
+        inner = [each for model in self.leaves.inner_models for each in branches(model)]
+        for constraint in self.constraints + [each for each in inner if isinstance(each, cp.Constraint)]:
             if not constraint.is_dcp():
                 raise self.fault(f"the constraint {show(constraint)} is not DCP. {remedy}", cp.DCPError)
 
+    @cached_property
+    def nonfinite_data(self) -> list[Any]:
+        """The values of the constants that hold NaN or an infinity."""
+        values = (constant.value for constant in self.leaves.constants)
+        return [value for value in values if not np.isfinite(stored_numbers(value)).all()]
+
     def has_nan(self) -> bool:
-        return any(_holds_nan(constant.value) for constant in self.leaves.constants)
+        return any(map(_holds_nan, self.nonfinite_data))
 
     def check_parameter(self, parameter: cp.Parameter) -> Any:
         """Its value, which must be set, not NaN, and of its sign."""
@@ -97,8 +107,15 @@ class Source:
                 write_value(variable, values.reshape(variable.shape))
 
 
+def settle_quadratic_forms(leaves: Inventory) -> None:
+    """Call this before asking CVXPY for the curvature of a tree with these leaves."""
+    if leaves.quadratic_forms:
+        for constant in find_leaves(atom.args[1] for atom in leaves.quadratic_forms).constants:
+            settle_definiteness(constant)
+
+
 def _holds_nan(value: Any) -> bool:
-    return bool(np.isnan(sp.coo_array(value).data if sp.issparse(value) else value).any())
+    return bool(np.isnan(stored_numbers(value)).any())
 
 
 def _smallest_non_dcp(expression: cp.Expression) -> cp.Expression | None:

@@ -14,17 +14,36 @@ from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.expressions.leaf import Leaf
 from cvxpy.lin_ops import lin_utils
+from cvxpy.transforms.indicator import indicator
+from cvxpy.transforms.partial_optimize import PartialProblem
 
 from cvxlap.arrays import Array
 from cvxlap.errors import ModelError
 
+_INNER_MODELS = PartialProblem, indicator, cp.perspective, SuppFuncAtom
 
-class Leaves(NamedTuple):
+
+class Inventory(NamedTuple):
+    """The leaves of some trees, and the nodes in them that need special care."""
+
     variables: list[cp.Variable]
     parameters: list[cp.Parameter]
     constants: list[cp.Constant]
+    quadratic_forms: list[cp.Expression]
+    inner_models: list[cp.Expression]
+    """Expressions that hold a model of their own. CVXPY finds their values by a solve, or not at all."""
+
+
+def branches(node: Any) -> list[Any]:
+    """The expressions and constraints that a node is made of."""
+    kind = type(node)
+    if kind is PartialProblem:
+        return [node.args[0].objective.expr, *node.args[0].constraints]
+    return [node.f] if kind is cp.perspective else node.args
 
 
 def _walk(roots: Iterable[Any]) -> Iterator[Any]:
@@ -40,10 +59,12 @@ def _walk(roots: Iterable[Any]) -> Iterator[Any]:
         if role is cp.Variable:
             waiting += _expressions(item.bounds)
         elif role is Atom or role is cp.Constraint:
+            if type(item) is cp.perspective:
+                waiting.append(item.f)
             waiting += item.args[::-1]
             waiting += _expressions(item.get_data())
         elif role is not cp.Constant and role is not cp.Parameter:
-            waiting += item.variables() + item.parameters() + item.constants()
+            waiting += branches(item) + item.variables() + item.parameters() + item.constants()
 
 
 def _role(item: Any) -> type | None:
@@ -61,12 +82,19 @@ def _expressions(items: Iterable[Any] | None) -> list[Any]:
     return [item for item in items or () if _role(item) not in (None, cp.Constraint)]
 
 
-def find_leaves(roots: Iterable[Any]) -> Leaves:
-    leaves = Leaves([], [], [])
-    by_role: dict[Any, Any] = dict(zip((cp.Variable, cp.Parameter, cp.Constant), leaves, strict=True))
+def find_leaves(roots: Iterable[Any]) -> Inventory:
+    leaves = Inventory([], [], [], [], [])
     for item in _walk(roots):
-        by_role.get(_role(item), []).append(item)
+        field = _field_of_class(item.__class__)
+        if field is not None:
+            leaves[field].append(item)
     return leaves
+
+
+@functools.cache
+def _field_of_class(kind: Any) -> int | None:
+    fields = cp.Variable, cp.Parameter, cp.Constant, QuadForm, _INNER_MODELS
+    return next((at for at, field in enumerate(fields) if issubclass(kind, field)), None)
 
 
 def is_constant(expression: cp.Expression) -> bool:
@@ -135,6 +163,10 @@ def stored_value(expression: cp.Expression) -> Any:
 def dense_value(expression: Any) -> Array:
     value = stored_value(expression) if isinstance(expression, cp.Expression) else expression
     return value.toarray() if sp.issparse(value) else np.asarray(value)
+
+
+def stored_numbers(value: Any) -> Array:
+    return sp.coo_array(value).data if sp.issparse(value) else value
 
 
 def checksum(items: Iterable[Any]) -> int:

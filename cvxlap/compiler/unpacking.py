@@ -6,7 +6,7 @@ import cvxpy as cp
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 
-from cvxlap.compiler.trees import dense_value, stored_value
+from cvxlap.compiler.trees import dense_value, find_leaves, stored_value
 
 
 def unpack(problem: cp.Problem, status: str, minimum: float, stats: Any) -> None:
@@ -23,11 +23,21 @@ def unpack(problem: cp.Problem, status: str, minimum: float, stats: Any) -> None
     }
     value = minimum if isinstance(problem.objective, cp.Minimize) else -minimum
     # `unpack_results` would add CVXPY's own warning, whose advice does not apply.
-    problem.unpack(Solution(status, value, values, {}, attributes))
-    # CVXPY evaluates the objective, which it cannot where an interrupted solve left variables unset.
-    if problem.value is None:
-        problem._value = value
+    unpack_solution(problem, Solution(status, value, values, {}, attributes))
     problem._solver_stats = SolverStats.from_dict(attributes, "CVXLAP")
+
+
+def unpack_solution(problem: cp.Problem, solution: Solution) -> None:
+    """As `problem.unpack`, which evaluates the objective. Where that may fail, the solver's value stands."""
+    unset = any(value is None for value in solution.primal_vars.values())
+    if solution.status not in cp.settings.SOLUTION_PRESENT or not (
+        unset or find_leaves([problem.objective.expr]).inner_models
+    ):
+        problem.unpack(solution)
+        return
+    for variable in problem.variables():
+        variable.save_value(solution.primal_vars[variable.id])
+    problem._status, problem._value, problem._solution = solution.status, solution.opt_val, solution
 
 
 def _as_solvers_give_it(variable: cp.Variable) -> Any:

@@ -1,7 +1,7 @@
 """What every executor is: a place where kernels live between sweeps."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from cvxlap.arrays import Array
@@ -19,11 +19,12 @@ class Executor(ABC):
     def workers(self) -> int: ...
 
     @abstractmethod
-    def load(self, parts: Sequence[Part]) -> None:
+    def load(self, parts: Sequence[Part], checkpoint: Callable[[], None] | None = None) -> None:
         """Make exactly these parts resident.
 
         A part whose key and recipe object are unchanged keeps its kernel. A known key with a new
-        recipe gets `recipe.start(old_kernel)`, on the same worker.
+        recipe gets `recipe.start(old_kernel)`, on the same worker. `checkpoint` is called between
+        starts. If it raises, the kernels that have started are kept for the next load.
         """
 
     @abstractmethod

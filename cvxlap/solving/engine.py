@@ -20,6 +20,7 @@ from cvxlap.coupling.resolvent import Resolvent
 from cvxlap.errors import ModelError, NoSolutionError
 from cvxlap.executors import Executor, make_executor
 from cvxlap.executors.guards import solving
+from cvxlap.solving.deadline import Deadline, OutOfTimeError
 from cvxlap.solving.display import Progress
 from cvxlap.solving.layout import Layout
 from cvxlap.solving.options import Options
@@ -102,14 +103,24 @@ class Engine:
         if not self._convex and options.algorithm in ("anderson", "admm"):
             raise ModelError(f"algorithm={options.algorithm!r} needs convex blocks. Use 'mm' or 'auto'.")
         layout, plan, progress = self.layout, self._plan, Progress(options.verbose)
-        log = RunLog(options, progress)
+        log, deadline = RunLog(options, progress), Deadline(options.time_limit)
         failed: tuple[int, ...] = ()
         progress.start(len(layout.labels), len(start.x), strength)
         with self._exclusive(), layout.naming(), solving():
             majorizer = majorize(coupling, options.majorizer, layout.offsets, strength, layout.shapes)
             may_turn = self._may_turn(coupling, options)
-            parts = plan.refresh(options.solver_choice, may_turn=may_turn, progress=progress.compiled)
-            sweeper = Sweeper(self.executor_for(options.executor, options.workers), parts)
+            executor, checkpoint = self.executor_for(options.executor, options.workers), deadline.checkpoint
+            try:
+                parts = plan.refresh(options.solver_choice, True, may_turn, progress.compiled, checkpoint)
+                if checkpoint is not None:
+                    executor.load(parts, checkpoint)
+            except OutOfTimeError:
+                result = deadline.result(options.algorithm, executor)
+                result = self._adopt_unstarted(result, strength) if adopt else result
+                progress.finish(result)
+                warn_of_outcome(result, "", options, None if adopt else strength)
+                return result
+            sweeper = Sweeper(executor, parts)
             model = self._model(sweeper, coupling, strength, majorizer)
             run = Run(model, options.algorithm, start.mapped(plan.to_kernel_axes), options.tolerances)
             try:
@@ -147,6 +158,17 @@ class Engine:
                 result = replace(result, status="optimal_inaccurate")
         self.memory = Memory(result, result.end or self.memory.start, self.sources.checksum(strength))
         return result
+
+    def _adopt_unstarted(self, result: Result, strength: float) -> Result:
+        """The last solution stays, and so does its value if that is for the present data."""
+        last, checksum = self.result, self.sources.checksum(strength)
+        if last is not None and last.end is not None:
+            value = last.value if checksum == self.memory.checksum else np.nan
+            self.memory = replace(self.memory, result=replace(result, value=value, end=last.end))
+        else:
+            self.memory = Memory(result, self.memory.start, checksum)
+        assert self.result is not None
+        return self.result
 
     def _may_turn(self, coupling: Coupling, options: Options) -> bool:
         """Whether the iteration looks the same along any axes."""

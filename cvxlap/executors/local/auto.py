@@ -1,7 +1,7 @@
 """Threads for as long as they measure faster than one thread."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from cvxlap.executors.local.serial import Answer, Work
 from cvxlap.executors.local.threads import ThreadExecutor
@@ -92,9 +92,9 @@ class AutoExecutor(ThreadExecutor):
     def workers(self) -> int:
         return min(self._limit, self._shareable) if self._used_threads else 1
 
-    def load(self, parts: Sequence[Part]) -> None:
+    def load(self, parts: Sequence[Part], checkpoint: Callable[[], None] | None = None) -> None:
         known_keys = set(self._residents)
-        super().load(parts)
+        super().load(parts, checkpoint)
         costs = [part.recipe.cost for part in parts if not part.recipe.runs_user_code]
         if known_keys != set(self._residents) or len(costs) != self._shareable:
             overlapping = sum(part.recipe.cost for part in parts if part.recipe.overlaps)

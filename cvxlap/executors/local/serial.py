@@ -38,9 +38,15 @@ class SerialExecutor(Executor):
     def workers(self) -> int:
         return 1
 
-    def load(self, parts: Sequence[Part]) -> None:
+    def load(self, parts: Sequence[Part], checkpoint: Callable[[], None] | None = None) -> None:
+        has_started = False
         for part in parts:  # Stored one by one, so that an interrupted load keeps what it has built.
-            self._residents[part.key] = _updated(self._residents.get(part.key), part)
+            old = self._residents.get(part.key)
+            if old is None or old.recipe is not part.recipe:
+                if has_started and checkpoint is not None:
+                    checkpoint()
+                has_started = True
+            self._residents[part.key] = _updated(old, part)
         self._residents = {part.key: self._residents[part.key] for part in parts}
 
     def sweep(self, v: Array, alpha: Array, tolerance: float) -> list[Outcome]:

@@ -1,7 +1,7 @@
 """Kernels in this process, run by a pool of threads."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from cvxlap.executors.local.pool import ThreadPool
@@ -26,10 +26,10 @@ class ThreadExecutor(SerialExecutor):
     def workers(self) -> int:
         return max(1, min(self._limit, len(self._residents)))
 
-    def load(self, parts: Sequence[Part]) -> None:
+    def load(self, parts: Sequence[Part], checkpoint: Callable[[], None] | None = None) -> None:
         self._pool.wait_until_idle()  # A second Ctrl-C can leave a thread inside a kernel.
         self._cpu_seconds = {}
-        super().load(parts)
+        super().load(parts, checkpoint)
 
     def _run_each(self, work: Work[Answer]) -> list[Answer]:
         self._pool.wait_until_idle()

@@ -3,7 +3,7 @@
 import itertools
 import weakref
 from collections import defaultdict, deque
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from operator import methodcaller
 from typing import Any, NamedTuple
@@ -32,6 +32,9 @@ class Call:
     placements: list[Placement]
     point: Point | None = None
     question: Question | None = None
+    checkpoint: Callable[[], None] | None = None
+    stop: Exception | None = None
+    """What the checkpoint raised. The requests under way are still awaited, so that their work is kept."""
     values: dict[Placement, Any] = field(default_factory=dict)
     queues: dict[Channel, deque[Placement]] = field(default_factory=dict)
     keeps: dict[Channel, frozenset[int]] = field(default_factory=dict)
@@ -51,7 +54,17 @@ class Call:
         batch = []
         while queue and queue[0] not in suspects:
             batch.append(queue.popleft())
+            if self.checkpoint is not None:  # A worker replies only at the end of a batch.
+                break
         return batch
+
+    def may_go_on(self) -> bool:
+        if self.checkpoint is not None and self.stop is None and self.values:
+            try:
+                self.checkpoint()
+            except Exception as stop:
+                self.stop = stop
+        return self.stop is None
 
     def task(self, placement: Placement) -> Task:
         return placement.task(self.point, self.question)
@@ -78,7 +91,7 @@ class RemoteExecutor(Executor):
     def worker_pids(self) -> list[int]:
         return [channel.pid for channel in self._fleet.channels if channel.pid is not None]
 
-    def load(self, parts: Sequence[Part]) -> None:
+    def load(self, parts: Sequence[Part], checkpoint: Callable[[], None] | None = None) -> None:
         placements = {
             part.key: self._placements.get(part.key) or Placement(next(self._numbers), part) for part in parts
         }
@@ -87,7 +100,8 @@ class RemoteExecutor(Executor):
                 self._last_point = None
         self._placements = placements
         if placements or self._fleet.channels:
-            self._run(Call([placement for placement in placements.values() if not placement.started]))
+            waiting = [placement for placement in placements.values() if not placement.started]
+            self._run(Call(waiting, checkpoint=checkpoint))
 
     def sweep(self, v: Array, alpha: Array, tolerance: float) -> list[Outcome]:
         call = Call(list(self._placements.values()), Point(v.copy(), alpha, tolerance))
@@ -120,6 +134,8 @@ class RemoteExecutor(Executor):
             if isinstance(error, NoWorkersError):
                 call.losses.name_suspect(error)
             raise
+        if call.stop is not None:
+            raise call.stop
         return [call.values[placement] for placement in call.placements]
 
     def _deal(self, call: Call, rebalance: bool = False) -> None:
@@ -174,7 +190,7 @@ class RemoteExecutor(Executor):
             call.values[placement] = receipt.value
             call.seconds[channel] += receipt.prox_seconds
         call.losses.record_success(batch)
-        if call.queues[channel]:
+        if call.queues[channel] and call.may_go_on():
             self._dispatch(call, channel, just_answered=True)
 
     def _cancel(self, call: Call) -> None:
