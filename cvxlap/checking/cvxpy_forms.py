@@ -67,8 +67,8 @@ def _compilable(blocks: Sequence[Block | Stack], at_present_values: bool) -> Pla
     make_ids_safe([*roots, *(block.variable for block in blocks)])
     leaves = find_leaves(roots)
     settle_quadratic_forms(leaves)
+    model = with_inner_models_opened(model) if leaves.inner_models else model
     if at_present_values:
-        model = with_inner_models_opened(model) if leaves.inner_models else model
         values = map(stored_value, [*leaves.constants, *leaves.parameters])
         if any(value is not None and np.isinf(stored_numbers(value)).any() for value in values):
             model = without_infinities(model)

@@ -92,12 +92,15 @@ def _compile(problem: cp.Problem, solver: str | None) -> tuple[dict[str, Any], A
 
 def _void_infinite_limits(data: dict[str, Any]) -> None:
     """Most solvers fail on `a @ x <= inf`, so it becomes `0 <= 1`."""
-    for matrix, limits in (("A", "b"), ("F", "G")):
-        if data.get(matrix) is not None and data.get(limits) is not None:
-            off = np.isposinf(data[limits])
-            if off.any():
-                data[matrix] = (sp.diags_array(1.0 * ~off) @ data[matrix]).asformat(data[matrix].format)
-                data[limits] = np.where(off, 1.0, data[limits])
+    is_qp = "F" in data
+    matrix, limits = ("F", "G") if is_qp else ("A", "b")
+    if data.get(limits) is None or not np.isposinf(data[limits]).any():
+        return
+    off = np.isposinf(data[limits])
+    if not is_qp:  # Only these rows of a cone program are inequalities.
+        off[: data["dims"].zero] = off[data["dims"].zero + data["dims"].nonneg :] = False
+    data[matrix] = (sp.diags_array(1.0 * ~off) @ data[matrix]).asformat(data[matrix].format)
+    data[limits] = np.where(off, 1.0, data[limits])
 
 
 def refuse_if_too_large(coupling: Coupling, sources: Sources) -> None:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.elementwise.elementwise import Elementwise
@@ -72,6 +73,10 @@ def finite_constraint(constraint: cp.Constraint) -> cp.Constraint | None:
         return constraint
     if np.all(slack > 0):
         return None
+    if kind is SOC:  # A cone's rows cannot be infinite, so it becomes `norm(0) <= 1`.
+        on = 1.0 * (slack == 0)
+        inside = cp.multiply(on[:, None] if constraint.axis == 1 else on, args[1])
+        return rebuilt(constraint, [cp.multiply(on, args[0]) + (1 - on), inside])
     args[at] = args[at] + sign * slack
     return rebuilt(constraint, args)
 
@@ -128,6 +133,8 @@ def _affine(atom: cp.Expression, splits: list[_Split]) -> tuple[cp.Expression, A
         if splits[at].infinite is not None:
             raise _NoLimitError
         marks[at] = stored_value(atom.args[at])
+        if type(atom) is MulExpression and atom.args[at].ndim == 2 and atom.args[1 - at].ndim <= 2:
+            marks[at] = sp.csr_array(marks[at])  # A zero coefficient then skips an infinity.
     return rebuilt(atom, [split.finite for split in splits]), dense_value(atom.numeric(marks))
 
 

@@ -60,10 +60,14 @@ class Repairs:
         """CVXPY tests a Parameter's value by ARPACK, and its factor of a singular form can be indefinite."""
         vector, form = atom.args
         has_parameters = bool(find_leaves([form]).parameters)
-        if (has_parameters and not self._may_freeze) or atom.is_atom_convex() == atom.is_atom_concave():
+        if has_parameters and not self._may_freeze:
             return atom
         self.has_frozen |= has_parameters
-        sign = 1 if atom.is_atom_convex() else -1
+        sign = int(atom.is_atom_convex()) - int(atom.is_atom_concave())
+        if atom.is_atom_convex() and stored_value(form).trace().real > 0:
+            sign = 1  # A form in tiny units passes for concave too.
+        if not sign:
+            return atom
         matrix = sign * stored_value(form)
         root = square_root(matrix) if vector.is_affine() and not is_safely_definite(matrix) else None
         if root is not None:

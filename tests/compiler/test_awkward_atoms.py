@@ -104,12 +104,11 @@ def test_variables_that_hold_values_can_be_used_again(name, as_limit):
     constraints = [constraint for block in blocks for constraint in block.constraints]
     whole = cp.Problem(cp.Minimize(sum(block.objective for block in blocks) + penalty), constraints)
     assert_same(whole.solve(method="cvxlap"), expected, 1e-5)
-    if name == "cvar":  # CVXPY cannot compile a partial_optimize that is not DPP.
-        solve_tightly(problem.subproblem(1))
-        for constraint in constraints:
-            constraint.save_dual_value(0.0)
-        assert_same(solve_tightly(problem.to_cvxpy()), expected, 1e-5)
-        assert_same([constraint.dual_value for constraint in blocks[0].constraints], duals, 3e-3)
+    solve_tightly(problem.subproblem(1))
+    for constraint in constraints:
+        constraint.save_dual_value(0.0)
+    assert_same(solve_tightly(problem.to_cvxpy()), expected, 1e-5)
+    assert_same([constraint.dual_value for constraint in blocks[0].constraints], duals, 3e-3)
 
 
 def test_a_value_outside_the_domain_does_not_stop_compiling():

@@ -88,6 +88,8 @@ PAIRS = {
         lambda x: [cp.abs(x) <= SOME, cp.norm(x, 3) <= 2],
         lambda x: [x[1] <= 1.2, cp.norm(x, 3) <= 2],
     ),
+    "some_cones": (lambda x: [cp.SOC(cp.Constant(SOME), cp.vstack([x, 0 * x]))], lambda x: [x[1] <= 1.2]),
+    "some_rows": (lambda x: [np.eye(3) @ (x - SOME) <= 0], lambda x: [x[1] <= 1.2]),
     "domain_stays": (lambda x: [cp.sqrt(1 - x) >= -INF], lambda x: [x <= 1]),
     "huber_limit": (lambda x: [cp.sum(cp.huber(x, INF)) <= 1], lambda x: [cp.sum_squares(x) <= 1]),
     "indicator": (lambda x: cp.transforms.indicator([cp.norm(x) <= INF]), lambda x: 0),

@@ -94,6 +94,13 @@ def test_a_slightly_negative_eigenvalue_counts_as_zero(name, edges, pinned):
     assert_same(problem.value, 0.0 if pinned else -6.0, 1e-5)
 
 
+def test_a_form_in_tiny_units_is_convex():
+    x = cp.Variable(2)
+    limit = 1e10 * cp.quad_form(x, np.diag([9e-11, -1e-13])) <= x[1]
+    problem = Problem([Block(x, cp.square(x[1] - 0.9), [limit, x[0] == 2])])
+    assert_same(problem.solve(), (3.6 - 0.9) ** 2, 1e-5)
+
+
 def test_rounding_in_large_units_is_not_indefiniteness():
     data = 1e5 * np.random.default_rng(0).normal(size=(2, 6))
     x = cp.Variable(6)
