@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array, Sparse, concatenated_ranges
-from cvxlap.kernels.composite.rows import RowFunctions, join_rows, typical_curvature
+from cvxlap.kernels.composite.rows import Kind, RowFunctions, join_rows, typical_curvature
 
 CONTINUOUS, INTEGER, BOOLEAN = 0, 1, 2
 
@@ -58,7 +58,21 @@ class Composite:
         """By column, a rough guess that scales as a second derivative does."""
         matrix = self.matrix
         squared = sp.csr_array((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
-        return self.quadratic.diagonal() + squared.T @ typical_curvature(self.rows)
+        return self.quadratic.diagonal() + squared.T @ (typical_curvature(self.rows) + self._norm_curvature())
+
+    def _norm_curvature(self) -> Array | float:
+        """By row. A norm in the cost bends by its weight over its size, which its offsets suggest."""
+        rows, matrix = self.rows, self.matrix
+        members = np.flatnonzero(rows["kind"] == Kind.SECOND_ORDER_CONE)
+        if not len(members):
+            return 0.0
+        inside, offset = rows["continues"][members], rows["offset"][members]
+        heads, cone = members[~inside], np.cumsum(~inside) - 1
+        size = np.sqrt(np.bincount(cone, offset**2))
+        is_norm = (np.diff(matrix.indptr)[heads] == 1) & (offset[~inside] == 0) & (size > 0)
+        first, bend = matrix.indptr[heads[is_norm]], np.zeros(len(heads))
+        bend[is_norm] = np.abs(self.linear[matrix.indices[first]] / matrix.data[first]) / size[is_norm]
+        return np.bincount(members, bend[cone] * inside, len(rows))
 
     def count(self, owner: Array, amounts: Array | None = None) -> Array:
         """A total for each node."""

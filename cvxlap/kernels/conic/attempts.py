@@ -7,6 +7,7 @@ import numpy as np
 
 from cvxlap.arrays import Array
 from cvxlap.errors import BlockError, ModelError
+from cvxlap.kernels.backoff import Backoff
 from cvxlap.kernels.base import SolverChoice
 from cvxlap.kernels.composite.rows import Kind
 from cvxlap.kernels.conic.program import Answer, ConeProgram
@@ -14,8 +15,11 @@ from cvxlap.kernels.conic.solvers import Clarabel, Osqp, Scs, Solver
 from cvxlap.kernels.conic.through_cvxpy import ThroughCvxpy
 
 _RESIDENT: dict[str | None, type[Solver]] = {"SCS": Scs, "CLARABEL": Clarabel, "OSQP": Osqp}
-_TIGHTEST, _LOOSEST = 1e-11, 1e-5
-_GOOD_ENOUGH, _WORST_ACCEPTED, _NEARLY_SOLVED = 1e-9, 1e-6, 1e-3
+_TIGHTEST = 1e-11
+_LOOSEST = 1e-8  # Any sweep may be the last, and its objective is only as true as its cones are tight.
+_GOOD_ENOUGH, _NEARLY_SOLVED = 1e-9, 1e-3
+PROVEN = 1e-6
+"""An answer with no more error than this shows that the program is feasible."""
 
 _SCS, _CLARABEL = SolverChoice("SCS"), SolverChoice("CLARABEL")
 _QUICK_SCS = SolverChoice("SCS")
@@ -39,7 +43,7 @@ class UnsolvedError(Exception):
 class Attempts:
     def __init__(self, choice: SolverChoice, row_owner: Array) -> None:
         self._choice, self._row_owner = choice, row_owner
-        self._scs_misses = self._turns = 0
+        self._quick = Backoff()
         self.feasible = self._options_work = False
 
     def load(self, program: ConeProgram) -> None:
@@ -54,8 +58,7 @@ class Attempts:
         # SCS starts warm, so it goes first unless it has been missing; it can also polish Clarabel's answer.
         reserves = [_CLARABEL, _SCS, _LENIENT_CLARABEL]
         if self._choice.name is None:
-            self._turns += 1
-            return [_QUICK_SCS, *reserves] if self._turns % 2**self._scs_misses == 0 else reserves
+            return [_QUICK_SCS, *reserves] if self._quick.due() else reserves
         return reserves if self._choice == _CLARABEL else [self._choice, *reserves]
 
     def _patience(self) -> int:
@@ -78,11 +81,15 @@ class Attempts:
                 best, least = answer, error
             accepted = least <= max(3 * tolerance, _GOOD_ENOUGH)
             if choice is _QUICK_SCS:
-                self._scs_misses = 0 if accepted else self._scs_misses + 1
+                self._quick.record(accepted)
             if accepted:
                 break
-        if best is not None and least <= max(_WORST_ACCEPTED, 10 * tolerance):
-            self.feasible = True
+        proven = least <= max(PROVEN, 10 * tolerance)
+        self.feasible |= proven
+        # One hard node spoils a joint answer for all, so only a lone node settles for a rough one.
+        undisputed = self.feasible or "infeasible" not in reports.values()
+        tolerable = least <= _NEARLY_SOLVED and undisputed and not self._row_owner.any()
+        if best is not None and (proven or tolerable):
             return best, least
         # A claim that there is no solution does not stand against one that was found, or nearly.
         claims = set() if least <= _NEARLY_SOLVED else set(reports.values()) - {"infeasible" * self.feasible}

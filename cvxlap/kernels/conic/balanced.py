@@ -13,7 +13,7 @@ from cvxlap.kernels.composite.model import Composite
 from cvxlap.kernels.composite.rows import make_rows
 from cvxlap.kernels.conic.attempts import Attempts, UnsolvedError
 from cvxlap.kernels.conic.boosts import Boosts
-from cvxlap.kernels.conic.normalized import NormalizedCones
+from cvxlap.kernels.conic.normalized import NormalizedCones, Solution
 from cvxlap.kernels.conic.program import to_cones
 
 _REBALANCINGS = 6
@@ -66,7 +66,7 @@ class BalancedCones:
         for _ in range(_REBALANCINGS):
             self._attempts.feasible = feasible  # An answer proves that only if its cones are in balance.
             try:
-                z, y, error = self._normalized.solve(weight, pull, tolerance)
+                found = self._normalized.solve(weight, pull, tolerance)
             except UnsolvedError as unsolved:
                 if not self._adapts or len(self.nodes) > 1:
                     raise
@@ -74,8 +74,8 @@ class BalancedCones:
                 if not any(self._suit(np.array([size])) for size in guesses):
                     break
                 continue
-            answer = z[: self._shape[1]], self._duals(y)
-            if not self._adapts or not self._follow(z):
+            answer, error = (found.z[: self._shape[1]], self._duals(found.y)), found.error
+            if not self._adapts or not self._follow(found):
                 return *answer, error
         if not failures:
             return *answer, max(error, _UNSETTLED_ERROR)
@@ -95,23 +95,23 @@ class BalancedCones:
         size = float(self._sizes[0])
         yield from (self._boosts.likeliest_size(), 1.0, size * _LEAP, size / _LEAP)
 
-    def _follow(self, z: Array) -> bool:
+    def _follow(self, found: Solution) -> bool:
         """Suit the boosts to this answer, and say whether they changed."""
-        cones, magnitude = self._cones, np.abs(z) * self._cones.coupled
+        cones, magnitude = self._cones, np.abs(found.z) * self._cones.coupled
         owner = cones.column_owner
         counts = magnitude > 1e-4 * cones.largest(owner, magnitude)[owner]
         logs = cones.count(owner[counts], np.log(magnitude[counts]))
         sizes = np.exp(logs / np.maximum(cones.count(owner[counts]), 1)) * (cones.count(owner[counts]) > 0)
+        sizes = np.minimum(sizes, found.spread * cones.largest(owner, magnitude))
         # An answer that is lost in the solver's noise may be tiny or zero. One closer look tells which.
-        clear = sizes > 1e-3 * self._normalized.length
+        clear = sizes > 1e-3 * found.length
         self._last_clear_sizes = np.where(clear, sizes, self._last_clear_sizes)
         sizes = np.maximum(sizes, self._last_clear_sizes / _LEAP).clip(1 / _EXTREME, _EXTREME)
-        return bool(np.any((sizes > _DRIFT * self._sizes) | (self._sizes > _DRIFT * sizes))) and self._suit(
-            sizes
-        )
+        drifted = (sizes > _DRIFT * self._sizes) | (self._sizes > _DRIFT * sizes)
+        return bool(drifted.any()) and self._suit(sizes, found.z)
 
-    def _suit(self, sizes: Array) -> bool:
-        self._sizes, octaves = sizes, self._boosts.for_sizes(sizes)
+    def _suit(self, sizes: Array, z: Array | None = None) -> bool:
+        self._sizes, octaves = sizes, self._boosts.for_sizes(sizes, z)
         present, change = (
             self._cones.largest(self._boosts.owner, o) for o in (self._octaves, octaves - self._octaves)
         )

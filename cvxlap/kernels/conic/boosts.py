@@ -43,8 +43,9 @@ class Boosts:
         boost = np.concatenate([first, first, middle, last, last])
         self._row_octaves = sp.csr_array((octaves, (rows, boost)), (len(kind), len(self.owner)))
 
-    def for_sizes(self, sizes: Array) -> Array:
-        return np.round(self._fit(sizes)[0][: len(self.owner)])
+    def for_sizes(self, sizes: Array, z: Array | None = None) -> Array:
+        """The columns `z` show which offsets only subtract a level."""
+        return np.round(self._fit(sizes, z)[0][: len(self.owner)])
 
     def likeliest_size(self) -> float:
         """The size that agrees best with the constraints' limits, or else one."""
@@ -70,9 +71,13 @@ class Boosts:
     def _turn(self) -> "_Turn":
         return _Turn(len(self._cones.rows), self._rotated)
 
-    def _fit(self, sizes: Array) -> tuple[Array, float]:
+    def _fit(self, sizes: Array, z: Array | None = None) -> tuple[Array, float]:
         """The boosts, followed by the other scales; and the misfit."""
-        equations, weights, private_sizes, (owner, link, offset) = self._system
+        equations, weights, private_sizes, (known, link, offset) = self._system
+        cones, owner = self._cones, self._cones.row_owner[known]
+        if z is not None:
+            arguments = self._turn.forth @ (cones.matrix @ (z * cones.coupled) + cones.rows["offset"])
+            offset = np.where(link > 0, np.minimum(offset, np.abs(arguments[known])), offset)
         targets = -np.log2(np.concatenate([private_sizes, np.maximum(link * sizes[owner], offset)]))
         scales = self._factor.solve(equations.T @ (weights * targets))
         return scales, float(weights @ (equations @ scales - targets) ** 2)
@@ -100,7 +105,7 @@ class Boosts:
         equations = sp.block_array([[row_scales[row[private]], column_scales], [row_scales[known], None]])
         limit = (rows["kind"] == Kind.PIECEWISE) & (rows["lower"] == 0) & (link == 0)
         weights = np.r_[1 / np.bincount(row[private])[row[private]], np.where(limit, _LIMIT_WEIGHT, 1)[known]]
-        rest = cones.row_owner[known], link[known], offset[known]
+        rest = known, link[known], offset[known]
         return sp.csr_array(equations), weights, size[private], rest
 
     @cached_property

@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from cvxlap.arrays import Array, norm
 from cvxlap.errors import BlockError, NoSolutionError
+from cvxlap.kernels.backoff import Backoff
 from cvxlap.kernels.base import Kernel, SolverChoice
 from cvxlap.kernels.composite.kernel import CompositeKernel, CompositeRecipe
 from cvxlap.kernels.composite.model import Composite
@@ -45,46 +47,69 @@ class ConicRecipe(CompositeRecipe):
         return ConicKernel(self.model, self.solver, previous)
 
 
+class _Group(NamedTuple):
+    cones: BalancedCones
+    columns: Array
+    rows: Array
+
+
 class ConicKernel(CompositeKernel):
-    """Solves its nodes as one program, and one at a time after that has failed."""
+    """Solves its nodes as one program, and one at a time where that fails."""
 
     def __init__(self, model: Composite, choice: SolverChoice, previous: Kernel | None = None) -> None:
         super().__init__(model)
         self._model, self._choice = model, choice
-        everything = np.arange(len(model.linear)), np.arange(len(model.rows))
-        self._groups = [(BalancedCones(model, choice), *everything)]
-        if isinstance(previous, ConicKernel) and len(previous._groups) == 1:
-            self._groups[0][0].resume(previous._groups[0][0])
+        self._whole = _Group(
+            BalancedCones(model, choice), np.arange(len(model.linear)), np.arange(len(model.rows))
+        )
+        self._singles: list[_Group] = [self._whole] if len(model.nodes) == 1 else []
+        self._together, self._solvable = Backoff(), False
+        if isinstance(previous, ConicKernel):
+            self._whole.cones.resume(previous._whole.cones)
         self._z, self._y = np.zeros(len(model.linear)), np.zeros(len(model.rows))
 
     def reprice(self, model: Composite) -> None:
-        for group, columns, _ in self._groups:
-            group.reprice(model.linear[columns])
-        self._model = model
+        for cones, columns, _ in (self._whole, *self._singles):
+            cones.reprice(model.linear[columns])
+        self._model, self._solvable = model, False
 
     def minimize(self, weight: Array, pull: Array, tolerance: float) -> tuple[Array, float, float]:
+        error = None
+        if len(self._model.nodes) > 1 and self._together.due():
+            with suppress(UnsolvedError):
+                error = self._solve(self._whole, weight, pull, tolerance)
+            self._together.record(error is not None)
+        if error is None:
+            error = self._solve_singly(weight, pull, tolerance)
+        self._solvable = True
+        return self._z.copy(), self._model.value(self._z), error / (norm(self._z[self._model.coupled]) or 1)
+
+    def _solve(self, group: _Group, weight: Array, pull: Array, tolerance: float) -> float:
+        """Gives the error as a length."""
+        cones, columns, rows = group
+        self._z[columns], self._y[rows], error = cones.solve(weight[columns], pull[columns], tolerance)
+        return error * norm((self._z * self._model.coupled)[columns])
+
+    def _solve_singly(self, weight: Array, pull: Array, tolerance: float) -> float:
+        model, error = self._model, 0.0
+        self._singles = self._singles or [
+            _Group(BalancedCones(model.take(one), self._choice), *model.select(one)[:2])
+            for one in np.arange(len(model.nodes))[:, None]
+        ]
         verdicts: dict[str, list[int]] = {"infeasible": [], "unbounded": []}
-        error = 0.0
-        for group, columns, rows in self._groups:
+        for node, group in zip(model.nodes.tolist(), self._singles, strict=True):
             try:
-                self._z[columns], self._y[rows], missed = group.solve(
-                    weight[columns], pull[columns], tolerance
-                )
-                error = max(error, missed * norm(self._z[columns][self._model.coupled[columns]]))
+                error = max(error, self._solve(group, weight, pull, tolerance))
             except UnsolvedError as unsolved:
-                if len(group.nodes) > 1:
-                    singles = np.arange(len(group.nodes))[:, None]
-                    model = self._model
-                    self._groups = [
-                        (BalancedCones(model.take(one), self._choice), *model.select(one)[:2])
-                        for one in singles
-                    ]
-                    return self.minimize(weight, pull, tolerance)
-                verdicts[unsolved.verdict(int(group.nodes[0]))].append(int(group.nodes[0]))
+                if self._solvable:
+                    # No proximal term takes away a solution. The last one stands, and is wholly in doubt.
+                    error = max(error, norm(self._z[model.coupled]) or 1)
+                else:
+                    verdicts[unsolved.verdict(node)].append(node)
         for status, nodes in verdicts.items():
             if nodes:
                 raise NoSolutionError(status, tuple(nodes))
-        return self._z.copy(), self._model.value(self._z), error / (norm(self._z[self._model.coupled]) or 1)
+        return error
 
     def check_bounded(self) -> None:
         check_bounded(self._model)
