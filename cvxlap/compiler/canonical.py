@@ -1,5 +1,6 @@
 """CVXPY's own cone form for the terms, constraints and attributes that the reader leaves."""
 
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -17,6 +18,10 @@ from cvxlap.kernels.composite.rows import Kind, make_rows
 # Constraints `entry k == (k + 1) * _MARK` show which column each entry became, whatever reductions
 # ran. No model has such right-hand sides, and the rows are dropped again.
 _MARK = 2.0**900
+
+PROMISED_ACCURACY = 1e-6
+"""The relative error that an optimal objective may have."""
+_NEARBY = 1e-3  # The relative error that an optimal solution may have.
 
 
 class _IntegerFormat(CLARABEL):
@@ -115,7 +120,7 @@ class Canonical:
             write_dual(constraint, solution.dual_vars.get(constraint.id))
 
     def discrepancy(self, form: ConeForm, z: Array) -> float:
-        """After `write`: how far, beyond a solver's tolerance, the objective is from its cone form.
+        """After `write`: how far, beyond what is noise even at zero, the objective is from its cone form.
 
         A cone with entries of very unlike size can pass a solver's tests far from its function.
         """
@@ -128,21 +133,33 @@ class Canonical:
                 outside = max((np.max(c.residual) for c in self._problem.objective.expr.domain), default=0.0)
                 if outside > 1e-4 * np.abs(z).max() + 1e-8:
                     return np.inf
-                actual = self._value_without_negatives(2 * outside)
+                actual = self._value_after(lambda x: np.where((x < 0) & (x >= -2 * outside), 0.0, x))
         if not np.isfinite(actual):
             return 0.0
         claimed = form.constant + z @ (form.linear + form.quadratic @ z / 2)
-        return max(abs(actual - claimed) - 1e-5 * abs(actual) - 1e-7 * np.abs(form.linear).sum(), 0.0)
+        # A value of zero is no measure. The terms that cancel in it are, and so are the values nearby.
+        excess = abs(actual - claimed) - PROMISED_ACCURACY * _NEARBY * (np.abs(form.linear) @ np.abs(z))
+        if excess > PROMISED_ACCURACY * abs(actual):
+            change = abs(self._value_after(_nudged) - actual)
+            excess -= PROMISED_ACCURACY * change if np.isfinite(change) else 0
+        return max(excess, 0.0)
 
-    def _value_without_negatives(self, slight: float) -> float:
+    def _value_after(self, change: Callable[[Array], Array]) -> float:
+        """The objective with this change to each variable's value."""
         saved = [(v, v.value) for v in self._variables if v.is_real() and v.sparse_idx is None]
         try:
             for variable, value in saved:
-                write_value(variable, np.where((value < 0) & (value >= -slight), 0.0, value))
-            return self._problem.objective.value
+                write_value(variable, value if sp.issparse(value) else change(value))
+            with np.errstate(all="ignore"):
+                return self._problem.objective.value
         finally:
             for variable, value in saved:
                 write_value(variable, value)
+
+
+def _nudged(value: Array) -> Array:
+    """Each entry changes by its own share, and a symmetric matrix stays so."""
+    return value * (1 + _NEARBY * np.cos(np.indices(np.shape(value)).sum(axis=0)))
 
 
 def _cone_rows(offset: Array, dims: Any) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 from cvxlap.algorithms.base import Model, Start
 from cvxlap.algorithms.driver import Run
 from cvxlap.arrays import Array
+from cvxlap.compiler.canonical import PROMISED_ACCURACY
 from cvxlap.compiler.plan import Opaque, Plan
 from cvxlap.compiler.source import Source
 from cvxlap.compiler.sources import Sources
@@ -27,9 +28,6 @@ from cvxlap.solving.options import Options
 from cvxlap.solving.result import Memory, Result
 from cvxlap.solving.runlog import RunLog, warn_of_outcome
 from cvxlap.solving.sweeper import Sweeper
-
-# An objective that differs from its cone form by more than this share was not solved accurately.
-_LARGEST_DISCREPANCY = 1e-5
 
 
 class Engine:
@@ -154,7 +152,7 @@ class Engine:
             discrepancy = self._plan.write(result.end.x, details)
             if not self._convex:
                 self.sources.clear_duals()
-            if result.status == "optimal" and discrepancy > _LARGEST_DISCREPANCY * abs(result.value):
+            if result.status == "optimal" and discrepancy > PROMISED_ACCURACY * abs(result.value):
                 result = replace(result, status="optimal_inaccurate")
         self.memory = Memory(result, result.end or self.memory.start, self.sources.checksum(strength))
         return result

@@ -29,6 +29,7 @@ _QP_STEPS, _SMOOTH_STEPS = 10, 60
 _SLOW = 0.05
 # A QP's step is exact but for its damping. If it is slow, damping shifts this fast between columns and duals.
 _TILT, _STEEPEST_TILT = 1e2, 1e8
+_VANISHED = 1e-13  # Of the move that a node's forces would cause if nothing opposed them.
 _TINY = 1e-150
 RIGID = np.finfo(float).max
 
@@ -141,11 +142,23 @@ class NewtonKernel(CompositeKernel):
                     # No proximal term takes away a solution, so the last step stands, with its error.
                     if not self._solvable:
                         raise
+            if len(saddle.dualized) and self._rescued is None:
+                self._clear_noise(tolerance)
         self._solvable = True
         z = saddle.columns.flat(self._z())
         at = self._evaluation
         value = saddle.value(z, at.dualized_arguments) + saddle.smooth.value(at.smooth)
         return z * self._column_scale, float(value), float(error.max())
+
+    def _clear_noise(self, tolerance: float) -> None:
+        """Damped steps only near an answer that rows hold at zero, and what they leave has no scale."""
+        size = line_maxima(np.abs(self._z()))
+        faint = (size > 0) & (size < _VANISHED * line_maxima(self._evaluation.force) / self._stiffness)
+        if faint.any():
+            w, stairs = self._w, self._saddle.stairs
+            cleared = stairs.prox(np.where(faint & (np.arange(w.shape[1]) < self._saddle.width), 0, w), RIGID)
+            self._move_to(cleared)
+            self._move_to(np.where(self._assess(self._residual(), tolerance).met[:, None], cleared, w))
 
     def _accept(self, w: Array, pull: Array) -> None:
         """Take as the last answer one that was found, for this padded pull, without Newton's steps."""
