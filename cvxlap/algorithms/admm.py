@@ -20,8 +20,9 @@ class ADMM(Method):
         self._restart(start)
 
     def _restart(self, start: Start) -> None:
+        model = self.model
         self.base_rho = base_rho = self._tuner.base_rho
-        self._rho = proximal_weights(self.model.majorizer, base_rho * self.model.metric)
+        self._rho = model.resolvable(proximal_weights(model.majorizer, base_rho * model.metric))
         self._anchor = start.x
         self._point = start.x if start.force is None else start.x - start.force / self._rho
         self._anderson = Anderson(self._rho)
@@ -46,6 +47,7 @@ class ADMM(Method):
             blocks_objective=objective,
             energy=model.energy(x, gradient),
             error=error,
+            base_rho=self.base_rho,
         )
         start = self._tuner.review(iterate)
         if start is None:

@@ -1,19 +1,22 @@
 """What the algorithms work on, and what one iteration of any of them gives."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+import scipy.sparse as sp
 
-from cvxlap.arrays import Array, norm
+from cvxlap.arrays import Array, Sparse, norm
 from cvxlap.coupling.operator import Coupling
 from cvxlap.coupling.resolvent import Resolvent
 
 # An entry on no edge needs a proximal weight only to keep its subproblem bounded.
 _LOOSE = 1e-6
+ROUNDING = 1e-14
 TIGHTEST = 1e-12
 """The most accuracy that a block solve is asked for."""
 
@@ -34,8 +37,11 @@ class Blocks(Protocol):
     def curvature(self) -> Array:
         """A rough guess at each entry's curvature, or zero. It shows entries that differ in units."""
 
-    def keep(self) -> None:
-        """Save the last sweep's private variables and duals, since the next ones only probe."""
+    def keep(self, details: Any = None) -> Any:
+        """Save and give the last sweep's private variables and duals, since the next ones only probe.
+
+        `details`, from an earlier call, take their place.
+        """
 
     def release(self) -> None:
         """Forget what `keep` saved."""
@@ -53,10 +59,30 @@ class Model:
     """Zero on entries that need none."""
     convex: bool
     has_duals: bool
+    offsets: Array
+    """Where each node starts in `x`, and then the length of `x`."""
+
+    @cached_property
+    def widest(self) -> int:
+        return int(np.diff(self.offsets).max())
+
+    @cached_property
+    def laplacian(self) -> Sparse:
+        """`strength * L`, with a row for each entry."""
+        return self.strength * sp.csr_array(self.coupling.with_width(1).matrix)
+
+    def node_rms(self, values: Array) -> Array:
+        """For each entry, the root mean square of its node's values."""
+        widths = np.diff(self.offsets)
+        return np.repeat(np.sqrt(np.add.reduceat(values * values, self.offsets[:-1]) / widths), widths)
 
     def force(self, x: Array) -> Array:
         """The gradient of the coupling term."""
         return self._scaled.apply(x)
+
+    def exact_force(self, x: Array) -> Array:
+        """Slower, but the rounding of strong edges does not hide the pull of weak ones."""
+        return self.strength * self.coupling.apply_to_differences(x)
 
     @cached_property
     def _scaled(self) -> Coupling:
@@ -79,7 +105,26 @@ class Model:
     @cached_property
     def metric(self) -> Array | float:
         """ADMM's rho on each entry is this times `base_rho`."""
-        return self.coupling.components.relative_curvature(self.blocks.curvature())
+        return self.coupling.components.relative_curvature(self._curvature)
+
+    @cached_property
+    def _curvature(self) -> Array:
+        return self.blocks.curvature()
+
+    def resolvable(self, weights: Array) -> Array:
+        """Proximal weights, raised where the blocks' curvature would lose them in rounding."""
+        return np.maximum(weights, ROUNDING * self._curvature)
+
+    def rounding(self, iterate: "Iterate") -> float:
+        """How far rounding may put the objective off. A residual can be far smaller than its terms."""
+        terms, size = float(iterate.x @ (self._curvature * iterate.x)), iterate.magnitude
+        return ROUNDING * (10 * size + math.sqrt(size * terms)) + TIGHTEST**2 * terms
+
+    def blur(self, iterate: "Iterate") -> float:
+        """That, and what inexact block solves add: a point may be cheap only because it is infeasible."""
+        work = float(np.abs(iterate.subgradient) @ np.abs(iterate.x)) if iterate.error else 0.0
+        relative_error = iterate.error / max(iterate.proximal_force, 1e-300)
+        return self.rounding(iterate) + relative_error * (work + iterate.magnitude)
 
     @cached_property
     def typical_weight(self) -> float:
@@ -117,10 +162,17 @@ class Iterate:
     blocks_objective: float
     energy: float
     error: float
+    base_rho: float | None = None
+    """Set in ADMM."""
 
     @property
     def objective(self) -> float:
         return self.blocks_objective + self.energy
+
+    @property
+    def magnitude(self) -> float:
+        """The size of the objective's two parts, which may cancel. A block may not know its value."""
+        return self.energy + (0.0 if math.isnan(self.blocks_objective) else abs(self.blocks_objective))
 
     @cached_property
     def mismatch(self) -> float:
@@ -138,6 +190,11 @@ class Iterate:
     @cached_property
     def step_length(self) -> float:
         return norm(self.step)
+
+    @property
+    def noise(self) -> float:
+        """The relative change in `x` that rounding and inexact block solves can cause."""
+        return 10 * (ROUNDING + self.error / max(self.proximal_force, 1e-300))
 
 
 def same_step(old: Iterate, new: Iterate, within: float) -> bool:

@@ -1,20 +1,31 @@
 """The one loop that runs every method, and decides how it ends."""
 
 from collections.abc import Generator
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
 
+import numpy as np
+
+from cvxlap.algorithms import newton
 from cvxlap.algorithms.admm import ADMM
 from cvxlap.algorithms.auto import Automatic
-from cvxlap.algorithms.base import TIGHTEST, Iterate, Method, Model, Start, same_step
+from cvxlap.algorithms.base import TIGHTEST, Iterate, Method, Model, Start, proximal_weights
 from cvxlap.algorithms.mm import MM, AcceleratedMM
-from cvxlap.algorithms.probes import blocks_are_at_rest, drifts_forever
-from cvxlap.algorithms.stopping import StoppingRule, Tolerances, noise_level
+from cvxlap.algorithms.stopping import SLACK, Tolerances, estimate, is_settled, is_still
+from cvxlap.algorithms.track import Tested, Track
+from cvxlap.algorithms.unbounded import Watch
 from cvxlap.algorithms.uncoupled import minimize_separately
-from cvxlap.arrays import norm
-from cvxlap.errors import NoSolutionError
+from cvxlap.errors import BlockError, NoSolutionError
 
-_PATIENCE_AT_NOISE = 10
 # Block solves are asked for an error of this share of the residual, and no more than the loosest.
 _SHARE, _LOOSEST = 1e-2, 3e-3
+# After so many Newton steps in a row, ADMM may be the faster way across the blocks' kinks.
+_MOST_LEAPS = 12
+# What rho is multiplied by where the iteration stands still short of the solution.
+_LOOSENING = 1e-6
+
+Sweeps = Generator[Iterate, None, None]
 
 
 def make_method(algorithm: str, model: Model, start: Start) -> Method:
@@ -26,15 +37,26 @@ def make_method(algorithm: str, model: Model, start: Start) -> Method:
 
 
 class Run:
-    """Iterating gives the current iterate once a sweep; `status` is set when that ends by itself."""
+    """Iterating gives the current iterate once a sweep; `status` is set when that ends by itself.
+
+    A sweep that only probes gives the last iterate again.
+    """
+
+    _shown: Iterate
 
     def __init__(self, model: Model, algorithm: str, start: Start, tolerances: Tolerances) -> None:
         self._model, self._start, self._tolerances = model, start, tolerances
         self._method = make_method(algorithm, model, start)
+        self._adaptive = algorithm in ("auto", "admm")
         self.status: str | None = None
-        self._rule = StoppingRule(model, tolerances)
-        self._next_rest_probe = self._next_drift_probe = self._at_noise = 0
-        self._peak = 0.0
+        self.has_details = True
+        """Whether the blocks hold the private variables and the duals of the last iterate given."""
+        self._track = Track(model, tolerances.relative)
+        self._accuracy = TIGHTEST
+        self._worth_testing, self._next_leap = np.inf, 0
+        self._leapt_from: Iterate | None = None
+        if tolerances.frobenius:
+            self._gap = model.coupling.frobenius_gap(proximal_weights(model.majorizer), model.strength)
 
     @property
     def algorithm(self) -> str:
@@ -45,71 +67,159 @@ class Run:
         """What a later run needs in order to go on from one of this run's iterates."""
         return Start(iterate.x, iterate.force, self._method.base_rho)
 
-    def __iter__(self) -> Generator[Iterate, None, None]:
-        if not self._model.is_coupled:
-            self.status = yield from minimize_separately(self._model, self._start.x, self._tolerances)
+    def best_of(self, last: Iterate) -> Iterate:
+        """What a run that is cut short at `last` hands back."""
+        track = self._track
+        return track.best if track.iteration and track.has_gained_on(last.objective) else last
+
+    def return_to_best(self, last: Iterate) -> Iterate:
+        """`best_of`, with the blocks solved there again for their private variables and duals."""
+        best, model = self.best_of(last), self._model
+        if best is last:
+            return last
+        model.blocks.release()
+        alpha = np.where(model.majorizer > 0, model.majorizer, model.majorizer.max())
+        with suppress(BlockError, NoSolutionError):
+            x, objective, error = model.blocks.prox(best.x + best.subgradient / alpha, alpha, TIGHTEST)
+            energy = model.energy(x, model.force(x))
+            if objective + energy - best.objective < (last.objective - best.objective) / 2:
+                return replace(best, x=x, blocks_objective=objective, energy=energy, error=error)
+        self.has_details = False
+        return best
+
+    def __iter__(self) -> Sweeps:
+        model, tolerances = self._model, self._tolerances
+        if not model.is_coupled:
+            self.status = yield from minimize_separately(model, self._start.x, tolerances)
             return
         # Monotone descent needs exact block solves; the other methods tighten them as they go.
         monotone = self._method.name == "mm"
-        accuracy = TIGHTEST if monotone else _LOOSEST if self._start.force is None else 1e-7
-        last: Iterate | None = None
-        iteration = 0
+        self._accuracy = TIGHTEST if monotone else _LOOSEST if self._start.force is None else 1e-7
+        watch = Watch(model, self._track)
         while self.status is None:
-            iteration += 1
-            iterate = self._method.step(accuracy)
-            self._model.blocks.release()
-            self._peak = max(self._peak, iterate.length)
-            if self._rule.is_met(iterate, last or self._start, iteration):
+            iterate = self._step()
+            if self._residual_suffices(iterate):
                 self.status = "optimal"
             yield iterate
-            if self.status is None and last is not None:
-                yield from self._look_for_drift(iterate, last, iteration)
-                if not self._tolerances.frobenius and self._tolerances.relative > 0:
-                    self.status = yield from self._judge_standstill(iterate, accuracy, iteration)
+            if self.status is None:
+                yield from watch.review(iterate)
+            if self.status is None and model.convex and tolerances.relative and not tolerances.frobenius:
+                if self._track.is_stalled:
+                    yield from self._get_unstuck()
+                elif iterate.mismatch < self._worth_testing and self._is_settled():
+                    yield from self._test()
             if not monotone:
-                accuracy = _next_accuracy(iterate, accuracy, iteration)
-            last = iterate
+                self._accuracy = _next_accuracy(self._shown, self._accuracy, self._track.iteration)
 
-    def _look_for_drift(
-        self, iterate: Iterate, last: Iterate, iteration: int
-    ) -> Generator[Iterate, None, None]:
-        if iteration < self._next_drift_probe or not same_step(last, iterate, 1e-6):
+    def _step(self) -> Iterate:
+        self._shown = iterate = self._method.step(self._accuracy)
+        self._model.blocks.release()
+        self._track.add(iterate)
+        return iterate
+
+    def _residual_suffices(self, iterate: Iterate) -> bool:
+        """The rules that read only the residual: the paper's, `eps_abs`, and that for a local solution."""
+        absolute, relative = self._tolerances.absolute, self._tolerances.relative
+        if self._tolerances.frobenius:
+            allowed = absolute + relative * (self._gap + iterate.length)
+            return self._track.iteration >= 2 and iterate.residual <= allowed
+        if absolute > 0 and iterate.residual + iterate.error <= absolute:
+            return True
+        return not self._model.convex and relative > 0 and self._is_settled()
+
+    def _is_settled(self) -> bool:
+        return is_settled(self._model, self._shown, self._tolerances.relative, self._track.peak)
+
+    def _test(self) -> Sweeps:
+        iterate, track = self._shown, self._track
+        found = estimate(self._model, iterate, self._tolerances.relative, track.peak)
+        self._worth_testing = 0
+        if found is not None:
+            track.add_test(Tested(iterate, found, self._model.blocks.keep()))
+            if found.passes and not track.is_beaten(iterate):
+                self.status = "optimal"
+            # Where constraints stop the probe, the distance falls more slowly than the residual.
+            hoped = iterate.mismatch / (2 * max(found.distance**2, found.gap, 1))
+            self._worth_testing = min(max(hoped, TIGHTEST * iterate.proximal_force), iterate.mismatch / 3)
+        yield iterate
+
+    def _get_unstuck(self) -> Sweeps:
+        """Test the point, try Newton's method, and then end or start ADMM afresh."""
+        track = self._track
+        still = is_still(self._shown, track.peak, exact=self._accuracy < 1e-9)
+        if still or self._is_settled():
+            yield from self._test()
+        if self.status is None and self._may_leap(still):
+            yield from self._leap(self._shown if still or self._leapt_from is track.best else track.best)
+        if self.status is not None:
             return
-        if iterate.step_length > noise_level(iterate) * iterate.length:
-            if (yield from drifts_forever(self._model, iterate)):
-                raise NoSolutionError("unbounded", ())
-            self._next_drift_probe = int(1.2 * iteration) + 5
+        iterate, best, end = self._shown, track.best, track.close_stall(still)
+        if end is not None:
+            self.status = "optimal" if end.estimate.shortfall <= SLACK else "optimal_inaccurate"
+            if end.iterate is not iterate:
+                self._model.blocks.keep(end.details)
+                yield end.iterate
+        elif self._adaptive and still and track.standstills == 1:
+            base_rho = iterate.base_rho or self._model.typical_weight
+            self._restart(Start(iterate.anchor, iterate.force, _LOOSENING * base_rho))
+        elif self._adaptive and track.is_beaten(iterate) and iterate.mismatch > 100 * best.mismatch:
+            self._restart(Start(best.anchor, best.force, best.base_rho))
 
-    def _judge_standstill(
-        self, iterate: Iterate, accuracy: float, iteration: int
-    ) -> Generator[Iterate, None, str | None]:
-        """A status for an iteration that has stopped moving without its gradients cancelling."""
-        relative, step = self._tolerances.relative, iterate.step_length
-        blur = noise_level(iterate) * iterate.length
-        vanished = iterate.length <= 1e-12 * self._peak and step <= 1e-8 * self._peak
-        at_noise = vanished or (step <= blur and accuracy < 1e-9)
-        self._at_noise = self._at_noise + 1 if at_noise else 0
-        if not at_noise and step > 0.1 * relative * iterate.length:
-            return None
-        if at_noise and self._rule.is_balanced(iterate, min(100 * relative, 1e-3)):
-            return "optimal"
-        if not self._model.convex:
-            return "optimal" if at_noise else None
-        force = norm(iterate.force)
-        slack = force <= relative * iterate.proximal_force
-        if at_noise:
-            unstrained = slack or vanished or force <= 100 * iterate.error
-        else:
-            exact = blur <= relative * iterate.length
-            unstrained = slack and exact and iterate.energy <= 1e-3 * relative * abs(iterate.objective)
-        if unstrained and iteration >= self._next_rest_probe:
-            distance = 10 * relative * iterate.length + blur + vanished * 1e-9 * self._peak
-            if (yield from blocks_are_at_rest(self._model, iterate, distance)):
-                return "optimal"
-            self._next_rest_probe = int(1.5 * iteration) + 2
-        if self._at_noise >= _PATIENCE_AT_NOISE and iterate.mismatch <= 0.01 * force:
-            return "optimal_inaccurate"
-        return None
+    @cached_property
+    def _leap_price(self) -> float:
+        return newton.price(self._model)
+
+    def _may_leap(self, still: bool) -> bool:
+        """Newton's method may cost about as much as the run has so far, unless nothing else can help."""
+        iteration = self._track.iteration
+        if not self._adaptive or not (still or iteration >= max(self._next_leap, self._leap_price)):
+            return False
+        return self._can_leap
+
+    @cached_property
+    def _can_leap(self) -> bool:
+        return newton.is_affordable(self._model)
+
+    def _leap(self, base: Iterate) -> Sweeps:
+        track, width = self._track, self._model.widest
+        self._leapt_from, base_rho = track.best if base is track.best else self._leapt_from, base.base_rho
+        self._next_leap = track.iteration + max(2 * width, track.iteration // 2)
+        rho, is_pivot = base.alpha, False
+        for _ in range(_MOST_LEAPS):
+            value = track.lowest
+            full_step, found, overshoot = yield from newton.leap(self._model, base, rho, self._shown, track)
+            if full_step is not None:
+                track.add_second_opinion(base, full_step.length, full_step.gain)
+            gained = track.has_gained_on(value)
+            if found is not None:
+                self._next_leap = track.iteration + width
+                yield from self._land(found, base_rho, is_last=not gained)
+            if self.status is not None:
+                return
+            # Measured on the kinks that stopped a step, the next can go along them.
+            fell_short = full_step is not None and full_step.falls_short(value - track.lowest)
+            if overshoot is not None and fell_short and (gained or not is_pivot):
+                base, is_pivot = overshoot, True
+            elif found is not None and (gained or is_pivot):
+                base, rho, is_pivot = self._shown, self._shown.alpha, False
+            else:
+                return
+
+    def _land(self, landing: newton.Landing, base_rho: float | None, is_last: bool) -> Sweeps:
+        self._shown, self._accuracy = landing.iterate, TIGHTEST
+        self._restart(landing.start._replace(base_rho=base_rho))
+        if is_last or landing.remaining <= SLACK * self._tolerances.relative or self._is_settled():
+            yield from self._test()
+        if self.status is None:
+            yield self._step()
+            if self._is_settled():
+                yield from self._test()
+
+    def _restart(self, start: Start) -> None:
+        base_rho = start.base_rho or self._method.base_rho or self._model.typical_weight
+        self._method = ADMM(self._model, start._replace(base_rho=base_rho))
+        self._track.forget_pace()
+        self._worth_testing = np.inf
 
 
 def _next_accuracy(iterate: Iterate, accuracy: float, iteration: int) -> float:

@@ -8,9 +8,10 @@ from cvxlap.arrays import Array, norm
 class MM(Method):
     name = "mm"
 
-    def __init__(self, model: Model, x: Array) -> None:
+    def __init__(self, model: Model, x: Array, exact: bool = False) -> None:
+        """`exact` takes more care over the first step's force."""
         self.model, self.alpha = model, proximal_weights(model.majorizer)
-        self.x, self.h = x, model.force(x)
+        self.x, self.h = x, model.exact_force(x) if exact else model.force(x)
 
     def step(self, tolerance: float) -> Iterate:
         model, alpha, previous = self.model, self.alpha, self.x

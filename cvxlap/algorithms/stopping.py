@@ -1,13 +1,35 @@
-"""When an iterate counts as a solution."""
+"""The stopping test: let the blocks go, and see how far the solution still is.
+
+It reads only a point, the blocks' subgradient there and a guess at the coupling's force, so it holds
+for any iteration. docs/method.md explains it.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from cvxlap.algorithms.base import Iterate, Model, Start, proximal_weights
-from cvxlap.arrays import norm
+from cvxlap.algorithms.base import ROUNDING, TIGHTEST, Iterate, Model, Sweep
+from cvxlap.arrays import Array, norm
+from cvxlap.errors import BlockError, NoSolutionError
 
-ROUNDING = 1e-14
+# What the test allows, in multiples of eps_rel. By default that is a third of the promised distance and a
+# tenth of the promised gap, since both are estimates.
+DISTANCE, _GAP = 30, 0.01
+# The probe's weight, over the iteration's. Any weaker, and rounding would move a flat block too far.
+_WEAKNESS = 1e-10
+# A pull that is lost in its error counts as this share of it, so that an entry that stays put is firm.
+_SURELY_PULLED = 1e-5
+# An entry that is nearly zero everywhere is measured against this share of its node's other entries.
+_NEARLY_ZERO = 0.1
+# An objective whose two parts cancel is measured against this share of them.
+_CANCELLED = 1e-3
+# A relative distance below this adds nothing to the gap, however steep the block is.
+_RESOLVED = 1e-10
+# A solution of zero is measured against this share of the longest iterate.
+_VANISHED = 1e-9
+SLACK = 3
+"""An estimate within this many allowances still keeps the promise."""
 
 
 @dataclass(frozen=True)
@@ -17,74 +39,116 @@ class Tolerances:
     frobenius: bool = False
 
 
-class StoppingRule:
-    def __init__(self, model: Model, tolerances: Tolerances) -> None:
-        self._model, self._tolerances = model, tolerances
-        if tolerances.frobenius:
-            self._gap = model.coupling.frobenius_gap(proximal_weights(model.majorizer), model.strength)
+class Estimate(NamedTuple):
+    """What is still to go, in multiples of what `eps_rel` allows."""
 
-    def is_met(self, iterate: Iterate, previous: Iterate | Start, iteration: int) -> bool:
-        absolute, relative = self._tolerances.absolute, self._tolerances.relative
-        if self._tolerances.frobenius:
-            return iteration >= 2 and iterate.residual <= absolute + relative * (self._gap + iterate.length)
-        if absolute > 0 and iterate.residual + iterate.error <= absolute:
-            return True
-        allowed = relative * iterate.length
-        settled = iterate.step_length <= allowed and norm(iterate.x - previous.x) <= 10 * allowed
-        if not (relative > 0 and settled and self.is_balanced(iterate, relative)):
-            return False
-        return isinstance(previous, Start) or not self._creeps(iterate, previous, 100 * allowed)
+    distance: float
+    """Of the entry that is furthest off."""
+    gap: float
+    is_flat: bool
+    """The way there stretches no edge and gains nothing measurable, as from one solution to another."""
 
-    def _creeps(self, iterate: Iterate, previous: Iterate, allowed: float) -> bool:
-        """Whether neighbours, moving together, still have far to go at their present rate.
+    @property
+    def passes(self) -> bool:
+        return self.distance <= 1 and self.gap <= 1
 
-        The coupling does not resist such a move, so its gradient is no measure for it.
-        """
-        totals = self._model.coupling.components.totals
-        counts, weights = totals(np.ones(len(iterate.x))), totals(iterate.alpha) + 1e-300
-        new, old = (np.sqrt(counts) * totals(each.imbalance) / weights for each in (iterate, previous))
-        drift = norm(new)
-        return drift > noise_level(iterate) * iterate.length and drift * drift > allowed * norm(new - old)
-
-    def is_balanced(self, iterate: Iterate, relative: float) -> bool:
-        """The blocks' and the coupling's gradients cancel, whatever error the block solves left."""
-        if iterate.mismatch + iterate.error > relative * norm(iterate.force):
-            return False
-        if iterate.anchor is not iterate.x:
-            # Where neighbours' constraints bind together, only the true residual pins their duals down.
-            noise = (
-                noise_level(iterate) * norm(self._model.majorizer * iterate.x)
-                if self._model.has_duals
-                else np.inf
-            )
-            if iterate.residual > 20 * relative * norm(iterate.force) + noise / 10:
-                return False
-            # A stiff coupling magnifies even a small distance between ADMM's two copies.
-            excess = self._model.strength * self._model.coupling.energy(iterate.step)
-            work = 1e-3 * norm(iterate.force) * iterate.length
-            if excess > 0.01 * relative * np.fmax(abs(iterate.objective), iterate.energy + 1e-3 * work):
-                return False
-        return self._every_component_is_balanced(iterate, relative)
-
-    def _every_component_is_balanced(self, iterate: Iterate, relative: float) -> bool:
-        """Large gradients in one part of the problem must not hide a crawl in another."""
-        components = self._model.coupling.components
-        lagging = components.norms(iterate.imbalance) > 300 * relative * components.norms(iterate.force)
-        if not lagging.any():
-            return True
-        # Without a gradient to compare with, the imbalance must be negligible in the component's own units.
-        metric = self._model.metric
-        unit, stiffness = (
-            np.sqrt(metric),
-            float(np.median((iterate.alpha / metric)[self._model.majorizer > 0])),
-        )
-        slight = components.norms(iterate.imbalance / unit) <= 1e-3 * relative * stiffness * norm(
-            unit * iterate.x
-        )
-        still = components.norms(unit * iterate.step) <= noise_level(iterate) * norm(unit * iterate.x) / 10
-        return bool(np.all((slight | still)[lagging]))
+    @property
+    def shortfall(self) -> float:
+        excess = max(self.distance, self.gap)
+        return min(excess, SLACK) if self.is_flat else excess
 
 
-def noise_level(iterate: Iterate) -> float:
-    """The relative change in `x` that rounding and inexact block solves can cause."""
-    return 10 * (ROUNDING + iterate.error / max(iterate.proximal_force, 1e-300))
+def is_settled(model: Model, iterate: Iterate, relative: float, peak: float) -> bool:
+    """Whether the step is short and the gradients cancel. Only then is the test worth its sweep."""
+    length = iterate.length + _VANISHED * peak
+    if iterate.step_length > relative * length:
+        return False
+    if max(iterate.step_length, iterate.noise * iterate.length / 100) <= 10 * ROUNDING * length:
+        return True
+    force = norm(iterate.force)
+    if force <= relative * iterate.proximal_force:  # No edge is stretched, so the objective gives the scale.
+        force = max(force, min(iterate.magnitude / length, iterate.proximal_force))
+    # Duals belong to x and not to its anchor, so the residual at x limits their accuracy.
+    if model.has_duals and iterate.residual > 20 * relative * force:
+        return False
+    return iterate.mismatch + iterate.error <= relative * force
+
+
+def is_still(iterate: Iterate, peak: float, exact: bool) -> bool:
+    """Whether the step is too short to matter or, with block solves at their most exact, to be trusted."""
+    blur = min(iterate.noise, 1e-4) if exact else 0
+    return iterate.step_length <= max(_RESOLVED, blur) * (iterate.length + _VANISHED * peak)
+
+
+def allowed_gap(model: Model, iterate: Iterate, relative: float) -> float:
+    size = float(np.fmax(abs(iterate.objective), _CANCELLED * iterate.magnitude))
+    return _GAP * relative * size + model.rounding(iterate) + 1e-300
+
+
+def let_go(model: Model, iterate: Iterate, weights: Array) -> Sweep | None:
+    """Where each block goes under the iterate's force, held back only by `weights`, if it can tell."""
+    model.blocks.keep()
+    try:
+        return model.blocks.prox(iterate.x - iterate.force / weights, weights, TIGHTEST)
+    except (NoSolutionError, BlockError):
+        return None
+
+
+def estimate(model: Model, iterate: Iterate, relative: float, peak: float) -> Estimate | None:
+    """One sweep gives each entry's curvature H, as its pull over its move. Then solve with H + L."""
+    x, anchor, components = iterate.x, iterate.anchor, model.coupling.components
+    weights = model.resolvable(_probe_weights(iterate))
+    probe = let_go(model, iterate, weights)
+    if probe is None or probe.error > 0.1 * norm(weights * probe.x):
+        return None
+    doubt = iterate.noise / 10 * iterate.alpha * np.abs(x)  # How far off the subgradient may be.
+    move, pull = np.abs(probe.x - x), np.maximum(np.abs(iterate.imbalance) - doubt, _SURELY_PULLED * doubt)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        curvature = np.fmax(pull / move, weights).clip(max=1e6 * model.majorizer + weights)
+    own, reach = components.largest(np.abs(x)), components.largest(move)
+    sizes = _sizes(model, own, components.largest(pull), reach)
+    floor = 10 * ROUNDING * model.node_rms(own) + ROUNDING * peak + 1e-300
+    allowed = DISTANCE * relative * sizes + floor
+    unseen = _unseen_gap(model, iterate, relative)
+
+    def judged(way: Array, stretch: Array, margin: Array | float) -> Estimate:
+        length = np.abs(way) + margin
+        gap = float(curvature @ np.maximum(length - floor - _RESOLVED * sizes, 0) ** 2) / 2
+        if np.any(np.abs(stretch) > floor):
+            gap += model.strength * model.coupling.energy(stretch)
+        spread = (components.largest(stretch) + components.largest(-stretch)) / 2
+        is_flat = gap <= unseen and bool(np.all(spread <= SLACK * allowed))
+        is_flat |= _CANCELLED * iterate.magnitude < model.rounding(iterate)  # Rounding is all that is left.
+        return Estimate(float((length / allowed).max()), gap / allowed_gap(model, iterate, relative), is_flat)
+
+    # From the anchor, the coupling's force is known but for the error of the solve that gave it.
+    drive = curvature * (probe.x - anchor) + iterate.force - model.exact_force(anchor)
+    # Neighbours only hold a block back, so if none goes far alone, there is nothing to solve.
+    alone = judged(anchor - x + drive / curvature, anchor - x, 0)
+    if alone.passes:
+        return alone
+    shift, margin = model.resolvent.solve_once([drive, doubt], curvature, model.strength, allowed / 100)
+    return judged(anchor - x + shift, anchor - x + shift, np.minimum(np.abs(margin), reach))
+
+
+def _unseen_gap(model: Model, iterate: Iterate, relative: float) -> float:
+    """The gap that errors alone can feign, unless a strained edge's errors drown the blocks' costs."""
+    if iterate.mismatch > 10 * iterate.noise * (iterate.proximal_force + norm(iterate.force)):
+        return -np.inf
+    return float(np.fmin(10 * model.blur(iterate), relative * abs(iterate.blocks_objective) or np.inf))
+
+
+def _probe_weights(iterate: Iterate) -> Array:
+    """Far below the iteration's weights, and below the objective's own scale where that is smaller."""
+    x = iterate.x
+    held, work = float(x @ (iterate.alpha * x)), float(np.abs(iterate.force) @ np.abs(x))
+    share = (min(iterate.magnitude, held) + work) / held if held else 1.0
+    return _WEAKNESS * float(np.clip(share, 1e-8, 1e6)) * iterate.alpha
+
+
+def _sizes(model: Model, own: Array, pull: Array, move: Array) -> Array:
+    """Each entry's largest value on any node, and no less than its curvature says that it could matter."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        bend = np.sqrt(np.nan_to_num(pull / move, posinf=0))
+        natural = np.fmin(model.node_rms(own), model.node_rms(bend * own) / bend)
+    return np.maximum(own, _NEARLY_ZERO * natural)

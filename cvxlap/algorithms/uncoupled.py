@@ -5,7 +5,7 @@ from collections.abc import Generator
 import numpy as np
 
 from cvxlap.algorithms.base import TIGHTEST, Iterate, Model
-from cvxlap.algorithms.stopping import Tolerances, noise_level
+from cvxlap.algorithms.stopping import Tolerances
 from cvxlap.arrays import Array, norm
 from cvxlap.errors import NoSolutionError
 
@@ -36,7 +36,7 @@ def minimize_separately(model: Model, x: Array, tolerances: Tolerances) -> Gener
             error=error,
         )
         yield iterate
-        x, move, noise = new, iterate.step_length, noise_level(iterate)
+        x, move, noise = new, iterate.step_length, iterate.noise
         peak, lowest, contracting = max(peak, iterate.length), min(lowest, objective), False
         if last is not None:
             gain = last.objective - objective

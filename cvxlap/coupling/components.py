@@ -17,14 +17,17 @@ class Components:
         count, self._label = connected_components(sp.csr_array(matrix), directed=False)
         coupled, rows = matrix.diagonal() > 0, np.arange(len(self._label))
         self._members = sp.csr_array((coupled * 1.0, (self._label, rows)), (count, len(rows)))
-        self._width = width
+        self._width, self._order = width, np.argsort(self._label, kind="stable")
+        self._starts = np.searchsorted(self._label[self._order], np.arange(count))
 
     def totals(self, values: Array) -> Array:
         """Entries on no edge count as zero."""
         return self._members @ values.reshape(-1, self._width)
 
-    def norms(self, values: Array) -> Array:
-        return np.sqrt(self.totals(values * values))
+    def largest(self, values: Array) -> Array:
+        """For each entry, the largest value in its component. An entry on no edge is its own."""
+        by_component = np.maximum.reduceat(values.reshape(-1, self._width)[self._order], self._starts)
+        return by_component[self._label].ravel()
 
     def relative_curvature(self, curvature: Array) -> Array | float:
         """For each entry, how far its component's mean curvature is from the usual one, where that is far."""

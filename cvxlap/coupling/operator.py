@@ -12,6 +12,9 @@ from cvxlap.arrays import Array, Sparse, norm
 from cvxlap.coupling.components import Components
 from cvxlap.coupling.spectrum import largest_eigenvalue_bound
 
+ROW_SUM_ROUNDING = 1e-14
+"""A row whose sum is below this share of its entries was meant to sum to zero."""
+
 
 @dataclass(frozen=True, eq=False)
 class Coupling:
@@ -36,12 +39,28 @@ class Coupling:
         """Lx."""
         return (self.matrix @ x.reshape(-1, self.width)).ravel()
 
+    def apply_to_differences(self, x: Array) -> Array:
+        """Lx, more slowly, but accurate where neighbours are large and nearly equal."""
+        rows, weights = self._squares
+        return (rows.T @ (weights * (rows @ x.reshape(-1, self.width)))).ravel()
+
     def energy(self, x: Array) -> float:
-        """x'Lx / 2. As a sum of squares it stays accurate when neighbours are large and nearly equal."""
-        if self.root is None:
-            return max(0.5 * float(x.ravel() @ self.apply(x)), 0.0)
-        differences = (self.root @ x.reshape(-1, self.width)).ravel()
-        return 0.5 * float(differences @ differences)
+        """x'Lx / 2, as accurate as `apply_to_differences`."""
+        rows, weights = self._squares
+        differences = rows @ x.reshape(-1, self.width)
+        return max(0.5 * float(np.vdot(differences, weights * differences)), 0.0)
+
+    @cached_property
+    def _squares(self) -> tuple[Sparse, Array | float]:
+        """x'Lx as a weighted sum of squares: with no root, one for each pair and one for each row's sum."""
+        if self.root is not None:
+            return self.root, 1.0
+        matrix = sp.csr_array(self.matrix)
+        upper, identity = sp.triu(matrix, k=1, format="coo"), sp.eye_array(matrix.shape[0], format="csr")
+        sums = matrix.sum(axis=1)
+        anchored = np.flatnonzero(np.abs(sums) > ROW_SUM_ROUNDING * abs(matrix).sum(axis=1))
+        rows = sp.vstack([identity[upper.row] - identity[upper.col], identity[anchored]], format="csr")
+        return rows, np.concatenate([-upper.data, sums[anchored]])[:, None]
 
     def diagonal(self) -> Array:
         return np.repeat(self.matrix.diagonal(), self.width)

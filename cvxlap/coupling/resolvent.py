@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 from cvxlap.arrays import Array, Sparse, norm
 from cvxlap.coupling.cg import ConjugateGradients
 from cvxlap.coupling.definite import definite_solver, fill_is_small
-from cvxlap.coupling.operator import Coupling
+from cvxlap.coupling.operator import ROW_SUM_ROUNDING, Coupling
 from cvxlap.coupling.spectrum import dense
 
 EPSILON = float(np.finfo(float).eps)
@@ -26,6 +26,8 @@ MILD_STIFFNESS = 30
 LARGE_SIZE = 100_000
 REFINEMENTS = 8
 MAX_CG_STEPS = 20_000
+# With more entries than this, that many CG steps cost less than a factor for each column.
+FACTOR_AT_ONCE, QUICK_CG_STEPS = 2000, 100
 
 
 class Resolvent:
@@ -44,6 +46,26 @@ class Resolvent:
             self._cached = (rho, strength, self._solver(rho, strength))
         shape = (-1, self.coupling.width)
         return self._cached[2].solve(rhs.reshape(shape), guess.reshape(shape), tolerance).ravel()
+
+    def solve_once(self, sides: list[Array], rho: Array, strength: float, allowed: Array) -> list[Array]:
+        """z for each right-hand side, each entry within about `allowed`, for a `rho` that will not return.
+
+        A few CG steps often do, and cost less than a factor. The kept factor stays.
+        """
+        shape = (-1, self.coupling.width)
+        system = _System(self.coupling, strength, rho.reshape(shape), self._floating)
+        # No entry is further off than the largest residual over rho, which no weak edge can hide.
+        bound, solutions = (rho * allowed).reshape(shape), []
+        solver: _Factored | _Iterative | None = None
+        for rhs in (side.reshape(shape) for side in sides):
+            run = ConjugateGradients(system.multiply, lambda residual: residual / system.diagonal, rhs)
+            steps = islice(run, QUICK_CG_STEPS if solver is None and rho.size > FACTOR_AT_ONCE else 1)
+            if any(np.all(np.abs(run.residual) <= bound) for _ in steps):
+                solutions.append(run.solution.ravel())
+            else:
+                solver = solver or self._solver(rho, strength)
+                solutions.append(solver.solve(rhs, 0 * rhs, float(allowed.min())).ravel())
+        return solutions
 
     def __getstate__(self) -> dict[str, Any]:
         """A SuperLU factor cannot be pickled, and is made again on demand."""
@@ -76,7 +98,7 @@ class Resolvent:
         """One indicator row for each component on which L sends constants to zero."""
         matrix = sp.csr_array(self.coupling.matrix)
         count, component = connected_components(matrix, directed=False)
-        anchored = np.abs(matrix.sum(axis=1)) > 1e-14 * abs(matrix).sum(axis=1)
+        anchored = np.abs(matrix.sum(axis=1)) > ROW_SUM_ROUNDING * abs(matrix).sum(axis=1)
         rows = np.arange(len(component))
         indicators = sp.csr_array((np.ones(len(rows)), (component, rows)), shape=(count, len(rows)))
         return indicators[np.flatnonzero(indicators @ anchored == 0)]
@@ -111,8 +133,7 @@ class _System:
 
     def residual(self, z: Array, rhs: Array) -> Array:
         """For a centred z. Differences are taken before weights apply, so that equal neighbours cancel."""
-        root = self.coupling.root
-        resistance = self.matrix @ z if root is None else root.T @ (self.strength * (root @ z))
+        resistance = self.strength * self.coupling.apply_to_differences(z).reshape(z.shape)
         residual = rhs - self.rho * z - resistance
         return residual - self.rho * self.shift(residual)
 

@@ -123,13 +123,13 @@ class Engine:
             run = Run(model, options.algorithm, start.mapped(plan.to_kernel_axes), options.tolerances)
             try:
                 status = log.follow(run)
-                details = sweeper.details() if adopt else None
+                details = sweeper.details() if adopt and run.has_details else None
             except NoSolutionError as verdict:
                 failed, details = verdict.nodes, None
                 result = log.unsolvable(verdict.status, sweeper, tuple(layout.labels[n] for n in failed))
             except KeyboardInterrupt:
                 if adopt and log.has_iterate:
-                    self._adopt(log.solved("user_limit", sweeper, plan.to_user_axes), None, strength)
+                    self._adopt(log.interrupted(sweeper, plan.to_user_axes), None, strength)
                 raise
             else:
                 if not self._convex and status.startswith("optimal"):
@@ -175,12 +175,15 @@ class Engine:
 
     def _model(self, sweeper: Sweeper, coupling: Coupling, strength: float, majorizer: Array) -> Model:
         """The problem along the kernels' axes, of which a node may have fewer than it has entries."""
-        width = self._plan.kernel_width(coupling.width)
+        width, offsets = self._plan.kernel_width(coupling.width), self.layout.offsets
         if width != coupling.width:
+            offsets = offsets // coupling.width * width
             majorizer = np.repeat(majorizer[:: coupling.width], width)
         known = self._resolvent
         if known is None or known[0] is not coupling or known[1].coupling.width != width:
             narrowed = coupling if width == coupling.width else replace(coupling, width=width)
             known = self._resolvent = coupling, Resolvent(narrowed)
         resolvent, majorizer, has_duals = known[1], sweeper.levelled(majorizer), self.sources.has_constraints
-        return Model(sweeper, resolvent.coupling, resolvent, strength, majorizer, self._convex, has_duals)
+        return Model(
+            sweeper, resolvent.coupling, resolvent, strength, majorizer, self._convex, has_duals, offsets
+        )

@@ -26,23 +26,30 @@ class RunLog:
         """Iterate until the run or one of the user's limits ends it, and give the status."""
         options, self._run, self._ready = self._options, run, time.perf_counter()
         for iterate in run:
-            elapsed = time.perf_counter() - self._began
-            record = Record(
-                len(self._records) + 1, iterate.objective, iterate.residual, elapsed, run.algorithm
-            )
+            elapsed, count = time.perf_counter() - self._began, len(self._records) + 1
+            late = options.time_limit is not None and elapsed >= options.time_limit
+            is_last = late or count >= options.max_iters
+            if is_last and run.status is None:
+                iterate = run.return_to_best(iterate)
+            record = Record(count, iterate.objective, iterate.residual, elapsed, run.algorithm)
             self._records.append(record)
             self._last = iterate
             self._progress.iteration(record)
             if options.callback is not None:
                 options.callback(record)
-            late = options.time_limit is not None and elapsed >= options.time_limit
-            if late or record.iteration >= options.max_iters:
+            if is_last:
                 break
         return run.status or "user_limit"
 
     @property
     def has_iterate(self) -> bool:
         return self._last is not None
+
+    def interrupted(self, sweeper: Sweeper, to_user_axes: Callable[[Array], Array]) -> Result:
+        """The result of a run that Ctrl-C ended, at its best iterate."""
+        assert self._last is not None
+        self._last = self._run.best_of(self._last)
+        return self.solved("user_limit", sweeper, to_user_axes)
 
     def solved(self, status: str, sweeper: Sweeper, to_user_axes: Callable[[Array], Array]) -> Result:
         """The result of a run that ended at its last iterate."""

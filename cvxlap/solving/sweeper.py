@@ -51,8 +51,9 @@ class Sweeper:
                 majorizer[part.entries] = np.repeat(by_node.max(axis=1), by_node.shape[1])
         return majorizer
 
-    def keep(self) -> None:
-        self._kept = self.details()
+    def keep(self, details: list[Any] | None = None) -> list[Any]:
+        self._kept = self.details() if details is None else details
+        return self._kept
 
     def release(self) -> None:
         self._kept = None

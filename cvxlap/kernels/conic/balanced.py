@@ -38,6 +38,10 @@ class BalancedCones:
         self._curvature = np.pad(model.typical_curvature() * model.coupled, self._padding)
         self._attempts, self._boosts = Attempts(choice, cones.row_owner), Boosts(cones)
         self._adapts = bool(len(self._boosts.owner)) and not cones.integrality.any()
+        self.forget()
+
+    def forget(self) -> None:
+        """Start the next solve cold, at the scales of the data."""
         self._sizes = self._last_clear_sizes = np.ones(len(self.nodes))
         self._boost(np.zeros(len(self._boosts.owner)))
 

@@ -19,6 +19,7 @@ from cvxlap.kernels.conic.balanced import BalancedCones
 
 # Tiny nodes share the cost of a solver's call. Larger ones would each wait for the slowest to converge.
 _BATCH_NONZEROS = 1500
+_LOST = 1e-2  # An answer with a larger relative error is no guide to the next.
 
 
 class ConicRecipe(CompositeRecipe):
@@ -87,7 +88,12 @@ class ConicKernel(CompositeKernel):
     def _solve(self, group: _Group, weight: Array, pull: Array, tolerance: float) -> float:
         """Gives the error as a length."""
         cones, columns, rows = group
-        self._z[columns], self._y[rows], error = cones.solve(weight[columns], pull[columns], tolerance)
+        error = np.inf
+        try:
+            self._z[columns], self._y[rows], error = cones.solve(weight[columns], pull[columns], tolerance)
+        finally:
+            if error > _LOST:  # Scales that a far-off answer has left behind may be the cause.
+                cones.forget()
         return error * norm((self._z * self._model.coupled)[columns])
 
     def _solve_singly(self, weight: Array, pull: Array, tolerance: float) -> float:

@@ -15,6 +15,8 @@ from cvxlap.kernels.newton.pivoting import Linearization, pivot, subset
 from cvxlap.kernels.newton.saddle import Evaluation, Saddle
 
 _BATCH_CELLS = 4e5  # Of the dense rows and the square systems, which every step reads.
+# Relative to a column's curvature. On a coupled column, more than rounding would act as a proximal term.
+_DAMPING, _COUPLED_DAMPING = 1e-11, 1e-15
 
 
 class DenseRecipe(CompositeRecipe):
@@ -64,7 +66,8 @@ class DenseSteps(StepSolver):
 
     def damping(self, curvature: Array, floor: Array) -> Array:
         # Row pivoting copes with any positive curvature, so features of unlike size stay exact.
-        return np.where(curvature > 0, 1e-11 * curvature, floor)
+        coupled = self.saddle.columns.padded(self.saddle.model.coupled) > 0
+        return np.where(curvature > 0, np.where(coupled, _COUPLED_DAMPING, _DAMPING) * curvature, floor)
 
     def set_diagonal(self, columns: Array, duals: Array) -> None:
         self._system.stale[:] = True

@@ -31,6 +31,7 @@ _SLOW = 0.05
 _TILT, _STEEPEST_TILT = 1e2, 1e8
 _VANISHED = 1e-13  # Of the move that a node's forces would cause if nothing opposed them.
 _TINY = 1e-150
+_BALANCED = 0.1  # Of a node's forces. More than that is left over only where they have not begun to cancel.
 RIGID = np.finfo(float).max
 
 
@@ -253,6 +254,9 @@ class NewtonKernel(CompositeKernel):
         error = line_maxima(unmet)[:, 0]
         met = (error <= tolerance) & ~saddle.contradictory
         met[saddle.smooth.outside(self._evaluation.smooth)] = False
+        if not saddle.smooth.quadratic:  # Far out, an exponential's curvature would excuse any residual.
+            force = line_maxima(self._evaluation.force + self._pull_size)
+            met &= (line_maxima((unmet * scales)[:, : saddle.width]) <= _BALANCED * force + _TINY)[:, 0]
         rows = line_maxima(unmet[:, saddle.width :])[:, 0] if len(saddle.dualized) else np.zeros(len(error))
         rows_lag = rows * max(tolerance / FEASIBILITY, 1) >= error
         return _Assessment(error, met & (rows <= FEASIBILITY), rows_lag)

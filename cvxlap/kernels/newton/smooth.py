@@ -105,24 +105,28 @@ class _Squares(SmoothTerms):
 
     def __init__(self, rows: RowSet) -> None:
         super().__init__(rows)
-        self._anchor: tuple[Array, Array, float] | None = None
+        self._anchor: tuple[Array, Array, Array] | None = None
         self._hessians = np.zeros((rows.lines.shape[0], 1, 1))
         if len(rows):
             curvatures = rows.lines.padded(self._functions.derivative(self._functions.offset, 2))
             self._hessians = _weighted_gram(rows.dense, curvatures)
+        self._diagonal = np.einsum("nii->ni", self._hessians).copy()
 
     def at(self, z: Array) -> SmoothPoint:
         if self._anchor is not None:
-            origin, gradient, value = self._anchor
+            origin, gradient, values = self._anchor
             move = z - origin
             moved = gradient + np.matvec(self._hessians, move)
-            rise = float(np.vdot(move, gradient + moved)) / 2
-            if value < _LARGEST_CANCELLATION * (value + rise):
-                return SmoothPoint(moved, value=value + rise)
+            reached = values + np.einsum("ni,ni->n", move, gradient + moved) / 2
+            # Where a node's terms cancel, as in an exact fit, only the rows give its slope along flat axes.
+            bulk = values + np.einsum("ni,ni,ni->n", move, move, self._diagonal)
+            if np.all(bulk <= _LARGEST_CANCELLATION * reached):
+                return SmoothPoint(moved, value=float(reached.sum()))
         point = super().at(z)
-        self._anchor = z.copy(), point.gradient, super().value(point)
+        values = np.bincount(self.rows.lines.owner, self._functions.derivative(point.arguments, 0), len(z))
+        self._anchor = z.copy(), point.gradient, values
         self.rows.forget()
-        return SmoothPoint(point.gradient, value=self._anchor[2])
+        return SmoothPoint(point.gradient, value=float(values.sum()))
 
     def value(self, point: SmoothPoint) -> float:
         return point.value

@@ -1,0 +1,107 @@
+"""What a run has reached so far: its best point, its best test, and whether it still gains."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cvxlap.algorithms.base import Iterate, Model
+from cvxlap.algorithms.stopping import DISTANCE, SLACK, Estimate, allowed_gap
+
+# A run has stalled if its residual takes this many iterations to halve, and this share of all so far.
+_PATIENCE, _PATIENT_SHARE = 10, 0.1
+# Nor has it stalled while its best point grows by this factor in that time.
+_STRIDE = 10
+# In allowed gaps: a rise that breaks the promise, and a fall that counts as progress.
+_BEATEN, _GAINED = 10, 0.01
+# A cone solver's value can be this many times further off than its answer.
+_CONES = 1e3
+
+
+class Tested(NamedTuple):
+    iterate: Iterate
+    estimate: Estimate
+    details: Any
+    """From `Blocks.keep`."""
+
+
+class Track:
+    first: Iterate
+    best: Iterate
+
+    def __init__(self, model: Model, relative: float) -> None:
+        self._model, self._relative = model, relative
+        self.iteration = self._halved_at = 0
+        self._grown_to = self.peak = 0.0
+        """The length of the longest iterate, which gives a solution of zero a scale."""
+        self.lowest = self._mismatch = np.inf
+        """The best objective, raised by as much as its errors could have lowered it."""
+        self.closest: Tested | None = None
+        self._last_test: Tested | None = None
+        self.standstills = 0
+        """How many stalls in a row have brought nothing."""
+        self._at_stall = (np.inf, np.inf)
+
+    def add(self, iterate: Iterate) -> None:
+        if not self.iteration:
+            self.first = iterate
+        self.iteration += 1
+        self.peak = max(self.peak, iterate.length)
+        value = iterate.objective + self._model.blur(iterate)
+        if not value > self.lowest:
+            self.best, self.lowest = iterate, value
+            if iterate.length > _STRIDE * self._grown_to:  # On the way out, the residual need not fall.
+                self._grown_to, self._halved_at = iterate.length, self.iteration
+        if iterate.mismatch < self._mismatch / 2:
+            self._mismatch, self._halved_at = iterate.mismatch, self.iteration
+
+    def add_test(self, tested: Tested) -> None:
+        def rank(test: Tested) -> tuple[bool, float, float]:
+            return self.is_beaten(test.iterate), test.estimate.shortfall, test.estimate.distance
+
+        self._last_test, self.closest = tested, min(tested, self.closest or tested, key=rank)
+
+    def add_second_opinion(self, iterate: Iterate, distance: float, gap: float) -> None:
+        """Newton's estimate. It sees how a block ties its entries together, which the test's does not."""
+        last = self._last_test
+        near = distance <= DISTANCE * self._relative and gap <= self._margin(iterate, 1)
+        if near and last is not None and last.iterate is iterate:
+            self.add_test(last._replace(estimate=last.estimate._replace(is_flat=True)))
+
+    def is_beaten(self, iterate: Iterate) -> bool:
+        excess, best = iterate.objective - self.lowest, self.best
+        if not excess > 0:
+            return False
+        # Terms may cancel within a block, and then only the proximal term shows how large they are.
+        hidden = (best.noise + iterate.noise) * (
+            float(best.x @ (best.alpha * best.x)) + _CONES * best.magnitude
+        )
+        return excess > self._margin(iterate, _BEATEN) + hidden
+
+    def has_gained_on(self, value: float) -> bool:
+        return value - self.lowest > self._margin(self.best, _GAINED)
+
+    def _margin(self, iterate: Iterate, gaps: float) -> float:
+        return gaps * allowed_gap(self._model, iterate, self._relative) + self._model.blur(iterate)
+
+    @property
+    def is_stalled(self) -> bool:
+        return self.iteration - self._halved_at >= max(_PATIENCE, _PATIENT_SHARE * self.iteration)
+
+    def forget_pace(self) -> None:
+        self._mismatch = np.inf
+
+    def close_stall(self, still: bool) -> Tested | None:
+        """Be as patient again. Gives the point to end at, if the run can do no better."""
+        self._halved_at = self.iteration
+        if self.closest is not None and self.is_beaten(self.closest.iterate):
+            self.closest = None
+        found = self.closest.estimate if self.closest else None
+        excess = max(found.distance, found.gap) if found else np.inf
+        (value, excess_before), self._at_stall = self._at_stall, (self.lowest, excess)
+        if found is None or self.has_gained_on(value) or excess < excess_before / 2:
+            self.standstills = 0
+            return None
+        self.standstills += still or self.standstills > 0 or found.gap <= 1 or found.is_flat
+        # The less the test has shown, the more stalls it takes to give up.
+        needed = 1 if excess <= SLACK else 2 if found.shortfall <= SLACK else 3
+        return self.closest if self.standstills >= needed else None

@@ -1,0 +1,80 @@
+"""Tells a problem whose objective falls without bound from one whose solution is only far away."""
+
+from collections.abc import Generator
+
+import numpy as np
+
+from cvxlap.algorithms.base import Iterate, Model, same_step
+from cvxlap.algorithms.stopping import let_go
+from cvxlap.algorithms.track import Track
+from cvxlap.arrays import norm
+from cvxlap.errors import NoSolutionError
+
+# A solution is looked for this many times further out than the iteration has come. The near look is safe
+# from rounding, and the far one is as far as double precision allows.
+_NEAR, _FAR = 1e3, 1e10
+# A run has itself looked far enough once it has grown by this factor without its descent levelling off.
+_RUNAWAY = 1e11
+# Along a ray with less energy than this, relative to the majorizer's, no edge stretches.
+_FLAT = 1e-11
+
+
+class Watch:
+    def __init__(self, model: Model, track: Track) -> None:
+        self._model, self._track = model, track
+        self._last: Iterate | None = None
+        self._slope = 0.0
+        """How steeply the objective fell on the first part of a long way out."""
+        self._next_probe = 0
+        self._blocks_are_bounded = False
+
+    def review(self, iterate: Iterate) -> Generator[Iterate, None, None]:
+        """Raise `NoSolutionError` if the problem is unbounded. It yields once a sweep."""
+        last, self._last, iteration = self._last, iterate, self._track.iteration
+        if self._has_run_away() and (yield from self._has_unbounded_block(iterate)):
+            raise NoSolutionError("unbounded", ())
+        if last is None or iteration < self._next_probe or not same_step(last, iterate, 1e-6):
+            return
+        if iterate.step_length > iterate.noise * iterate.length:
+            if (yield from _drifts_forever(self._model, iterate)):
+                raise NoSolutionError("unbounded", ())
+            self._next_probe = int(1.2 * iteration) + 5
+
+    def _has_run_away(self) -> bool:
+        first, best = self._track.first, self._track.best
+        if self._blocks_are_bounded or not best.length > _NEAR * first.length > 0:
+            return False
+        slope = (first.objective - best.objective) / best.length
+        self._slope = self._slope or slope
+        return best.length > _RUNAWAY * first.length and slope > self._slope / _NEAR > 0
+
+    def _has_unbounded_block(self, iterate: Iterate) -> Generator[Iterate, None, bool]:
+        """Without one the sum is bounded, however far away its least value lies."""
+        self._model.blocks.keep()
+        try:
+            self._model.blocks.check_bounded()
+        except NoSolutionError:
+            return True
+        self._blocks_are_bounded = True
+        yield iterate
+        return False
+
+
+def _drifts_forever(model: Model, iterate: Iterate) -> Generator[Iterate, None, bool]:
+    """Whether the objective falls without bound along the step that the iteration keeps taking."""
+    stride = norm(iterate.imbalance / iterate.alpha)
+    slope = float(iterate.imbalance @ (iterate.imbalance / iterate.alpha))
+    for reach in (_NEAR, _FAR):
+        stretch = reach * max(1.0, iterate.length / stride)
+        sweep = let_go(model, iterate, iterate.alpha / stretch)
+        yield iterate
+        if sweep is None:
+            return reach > _NEAR
+        ray = (sweep.x - iterate.x) / stretch
+        rise = sweep.objective - iterate.blocks_objective
+        falls = np.isnan(sweep.objective) or rise < -0.5 * slope * stretch
+        energy = model.strength * model.coupling.energy(ray)
+        flat = energy <= _FLAT * model.typical_weight * float(ray @ (model.metric * ray))
+        if not (falls and flat and norm(ray) > 0.5 * stride):
+            return False
+    return True
