@@ -52,6 +52,7 @@ class Run:
         self.has_details = True
         """Whether the blocks hold the private variables and the duals of the last iterate given."""
         self._track = Track(model, tolerances.relative)
+        self._watch = Watch(model, self._track)
         self._accuracy = TIGHTEST
         self._worth_testing, self._next_leap = np.inf, 0
         self._leapt_from: Iterate | None = None
@@ -95,14 +96,13 @@ class Run:
         # Monotone descent needs exact block solves; the other methods tighten them as they go.
         monotone = self._method.name == "mm"
         self._accuracy = TIGHTEST if monotone else _LOOSEST if self._start.force is None else 1e-7
-        watch = Watch(model, self._track)
         while self.status is None:
             iterate = self._step()
             if self._residual_suffices(iterate):
                 self.status = "optimal"
             yield iterate
             if self.status is None:
-                yield from watch.review(iterate)
+                yield from self._watch.review(iterate)
             if self.status is None and model.convex and tolerances.relative and not tolerances.frobenius:
                 if self._track.is_stalled:
                     yield from self._get_unstuck()
@@ -130,13 +130,13 @@ class Run:
     def _is_settled(self) -> bool:
         return is_settled(self._model, self._shown, self._tolerances.relative, self._track.peak)
 
-    def _test(self) -> Sweeps:
+    def _test(self, may_end: bool = True) -> Sweeps:
         iterate, track = self._shown, self._track
         found = estimate(self._model, iterate, self._tolerances.relative, track.peak)
         self._worth_testing = 0
         if found is not None:
             track.add_test(Tested(iterate, found, self._model.blocks.keep()))
-            if found.passes and not track.is_beaten(iterate):
+            if may_end and found.passes and not track.is_beaten(iterate):
                 self.status = "optimal"
             # Where constraints stop the probe, the distance falls more slowly than the residual.
             hoped = iterate.mismatch / (2 * max(found.distance**2, found.gap, 1))
@@ -155,6 +155,7 @@ class Run:
             return
         iterate, best, end = self._shown, track.best, track.close_stall(still)
         if end is not None:
+            yield from self._watch.review_ending(iterate)
             self.status = "optimal" if end.estimate.shortfall <= SLACK else "optimal_inaccurate"
             if end.iterate is not iterate:
                 self._model.blocks.keep(end.details)
@@ -208,8 +209,11 @@ class Run:
     def _land(self, landing: newton.Landing, base_rho: float | None, is_last: bool) -> Sweeps:
         self._shown, self._accuracy = landing.iterate, TIGHTEST
         self._restart(landing.start._replace(base_rho=base_rho))
-        if is_last or landing.remaining <= SLACK * self._tolerances.relative or self._is_settled():
-            yield from self._test()
+        model, settled = self._model, self._is_settled()
+        has_arrived = landing.remaining <= SLACK * self._tolerances.relative
+        if is_last or settled or has_arrived or landing.iterate.magnitude <= model.rounding(landing.iterate):
+            # Under stiff coupling the duals are still far off where x no longer is.
+            yield from self._test(may_end=settled or is_last or not model.has_duals)
         if self.status is None:
             yield self._step()
             if self._is_settled():

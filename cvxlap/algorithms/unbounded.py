@@ -15,6 +15,8 @@ from cvxlap.errors import NoSolutionError
 _NEAR, _FAR = 1e3, 1e10
 # A run has itself looked far enough once it has grown by this factor without its descent levelling off.
 _RUNAWAY = 1e11
+# So has one that comes to a halt this far out, where rounding may be all that stops it.
+_STRANDED = 1e8
 # Along a ray with less energy than this, relative to the majorizer's, no edge stretches.
 _FLAT = 1e-11
 
@@ -31,7 +33,7 @@ class Watch:
     def review(self, iterate: Iterate) -> Generator[Iterate, None, None]:
         """Raise `NoSolutionError` if the problem is unbounded. It yields once a sweep."""
         last, self._last, iteration = self._last, iterate, self._track.iteration
-        if self._has_run_away() and (yield from self._has_unbounded_block(iterate)):
+        if self._has_run_away(_RUNAWAY) and (yield from self._has_unbounded_block(iterate)):
             raise NoSolutionError("unbounded", ())
         if last is None or iteration < self._next_probe or not same_step(last, iterate, 1e-6):
             return
@@ -40,13 +42,18 @@ class Watch:
                 raise NoSolutionError("unbounded", ())
             self._next_probe = int(1.2 * iteration) + 5
 
-    def _has_run_away(self) -> bool:
+    def review_ending(self, iterate: Iterate) -> Generator[Iterate, None, None]:
+        """The same, for a run that can get no further."""
+        if self._has_run_away(_STRANDED) and (yield from self._has_unbounded_block(iterate)):
+            raise NoSolutionError("unbounded", ())
+
+    def _has_run_away(self, growth: float) -> bool:
         first, best = self._track.first, self._track.best
         if self._blocks_are_bounded or not best.length > _NEAR * first.length > 0:
             return False
         slope = (first.objective - best.objective) / best.length
         self._slope = self._slope or slope
-        return best.length > _RUNAWAY * first.length and slope > self._slope / _NEAR > 0
+        return best.length > growth * first.length and slope > self._slope / _NEAR > 0
 
     def _has_unbounded_block(self, iterate: Iterate) -> Generator[Iterate, None, bool]:
         """Without one the sum is bounded, however far away its least value lies."""
