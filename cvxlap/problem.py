@@ -91,7 +91,8 @@ class Problem(Stored):
             algorithm: "auto", "mm" (monotone), "anderson" (accelerated MM) or "admm".
             majorizer: "diagonal", "block", "spectral", or an array of proximal weights.
             eps_abs: Stop once the norm of the optimality residual is this small.
-            eps_rel: Stop once the residual and the step are this small, relatively.
+            eps_rel: Scales how far from the optimum the answer may be. By default that is 1e-6 in the
+                objective and 1e-3 in each entry, relatively.
             stopping: "relative", or "frobenius" for the paper's rule.
             max_iters: The most sweeps over the blocks.
             time_limit: The most seconds, checked during set-up and after each sweep.

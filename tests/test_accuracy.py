@@ -107,6 +107,12 @@ def test_a_seed_always_draws_the_same_case():
         assert np.array_equal(first.steps[-1].data[0], second.steps[-1].data[0])
 
 
+@pytest.mark.parametrize("seed", [seed for seed in range(40) if seed != 6])  # That one has no reference.
+def test_optimal_is_true_of_generated_models(seed):
+    verdicts = list(trial(seed, time_limit=np.inf))
+    assert [str(verdict) for verdict in verdicts if verdict.kind != "ok"] == []
+
+
 def test_a_trial_reports_other_statuses_and_errors():
     assert [verdict.kind for verdict in trial(0, max_iters=1)] == ["status"]
     assert [verdict.kind for verdict in trial(0, algorithm="none such")] == ["error"]

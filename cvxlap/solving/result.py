@@ -12,7 +12,7 @@ class Result:
     status: str
     value: float
     end: Start | None
-    """The last iterate, unless the problem has no solution or time ran out before any sweep."""
+    """The best iterate, unless the problem has no solution or time ran out before any sweep."""
     history: History
     stats: SolverStats
 
