@@ -107,10 +107,18 @@ def test_a_seed_always_draws_the_same_case():
         assert np.array_equal(first.steps[-1].data[0], second.steps[-1].data[0])
 
 
-@pytest.mark.parametrize("seed", [seed for seed in range(40) if seed != 6])  # That one has no reference.
+SLICE = [seed for seed in range(40) if seed != 6]  # That one has no reference.
+HARD = {"empty_nodes_hide_a_small_entry": 100149, "a_bound_gives_way": 100846, "a_row_of_mixed_units": 100591}
+
+
+@pytest.mark.parametrize("seed", [*SLICE, *HARD.values()], ids=[*SLICE, *HARD])
 def test_optimal_is_true_of_generated_models(seed):
     verdicts = list(trial(seed, time_limit=np.inf))
     assert [str(verdict) for verdict in verdicts if verdict.kind != "ok"] == []
+
+
+def test_a_point_too_far_out_to_resolve_is_not_called_optimal():
+    assert [verdict.kind for verdict in trial(102511, max_iters=1500)] in (["ok"], ["status"])
 
 
 def test_a_trial_reports_other_statuses_and_errors():

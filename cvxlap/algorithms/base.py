@@ -105,19 +105,19 @@ class Model:
     @cached_property
     def metric(self) -> Array | float:
         """ADMM's rho on each entry is this times `base_rho`."""
-        return self.coupling.components.relative_curvature(self._curvature)
+        return self.coupling.components.relative_curvature(self.curvature)
 
     @cached_property
-    def _curvature(self) -> Array:
+    def curvature(self) -> Array:
         return self.blocks.curvature()
 
     def resolvable(self, weights: Array) -> Array:
         """Proximal weights, raised where the blocks' curvature would lose them in rounding."""
-        return np.maximum(weights, ROUNDING * self._curvature)
+        return np.maximum(weights, ROUNDING * self.curvature)
 
     def rounding(self, iterate: "Iterate") -> float:
         """How far rounding may put the objective off. A residual can be far smaller than its terms."""
-        terms, size = float(iterate.x @ (self._curvature * iterate.x)), iterate.magnitude
+        terms, size = float(iterate.x @ (self.curvature * iterate.x)), iterate.magnitude
         return ROUNDING * (10 * size + math.sqrt(size * terms)) + TIGHTEST**2 * terms
 
     def blur(self, iterate: "Iterate") -> float:

@@ -132,7 +132,7 @@ class Run:
 
     def _test(self, may_end: bool = True) -> Sweeps:
         iterate, track = self._shown, self._track
-        found = estimate(self._model, iterate, self._tolerances.relative, track.peak)
+        found = yield from estimate(self._model, iterate, self._tolerances.relative, track.scales)
         self._worth_testing = 0
         if found is not None:
             track.add_test(Tested(iterate, found, self._model.blocks.keep()))

@@ -4,6 +4,7 @@ It reads only a point, the blocks' subgradient there and a guess at the coupling
 for any iteration. docs/method.md explains it.
 """
 
+from collections.abc import Generator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -28,6 +29,10 @@ _CANCELLED = 1e-3
 _RESOLVED = 1e-10
 # A solution of zero is measured against this share of the longest iterate.
 _VANISHED = 1e-9
+# A change of force by more than this share can pull an entry off its kink.
+_HARDER = 0.01
+# If entries still give way after this many more probes, the test is not passed.
+_MOST_REPEATS = 3
 SLACK = 3
 """An estimate within this many allowances still keeps the promise."""
 
@@ -37,6 +42,14 @@ class Tolerances:
     absolute: float
     relative: float
     frobenius: bool = False
+
+
+class Scales(NamedTuple):
+    """What a solution or an optimal value of zero is measured against."""
+
+    length: float
+    negligible_gap: float
+    """The most that rounding in x excuses. A point far out along a flat valley has more."""
 
 
 class Estimate(NamedTuple):
@@ -85,50 +98,79 @@ def allowed_gap(model: Model, iterate: Iterate, relative: float) -> float:
     return _GAP * relative * size + model.rounding(iterate) + 1e-300
 
 
-def let_go(model: Model, iterate: Iterate, weights: Array) -> Sweep | None:
-    """Where each block goes under the iterate's force, held back only by `weights`, if it can tell."""
+def let_go(model: Model, x: Array, force: Array, weights: Array) -> Sweep | None:
+    """Where each block goes from `x` under the force, held back only by `weights`, if it can tell."""
     model.blocks.keep()
     try:
-        return model.blocks.prox(iterate.x - iterate.force / weights, weights, TIGHTEST)
+        return model.blocks.prox(x - force / weights, weights, TIGHTEST)
     except (NoSolutionError, BlockError):
         return None
 
 
-def estimate(model: Model, iterate: Iterate, relative: float, peak: float) -> Estimate | None:
-    """One sweep gives each entry's curvature H, as its pull over its move. Then solve with H + L."""
+def estimate(
+    model: Model, iterate: Iterate, relative: float, scales: Scales
+) -> Generator[Iterate, None, Estimate | None]:
+    """One sweep gives each entry's curvature H, as its pull over its move. Then solve with H + L.
+
+    An entry on a kink stays put and so holds its neighbours, but it may give way once they pull harder.
+    Where they would, the sweep is repeated with that force. It yields between sweeps.
+    """
+    found, harder = _estimate_under(iterate.force, model, iterate, relative, scales)
+    for _ in range(_MOST_REPEATS):
+        if found is None or harder is None or found.shortfall > SLACK:
+            return found
+        yield iterate
+        found, harder = _estimate_under(harder, model, iterate, relative, scales)
+    return found if found is None or harder is None else found._replace(distance=max(found.distance, SLACK))
+
+
+def _estimate_under(
+    force: Array, model: Model, iterate: Iterate, relative: float, scales: Scales
+) -> tuple[Estimate | None, Array | None]:
+    """The estimate, and the force that firm entries must withstand for it to hold, if that is another."""
     x, anchor, components = iterate.x, iterate.anchor, model.coupling.components
     weights = model.resolvable(_probe_weights(iterate))
-    probe = let_go(model, iterate, weights)
+    probe = let_go(model, x, force, weights)
     if probe is None or probe.error > 0.1 * norm(weights * probe.x):
-        return None
+        return None, None
     doubt = iterate.noise / 10 * iterate.alpha * np.abs(x)  # How far off the subgradient may be.
-    move, pull = np.abs(probe.x - x), np.maximum(np.abs(iterate.imbalance) - doubt, _SURELY_PULLED * doubt)
+    move = np.abs(probe.x - x)
+    pull = np.maximum(np.abs(iterate.subgradient + force) - doubt, _SURELY_PULLED * doubt)
     with np.errstate(divide="ignore", invalid="ignore"):
         curvature = np.fmax(pull / move, weights).clip(max=1e6 * model.majorizer + weights)
     own, reach = components.largest(np.abs(x)), components.largest(move)
     sizes = _sizes(model, own, components.largest(pull), reach)
-    floor = 10 * ROUNDING * model.node_rms(own) + ROUNDING * peak + 1e-300
+    floor = 10 * ROUNDING * model.node_rms(own) + ROUNDING * scales.length + 1e-300
     allowed = DISTANCE * relative * sizes + floor
     unseen = _unseen_gap(model, iterate, relative)
+    is_all_rounding = iterate.magnitude < min(model.rounding(iterate) / _CANCELLED, scales.negligible_gap)
 
     def judged(way: Array, stretch: Array, margin: Array | float) -> Estimate:
         length = np.abs(way) + margin
+        energy = model.strength * model.coupling.energy(stretch) if stretch.any() else 0.0
+        whole_gap = float(curvature @ length**2) / 2 + energy
         gap = float(curvature @ np.maximum(length - floor - _RESOLVED * sizes, 0) ** 2) / 2
-        if np.any(np.abs(stretch) > floor):
-            gap += model.strength * model.coupling.energy(stretch)
+        gap += energy if np.any(np.abs(stretch) > floor) else 0
+        gap = max(gap, whole_gap - scales.negligible_gap)
         spread = (components.largest(stretch) + components.largest(-stretch)) / 2
         is_flat = gap <= unseen and bool(np.all(spread <= SLACK * allowed))
-        is_flat |= _CANCELLED * iterate.magnitude < model.rounding(iterate)  # Rounding is all that is left.
+        is_flat |= is_all_rounding
         return Estimate(float((length / allowed).max()), gap / allowed_gap(model, iterate, relative), is_flat)
 
     # From the anchor, the coupling's force is known but for the error of the solve that gave it.
-    drive = curvature * (probe.x - anchor) + iterate.force - model.exact_force(anchor)
+    at_anchor = model.exact_force(anchor)
+    drive = curvature * (probe.x - anchor) + force - at_anchor
     # Neighbours only hold a block back, so if none goes far alone, there is nothing to solve.
-    alone = judged(anchor - x + drive / curvature, anchor - x, 0)
+    way_alone = anchor - x + drive / curvature
+    alone = judged(way_alone, anchor - x, 0)
     if alone.passes:
-        return alone
+        return alone, None
     shift, margin = model.resolvent.solve_once([drive, doubt], curvature, model.strength, allowed / 100)
-    return judged(anchor - x + shift, anchor - x + shift, np.minimum(np.abs(margin), reach))
+    found = judged(anchor - x + shift, anchor - x + shift, np.minimum(np.abs(margin), reach))
+    coming = at_anchor + model.exact_force(shift)
+    holds = (curvature > model.majorizer) & (components.largest(np.abs(way_alone) / allowed) > 1)
+    holds &= np.abs(coming - force) > _HARDER * components.largest(np.abs(force)) + doubt
+    return found, np.where(holds, coming, force) if holds.any() else None
 
 
 def _unseen_gap(model: Model, iterate: Iterate, relative: float) -> float:
@@ -149,6 +191,8 @@ def _probe_weights(iterate: Iterate) -> Array:
 def _sizes(model: Model, own: Array, pull: Array, move: Array) -> Array:
     """Each entry's largest value on any node, and no less than its curvature says that it could matter."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        bend = np.sqrt(np.nan_to_num(pull / move, posinf=0))
+        # A node without data moves furthest, and would make an entry look flat that others hold firmly.
+        known = model.coupling.components.largest(model.curvature)
+        bend = np.sqrt(np.maximum(np.nan_to_num(pull / move, posinf=0), known))
         natural = np.fmin(model.node_rms(own), model.node_rms(bend * own) / bend)
     return np.maximum(own, _NEARLY_ZERO * natural)

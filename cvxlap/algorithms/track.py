@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxlap.algorithms.base import Iterate, Model
-from cvxlap.algorithms.stopping import DISTANCE, SLACK, Estimate, allowed_gap
+from cvxlap.algorithms.stopping import DISTANCE, SLACK, Estimate, Scales, allowed_gap
 
 # A run has stalled if its residual takes this many iterations to halve, and this share of all so far.
 _PATIENCE, _PATIENT_SHARE = 10, 0.1
@@ -15,6 +15,10 @@ _STRIDE = 10
 _BEATEN, _GAINED = 10, 0.01
 # A cone solver's value can be this many times further off than its answer.
 _CONES = 1e3
+# A run that has grown by this factor began far from a solution, so its first objective gives a scale.
+_GROWN = 1e3
+# The share of that objective which counts as zero.
+_NEGLIGIBLE = 1e-10
 
 
 class Tested(NamedTuple):
@@ -54,6 +58,11 @@ class Track:
         if iterate.mismatch < self._mismatch / 2:
             self._mismatch, self._halved_at = iterate.mismatch, self.iteration
 
+    @property
+    def scales(self) -> Scales:
+        has_grown = self.peak > _GROWN * self.first.length and self.first.magnitude > 0
+        return Scales(self.peak, _NEGLIGIBLE * self.first.magnitude if has_grown else np.inf)
+
     def add_test(self, tested: Tested) -> None:
         def rank(test: Tested) -> tuple[bool, float, float]:
             return self.is_beaten(test.iterate), test.estimate.shortfall, test.estimate.distance
@@ -71,10 +80,10 @@ class Track:
         excess, best = iterate.objective - self.lowest, self.best
         if not excess > 0:
             return False
-        # Terms may cancel within a block, and then only the proximal term shows how large they are.
-        hidden = (best.noise + iterate.noise) * (
-            float(best.x @ (best.alpha * best.x)) + _CONES * best.magnitude
-        )
+        # Terms may cancel within a block. Where its curvature is unknown, only alpha shows their size.
+        known = self._model.coupling.components.largest(self._model.curvature)
+        terms = float(best.x**2 @ np.where(known > 0, np.minimum(known, best.alpha), best.alpha))
+        hidden = (best.noise + iterate.noise) * (terms + _CONES * best.magnitude)
         return excess > self._margin(iterate, _BEATEN) + hidden
 
     def has_gained_on(self, value: float) -> bool:

@@ -73,7 +73,7 @@ def _drifts_forever(model: Model, iterate: Iterate) -> Generator[Iterate, None, 
     slope = float(iterate.imbalance @ (iterate.imbalance / iterate.alpha))
     for reach in (_NEAR, _FAR):
         stretch = reach * max(1.0, iterate.length / stride)
-        sweep = let_go(model, iterate, iterate.alpha / stretch)
+        sweep = let_go(model, iterate.x, iterate.force, iterate.alpha / stretch)
         yield iterate
         if sweep is None:
             return reach > _NEAR

@@ -193,3 +193,17 @@ def test_other_units_for_one_entry_give_the_same_answer(seed, unit):
         problem = Problem(blocks, chain(4, 1 / units**2), strength=10)
         problem.solve()
     assert_keeps_promise(problem, solution, value)
+
+
+@pytest.mark.parametrize("bound", [0, 1e-6])
+@pytest.mark.parametrize("strength", [1e2, 1e4])
+def test_a_bound_that_gives_way_does_not_hold_its_neighbours(bound, strength):
+    # The first entry is nearly flat. One node leans on its bound, but less than the others pull away.
+    units, targets = np.array([1e-6, 1e2]), 1e-4 * np.array([[-4, 1, 1, 1, 1, 1], [1, 4, 2, 5, 1, 3]]).T
+    x = [cp.Variable(2) for _ in targets]
+    costs = [cp.sum_squares(cp.multiply(units, v) - target) for v, target in zip(x, targets, strict=True)]
+    blocks = [Block(v, cost, [v[0] >= bound]) for v, cost in zip(x, costs, strict=True)]
+    problem = Problem(blocks, chain(6), strength=strength)
+    problem.solve()
+    assert problem.status == "optimal"
+    assert [v.value[0] for v in x] == pytest.approx(np.full(6, 100 / 6), rel=1e-3)

@@ -25,6 +25,8 @@ from cvxlap.kernels.newton.saddle import Evaluation, Saddle, Terms
 
 _ROUNDING = 1e-14
 FEASIBILITY = 1e-10
+# Rows must also hold to this share of their limits, a tenth of the promise, as far as rounding lets them.
+_OF_LIMITS, _FINEST = 1e-7, 1e-13
 _QP_STEPS, _SMOOTH_STEPS = 10, 60
 _SLOW = 0.05
 # A QP's step is exact but for its damping. If it is slow, damping shifts this fast between columns and duals.
@@ -258,8 +260,14 @@ class NewtonKernel(CompositeKernel):
             force = line_maxima(self._evaluation.force + self._pull_size)
             met &= (line_maxima((unmet * scales)[:, : saddle.width]) <= _BALANCED * force + _TINY)[:, 0]
         rows = line_maxima(unmet[:, saddle.width :])[:, 0] if len(saddle.dualized) else np.zeros(len(error))
-        rows_lag = rows * max(tolerance / FEASIBILITY, 1) >= error
-        return _Assessment(error, met & (rows <= FEASIBILITY), rows_lag)
+        feasibility = self._feasibility() if rows.max() > _FINEST else FEASIBILITY
+        rows_lag = rows * np.maximum(tolerance / feasibility, 1) >= error
+        return _Assessment(error, met & (rows <= feasibility), rows_lag)
+
+    def _feasibility(self) -> Array:
+        """By node, over its length. An entry in small units makes that far longer than the rows' limits."""
+        limits = np.where(self._length > 0, self._length, np.inf) / (line_maxima(np.abs(self._z())) + _TINY)
+        return np.clip(_OF_LIMITS * limits[:, 0], _FINEST, FEASIBILITY)
 
     def _duals(self) -> Array:
         saddle, y = self._saddle, np.zeros(len(self._model.rows))
