@@ -108,7 +108,13 @@ def test_a_seed_always_draws_the_same_case():
 
 
 SLICE = [seed for seed in range(40) if seed != 6]  # That one has no reference.
-HARD = {"empty_nodes_hide_a_small_entry": 100149, "a_bound_gives_way": 100846, "a_row_of_mixed_units": 100591}
+HARD = {
+    "empty_nodes_hide_a_small_entry": 100149,
+    "a_bound_gives_way": 100846,
+    "a_row_of_mixed_units": 100591,
+    "a_group_gives_way": 201216,
+    "a_bound_gives_way_under_strain": 203258,
+}
 
 
 @pytest.mark.parametrize("seed", [*SLICE, *HARD.values()], ids=[*SLICE, *HARD])

@@ -29,10 +29,12 @@ _CANCELLED = 1e-3
 _RESOLVED = 1e-10
 # A solution of zero is measured against this share of the longest iterate.
 _VANISHED = 1e-9
-# A change of force by more than this share can pull an entry off its kink.
-_HARDER = 0.01
-# If entries still give way after this many more probes, the test is not passed.
-_MOST_REPEATS = 3
+# An entry this many times firmer than is usual in its component may be on a kink, and holding the rest.
+_FIRMER = 10
+# A component whose total curvature falls to this share has had such an entry give way.
+_GIVEN_WAY = 0.9
+# If entries still give way after this many probes, the test is not passed.
+_MOST_PROBES = 4
 SLACK = 3
 """An estimate within this many allowances still keeps the promise."""
 
@@ -69,6 +71,16 @@ class Estimate(NamedTuple):
     def shortfall(self) -> float:
         excess = max(self.distance, self.gap)
         return min(excess, SLACK) if self.is_flat else excess
+
+
+class _Trial(NamedTuple):
+    estimate: Estimate
+    firmness: Array
+    """For each entry, its component's total curvature."""
+    next_force: Array
+    """The coupling's, at the estimated solution."""
+    at_risk: Array
+    """The entries that would move too far if the firmest of their component gave way to that force."""
 
 
 def is_settled(model: Model, iterate: Iterate, relative: float, peak: float) -> bool:
@@ -113,26 +125,32 @@ def estimate(
     """One sweep gives each entry's curvature H, as its pull over its move. Then solve with H + L.
 
     An entry on a kink stays put and so holds its neighbours, but it may give way once they pull harder.
-    Where they would, the sweep is repeated with that force. It yields between sweeps.
+    So the sweep is repeated with the force that the solve predicts, until none does. It yields in between.
     """
-    found, harder = _estimate_under(iterate.force, model, iterate, relative, scales)
-    for _ in range(_MOST_REPEATS):
-        if found is None or harder is None or found.shortfall > SLACK:
+    last = None
+    for _ in range(_MOST_PROBES):
+        if last is not None:
+            yield iterate
+        trial = _try_force(last.next_force if last else iterate.force, model, iterate, relative, scales)
+        if trial is None:
+            return None
+        found, in_doubt = trial.estimate, trial.at_risk
+        if last is not None:
+            in_doubt = in_doubt & (trial.firmness < _GIVEN_WAY * last.firmness)
+        if found.shortfall > SLACK or not in_doubt.any():
             return found
-        yield iterate
-        found, harder = _estimate_under(harder, model, iterate, relative, scales)
-    return found if found is None or harder is None else found._replace(distance=max(found.distance, SLACK))
+        last = trial
+    return found._replace(distance=max(found.distance, SLACK))
 
 
-def _estimate_under(
+def _try_force(
     force: Array, model: Model, iterate: Iterate, relative: float, scales: Scales
-) -> tuple[Estimate | None, Array | None]:
-    """The estimate, and the force that firm entries must withstand for it to hold, if that is another."""
+) -> _Trial | None:
     x, anchor, components = iterate.x, iterate.anchor, model.coupling.components
     weights = model.resolvable(_probe_weights(iterate))
     probe = let_go(model, x, force, weights)
     if probe is None or probe.error > 0.1 * norm(weights * probe.x):
-        return None, None
+        return None
     doubt = iterate.noise / 10 * iterate.alpha * np.abs(x)  # How far off the subgradient may be.
     move = np.abs(probe.x - x)
     pull = np.maximum(np.abs(iterate.subgradient + force) - doubt, _SURELY_PULLED * doubt)
@@ -161,16 +179,22 @@ def _estimate_under(
     at_anchor = model.exact_force(anchor)
     drive = curvature * (probe.x - anchor) + force - at_anchor
     # Neighbours only hold a block back, so if none goes far alone, there is nothing to solve.
-    way_alone = anchor - x + drive / curvature
-    alone = judged(way_alone, anchor - x, 0)
+    alone = judged(anchor - x + drive / curvature, anchor - x, 0)
     if alone.passes:
-        return alone, None
+        return _Trial(alone, curvature, force, np.zeros(len(x), bool))
     shift, margin = model.resolvent.solve_once([drive, doubt], curvature, model.strength, allowed / 100)
     found = judged(anchor - x + shift, anchor - x + shift, np.minimum(np.abs(margin), reach))
-    coming = at_anchor + model.exact_force(shift)
-    holds = (curvature > model.majorizer) & (components.largest(np.abs(way_alone) / allowed) > 1)
-    holds &= np.abs(coming - force) > _HARDER * components.largest(np.abs(force)) + doubt
-    return found, np.where(holds, coming, force) if holds.any() else None
+    next_force = at_anchor + model.exact_force(shift)
+    at_risk = _give(model, curvature, next_force - force) > allowed
+    return _Trial(found, components.summed(curvature), next_force, at_risk)
+
+
+def _give(model: Model, curvature: Array, added_force: Array) -> Array:
+    """How far each component would move as a whole if its firmest entries passed their added force on."""
+    summed = model.coupling.components.summed
+    usual = np.exp(summed(np.log(curvature)) / np.maximum(summed(np.ones(len(curvature))), 1))
+    is_firm = curvature > _FIRMER * usual
+    return np.abs(summed(added_force * is_firm)) / (summed(curvature * ~is_firm) + 1e-300)
 
 
 def _unseen_gap(model: Model, iterate: Iterate, relative: float) -> float:

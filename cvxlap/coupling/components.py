@@ -24,6 +24,10 @@ class Components:
         """Entries on no edge count as zero."""
         return self._members @ values.reshape(-1, self._width)
 
+    def summed(self, values: Array) -> Array:
+        """For each entry, its component's total."""
+        return self.totals(values)[self._label].ravel()
+
     def largest(self, values: Array) -> Array:
         """For each entry, the largest value in its component. An entry on no edge is its own."""
         by_component = np.maximum.reduceat(values.reshape(-1, self._width)[self._order], self._starts)
