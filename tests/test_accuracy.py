@@ -114,6 +114,8 @@ HARD = {
     "a_row_of_mixed_units": 100591,
     "a_group_gives_way": 201216,
     "a_bound_gives_way_under_strain": 203258,
+    "kinks_give_way_in_turn": 211106,
+    "squares_that_cancel": 212959,
 }
 
 
@@ -123,8 +125,14 @@ def test_optimal_is_true_of_generated_models(seed):
     assert [str(verdict) for verdict in verdicts if verdict.kind != "ok"] == []
 
 
-def test_a_point_too_far_out_to_resolve_is_not_called_optimal():
-    assert [verdict.kind for verdict in trial(102511, max_iters=1500)] in (["ok"], ["status"])
+@pytest.mark.parametrize("seed", [102511, 212493], ids=["far_out_in_a_valley", "under_great_strain"])
+def test_a_point_that_cannot_be_resolved_is_not_called_optimal(seed):
+    assert {verdict.kind for verdict in trial(seed, np.inf, max_iters=1500)} <= {"ok", "status"}
+
+
+def test_a_reserve_solver_cannot_call_a_solved_block_unbounded():
+    (verdict,) = trial(213431, np.inf, max_iters=10)
+    assert verdict.detail.startswith("user_limit")
 
 
 def test_a_trial_reports_other_statuses_and_errors():

@@ -137,10 +137,10 @@ def estimate(
         found, in_doubt = trial.estimate, trial.at_risk
         if last is not None:
             in_doubt = in_doubt & (trial.firmness < _GIVEN_WAY * last.firmness)
-        if found.shortfall > SLACK or not in_doubt.any():
+        if not found.passes or not in_doubt.any():
             return found
         last = trial
-    return found._replace(distance=max(found.distance, SLACK))
+    return found._replace(distance=SLACK)
 
 
 def _try_force(

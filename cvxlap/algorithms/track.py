@@ -6,6 +6,7 @@ import numpy as np
 
 from cvxlap.algorithms.base import Iterate, Model
 from cvxlap.algorithms.stopping import DISTANCE, SLACK, Estimate, Scales, allowed_gap
+from cvxlap.arrays import norm
 
 # A run has stalled if its residual takes this many iterations to halve, and this share of all so far.
 _PATIENCE, _PATIENT_SHARE = 10, 0.1
@@ -15,6 +16,8 @@ _STRIDE = 10
 _BEATEN, _GAINED = 10, 0.01
 # A cone solver's value can be this many times further off than its answer.
 _CONES = 1e3
+# The most that a prox's argument may exceed its answer by, for a nudge of it to stay local.
+_STRAINED = 100
 # A run that has grown by this factor began far from a solution, so its first objective gives a scale.
 _GROWN = 1e3
 # The share of that objective which counts as zero.
@@ -73,6 +76,8 @@ class Track:
         """Newton's estimate. It sees how a block ties its entries together, which the test's does not."""
         last = self._last_test
         near = distance <= DISTANCE * self._relative and gap <= self._margin(iterate, 1)
+        # Under a far larger force, the nudges that measure the curvature reach across the blocks' kinks.
+        near &= norm(iterate.subgradient / iterate.alpha) <= _STRAINED * iterate.length
         if near and last is not None and last.iterate is iterate:
             self.add_test(last._replace(estimate=last.estimate._replace(is_flat=True)))
 

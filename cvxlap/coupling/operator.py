@@ -48,6 +48,8 @@ class Coupling:
         """x'Lx / 2, as accurate as `apply_to_differences`."""
         rows, weights = self._squares
         differences = rows @ x.reshape(-1, self.width)
+        if np.min(weights, initial=0) < 0:  # The squares cancel, as they do for higher differences.
+            differences = differences.astype(np.longdouble)
         return max(0.5 * float(np.vdot(differences, weights * differences)), 0.0)
 
     @cached_property

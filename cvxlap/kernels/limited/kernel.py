@@ -88,13 +88,15 @@ class _LimitedKernel(CompositeKernel):
         return ConicKernel(self._model, SolverChoice())
 
     def minimize(self, weight: Array, pull: Array, tolerance: float) -> tuple[Array, float, float]:
-        self._last = None
+        last, self._last = self._last, None
         if self._lagrangian is not None and self._backoff.due():
             with suppress(UnsettledError):
                 found = self._by_multipliers(self._lagrangian, weight, pull, tolerance)
                 self._backoff.record(True)
                 return found
             self._backoff.record(False)
+        if last is not None:
+            self._reserve.take_over(last[0])
         return self._reserve.minimize(weight, pull, tolerance)
 
     def _by_multipliers(
