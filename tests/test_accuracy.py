@@ -116,6 +116,9 @@ HARD = {
     "a_bound_gives_way_under_strain": 203258,
     "kinks_give_way_in_turn": 211106,
     "squares_that_cancel": 212959,
+    "a_budget_bears_most_of_the_pull": 300873,
+    "a_rough_first_cone_solve": 302737,
+    "slow_but_still_moving": 302539,
 }
 
 

@@ -71,6 +71,10 @@ class Model:
         """`strength * L`, with a row for each entry."""
         return self.strength * sp.csr_array(self.coupling.with_width(1).matrix)
 
+    def node_sum(self, values: Array) -> Array:
+        """For each entry, the sum of its node's values."""
+        return np.repeat(np.add.reduceat(values, self.offsets[:-1]), np.diff(self.offsets))
+
     def node_rms(self, values: Array) -> Array:
         """For each entry, the root mean square of its node's values."""
         widths = np.diff(self.offsets)

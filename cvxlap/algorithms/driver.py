@@ -135,11 +135,12 @@ class Run:
         found = yield from estimate(self._model, iterate, self._tolerances.relative, track.scales)
         self._worth_testing = 0
         if found is not None:
-            track.add_test(Tested(iterate, found, self._model.blocks.keep()))
-            if may_end and found.passes and not track.is_beaten(iterate):
+            tested = Tested(iterate, found, self._model.blocks.keep())
+            track.add_test(tested)
+            if may_end and track.is_convinced_by(tested):
                 self.status = "optimal"
             # Where constraints stop the probe, the distance falls more slowly than the residual.
-            hoped = iterate.mismatch / (2 * max(found.distance**2, found.gap, 1))
+            hoped = iterate.mismatch / (2 * max(found.distance**2, found.gap, 1) * track.caution)
             self._worth_testing = min(max(hoped, TIGHTEST * iterate.proximal_force), iterate.mismatch / 3)
         yield iterate
 

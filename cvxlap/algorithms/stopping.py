@@ -152,10 +152,13 @@ def _try_force(
     if probe is None or probe.error > 0.1 * norm(weights * probe.x):
         return None
     doubt = iterate.noise / 10 * iterate.alpha * np.abs(x)  # How far off the subgradient may be.
-    move = np.abs(probe.x - x)
-    pull = np.maximum(np.abs(iterate.subgradient + force) - doubt, _SURELY_PULLED * doubt)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        curvature = np.fmax(pull / move, weights).clip(max=1e6 * model.majorizer + weights)
+    imbalance, move = iterate.subgradient + force, np.abs(probe.x - x)
+    pull = np.maximum(np.abs(imbalance) - doubt, _SURELY_PULLED * doubt)
+    # A pull against a constraint, such as a budget, does no work and says nothing of the curvature.
+    work = np.abs(model.node_sum(imbalance * (probe.x - x))) + model.node_sum(doubt * move)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        secant = np.fmin(pull / move, work / move**2)
+    curvature = np.fmax(secant, weights).clip(max=1e6 * model.majorizer + weights)
     own, reach = components.largest(np.abs(x)), components.largest(move)
     sizes = _sizes(model, own, components.largest(pull), reach)
     floor = 10 * ROUNDING * model.node_rms(own) + ROUNDING * scales.length + 1e-300

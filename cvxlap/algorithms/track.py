@@ -16,6 +16,8 @@ _STRIDE = 10
 _BEATEN, _GAINED = 10, 0.01
 # A cone solver's value can be this many times further off than its answer.
 _CONES = 1e3
+# A need for Newton's method shows kinks or ties within blocks, which can make the test this far off.
+_CAUTION = 10
 # The most that a prox's argument may exceed its answer by, for a nudge of it to stay local.
 _STRAINED = 100
 # A run that has grown by this factor began far from a solution, so its first objective gives a scale.
@@ -44,6 +46,8 @@ class Track:
         """The best objective, raised by as much as its errors could have lowered it."""
         self.closest: Tested | None = None
         self._last_test: Tested | None = None
+        self.caution = 1
+        """How many times over the test must be passed."""
         self.standstills = 0
         """How many stalls in a row have brought nothing."""
         self._at_stall = (np.inf, np.inf)
@@ -68,20 +72,20 @@ class Track:
 
     def add_test(self, tested: Tested) -> None:
         def rank(test: Tested) -> tuple[bool, float, float]:
-            return self.is_beaten(test.iterate), test.estimate.shortfall, test.estimate.distance
+            return self._is_refuted(test), test.estimate.shortfall, test.estimate.distance
 
         self._last_test, self.closest = tested, min(tested, self.closest or tested, key=rank)
 
     def add_second_opinion(self, iterate: Iterate, distance: float, gap: float) -> None:
         """Newton's estimate. It sees how a block ties its entries together, which the test's does not."""
-        last = self._last_test
+        last, self.caution = self._last_test, _CAUTION
         near = distance <= DISTANCE * self._relative and gap <= self._margin(iterate, 1)
         # Under a far larger force, the nudges that measure the curvature reach across the blocks' kinks.
         near &= norm(iterate.subgradient / iterate.alpha) <= _STRAINED * iterate.length
         if near and last is not None and last.iterate is iterate:
             self.add_test(last._replace(estimate=last.estimate._replace(is_flat=True)))
 
-    def is_beaten(self, iterate: Iterate) -> bool:
+    def is_beaten(self, iterate: Iterate, gaps: float = _BEATEN) -> bool:
         excess, best = iterate.objective - self.lowest, self.best
         if not excess > 0:
             return False
@@ -89,7 +93,11 @@ class Track:
         known = self._model.coupling.components.largest(self._model.curvature)
         terms = float(best.x**2 @ np.where(known > 0, np.minimum(known, best.alpha), best.alpha))
         hidden = (best.noise + iterate.noise) * (terms + _CONES * best.magnitude)
-        return excess > self._margin(iterate, _BEATEN) + hidden
+        return excess > self._margin(iterate, gaps) + hidden
+
+    def _is_refuted(self, tested: Tested) -> bool:
+        """Whether the run has since gained more than the test thought possible."""
+        return self.is_beaten(tested.iterate, min(SLACK * tested.estimate.gap + _GAINED, _BEATEN))
 
     def has_gained_on(self, value: float) -> bool:
         return value - self.lowest > self._margin(self.best, _GAINED)
@@ -101,13 +109,17 @@ class Track:
     def is_stalled(self) -> bool:
         return self.iteration - self._halved_at >= max(_PATIENCE, _PATIENT_SHARE * self.iteration)
 
+    def is_convinced_by(self, tested: Tested) -> bool:
+        excess = max(tested.estimate.distance, tested.estimate.gap)
+        return excess * self.caution <= 1 and not self.is_beaten(tested.iterate)
+
     def forget_pace(self) -> None:
         self._mismatch = np.inf
 
     def close_stall(self, still: bool) -> Tested | None:
         """Be as patient again. Gives the point to end at, if the run can do no better."""
         self._halved_at = self.iteration
-        if self.closest is not None and self.is_beaten(self.closest.iterate):
+        if self.closest is not None and self._is_refuted(self.closest):
             self.closest = None
         found = self.closest.estimate if self.closest else None
         excess = max(found.distance, found.gap) if found else np.inf
@@ -117,5 +129,5 @@ class Track:
             return None
         self.standstills += still or self.standstills > 0 or found.gap <= 1 or found.is_flat
         # The less the test has shown, the more stalls it takes to give up.
-        needed = 1 if excess <= SLACK else 2 if found.shortfall <= SLACK else 3
+        needed = 1 if excess <= 1 else 2 if found.is_flat else 4 if excess <= SLACK else 10
         return self.closest if self.standstills >= needed else None

@@ -18,6 +18,8 @@ _RESIDENT: dict[str | None, type[Solver]] = {"SCS": Scs, "CLARABEL": Clarabel, "
 _TIGHTEST = 1e-11
 _LOOSEST = 1e-8  # Any sweep may be the last, and its objective is only as true as its cones are tight.
 _GOOD_ENOUGH, _NEARLY_SOLVED = 1e-9, 1e-3
+# A rough answer does for a sweep, and its size gives the next one a scale.
+_ROUGH = 3e-2
 PROVEN = 1e-6
 """An answer with no more error than this shows that the program is feasible."""
 
@@ -88,7 +90,10 @@ class Attempts:
         self.feasible |= proven
         # One hard node spoils a joint answer for all, so only a lone node settles for a rough one.
         undisputed = self.feasible or "infeasible" not in reports.values()
-        tolerable = least <= _NEARLY_SOLVED and undisputed and not self._row_owner.any()
+        no_claims = not {"infeasible", "unbounded"} & set(reports.values())
+        tolerable = (
+            least <= (_ROUGH if no_claims else _NEARLY_SOLVED) and undisputed and not self._row_owner.any()
+        )
         if best is not None and (proven or tolerable):
             return best, least
         # A claim that there is no solution does not stand against one that was found, or nearly.

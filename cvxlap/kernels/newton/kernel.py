@@ -7,11 +7,12 @@ goes to the conic solvers. `StepSolver`s differ only in their linear algebra.
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from cvxlap.arrays import Array, norm
+from cvxlap.arrays import Array, Sparse, norm
 from cvxlap.errors import BlockError, NoSolutionError
 from cvxlap.kernels.backoff import Backoff
 from cvxlap.kernels.base import Kernel, SolverChoice
@@ -25,8 +26,9 @@ from cvxlap.kernels.newton.saddle import Evaluation, Saddle, Terms
 
 _ROUNDING = 1e-14
 FEASIBILITY = 1e-10
-# Rows must also hold to this share of their limits, a tenth of the promise, as far as rounding lets them.
-_OF_LIMITS, _FINEST = 1e-7, 1e-13
+# A row should also hold to a tenth of the promise in its own terms, as far as rounding lets it.
+_OF_OWN_TERMS, _FINEST = 1e-7, 1e-15
+_ROW_NOISE = 1e-12  # Of a node's length. A row with no larger terms is zero, and has no size of its own.
 _QP_STEPS, _SMOOTH_STEPS = 10, 60
 _SLOW = 0.05
 # A QP's step is exact but for its damping. If it is slow, damping shifts this fast between columns and duals.
@@ -71,6 +73,8 @@ class StepSolver(ABC):
 class _Assessment(NamedTuple):
     error: Array
     met: Array
+    polished: Array
+    """Each row also holds relative to its own terms. That is worth more steps, but not a rescue."""
     rows_lag: Array
     """The duals' conditions are further from their tolerance than the columns' are."""
 
@@ -132,7 +136,7 @@ class NewtonKernel(CompositeKernel):
             self._prepare(weight)
         self._rescued: tuple[Array, Array] | None = None
         with np.errstate(over="ignore", invalid="ignore"):
-            error, met, _ = self._iterate(
+            error, met, *_ = self._iterate(
                 np.flatnonzero(self._backoff.due() & ~saddle.contradictory), tolerance
             )
             if not (self._rescues or met.all()):
@@ -214,7 +218,7 @@ class NewtonKernel(CompositeKernel):
             self._move_to(w)
             residual = self._residual()
             state = self._assess(residual, tolerance)
-            going = ~state.met
+            going = ~state.polished
             going[stuck] = False
             nodes = nodes[going[nodes]]
             if not len(nodes):
@@ -260,14 +264,25 @@ class NewtonKernel(CompositeKernel):
             force = line_maxima(self._evaluation.force + self._pull_size)
             met &= (line_maxima((unmet * scales)[:, : saddle.width]) <= _BALANCED * force + _TINY)[:, 0]
         rows = line_maxima(unmet[:, saddle.width :])[:, 0] if len(saddle.dualized) else np.zeros(len(error))
-        feasibility = self._feasibility() if rows.max() > _FINEST else FEASIBILITY
-        rows_lag = rows * np.maximum(tolerance / feasibility, 1) >= error
-        return _Assessment(error, met & (rows <= feasibility), rows_lag)
+        met &= rows <= FEASIBILITY
+        coarse = met & (rows > _FINEST)
+        if coarse.any():
+            coarse &= self._breaks_a_small_row(unmet * scales)
+        rows_lag = coarse | (rows * max(tolerance / FEASIBILITY, 1) >= error)
+        return _Assessment(error, met, met & ~coarse, rows_lag)
 
-    def _feasibility(self) -> Array:
-        """By node, over its length. An entry in small units makes that far longer than the rows' limits."""
-        limits = np.where(self._length > 0, self._length, np.inf) / (line_maxima(np.abs(self._z())) + _TINY)
-        return np.clip(_OF_LIMITS * limits[:, 0], _FINEST, FEASIBILITY)
+    def _breaks_a_small_row(self, unmet: Array) -> Array:
+        """By node. An entry in small units makes a node's length far more than some rows' terms."""
+        saddle = self._saddle
+        terms = self._absolute_rows @ np.abs(saddle.columns.flat(self._z()))
+        own = saddle.dualized.lines.padded(terms) + np.abs(saddle.offset)
+        unmet, length = unmet[:, saddle.width :], line_maxima(np.abs(self._z()))
+        is_noise = (unmet <= _ROW_NOISE * length) & (own <= _ROW_NOISE * length)
+        return np.any((unmet > _OF_OWN_TERMS * own) & ~is_noise, axis=1)
+
+    @cached_property
+    def _absolute_rows(self) -> Sparse:
+        return abs(self._model.matrix[self._saddle.is_dualized])
 
     def _duals(self) -> Array:
         saddle, y = self._saddle, np.zeros(len(self._model.rows))
@@ -295,7 +310,7 @@ class NewtonKernel(CompositeKernel):
         self._move_to(snapped)
         self._solver.refresh(self._evaluation, nodes)
         self._prepare(weight)
-        error, met, _ = self._iterate(nodes, tolerance)
+        error, met, *_ = self._iterate(nodes, tolerance)
         unpolished = np.zeros(len(model.nodes), bool)
         unpolished[nodes] = ~met[nodes]
         if unpolished.any():
