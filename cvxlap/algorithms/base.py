@@ -37,6 +37,9 @@ class Blocks(Protocol):
     def curvature(self) -> Array:
         """A rough guess at each entry's curvature, or zero. It shows entries that differ in units."""
 
+    def is_polyhedral(self) -> bool:
+        """Whether every block is known to be a linear program."""
+
     def keep(self, details: Any = None) -> Any:
         """Save and give the last sweep's private variables and duals, since the next ones only probe.
 

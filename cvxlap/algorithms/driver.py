@@ -16,6 +16,7 @@ from cvxlap.algorithms.stopping import SLACK, Tolerances, estimate, is_settled, 
 from cvxlap.algorithms.track import Tested, Track
 from cvxlap.algorithms.unbounded import Watch
 from cvxlap.algorithms.uncoupled import minimize_separately
+from cvxlap.arrays import norm
 from cvxlap.errors import BlockError, NoSolutionError
 
 # Block solves are asked for an error of this share of the residual, and no more than the loosest.
@@ -24,6 +25,9 @@ _SHARE, _LOOSEST = 1e-2, 3e-3
 _MOST_LEAPS = 12
 # What rho is multiplied by where the iteration stands still short of the solution.
 _LOOSENING = 1e-6
+# Under more than this share of eps_rel, a probe slides a linear program across its face. That fails the
+# test, and costs as much as a cold solve.
+_ON_FACES = 1e-8
 
 Sweeps = Generator[Iterate, None, None]
 
@@ -106,7 +110,7 @@ class Run:
             if self.status is None and model.convex and tolerances.relative and not tolerances.frobenius:
                 if self._track.is_stalled:
                     yield from self._get_unstuck()
-                elif iterate.mismatch < self._worth_testing and self._is_settled():
+                elif self._is_worth_testing(iterate):
                     yield from self._test()
             if not monotone:
                 self._accuracy = _next_accuracy(self._shown, self._accuracy, self._track.iteration)
@@ -129,6 +133,16 @@ class Run:
 
     def _is_settled(self) -> bool:
         return is_settled(self._model, self._shown, self._tolerances.relative, self._track.peak)
+
+    def _is_worth_testing(self, iterate: Iterate) -> bool:
+        if not (iterate.mismatch < self._worth_testing and self._is_settled()):
+            return False
+        scale = iterate.proximal_force + norm(iterate.force)
+        return not self._is_polyhedral or iterate.mismatch <= _ON_FACES * self._tolerances.relative * scale
+
+    @cached_property
+    def _is_polyhedral(self) -> bool:
+        return self._model.blocks.is_polyhedral()
 
     def _test(self, may_end: bool = True) -> Sweeps:
         iterate, track = self._shown, self._track

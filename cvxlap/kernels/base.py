@@ -83,6 +83,11 @@ class Recipe(ABC):
     def cost(self) -> float:
         """A rough guess at the seconds that one `prox` takes."""
 
+    @property
+    def is_polyhedral(self) -> bool:
+        """Whether its blocks are known to be linear programs."""
+        return False
+
     def curvature(self) -> Array | float:
         """A rough guess for each entry that scales as a second derivative does, or zero for none."""
         return 0.0

@@ -36,6 +36,9 @@ class Sweeper:
     def check_bounded(self) -> None:
         _raise_any(self._executor.boundedness())
 
+    def is_polyhedral(self) -> bool:
+        return all(part.recipe.is_polyhedral for part in self._parts)
+
     def curvature(self) -> Array:
         curvature = np.zeros(sum(len(part.entries) for part in self._parts))
         if not any(part.recipe.needs_level_rho for part in self._parts):

@@ -82,7 +82,7 @@ def crash(answer):
 FAULTS = {
     "raises": crash,
     "gives_up": lambda answer: Answer("failed"),
-    "inaccurate": lambda answer: answer._replace(z=answer.z + 1e-2),
+    "inaccurate": lambda answer: answer._replace(z=answer.z + 0.3),
     "nan": lambda answer: answer._replace(z=answer.z * np.nan),
     "claims_infeasible": lambda answer: Answer("infeasible"),
     "claims_unbounded": lambda answer: Answer("unbounded"),

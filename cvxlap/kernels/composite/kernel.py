@@ -10,6 +10,7 @@ from cvxlap.arrays import Array, norm
 from cvxlap.errors import NoSolutionError
 from cvxlap.kernels.base import Kernel, Outcome, Recipe, SolverChoice, Verdict
 from cvxlap.kernels.composite.model import Composite
+from cvxlap.kernels.composite.rows import is_kinked
 from cvxlap.kernels.composite.profile import Profile
 
 
@@ -67,6 +68,10 @@ class CompositeRecipe(Recipe):
             previous.reprice(self.model)
             return previous
         return self.build(previous)
+
+    @property
+    def is_polyhedral(self) -> bool:
+        return not self.model.quadratic.nnz and bool(is_kinked(self.model.rows).all())
 
     def curvature(self) -> Array:
         return self.model.typical_curvature()[self.model.entry_column]
