@@ -150,6 +150,9 @@ class Run:
         self._worth_testing = 0
         if found is not None:
             tested = Tested(iterate, found, self._model.blocks.keep())
+            if found.shortfall <= SLACK and track.is_beaten(iterate):
+                yield iterate
+                self._audit_best(iterate)
             track.add_test(tested)
             if may_end and track.is_convinced_by(tested):
                 self.status = "optimal"
@@ -157,6 +160,11 @@ class Run:
             hoped = iterate.mismatch / (2 * max(found.distance**2, found.gap, 1) * track.caution)
             self._worth_testing = min(max(hoped, TIGHTEST * iterate.proximal_force), iterate.mismatch / 3)
         yield iterate
+
+    def _audit_best(self, rival: Iterate) -> None:
+        """A step of MM never rises, so it exposes a record that rounding or a broken constraint has set."""
+        with suppress(BlockError, NoSolutionError):
+            self._track.replace_best(MM(self._model, self._track.best.x, exact=True).step(TIGHTEST), rival)
 
     def _get_unstuck(self) -> Sweeps:
         """Test the point, try Newton's method, and then end or start ADMM afresh."""

@@ -65,6 +65,11 @@ class Track:
         if iterate.mismatch < self._mismatch / 2:
             self._mismatch, self._halved_at = iterate.mismatch, self.iteration
 
+    def replace_best(self, *candidates: Iterate) -> None:
+        """By the best of these, even if that is worse."""
+        values = [iterate.objective + self._model.blur(iterate) for iterate in candidates]
+        self.best, self.lowest = candidates[int(np.argmin(values))], min(values)
+
     @property
     def scales(self) -> Scales:
         has_grown = self.peak > _GROWN * self.first.length and self.first.magnitude > 0

@@ -10,8 +10,8 @@ from cvxlap.arrays import Array, norm
 from cvxlap.errors import NoSolutionError
 from cvxlap.kernels.base import Kernel, Outcome, Recipe, SolverChoice, Verdict
 from cvxlap.kernels.composite.model import Composite
-from cvxlap.kernels.composite.rows import is_kinked
 from cvxlap.kernels.composite.profile import Profile
+from cvxlap.kernels.composite.rows import is_kinked
 
 
 class CompositeKernel(Kernel):

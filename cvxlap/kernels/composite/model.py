@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array, Sparse, concatenated_ranges
-from cvxlap.kernels.composite.rows import Kind, RowFunctions, join_rows, typical_curvature
+from cvxlap.kernels.composite.rows import Kind, RowFunctions, is_transcendental, join_rows, typical_curvature
 
 CONTINUOUS, INTEGER, BOOLEAN = 0, 1, 2
 
@@ -54,11 +54,14 @@ class Composite:
         rows = self._functions.derivative(self.matrix @ z + self._functions.offset, 0)
         return float(self.constant.sum() + z @ (self.linear + 0.5 * (self.quadratic @ z)) + rows.sum())
 
-    def typical_curvature(self) -> Array:
-        """By column, a rough guess that scales as a second derivative does."""
-        matrix = self.matrix
+    def typical_curvature(self, z: Array | None = None) -> Array:
+        """By column, a rough guess that scales as a second derivative does. `z` shows where it is flat."""
+        matrix, bend = self.matrix, typical_curvature(self.rows)
+        if z is not None:
+            actual = self._functions.derivative(matrix @ z + self._functions.offset, 2)
+            bend = np.where(is_transcendental(self.rows), np.minimum(bend, actual), bend)
         squared = sp.csr_array((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
-        return self.quadratic.diagonal() + squared.T @ (typical_curvature(self.rows) + self._norm_curvature())
+        return self.quadratic.diagonal() + squared.T @ (bend + self._norm_curvature())
 
     def _norm_curvature(self) -> Array | float:
         """By row. A norm in the cost bends by its weight over its size, which its offsets suggest."""

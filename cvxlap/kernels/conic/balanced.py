@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from cvxlap.arrays import Array
 from cvxlap.kernels.base import SolverChoice
 from cvxlap.kernels.composite.model import Composite
-from cvxlap.kernels.composite.rows import make_rows
+from cvxlap.kernels.composite.rows import is_transcendental, make_rows
 from cvxlap.kernels.conic.attempts import Attempts, UnsolvedError
 from cvxlap.kernels.conic.boosts import Boosts
 from cvxlap.kernels.conic.normalized import NormalizedCones, Solution
@@ -22,6 +22,8 @@ _DRIFT = 2
 _FIRST_OCTAVES, _FURTHER_OCTAVES = 4, 1
 _LEAP, _EXTREME = 1e6, 1e15
 _UNSETTLED_ERROR = 1e-2
+# New units cost the solvers' warm start, so a guess at the curvature stands until it is this far off.
+_MISJUDGED = 1e3
 
 
 class BalancedCones:
@@ -35,7 +37,8 @@ class BalancedCones:
             self._parent = np.array([-1])
         self._cones, self._padding = cones, (0, len(cones.linear) - len(model.linear))
         self._linear = np.pad(model.linear, self._padding)
-        self._curvature = np.pad(model.typical_curvature() * model.coupled, self._padding)
+        self._model, self._curvature = model, np.pad(model.typical_curvature() * model.coupled, self._padding)
+        self._may_flatten = bool(is_transcendental(model.rows).any())
         self._attempts, self._boosts = Attempts(choice, cones.row_owner), Boosts(cones)
         self._adapts = bool(len(self._boosts.owner)) and not cones.integrality.any()
         self.forget()
@@ -79,6 +82,8 @@ class BalancedCones:
                     break
                 continue
             answer, error = (found.z[: self._shape[1]], self._duals(found.y)), found.error
+            if self._may_flatten:
+                self._follow_curvature(answer[0], weight)
             if not self._adapts or not self._follow(found):
                 return *answer, error
         if not failures:
@@ -88,6 +93,13 @@ class BalancedCones:
         claims.update("infeasible" for failure in failures if failure.claims == {"infeasible"})
         failures[0].claims = {claim for claim, count in claims.items() if count >= min(len(failures), 2)}
         raise failures[0]
+
+    def _follow_curvature(self, z: Array, weight: Array) -> None:
+        """A logistic loss that separates its data is flat, and units that suit its features then mislead."""
+        curvature = np.pad(self._model.typical_curvature(z) * self._model.coupled, self._padding)
+        new, old = curvature + weight, self._curvature + weight
+        if np.any((new > _MISJUDGED * old) | (old > _MISJUDGED * new)):
+            self._curvature = self._normalized.guess = curvature
 
     def _duals(self, y: Array) -> Array:
         duals = np.zeros(self._shape[0] + 1)

@@ -55,7 +55,7 @@ class _Look(NamedTuple):
 class NormalizedCones:
     def __init__(self, cones: Composite, linear: Array, curvature: Array, attempts: Attempts) -> None:
         """`linear` is added to the program's own cost. `curvature` is a guess for the coupled columns."""
-        self._cones, self._priced, self._guess, self._attempts = cones, linear, curvature, attempts
+        self._cones, self._priced, self.guess, self._attempts = cones, linear, curvature, attempts
         self._integer = bool(cones.integrality.any())
         self._is_inequality = is_kinked(cones.rows) & np.isfinite(cones.rows["lower"])
         self._is_argument = is_cone(cones.rows) | (abs(cones.matrix) @ ~cones.coupled > 0)
@@ -78,8 +78,8 @@ class NormalizedCones:
 
     def _wanted_units(self, weight: Array) -> Array:
         """One tolerance suits coupled columns of very unlike curvature only in units that even it out."""
-        model, known = self._cones, self._guess > 0
-        logs = np.log2(self._guess + weight, out=np.zeros(len(weight)), where=known)
+        model, known = self._cones, self.guess > 0
+        logs = np.log2(self.guess + weight, out=np.zeros(len(weight)), where=known)
         means = model.count(model.column_owner, logs) / np.maximum(model.count(model.column_owner, known), 1)
         excess = (logs - means[model.column_owner]) * known
         unlike = model.largest(model.column_owner, excess) > _UNLIKE_OCTAVES
@@ -95,7 +95,7 @@ class NormalizedCones:
             self._shortest = other._shortest
 
     def solve(self, weight: Array, pull: Array, tolerance: float) -> Solution:
-        if self._guess.any() and not np.array_equal(units := self._wanted_units(weight), self._units):
+        if self.guess.any() and not np.array_equal(units := self._wanted_units(weight), self._units):
             self._set_units(units)
         weight, pull = weight * self._column_scale**2, pull * self._column_scale
         if not np.array_equal(weight, self._weight):
