@@ -119,6 +119,7 @@ HARD = {
     "a_budget_bears_most_of_the_pull": 300873,
     "a_rough_first_cone_solve": 302737,
     "slow_but_still_moving": 302539,
+    "a_record_set_by_rounding": 400967,
 }
 
 
@@ -131,6 +132,10 @@ def test_optimal_is_true_of_generated_models(seed):
 @pytest.mark.parametrize("seed", [102511, 212493], ids=["far_out_in_a_valley", "under_great_strain"])
 def test_a_point_that_cannot_be_resolved_is_not_called_optimal(seed):
     assert {verdict.kind for verdict in trial(seed, np.inf, max_iters=1500)} <= {"ok", "status"}
+
+
+def test_a_flat_logistic_loss_does_not_hide_the_cone_solvers_error():
+    assert next(trial(400301, np.inf)).kind == "ok"
 
 
 def test_a_reserve_solver_cannot_call_a_solved_block_unbounded():

@@ -79,18 +79,21 @@ class Run:
 
     def return_to_best(self, last: Iterate) -> Iterate:
         """`best_of`, with the blocks solved there again for their private variables and duals."""
-        best, model = self.best_of(last), self._model
+        best = self.best_of(last)
         if best is last:
             return last
-        model.blocks.release()
-        alpha = np.where(model.majorizer > 0, model.majorizer, model.majorizer.max())
+        self._model.blocks.release()
+        again = self._step_from_best()
+        if again is None or self._track.is_beaten(again, gaps=1):
+            self.has_details = False
+            return best
+        return replace(best, x=again.x, blocks_objective=again.blocks_objective, energy=again.energy)
+
+    def _step_from_best(self) -> Iterate | None:
+        """An exact step of MM, which never rises from a feasible point."""
         with suppress(BlockError, NoSolutionError):
-            x, objective, error = model.blocks.prox(best.x + best.subgradient / alpha, alpha, TIGHTEST)
-            energy = model.energy(x, model.force(x))
-            if objective + energy - best.objective < (last.objective - best.objective) / 2:
-                return replace(best, x=x, blocks_objective=objective, energy=energy, error=error)
-        self.has_details = False
-        return best
+            return MM(self._model, self._track.best.x, exact=True).step(TIGHTEST)
+        return None
 
     def __iter__(self) -> Sweeps:
         model, tolerances = self._model, self._tolerances
@@ -152,7 +155,8 @@ class Run:
             tested = Tested(iterate, found, self._model.blocks.keep())
             if found.shortfall <= SLACK and track.is_beaten(iterate):
                 yield iterate
-                self._audit_best(iterate)
+                # Rounding or a broken constraint may have set the record.
+                track.replace_best(self._step_from_best() or track.best, iterate)
             track.add_test(tested)
             if may_end and track.is_convinced_by(tested):
                 self.status = "optimal"
@@ -160,11 +164,6 @@ class Run:
             hoped = iterate.mismatch / (2 * max(found.distance**2, found.gap, 1) * track.caution)
             self._worth_testing = min(max(hoped, TIGHTEST * iterate.proximal_force), iterate.mismatch / 3)
         yield iterate
-
-    def _audit_best(self, rival: Iterate) -> None:
-        """A step of MM never rises, so it exposes a record that rounding or a broken constraint has set."""
-        with suppress(BlockError, NoSolutionError):
-            self._track.replace_best(MM(self._model, self._track.best.x, exact=True).step(TIGHTEST), rival)
 
     def _get_unstuck(self) -> Sweeps:
         """Test the point, try Newton's method, and then end or start ADMM afresh."""
