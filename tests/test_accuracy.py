@@ -138,6 +138,16 @@ def test_a_flat_logistic_loss_does_not_hide_the_cone_solvers_error():
     assert next(trial(400301, np.inf)).kind == "ok"
 
 
+@pytest.mark.filterwarnings("ignore:Stopped at")
+@pytest.mark.parametrize(("seed", "sweeps"), [(1371, 7), (5306, 12)])
+def test_going_back_to_the_best_point_loses_nothing(seed, sweeps):
+    case = draw(seed)
+    model = Model(case, case.steps[0])
+    problem = model.problem()
+    model.move_to(case.steps[0])
+    assert problem.solve(max_iters=sweeps) <= problem.history.objective.min() * (1 + 1e-7)
+
+
 def test_a_reserve_solver_cannot_call_a_solved_block_unbounded():
     (verdict,) = trial(213431, np.inf, max_iters=10)
     assert verdict.detail.startswith("user_limit")
