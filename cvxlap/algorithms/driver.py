@@ -16,7 +16,7 @@ from cvxlap.algorithms.stopping import SLACK, Tolerances, estimate, is_settled, 
 from cvxlap.algorithms.track import Tested, Track
 from cvxlap.algorithms.unbounded import Watch
 from cvxlap.algorithms.uncoupled import minimize_separately
-from cvxlap.arrays import norm
+from cvxlap.arrays import Array, norm
 from cvxlap.errors import BlockError, NoSolutionError
 
 # Block solves are asked for an error of this share of the residual, and no more than the loosest.
@@ -28,6 +28,8 @@ _LOOSENING = 1e-6
 # Under more than this share of eps_rel, a probe slides a linear program across its face. That fails the
 # test, and costs as much as a cold solve.
 _ON_FACES = 1e-8
+# Before a run that has come a long way ends, it tries these shares of that way again.
+_ONWARD = (1, 0.1, 0.01)
 
 Sweeps = Generator[Iterate, None, None]
 
@@ -83,16 +85,16 @@ class Run:
         if best is last:
             return last
         self._model.blocks.release()
-        again = self._step_from_best()
+        again = self._exact_step(best.x)
         if again is None or self._track.is_beaten(again, gaps=1):
             self.has_details = False
             return best
         return replace(best, x=again.x, blocks_objective=again.blocks_objective, energy=again.energy)
 
-    def _step_from_best(self) -> Iterate | None:
-        """An exact step of MM, which never rises from a feasible point."""
+    def _exact_step(self, x: Array) -> Iterate | None:
+        """One of MM, which never rises from a feasible point."""
         with suppress(BlockError, NoSolutionError):
-            return MM(self._model, self._track.best.x, exact=True).step(TIGHTEST)
+            return MM(self._model, x, exact=True).step(TIGHTEST)
         return None
 
     def __iter__(self) -> Sweeps:
@@ -156,7 +158,7 @@ class Run:
             if found.shortfall <= SLACK and track.is_beaten(iterate):
                 yield iterate
                 # Rounding or a broken constraint may have set the record.
-                track.replace_best(self._step_from_best() or track.best, iterate)
+                track.replace_best(self._exact_step(track.best.x) or track.best, iterate)
             track.add_test(tested)
             if may_end and track.is_convinced_by(tested):
                 self.status = "optimal"
@@ -178,15 +180,36 @@ class Run:
         iterate, best, end = self._shown, track.best, track.close_stall(still)
         if end is not None:
             yield from self._watch.review_ending(iterate)
-            self.status = "optimal" if end.estimate.shortfall <= SLACK else "optimal_inaccurate"
-            if end.iterate is not iterate:
-                self._model.blocks.keep(end.details)
-                yield end.iterate
+            if (yield from self._goes_further()):
+                return
+            is_near = end.estimate.shortfall <= SLACK and track.is_resolved(end.iterate)
+            self.status = "optimal" if is_near else "optimal_inaccurate"
+            self._model.blocks.keep(end.details)
+            last = end.iterate if is_near else self.return_to_best(end.iterate)
+            if last is not iterate:
+                yield last
         elif self._adaptive and still and track.standstills == 1:
             base_rho = iterate.base_rho or self._model.typical_weight
             self._restart(Start(iterate.anchor, iterate.force, _LOOSENING * base_rho))
         elif self._adaptive and track.is_beaten(iterate) and iterate.mismatch > 100 * best.mismatch:
             self._restart(Start(best.anchor, best.force, best.base_rho))
+
+    def _goes_further(self) -> Generator[Iterate, None, bool]:
+        """Far out, the blocks' errors can hide a faint pull. Go on the same way if that gains."""
+        track, found = self._track, self._watch.way_out()
+        if found is None:
+            return False
+        value = track.lowest
+        for share in _ONWARD:
+            self._model.blocks.keep()
+            trial = self._exact_step(track.best.x + share * found[0])
+            if trial is not None and trial.objective + self._model.blur(trial) < value:
+                track.add(trial)
+                self._restart(Start(trial.x, trial.force))
+            yield self._shown
+            if track.has_gained_on(value):
+                return True
+        return False
 
     @cached_property
     def _leap_price(self) -> float:

@@ -23,6 +23,12 @@ _WEAKNESS = 1e-10
 _SURELY_PULLED = 1e-5
 # An entry that is nearly zero everywhere is measured against this share of its node's other entries.
 _NEARLY_ZERO = 0.1
+# None is nearly zero if it changes the objective by the first share. An exact fit has the second as a floor.
+_TELLING, _FAINTEST = 1e-6, 1e-7
+# Edges of less than this share of a block's curvature are lost in its rounding.
+_HIDDEN = 1e-16
+# Displaced by its whole size, an entry that its block does hold comes back to within this share of it.
+_STRAYED = 1e-3
 # An objective whose two parts cancel is measured against this share of them.
 _CANCELLED = 1e-3
 # A relative distance below this adds nothing to the gap, however steep the block is.
@@ -70,7 +76,7 @@ class Estimate(NamedTuple):
     @property
     def shortfall(self) -> float:
         excess = max(self.distance, self.gap)
-        return min(excess, SLACK) if self.is_flat else excess
+        return min(excess, SLACK) if self.is_flat and excess < np.inf else excess
 
 
 class _Trial(NamedTuple):
@@ -148,20 +154,30 @@ def _try_force(
 ) -> _Trial | None:
     x, anchor, components = iterate.x, iterate.anchor, model.coupling.components
     weights = model.resolvable(_probe_weights(iterate))
-    probe = let_go(model, x, force, weights)
+    own = components.largest(np.abs(x))
+    # Where rounding in a block hides its edges, only its own curvature can show that a point is right.
+    is_hidden = (model.majorizer > 0) & (model.majorizer < _HIDDEN * model.curvature)
+    probe = let_go(model, x + is_hidden * own, force, weights)
     if probe is None or probe.error > 0.1 * norm(weights * probe.x):
         return None
     doubt = iterate.noise / 10 * iterate.alpha * np.abs(x)  # How far off the subgradient may be.
     imbalance, move = iterate.subgradient + force, np.abs(probe.x - x)
+    if np.any(is_hidden & (move > _STRAYED * own) & (own > 0)):
+        return _Trial(Estimate(np.inf, np.inf, False), weights, force, is_hidden)
     pull = np.maximum(np.abs(imbalance) - doubt, _SURELY_PULLED * doubt)
     # A pull against a constraint, such as a budget, does no work and says nothing of the curvature.
     work = np.abs(model.node_sum(imbalance * (probe.x - x))) + model.node_sum(doubt * move)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         secant = np.fmin(pull / move, work / move**2)
     curvature = np.fmax(secant, weights).clip(max=1e6 * model.majorizer + weights)
-    own, reach = components.largest(np.abs(x)), components.largest(move)
-    sizes = _sizes(model, own, components.largest(pull), reach)
-    floor = 10 * ROUNDING * model.node_rms(own) + ROUNDING * scales.length + 1e-300
+    reach, level = components.largest(move), model.node_rms(own)
+    bend = _bend(model, components.largest(pull), reach)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        # The size at which an entry would matter as much as its node's others.
+        natural = np.fmin(level, model.node_rms(bend * own) / bend)
+        telling = np.fmin(_NEARLY_ZERO * natural, np.sqrt(_TELLING * iterate.magnitude) / bend)
+        floor = ROUNDING * (10 * level + scales.length) * np.fmin(natural / level, 1) + 1e-300
+    sizes = np.maximum(own, np.maximum(telling, _FAINTEST * natural))
     allowed = DISTANCE * relative * sizes + floor
     unseen = _unseen_gap(model, iterate, relative)
     is_all_rounding = iterate.magnitude < min(model.rounding(iterate) / _CANCELLED, scales.negligible_gap)
@@ -194,9 +210,8 @@ def _try_force(
 
 def _give(model: Model, curvature: Array, added_force: Array) -> Array:
     """How far each component would move as a whole if its firmest entries passed their added force on."""
-    summed = model.coupling.components.summed
-    usual = np.exp(summed(np.log(curvature)) / np.maximum(summed(np.ones(len(curvature))), 1))
-    is_firm = curvature > _FIRMER * usual
+    summed, mean = model.coupling.components.summed, model.coupling.components.mean
+    is_firm = curvature > _FIRMER * np.exp(mean(np.log(curvature)))
     return np.abs(summed(added_force * is_firm)) / (summed(curvature * ~is_firm) + 1e-300)
 
 
@@ -215,11 +230,8 @@ def _probe_weights(iterate: Iterate) -> Array:
     return _WEAKNESS * float(np.clip(share, 1e-8, 1e6)) * iterate.alpha
 
 
-def _sizes(model: Model, own: Array, pull: Array, move: Array) -> Array:
-    """Each entry's largest value on any node, and no less than its curvature says that it could matter."""
+def _bend(model: Model, pull: Array, move: Array) -> Array:
+    """The root of each entry's curvature. A node without data would make one look flat that others hold."""
+    known = model.coupling.components.largest(model.curvature)
     with np.errstate(divide="ignore", invalid="ignore"):
-        # A node without data moves furthest, and would make an entry look flat that others hold firmly.
-        known = model.coupling.components.largest(model.curvature)
-        bend = np.sqrt(np.maximum(np.nan_to_num(pull / move, posinf=0), known))
-        natural = np.fmin(model.node_rms(own), model.node_rms(bend * own) / bend)
-    return np.maximum(own, _NEARLY_ZERO * natural)
+        return np.sqrt(np.maximum(np.nan_to_num(pull / move, posinf=0), known))

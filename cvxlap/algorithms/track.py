@@ -22,8 +22,8 @@ _CAUTION = 10
 _STRAINED = 100
 # A run that has grown by this factor began far from a solution, so its first objective gives a scale.
 _GROWN = 1e3
-# The share of that objective which counts as zero.
-_NEGLIGIBLE = 1e-10
+# The share of that objective which counts as zero, and the most of it that errors may account for.
+_NEGLIGIBLE, _EXCUSED = 1e-10, 1e-4
 
 
 class Tested(NamedTuple):
@@ -71,9 +71,12 @@ class Track:
         self.best, self.lowest = candidates[int(np.argmin(values))], min(values)
 
     @property
+    def _has_grown(self) -> bool:
+        return self.peak > _GROWN * self.first.length and self.first.magnitude > 0
+
+    @property
     def scales(self) -> Scales:
-        has_grown = self.peak > _GROWN * self.first.length and self.first.magnitude > 0
-        return Scales(self.peak, _NEGLIGIBLE * self.first.magnitude if has_grown else np.inf)
+        return Scales(self.peak, _NEGLIGIBLE * self.first.magnitude if self._has_grown else np.inf)
 
     def add_test(self, tested: Tested) -> None:
         def rank(test: Tested) -> tuple[bool, float, float]:
@@ -98,7 +101,16 @@ class Track:
         known = self._model.coupling.components.largest(self._model.curvature)
         terms = float(best.x**2 @ np.where(known > 0, np.minimum(known, best.alpha), best.alpha))
         hidden = (best.noise + iterate.noise) * (terms + _CONES * best.magnitude)
-        return excess > self._margin(iterate, gaps) + hidden
+        return excess > min(self._margin(iterate, gaps) + hidden, self._most_excused)
+
+    @property
+    def _most_excused(self) -> float:
+        """Far enough out, errors would excuse any value."""
+        return _EXCUSED * max(self.first.magnitude, self.best.magnitude) if self._has_grown else np.inf
+
+    def is_resolved(self, iterate: Iterate) -> bool:
+        """Whether its objective means anything."""
+        return not self._model.rounding(iterate) > self._most_excused
 
     def _is_refuted(self, tested: Tested) -> bool:
         """Whether the run has since gained more than the test thought possible."""
@@ -115,8 +127,8 @@ class Track:
         return self.iteration - self._halved_at >= max(_PATIENCE, _PATIENT_SHARE * self.iteration)
 
     def is_convinced_by(self, tested: Tested) -> bool:
-        excess = max(tested.estimate.distance, tested.estimate.gap)
-        return excess * self.caution <= 1 and not self.is_beaten(tested.iterate)
+        excess, iterate = max(tested.estimate.distance, tested.estimate.gap), tested.iterate
+        return excess * self.caution <= 1 and self.is_resolved(iterate) and not self.is_beaten(iterate)
 
     def forget_pace(self) -> None:
         self._mismatch = np.inf

@@ -7,7 +7,7 @@ import numpy as np
 from cvxlap.algorithms.base import Iterate, Model, same_step
 from cvxlap.algorithms.stopping import let_go
 from cvxlap.algorithms.track import Track
-from cvxlap.arrays import norm
+from cvxlap.arrays import Array, norm
 from cvxlap.errors import NoSolutionError
 
 # A solution is looked for this many times further out than the iteration has come. The near look is safe
@@ -17,6 +17,11 @@ _NEAR, _FAR = 1e3, 1e10
 _RUNAWAY = 1e11
 # So has one that comes to a halt this far out, where rounding may be all that stops it.
 _STRANDED = 1e8
+# After this much growth, a run looks ahead. No solver can show that a logarithm is unbounded, so there it
+# looks until the point has outgrown its start by all the digits that there are.
+_DISTANT, _ENDLESS = 1e5, 1e16
+# A logarithm falls as far in each decade, and a bounded objective by less than this share of that.
+_UNSLACKENED = 0.5
 # Along a ray with less energy than this, relative to the majorizer's, no edge stretches.
 _FLAT = 1e-11
 
@@ -27,6 +32,8 @@ class Watch:
         self._last: Iterate | None = None
         self._slope = 0.0
         """How steeply the objective fell on the first part of a long way out."""
+        self._milestones: list[Iterate] = []
+        """The best point, each time that it has grown tenfold."""
         self._next_probe = 0
         self._blocks_are_bounded = False
 
@@ -34,6 +41,8 @@ class Watch:
         """Raise `NoSolutionError` if the problem is unbounded. It yields once a sweep."""
         last, self._last, iteration = self._last, iterate, self._track.iteration
         if self._has_run_away(_RUNAWAY) and (yield from self._has_unbounded_block(iterate)):
+            raise NoSolutionError("unbounded", ())
+        if self._passes_a_far_milestone() and (yield from self._keeps_falling(iterate)):
             raise NoSolutionError("unbounded", ())
         if last is None or iteration < self._next_probe or not same_step(last, iterate, 1e-6):
             return
@@ -49,14 +58,55 @@ class Watch:
 
     def _has_run_away(self, growth: float) -> bool:
         first, best = self._track.first, self._track.best
-        if self._blocks_are_bounded or not best.length > _NEAR * first.length > 0:
+        if not best.length > _NEAR * first.length > 0:
             return False
         slope = (first.objective - best.objective) / best.length
         self._slope = self._slope or slope
         return best.length > growth * first.length and slope > self._slope / _NEAR > 0
 
+    def way_out(self) -> tuple[Array, float] | None:
+        """How the best point has moved over its last thousandfold growth, and what that gained.
+
+        No edge stretches along this way, and the entries that have settled stay where they are.
+        """
+        best, components = self._track.best, self._model.coupling.components
+        before = next((old for old in reversed(self._milestones) if _NEAR * old.length <= best.length), None)
+        if before is None:
+            return None
+        way, fall = components.mean(best.x - before.x), before.objective - best.objective
+        way[np.abs(way) <= components.largest(np.abs(before.x))] = 0
+        return (way, fall) if fall > 0 and way.any() else None
+
+    def _passes_a_far_milestone(self) -> bool:
+        best, marks = self._track.best, self._milestones
+        if not best.length > (10 * marks[-1].length if marks else 0):
+            return False
+        marks.append(best)
+        return best.length > _DISTANT * marks[0].length
+
+    def _keeps_falling(self, iterate: Iterate) -> Generator[Iterate, None, bool]:
+        """Whether each further thousandfold growth gains about as much again, until none can be trusted."""
+        found, x = self.way_out(), self._track.best.x
+        if found is None:
+            return False
+        (way, fall), stretch = found, _NEAR
+        while True:
+            weights = self._model.resolvable(np.full(len(x), _NEAR**3 * fall / norm(stretch * way) ** 2))
+            near = _envelope(self._model, x + stretch / _NEAR * way, weights)
+            yield iterate
+            far = _envelope(self._model, x + stretch * way, weights)
+            yield iterate
+            if not far < near - _UNSLACKENED * fall:
+                return False
+            growth = stretch * norm(x) / self._milestones[0].length
+            if growth > _ENDLESS or (growth > _RUNAWAY and (yield from self._has_unbounded_block(iterate))):
+                return True
+            stretch *= _NEAR
+
     def _has_unbounded_block(self, iterate: Iterate) -> Generator[Iterate, None, bool]:
         """Without one the sum is bounded, however far away its least value lies."""
+        if self._blocks_are_bounded:
+            return False
         self._model.blocks.keep()
         try:
             self._model.blocks.check_bounded()
@@ -65,6 +115,12 @@ class Watch:
         self._blocks_are_bounded = True
         yield iterate
         return False
+
+
+def _envelope(model: Model, centre: Array, weights: Array) -> float:
+    """The least of the blocks' objective plus a proximal term, which is finite even outside their domain."""
+    sweep = let_go(model, centre, np.zeros(len(centre)), weights)
+    return np.nan if sweep is None else sweep.objective + float(weights @ (sweep.x - centre) ** 2) / 2
 
 
 def _drifts_forever(model: Model, iterate: Iterate) -> Generator[Iterate, None, bool]:

@@ -14,7 +14,7 @@ from cvxlap.solving.engine import Engine
 from cvxlap.solving.options import Options
 from cvxlap.stored import Stored
 
-_OUTDATED = "outdated"
+_OUTDATED, _UNFINISHED = "outdated", "user_limit"
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,8 @@ class Check(Stored):
     def _verdict(self) -> str:
         if self.status == _OUTDATED:
             return "Check FAILED: a Parameter or the strength has changed. Call solve() again"
+        if self.single_status == _UNFINISHED and not self.ok:
+            return "Check FAILED: the single solve did not converge. Pass another solver"
         return "Check ok: the answers agree" if self.ok else "Check FAILED: the answers differ"
 
     def __repr__(self) -> str:
@@ -68,6 +70,8 @@ def check(
     with forms.layout.naming():
         engine.sources.check_parameters()
     single = solve_as_one(forms, strength, solver and solver.upper())
+    if solver is None and single.status == _UNFINISHED and single.solver in ("OSQP", "SCS"):
+        single = solve_as_one(forms, strength, "CLARABEL")
     options = Options()
     result = engine.result
     if result is None or (result.end is None and result.status == "user_limit"):

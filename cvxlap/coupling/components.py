@@ -28,6 +28,11 @@ class Components:
         """For each entry, its component's total."""
         return self.totals(values)[self._label].ravel()
 
+    def mean(self, values: Array) -> Array:
+        """For each entry, its component's mean. An entry on no edge is its own."""
+        counts = self.summed(np.ones(len(values)))
+        return np.where(counts > 0, self.summed(values) / np.maximum(counts, 1), values)
+
     def largest(self, values: Array) -> Array:
         """For each entry, the largest value in its component. An entry on no edge is its own."""
         by_component = np.maximum.reduceat(values.reshape(-1, self._width)[self._order], self._starts)

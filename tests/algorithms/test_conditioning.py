@@ -135,12 +135,11 @@ def test_logarithms_near_the_edge_of_their_domain(likelihood, strength, solver):
     )
 
 
-def test_a_cone_that_the_solvers_lose_is_not_called_optimal():
+def test_a_shifted_logarithm_is_unbounded_too():
     x = [cp.Variable(2) for _ in range(3)]
     problem = Problem([Block(v, -cp.sum(cp.log1p(v + i))) for i, v in enumerate(x)], chain(3))
-    with pytest.warns(UserWarning):
-        problem.solve(max_iters=150)
-    assert problem.status != "optimal"
+    problem.solve(max_iters=150)
+    assert problem.status == "unbounded"
 
 
 def test_an_infinite_value_at_the_prox_is_refused():

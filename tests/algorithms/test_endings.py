@@ -111,3 +111,31 @@ def test_short_runs_in_a_row_reach_the_solution(sweeps):
         if problem.solve(max_iters=sweeps) and problem.status == "optimal":
             break
     assert problem.value == pytest.approx(single_problem(blocks, chain(4), 1e3).solve(cp.CLARABEL), rel=1e-4)
+
+
+@pytest.mark.parametrize("strength", [1e-3, 100, 1e4])
+def test_a_logarithm_that_nothing_holds_back_is_unbounded(strength):
+    x = [cp.Variable(2) for _ in range(3)]
+    blocks = [Block(v, cp.square(v[1] - node) - cp.log(v[0])) for node, v in enumerate(x)]
+    assert Problem(blocks, chain(3), strength=strength).solve(max_iters=2000) == -np.inf
+
+
+@pytest.mark.parametrize("price", [1e-3, 1e-7])
+def test_one_with_a_faint_price_is_not(price):
+    blocks = [Block(v, price * v - cp.log(v)) for v in (cp.Variable() for _ in range(3))]
+    problem = Problem(blocks, chain(3))
+    problem.solve()
+    assert problem.status == "optimal"
+    assert np.asarray(problem.solution) == pytest.approx(1 / price, rel=1e-3)
+
+
+@pytest.mark.parametrize("strength", [1, 1e4])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_faint_slope_along_a_valley_is_never_optimal(seed, strength):
+    rng = np.random.default_rng(seed)
+    features, slopes = rng.normal(size=(6, 3)).T, 5e-5 * rng.normal(size=(3, 6))
+    x = [cp.Variable(6) for _ in range(3)]
+    blocks = [Block(v, cp.sum_squares(features @ v - 100 * k) - slopes[k] @ v) for k, v in enumerate(x)]
+    problem = Problem(blocks, chain(3), strength=strength)
+    assert problem.solve(max_iters=1600) < 6e4  # Without the slopes, no point costs more than that.
+    assert problem.status != "optimal"

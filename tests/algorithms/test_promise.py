@@ -207,3 +207,44 @@ def test_a_bound_that_gives_way_does_not_hold_its_neighbours(bound, strength):
     problem.solve()
     assert problem.status == "optimal"
     assert [v.value[0] for v in x] == pytest.approx(np.full(6, 100 / 6), rel=1e-3)
+
+
+@pytest.mark.parametrize(("level", "strength"), [(3e5, 1), (1e3, 1e-3)])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_high_level_does_not_hide_a_small_slope_on_a_node_without_data(seed, level, strength):
+    rng = np.random.default_rng(seed)
+    features = np.c_[np.ones(30), rng.normal(6e5, 2e5, 30), rng.uniform(0, 0.1, 30)]
+    y, units = level + features @ [1, 1e-6, 20] + 0.1 * rng.normal(size=30), features.max(axis=0)
+    x, unmeasured = cp.Variable(3), cp.Variable(3)
+    problem = Problem(
+        [Block(x, cp.sum_squares(features @ x - y)), Block(unmeasured)], chain(2), strength=strength
+    )
+    problem.solve()
+    assert problem.status == "optimal"
+    assert unmeasured.value == pytest.approx(np.linalg.lstsq(features / units, y)[0] / units, rel=1e-3)
+
+
+@pytest.mark.parametrize("strength", [1e-2, 1, 1e3])
+def test_a_power_of_millions_beside_a_small_entry(strength):
+    x = [cp.Variable(2) for _ in range(3)]
+    blocks = [Block(v, 1e-4 * v[0] - cp.sqrt(v[0]) + cp.square(v[1] - k)) for k, v in enumerate(x)]
+    problem = Problem(blocks, chain(3), strength=strength)
+    problem.solve()
+    assert problem.status == "optimal"
+    assert x[0].value[0] == pytest.approx(2.5e7, rel=1e-3)
+    assert x[0].value[1] == pytest.approx(strength / (2 + strength), abs=2e-3)
+
+
+@pytest.mark.filterwarnings("ignore:Stopped at", "ignore:The solution may be inaccurate")
+@pytest.mark.parametrize("seed", range(4))
+def test_an_edge_that_a_blocks_rounding_hides_gives_no_false_optimum(seed):
+    """The second node has one sample, so only the edge says where it lies along that sample's plane."""
+    rng, units = np.random.default_rng(seed), np.array([1, 1e7, 1e5])
+    features, truth = rng.normal(3, 1, (9, 3)) * units, rng.normal(size=3) / units
+    x = [cp.Variable(3) for _ in range(2)]
+    fits = [features[:8] @ (x[0] - truth), features[8:] @ (x[1] - truth)]
+    problem = Problem(
+        [Block(v, cp.sum_squares(fit)) for v, fit in zip(x, fits, strict=True)], chain(2), strength=1e-10
+    )
+    problem.solve(max_iters=500)
+    assert problem.status != "optimal" or x[1].value == pytest.approx(truth, rel=1e-3)

@@ -143,3 +143,14 @@ def test_a_check_beyond_memory_is_refused(monkeypatch):
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=10**6))
     with pytest.raises(cvxlap.ModelError, match="GB of memory"):
         problem.check()
+
+
+def test_a_single_solve_that_gives_up_is_not_taken_for_a_difference():
+    returns, x = np.random.default_rng(0).normal(0.01, 0.1, (50, 4)), [cp.Variable(4) for _ in range(3)]
+    blocks = [
+        cvxlap.Block(v, -returns[k] @ v, [cp.cvar(-returns @ v, 0.93) <= 0.12, cp.sum(v) == 1, v >= 0])
+        for k, v in enumerate(x)
+    ]
+    problem = cvxlap.Problem(blocks, [(0, 1), (1, 2)])
+    assert (problem.check().ok, problem.check().solver) == (True, "CLARABEL")
+    assert "did not converge" in repr(problem.check("OSQP"))

@@ -38,7 +38,10 @@ class BalancedCones:
         self._cones, self._padding = cones, (0, len(cones.linear) - len(model.linear))
         self._linear = np.pad(model.linear, self._padding)
         self._model, self._curvature = model, np.pad(model.typical_curvature() * model.coupled, self._padding)
-        self._may_flatten = bool(is_transcendental(model.rows).any())
+        self._is_unknown = model.coupled & (self._curvature[: self._shape[1]] == 0)
+        self._may_flatten = self._curvature.any() and (
+            is_transcendental(model.rows).any() or self._is_unknown.any()
+        )
         self._attempts, self._boosts = Attempts(choice, cones.row_owner), Boosts(cones)
         self._adapts = bool(len(self._boosts.owner)) and not cones.integrality.any()
         self.forget()
@@ -95,8 +98,18 @@ class BalancedCones:
         raise failures[0]
 
     def _follow_curvature(self, z: Array, weight: Array) -> None:
-        """A logistic loss that separates its data is flat, and units that suit its features then mislead."""
-        curvature = np.pad(self._model.typical_curvature(z) * self._model.coupled, self._padding)
+        """Units that suit the data mislead where a logistic loss or a power has gone flat far out."""
+        model, owner = self._model, self._model.column_owner
+        curvature = model.typical_curvature(z) * model.coupled
+        # Over its own length, an entry in a cone can bend the cost by no more than about all of it.
+        cost, length = (
+            model.count(owner, np.abs(model.linear * z)),
+            model.largest(owner, z * self._is_unknown),
+        )
+        with np.errstate(divide="ignore", invalid="ignore"):
+            faint = cost / length**2
+        faint[~(faint < model.largest(owner, curvature) / _MISJUDGED**2)] = 0
+        curvature = np.pad(np.where(self._is_unknown, faint[owner], curvature), self._padding)
         new, old = curvature + weight, self._curvature + weight
         if np.any((new > _MISJUDGED * old) | (old > _MISJUDGED * new)):
             self._curvature = self._normalized.guess = curvature
