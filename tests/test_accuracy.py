@@ -120,6 +120,8 @@ HARD = {
     "a_rough_first_cone_solve": 302737,
     "slow_but_still_moving": 302539,
     "a_record_set_by_rounding": 400967,
+    "kinks_hold_all_nodes_short_of_the_solution": 413523,
+    "a_strained_slope_that_looks_flat": 414021,
 }
 
 

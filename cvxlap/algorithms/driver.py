@@ -28,8 +28,10 @@ _LOOSENING = 1e-6
 # Under more than this share of eps_rel, a probe slides a linear program across its face. That fails the
 # test, and costs as much as a cold solve.
 _ON_FACES = 1e-8
-# Before a run that has come a long way ends, it tries these shares of that way again.
-_ONWARD = (1, 0.1, 0.01)
+# A search along one way makes each step this many times longer, until it is far beyond the point's size.
+_STRIDE, _MOST_STRIDES = 4, 10
+# A run that has come a long way starts such a search at this share of it.
+_ONWARD = 0.01
 
 Sweeps = Generator[Iterate, None, None]
 
@@ -161,6 +163,8 @@ class Run:
                 track.replace_best(self._exact_step(track.best.x) or track.best, iterate)
             track.add_test(tested)
             if may_end and track.is_convinced_by(tested):
+                if (yield from self._goes_further(iterate.x, found.drift)):
+                    return
                 self.status = "optimal"
             # Where constraints stop the probe, the distance falls more slowly than the residual.
             hoped = iterate.mismatch / (2 * max(found.distance**2, found.gap, 1) * track.caution)
@@ -180,7 +184,11 @@ class Run:
         iterate, best, end = self._shown, track.best, track.close_stall(still)
         if end is not None:
             yield from self._watch.review_ending(iterate)
-            if (yield from self._goes_further()):
+            if (yield from self._goes_further(end.iterate.x, end.estimate.drift)):
+                return
+            # Far out, the blocks' errors can hide a faint pull from the probe.
+            way_out = self._watch.way_out()
+            if way_out and (yield from self._goes_further(best.x, _ONWARD * way_out[0])):
                 return
             is_near = end.estimate.shortfall <= SLACK and track.is_resolved(end.iterate)
             self.status = "optimal" if is_near else "optimal_inaccurate"
@@ -194,22 +202,25 @@ class Run:
         elif self._adaptive and track.is_beaten(iterate) and iterate.mismatch > 100 * best.mismatch:
             self._restart(Start(best.anchor, best.force, best.base_rho))
 
-    def _goes_further(self) -> Generator[Iterate, None, bool]:
-        """Far out, the blocks' errors can hide a faint pull. Go on the same way if that gains."""
-        track, found = self._track, self._watch.way_out()
-        if found is None:
-            return False
-        value = track.lowest
-        for share in _ONWARD:
-            self._model.blocks.keep()
-            trial = self._exact_step(track.best.x + share * found[0])
-            if trial is not None and trial.objective + self._model.blur(trial) < value:
-                track.add(trial)
-                self._restart(Start(trial.x, trial.force))
+    def _goes_further(self, x: Array, way: Array | None) -> Generator[Iterate, None, bool]:
+        """Step ever further this way, which stretches no edge, and go on from there if that gains."""
+        model, track, value, steps = self._model, self._track, self._track.lowest, 0
+        while way is not None and steps < _MOST_STRIDES:
+            model.blocks.keep()
+            trial = self._exact_step(x + _STRIDE**steps * way)
             yield self._shown
-            if track.has_gained_on(value):
-                return True
-        return False
+            if (
+                trial is None
+                or not trial.objective + model.blur(trial) + model.rounding(trial) < track.lowest
+            ):
+                break
+            track.add(trial)
+            steps += 1
+        # One step gains by MM alone.
+        if steps < 2 or not track.has_gained_on(value):
+            return False
+        self._restart(Start(track.best.x, track.best.force))
+        return True
 
     @cached_property
     def _leap_price(self) -> float:

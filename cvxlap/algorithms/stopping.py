@@ -68,6 +68,8 @@ class Estimate(NamedTuple):
     gap: float
     is_flat: bool
     """The way there stretches no edge and gains nothing measurable, as from one solution to another."""
+    drift: Array | None = None
+    """Where the estimate is in doubt: the blocks' mean move in the probe, cut to the distance allowed."""
 
     @property
     def passes(self) -> bool:
@@ -144,7 +146,7 @@ def estimate(
         if last is not None:
             in_doubt = in_doubt & (trial.firmness < _GIVEN_WAY * last.firmness)
         if not found.passes or not in_doubt.any():
-            return found
+            return found._replace(drift=None) if found.passes and last is None else found
         last = trial
     return found._replace(distance=SLACK)
 
@@ -203,6 +205,9 @@ def _try_force(
         return _Trial(alone, curvature, force, np.zeros(len(x), bool))
     shift, margin = model.resolvent.solve_once([drive, doubt], curvature, model.strength, allowed / 100)
     found = judged(anchor - x + shift, anchor - x + shift, np.minimum(np.abs(margin), reach))
+    drift = components.mean(probe.x - x)
+    excess = float(np.max(np.abs(drift) / allowed))
+    found = found._replace(drift=drift / excess if excess > 1 else None)
     next_force = at_anchor + model.exact_force(shift)
     at_risk = _give(model, curvature, next_force - force) > allowed
     return _Trial(found, components.summed(curvature), next_force, at_risk)
