@@ -246,7 +246,7 @@ class Run:
             value = track.lowest
             full_step, found, overshoot = yield from newton.leap(self._model, base, rho, self._shown, track)
             if full_step is not None:
-                track.add_second_opinion(base, full_step.length, full_step.gain + full_step.withheld)
+                track.grow_cautious()
             gained = track.has_gained_on(value)
             if found is not None:
                 self._next_leap = track.iteration + width

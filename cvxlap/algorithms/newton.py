@@ -41,8 +41,6 @@ class Step(NamedTuple):
     """Of the entry that moves most, relative to its size."""
     gain: float
     """How far it should lower the objective."""
-    withheld: float
-    """What the force that the damping bears could gain, over each entry's whole size."""
 
     def falls_short(self, gained: float) -> bool:
         """Whether it is long enough to meet a kink, and most of its gain is still to be had."""
@@ -161,7 +159,7 @@ def _stepper(model: Model, rho: Array, slopes: Sparse, damping: float) -> _Stepp
         sizes = model.coupling.components.largest(np.abs(x))
         sizes += 1e-9 * model.node_rms(sizes) + 1e-300
         length, gain = float(np.max(np.abs(move) / sizes)), abs(float(residual @ move)) / 2
-        return Step(Start(x + move, force), length, gain, damping * float((rho * np.abs(move)) @ sizes))
+        return Step(Start(x + move, force), length, gain)
 
     return solve
 

@@ -16,7 +16,7 @@ from cvxlap.errors import BlockError, NoSolutionError
 
 # What the test allows, in multiples of eps_rel. By default that is a third of the promised distance and a
 # tenth of the promised gap, since both are estimates.
-DISTANCE, _GAP = 30, 0.01
+_DISTANCE, _GAP = 30, 0.01
 # The probe's weight, over the iteration's. Any weaker, and rounding would move a flat block too far.
 _WEAKNESS = 1e-10
 # A pull that is lost in its error counts as this share of it, so that an entry that stays put is firm.
@@ -78,7 +78,7 @@ class Estimate(NamedTuple):
     @property
     def shortfall(self) -> float:
         excess = max(self.distance, self.gap)
-        return min(excess, SLACK) if self.is_flat and excess < np.inf else excess
+        return min(excess, SLACK) if self.is_flat else excess
 
 
 class _Trial(NamedTuple):
@@ -180,7 +180,7 @@ def _try_force(
         telling = np.fmin(_NEARLY_ZERO * natural, np.sqrt(_TELLING * iterate.magnitude) / bend)
         floor = ROUNDING * (10 * level + scales.length) * np.fmin(natural / level, 1) + 1e-300
     sizes = np.maximum(own, np.maximum(telling, _FAINTEST * natural))
-    allowed = DISTANCE * relative * sizes + floor
+    allowed = _DISTANCE * relative * sizes + floor
     unseen = _unseen_gap(model, iterate, relative)
     is_all_rounding = iterate.magnitude < min(model.rounding(iterate) / _CANCELLED, scales.negligible_gap)
 

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxlap.algorithms.base import Iterate, Model
-from cvxlap.algorithms.stopping import DISTANCE, SLACK, Estimate, Scales, allowed_gap
-from cvxlap.arrays import norm
+from cvxlap.algorithms.stopping import SLACK, Estimate, Scales, allowed_gap
 
 # A run has stalled if its residual takes this many iterations to halve, and this share of all so far.
 _PATIENCE, _PATIENT_SHARE = 10, 0.1
@@ -18,8 +17,6 @@ _BEATEN, _GAINED = 10, 0.01
 _CONES = 1e3
 # A need for Newton's method shows kinks or ties within blocks, which can make the test this far off.
 _CAUTION = 10
-# The most that a prox's argument may exceed its answer by, for a nudge of it to stay local.
-_STRAINED = 100
 # A run that has grown by this factor began far from a solution, so its first objective gives a scale.
 _GROWN = 1e3
 # The share of that objective which counts as zero, and the most of it that errors may account for.
@@ -45,7 +42,6 @@ class Track:
         self.lowest = self._mismatch = np.inf
         """The best objective, raised by as much as its errors could have lowered it."""
         self.closest: Tested | None = None
-        self._last_test: Tested | None = None
         self.caution = 1
         """How many times over the test must be passed."""
         self.standstills = 0
@@ -82,16 +78,10 @@ class Track:
         def rank(test: Tested) -> tuple[bool, float, float]:
             return self._is_refuted(test), test.estimate.shortfall, test.estimate.distance
 
-        self._last_test, self.closest = tested, min(tested, self.closest or tested, key=rank)
+        self.closest = min(tested, self.closest or tested, key=rank)
 
-    def add_second_opinion(self, iterate: Iterate, distance: float, gap: float) -> None:
-        """Newton's estimate. It sees how a block ties its entries together, which the test's does not."""
-        last, self.caution = self._last_test, _CAUTION
-        near = distance <= DISTANCE * self._relative and gap <= self._margin(iterate, 1)
-        # Under a far larger force, the nudges that measure the curvature reach across the blocks' kinks.
-        near &= norm(iterate.subgradient / iterate.alpha) <= _STRAINED * iterate.length
-        if near and last is not None and last.iterate is iterate:
-            self.add_test(last._replace(estimate=last.estimate._replace(is_flat=True)))
+    def grow_cautious(self) -> None:
+        self.caution = _CAUTION
 
     def is_beaten(self, iterate: Iterate, gaps: float = _BEATEN) -> bool:
         excess, best = iterate.objective - self.lowest, self.best
