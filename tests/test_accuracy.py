@@ -122,6 +122,9 @@ HARD = {
     "a_record_set_by_rounding": 400967,
     "kinks_hold_all_nodes_short_of_the_solution": 413523,
     "a_strained_slope_that_looks_flat": 414021,
+    "a_bound_bears_an_overflowing_exponential": 501834,
+    "a_slack_cone_at_a_solution_of_zero": 502700,
+    "a_slack_cone_at_a_value_of_zero": 502555,
 }
 
 

@@ -62,9 +62,10 @@ class Track:
             self._mismatch, self._halved_at = iterate.mismatch, self.iteration
 
     def replace_best(self, *candidates: Iterate) -> None:
-        """By the best of these, even if that is worse."""
+        """By the best of these, even if that is worse, unless by more than errors could explain."""
         values = [iterate.objective + self._model.blur(iterate) for iterate in candidates]
-        self.best, self.lowest = candidates[int(np.argmin(values))], min(values)
+        if not min(values) > self.lowest + self.first.magnitude + self.best.magnitude:
+            self.best, self.lowest = candidates[int(np.argmin(values))], min(values)
 
     @property
     def _has_grown(self) -> bool:

@@ -141,7 +141,10 @@ class Canonical:
         excess = abs(actual - claimed) - PROMISED_ACCURACY * _NEARBY * (np.abs(form.linear) @ np.abs(z))
         if excess > PROMISED_ACCURACY * abs(actual):
             change = abs(self._value_after(_nudged) - actual)
-            excess -= PROMISED_ACCURACY * change if np.isfinite(change) else 0
+            noise = PROMISED_ACCURACY * change if np.isfinite(change) else 0
+            if claimed > actual and abs(actual) <= noise:  # At a zero optimum, cones are left slack.
+                return 0.0
+            excess -= noise
         return max(excess, 0.0)
 
     def _value_after(self, change: Callable[[Array], Array]) -> float:

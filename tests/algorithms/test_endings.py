@@ -1,11 +1,14 @@
 """Runs that have no solution to end at, or that are cut short of it."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
 from twins import chain, single_problem, solve_and_compare
 
 from cvxlap import Block, Problem
+from cvxlap.kernels.composite.kernel import CompositeKernel
 
 pytestmark = pytest.mark.filterwarnings("ignore:Stopped at", "ignore:The solution may be inaccurate")
 
@@ -138,4 +141,20 @@ def test_a_faint_slope_along_a_valley_is_never_optimal(seed, strength):
     blocks = [Block(v, cp.sum_squares(features @ v - 100 * k) - slopes[k] @ v) for k, v in enumerate(x)]
     problem = Problem(blocks, chain(3), strength=strength)
     assert problem.solve(max_iters=1600) < 6e4  # Without the slopes, no point costs more than that.
+    assert problem.status != "optimal"
+
+
+def test_a_kernel_that_is_stuck_far_out_cannot_erase_the_best_point(monkeypatch):
+    prox, stuck = CompositeKernel.prox, {}
+
+    def sticking(kernel, v, alpha, tolerance):
+        outcome = prox(kernel, v, alpha, tolerance)
+        stuck[kernel] = stuck.get(kernel, 0) + 1
+        return replace(outcome, x=np.full(len(v), 1e3), objective=1e30) if stuck[kernel] > 3 else outcome
+
+    monkeypatch.setattr(CompositeKernel, "prox", sticking)
+    x = [cp.Variable(2) for _ in range(3)]
+    blocks = [Block(v, cp.sum(cp.exp(np.tri(2) @ v)) - (k + 1) * v[0] - v[1] / 2) for k, v in enumerate(x)]
+    problem = Problem(blocks, chain(3))
+    assert problem.solve(max_iters=200) < 10
     assert problem.status != "optimal"

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from twins import chain, no_warnings, solve_tightly
+from twins import chain, no_warnings, single_problem, solve_tightly
 
 from cvxlap import Block, Problem, Stack
 
@@ -248,3 +248,24 @@ def test_an_edge_that_a_blocks_rounding_hides_gives_no_false_optimum(seed):
     )
     problem.solve(max_iters=500)
     assert problem.status != "optimal" or x[1].value == pytest.approx(truth, rel=1e-3)
+
+
+@pytest.mark.parametrize("start", [1e3, 1e12, 1e25])
+@pytest.mark.parametrize("seed", range(3))
+def test_counts_in_mixed_units_recover_from_a_start_that_overflows(seed, start):
+    rng, units = np.random.default_rng(seed), np.logspace(-4, 4, 5)
+    data = [(rng.uniform(0, 1, (20, 5)), rng.poisson(3, 20)) for _ in range(3)]
+
+    def blocks(units):
+        for features, counts in data:
+            x = cp.Variable(5, nonneg=True)
+            yield Block(x, cp.sum(cp.exp(features * units @ x)) - counts @ (features * units @ x))
+
+    edges = [(i, i + 1, units**2) for i in range(2)]
+    far_out = list(blocks(units))
+    for block in far_out:
+        block.variable.value = start * (units < 1)
+    problem = Problem(far_out, edges)
+    optimum = solve_tightly(single_problem(list(blocks(np.ones(5))), chain(3)))
+    assert problem.solve() == pytest.approx(optimum, rel=1e-6)
+    assert problem.status == "optimal"

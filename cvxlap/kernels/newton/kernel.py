@@ -35,7 +35,7 @@ _SLOW = 0.05
 _TILT, _STEEPEST_TILT = 1e2, 1e8
 _VANISHED = 1e-13  # Of the move that a node's forces would cause if nothing opposed them.
 _TINY = 1e-150
-_BALANCED = 0.1  # Of a node's forces. More than that is left over only where they have not begun to cancel.
+_BALANCED = 0.1  # Of its forces. More than that is left over only where they have not begun to cancel.
 RIGID = np.finfo(float).max
 
 
@@ -258,11 +258,10 @@ class NewtonKernel(CompositeKernel):
         unmet = saddle.stairs.unmet(self._w, -residual)
         unmet /= scales
         error = line_maxima(unmet)[:, 0]
+        if not saddle.smooth.quadratic:  # Far out, an exponential's curvature would excuse any residual.
+            error = np.maximum(error, _BALANCED * self._is_unbalanced((unmet * scales)[:, : saddle.width]))
         met = (error <= tolerance) & ~saddle.contradictory
         met[saddle.smooth.outside(self._evaluation.smooth)] = False
-        if not saddle.smooth.quadratic:  # Far out, an exponential's curvature would excuse any residual.
-            force = line_maxima(self._evaluation.force + self._pull_size)
-            met &= (line_maxima((unmet * scales)[:, : saddle.width]) <= _BALANCED * force + _TINY)[:, 0]
         rows = line_maxima(unmet[:, saddle.width :])[:, 0] if len(saddle.dualized) else np.zeros(len(error))
         met &= rows <= FEASIBILITY
         coarse = met & (rows > _FINEST)
@@ -270,6 +269,12 @@ class NewtonKernel(CompositeKernel):
             coarse &= self._breaks_a_small_row(unmet * scales)
         rows_lag = coarse | (rows * max(tolerance / FEASIBILITY, 1) >= error)
         return _Assessment(error, met, met & ~coarse, rows_lag)
+
+    def _is_unbalanced(self, unmet: Array) -> Array:
+        """By node. Each column counts on its own, since a bound may bear the largest force."""
+        force = self._evaluation.force
+        given = line_maxima(self._saddle.fixed_force + self._pull_size + _ROW_NOISE * force)
+        return np.any(unmet > _BALANCED * (force + given) + _TINY, axis=1)
 
     def _breaks_a_small_row(self, unmet: Array) -> Array:
         """By node. An entry in small units makes a node's length far more than some rows' terms."""

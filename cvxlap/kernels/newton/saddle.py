@@ -67,15 +67,15 @@ class Saddle:
     def reprice(self, model: Composite) -> None:
         self.model = model
         self._linear = self.columns.padded(model.linear + self.folded.linear)
-        self._fixed_force = self._data_force + np.abs(self._linear)
+        self.fixed_force = self._data_force + np.abs(self._linear)
 
     def terms(self) -> Terms:
-        arrays = self._separable, self.curvature, self._linear, self._fixed_force
+        arrays = self._separable, self.curvature, self._linear, self.fixed_force
         return Terms(*arrays, self.stairs.ladder, self.delta)
 
     def set_terms(self, terms: Terms) -> None:
         """The optimality conditions follow these. `value` keeps to the model's own."""
-        self._separable, self.curvature, self._linear, self._fixed_force, ladder, self.delta = terms
+        self._separable, self.curvature, self._linear, self.fixed_force, ladder, self.delta = terms
         self.stairs = Staircase(ladder)
 
     def slots(self, columns: Array, duals: Array) -> Array:
@@ -85,7 +85,7 @@ class Saddle:
     def evaluate(self, w: Array) -> Evaluation:
         z, y = w[:, : self.width], w[:, self.width :]
         terms, smooth, dualized = [], SmoothPoint(np.zeros(0), value=0.0), np.zeros(0)
-        residual, force = np.empty(self.shape), self._fixed_force
+        residual, force = np.empty(self.shape), self.fixed_force
         if self.model.quadratic.nnz:
             terms.append(self.columns.padded(self.model.quadratic @ self.columns.flat(z)))
         if len(self.smooth.rows):
