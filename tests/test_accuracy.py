@@ -125,6 +125,7 @@ HARD = {
     "a_bound_bears_an_overflowing_exponential": 501834,
     "a_slack_cone_at_a_solution_of_zero": 502700,
     "a_slack_cone_at_a_value_of_zero": 502555,
+    "bounds_stiffen_a_stiff_cycle": 601422,
 }
 
 
@@ -134,9 +135,20 @@ def test_optimal_is_true_of_generated_models(seed):
     assert [str(verdict) for verdict in verdicts if verdict.kind != "ok"] == []
 
 
-@pytest.mark.parametrize("seed", [102511, 212493], ids=["far_out_in_a_valley", "under_great_strain"])
+UNRESOLVED = {
+    "far_out_in_a_valley": 102511,
+    "under_great_strain": 212493,
+    "flat_only_to_a_noisy_solver": 601598,
+    "a_near_miss_at_a_beaten_point": 602485,
+}
+
+
+@pytest.mark.parametrize("seed", UNRESOLVED.values(), ids=UNRESOLVED)
 def test_a_point_that_cannot_be_resolved_is_not_called_optimal(seed):
-    assert {verdict.kind for verdict in trial(seed, np.inf, max_iters=1500)} <= {"ok", "status"}
+    assert {verdict.kind for verdict in trial(seed, np.inf, max_iters=3500 if seed == 602485 else 1500)} <= {
+        "ok",
+        "status",
+    }
 
 
 def test_a_flat_logistic_loss_does_not_hide_the_cone_solvers_error():

@@ -21,6 +21,8 @@ from cvxlap.errors import BlockError, NoSolutionError
 
 # Block solves are asked for an error of this share of the residual, and no more than the loosest.
 _SHARE, _LOOSEST = 1e-2, 3e-3
+# A looser first sweep would throw away a good start.
+_WARM = 1e-7
 # After so many Newton steps in a row, ADMM may be the faster way across the blocks' kinks.
 _MOST_LEAPS = 12
 # What rho is multiplied by where the iteration stands still short of the solution.
@@ -106,7 +108,8 @@ class Run:
             return
         # Monotone descent needs exact block solves; the other methods tighten them as they go.
         monotone = self._method.name == "mm"
-        self._accuracy = TIGHTEST if monotone else _LOOSEST if self._start.force is None else 1e-7
+        is_warm = self._start.force is not None or self._start.x.any()
+        self._accuracy = TIGHTEST if monotone else _WARM if is_warm else _LOOSEST
         while self.status is None:
             iterate = self._step()
             if self._residual_suffices(iterate):
@@ -167,7 +170,7 @@ class Run:
                     return
                 self.status = "optimal"
             # Where constraints stop the probe, the distance falls more slowly than the residual.
-            hoped = iterate.mismatch / (2 * max(found.distance**2, found.gap, 1) * track.caution)
+            hoped = iterate.mismatch / (2 * max(found.distance**2, found.gap, 1) * track.caution(iterate))
             self._worth_testing = min(max(hoped, TIGHTEST * iterate.proximal_force), iterate.mismatch / 3)
         yield iterate
 
@@ -190,7 +193,7 @@ class Run:
             way_out = self._watch.way_out()
             if way_out and (yield from self._goes_further(best.x, _ONWARD * way_out[0])):
                 return
-            is_near = end.estimate.shortfall <= SLACK and track.is_resolved(end.iterate)
+            is_near = track.is_near_enough(end)
             self.status = "optimal" if is_near else "optimal_inaccurate"
             self._model.blocks.keep(end.details)
             last = end.iterate if is_near else self.return_to_best(end.iterate)
@@ -246,7 +249,7 @@ class Run:
             value = track.lowest
             full_step, found, overshoot = yield from newton.leap(self._model, base, rho, self._shown, track)
             if full_step is not None:
-                track.grow_cautious()
+                track.has_needed_newton = True
             gained = track.has_gained_on(value)
             if found is not None:
                 self._next_leap = track.iteration + width

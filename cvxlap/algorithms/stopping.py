@@ -224,7 +224,8 @@ def _unseen_gap(model: Model, iterate: Iterate, relative: float) -> float:
     """The gap that errors alone can feign, unless a strained edge's errors drown the blocks' costs."""
     if iterate.mismatch > 10 * iterate.noise * (iterate.proximal_force + norm(iterate.force)):
         return -np.inf
-    return float(np.fmin(10 * model.blur(iterate), relative * abs(iterate.blocks_objective) or np.inf))
+    most = min(relative * abs(iterate.blocks_objective), SLACK * allowed_gap(model, iterate, relative))
+    return float(np.fmin(10 * model.blur(iterate), most or np.inf))
 
 
 def _probe_weights(iterate: Iterate) -> Array:

@@ -15,8 +15,9 @@ _STRIDE = 10
 _BEATEN, _GAINED = 10, 0.01
 # A cone solver's value can be this many times further off than its answer.
 _CONES = 1e3
-# A need for Newton's method shows kinks or ties within blocks, which can make the test this far off.
-_CAUTION = 10
+# The test can be this much further off where the coupling is stiff, so that the blocks' curvature alone
+# decides it, and where a need for Newton's method shows kinks or ties within blocks.
+_UNDER_ADMM, _AFTER_NEWTON = 3, 10
 # A run that has grown by this factor began far from a solution, so its first objective gives a scale.
 _GROWN = 1e3
 # The share of that objective which counts as zero, and the most of it that errors may account for.
@@ -42,8 +43,7 @@ class Track:
         self.lowest = self._mismatch = np.inf
         """The best objective, raised by as much as its errors could have lowered it."""
         self.closest: Tested | None = None
-        self.caution = 1
-        """How many times over the test must be passed."""
+        self.has_needed_newton = False
         self.standstills = 0
         """How many stalls in a row have brought nothing."""
         self._at_stall = (np.inf, np.inf)
@@ -81,8 +81,9 @@ class Track:
 
         self.closest = min(tested, self.closest or tested, key=rank)
 
-    def grow_cautious(self) -> None:
-        self.caution = _CAUTION
+    def caution(self, iterate: Iterate) -> int:
+        """How many times over the test must be passed."""
+        return _AFTER_NEWTON if self.has_needed_newton else 1 if iterate.base_rho is None else _UNDER_ADMM
 
     def is_beaten(self, iterate: Iterate, gaps: float = _BEATEN) -> bool:
         excess, best = iterate.objective - self.lowest, self.best
@@ -119,7 +120,14 @@ class Track:
 
     def is_convinced_by(self, tested: Tested) -> bool:
         excess, iterate = max(tested.estimate.distance, tested.estimate.gap), tested.iterate
-        return excess * self.caution <= 1 and self.is_resolved(iterate) and not self.is_beaten(iterate)
+        passes = excess * self.caution(iterate) <= 1
+        return passes and self.is_resolved(iterate) and not self.is_beaten(iterate)
+
+    def is_near_enough(self, end: Tested) -> bool:
+        """For a run that can do no better. A near miss counts only at a point as good as any."""
+        found = end.estimate
+        is_doubtful = not (found.passes or found.is_flat) and self.has_gained_on(end.iterate.objective)
+        return found.shortfall <= SLACK and self.is_resolved(end.iterate) and not is_doubtful
 
     def forget_pace(self) -> None:
         self._mismatch = np.inf
