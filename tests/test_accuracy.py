@@ -13,6 +13,7 @@ from benchmarks.accuracy import Model, Verdict, command, draw, find_reference, j
 from benchmarks.accuracy.cases import Case, Step
 from benchmarks.accuracy.families.family import Family
 from benchmarks.accuracy.graphs import from_edges
+from cvxlap.kernels.newton import tall
 
 UNITS = np.array([1e6, 1e-6])
 SOLUTION = np.array([[2, 0], [3, 0], [3, 0], [3, 0]]) * UNITS
@@ -126,6 +127,9 @@ HARD = {
     "a_slack_cone_at_a_solution_of_zero": 502700,
     "a_slack_cone_at_a_value_of_zero": 502555,
     "bounds_stiffen_a_stiff_cycle": 601422,
+    "a_maximum_beside_a_high_level": 703037,
+    "a_maximum_beside_a_high_level_again": 702988,
+    "a_first_cone_solve_far_from_zero": 702277,
 }
 
 
@@ -140,6 +144,7 @@ UNRESOLVED = {
     "under_great_strain": 212493,
     "flat_only_to_a_noisy_solver": 601598,
     "a_near_miss_at_a_beaten_point": 602485,
+    "noise_at_a_steep_tip": 700589,
 }
 
 
@@ -206,3 +211,17 @@ def test_the_command_runs():
     *solves, totals = run.stdout.splitlines()
     assert totals.startswith("2 tried, 0 wrong optimal, 0 errors")
     assert solves and all(line.startswith("OK seed") and "regression(ls,standard" in line for line in solves)
+
+
+def test_rounding_does_not_carry_a_step_among_many_kinks_beyond_a_bound(monkeypatch):
+    newton, outside = tall._newton, []
+
+    def rounded(system, at):
+        outside.append(np.any(at.w < at.stairs.ladder[1]))
+        aim, move, unsettled = newton(system, at)
+        return aim, move - 1e-15, unsettled
+
+    monkeypatch.setattr(tall, "_newton", rounded)
+    assert next(trial(702515, np.inf, max_iters=20)).kind in ("ok", "status")
+    assert outside
+    assert not any(outside)

@@ -119,10 +119,11 @@ class Canonical:
         for constraint in self._constraints:
             write_dual(constraint, solution.dual_vars.get(constraint.id))
 
-    def discrepancy(self, form: ConeForm, z: Array) -> float:
+    def discrepancy(self, form: ConeForm, z: Array, total: float) -> float:
         """After `write`: how far, beyond what is noise even at zero, the objective is from its cone form.
 
-        A cone with entries of very unlike size can pass a solver's tests far from its function.
+        A cone with entries of very unlike size can pass a solver's tests far from its function. `total` is
+        the whole problem's value.
         """
         if not form.linear.any():
             return 0.0
@@ -144,7 +145,7 @@ class Canonical:
             noise = PROMISED_ACCURACY * change if np.isfinite(change) else 0
             if claimed > actual and abs(actual) <= noise:  # At a zero optimum, cones are left slack.
                 return 0.0
-            excess -= noise
+            excess -= noise if abs(total) <= noise else 0
         return max(excess, 0.0)
 
     def _value_after(self, change: Callable[[Array], Array]) -> float:

@@ -194,7 +194,7 @@ class Compiled:
         private = ", ".join(v.name() for v in source.leaves.variables[len(source.coupled) :][:5])
         return TieError(*source.nodes[[first, second]], f"a variable that both use (one of {private})")
 
-    def write(self, z: Array, y: Array) -> float:
+    def write(self, z: Array, y: Array, value: float) -> float:
         """Set every variable's value and every constraint's dual. Gives the objective's unexplained error."""
         z, y = _unsorted(z, self._columns), _unsorted(y, self._rows)
         duals: dict[int, Array] = {}
@@ -211,7 +211,7 @@ class Compiled:
             _write_zero_dual(constraint)
         if self._canonical is not None and self._form is not None:
             self._canonical.write(z, y[start:])
-            return self._canonical.discrepancy(self._form, z) if self._canonical.has_value else 0.0
+            return self._canonical.discrepancy(self._form, z, value) if self._canonical.has_value else 0.0
         for variable, span in zip(self.source.leaves.variables, self._spans, strict=True):
             write_value(variable, z[span].reshape(variable.shape))
         return 0.0

@@ -190,7 +190,7 @@ class Plan:
                     part, recipe=recipe.repriced(linear[selection.columns], constant[owners])
                 )
 
-    def write(self, x: Array, details: Sequence[Any]) -> float:
+    def write(self, x: Array, details: Sequence[Any], value: float) -> float:
         """Set all values and duals from the parts' details. Gives the objective's unexplained error."""
         if not self._parts:
             return 0.0
@@ -204,7 +204,7 @@ class Plan:
         z = z if self._turn is None else self._turn @ z
         column_ends, row_ends = np.cumsum(self._sizes, axis=0)[:-1].T
         shares = zip(self._compiled, np.split(z, column_ends), np.split(y, row_ends), strict=True)
-        return sum(compiled.write(columns, rows) for compiled, columns, rows in shares)
+        return sum(compiled.write(columns, rows, value) for compiled, columns, rows in shares)
 
 
 def _entries(offsets: Array, nodes: Array) -> Array:

@@ -149,7 +149,7 @@ class Engine:
         elif details is None:
             self.sources.write_coupled(result.end.x)
         else:
-            discrepancy = self._plan.write(result.end.x, details)
+            discrepancy = self._plan.write(result.end.x, details, result.value)
             if not self._convex:
                 self.sources.clear_duals()
             if result.status == "optimal" and discrepancy > PROMISED_ACCURACY * abs(result.value):

@@ -19,7 +19,7 @@ _TIGHTEST = 1e-11
 _LOOSEST = 1e-8  # Any sweep may be the last, and its objective is only as true as its cones are tight.
 _GOOD_ENOUGH, _NEARLY_SOLVED = 1e-9, 1e-3
 # A rough answer does for a sweep, and its size gives the next one a scale.
-_ROUGH = 3e-2
+_ROUGH = 0.1
 PROVEN = 1e-6
 """An answer with no more error than this shows that the program is feasible."""
 

@@ -266,7 +266,7 @@ class NewtonKernel(CompositeKernel):
         met &= rows <= FEASIBILITY
         coarse = met & (rows > _FINEST)
         if coarse.any():
-            coarse &= self._breaks_a_small_row(unmet * scales)
+            coarse &= self._breaks_a_small_row(unmet * scales) | self._understates_cost(unmet * scales)
         rows_lag = coarse | (rows * max(tolerance / FEASIBILITY, 1) >= error)
         return _Assessment(error, met, met & ~coarse, rows_lag)
 
@@ -284,6 +284,14 @@ class NewtonKernel(CompositeKernel):
         unmet, length = unmet[:, saddle.width :], line_maxima(np.abs(self._z()))
         is_noise = (unmet <= _ROW_NOISE * length) & (own <= _ROW_NOISE * length)
         return np.any((unmet > _OF_OWN_TERMS * own) & ~is_noise, axis=1)
+
+    def _understates_cost(self, unmet: Array) -> Array | bool:
+        """By node. A private column that bounds a term from above is cheaper for each row that it breaks."""
+        prices, width = np.abs(self._model.linear) * ~self._model.coupled, self._saddle.width
+        if not prices.any():
+            return False
+        cost = np.vecdot(self._saddle.columns.padded(prices), np.abs(self._z()))
+        return np.vecdot(np.abs(self._w[:, width:]), unmet[:, width:]) > _OF_OWN_TERMS * cost
 
     @cached_property
     def _absolute_rows(self) -> Sparse:

@@ -15,7 +15,7 @@ from cvxlap.kernels.composite.kernel import CompositeRecipe
 from cvxlap.kernels.composite.profile import Profile, similar_batches
 from cvxlap.kernels.composite.staircase import Staircase
 from cvxlap.kernels.newton.dense_system import DenseSystem
-from cvxlap.kernels.newton.kernel import NewtonKernel, StepSolver
+from cvxlap.kernels.newton.kernel import RIGID, NewtonKernel, StepSolver
 from cvxlap.kernels.newton.lines import densify
 from cvxlap.kernels.newton.pivoting import Linearization, pivot, subset
 from cvxlap.kernels.newton.saddle import Evaluation, Saddle
@@ -97,7 +97,8 @@ class PrimalSteps(StepSolver):
             if going.any():
                 ends = (lower[going] - start[going], upper[going] - start[going])
                 length[going, 0] = _lengths(np.vecdot(move, bend)[going], change[going], speed[going], *ends)
-            z[here] = np.where(length == 1, aim, z[here] + length * move)
+            # The refined move can end just beyond a bound.
+            z[here] = np.where(length == 1, aim, stairs.prox(z[here] + length * move, RIGID))
             gradient[here] = pushed + length * bend
             y[here], unclipped[here] = duals, start + length * speed
             nodes = nodes[going]
