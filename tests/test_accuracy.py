@@ -140,20 +140,17 @@ def test_optimal_is_true_of_generated_models(seed):
 
 
 UNRESOLVED = {
-    "far_out_in_a_valley": 102511,
-    "under_great_strain": 212493,
-    "flat_only_to_a_noisy_solver": 601598,
-    "a_near_miss_at_a_beaten_point": 602485,
-    "noise_at_a_steep_tip": 700589,
+    "far_out_in_a_valley": (102511, 1500),
+    "under_great_strain": (212493, 1500),
+    "flat_only_to_a_noisy_solver": (601598, 1500),
+    "a_near_miss_at_a_beaten_point": (602485, 3500),
+    "noise_at_a_steep_tip": (700589, 1500),
 }
 
 
-@pytest.mark.parametrize("seed", UNRESOLVED.values(), ids=UNRESOLVED)
-def test_a_point_that_cannot_be_resolved_is_not_called_optimal(seed):
-    assert {verdict.kind for verdict in trial(seed, np.inf, max_iters=3500 if seed == 602485 else 1500)} <= {
-        "ok",
-        "status",
-    }
+@pytest.mark.parametrize(("seed", "max_iters"), UNRESOLVED.values(), ids=UNRESOLVED)
+def test_a_point_that_cannot_be_resolved_is_not_called_optimal(seed, max_iters):
+    assert {verdict.kind for verdict in trial(seed, np.inf, max_iters=max_iters)} <= {"ok", "status"}
 
 
 def test_a_flat_logistic_loss_does_not_hide_the_cone_solvers_error():
