@@ -36,3 +36,10 @@ def as_index(entries: Array) -> slice | Array:
 def is_expression(value: object) -> bool:
     """Whether it is one of CVXPY's, which some layers may not import."""
     return hasattr(value, "is_dcp")
+
+
+def line_maxima(lines: Array) -> Array:
+    """As a column. NumPy is slow to reduce short lines, so those are turned first."""
+    if lines.shape[1] > 32:
+        return lines.max(axis=1, keepdims=True)
+    return np.ascontiguousarray(lines.T).max(axis=0)[:, None]

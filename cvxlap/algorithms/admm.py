@@ -3,9 +3,9 @@
 It solves with the Laplacian instead of majorizing it, so its speed hardly depends on the strength.
 """
 
-from cvxlap.algorithms.anderson import Anderson
 from cvxlap.algorithms.base import Iterate, Method, Model, Start, proximal_weights
 from cvxlap.algorithms.rho import RhoTuner
+from cvxlap.anderson import Anderson
 from cvxlap.arrays import norm
 
 _RELAXATION = 1.6

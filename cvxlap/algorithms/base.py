@@ -27,9 +27,26 @@ class Sweep(NamedTuple):
     error: float
 
 
+class Advance(NamedTuple):
+    x: Array
+    objective: float
+    hidden: Array
+    """The state that the blocks stepped from. It is another object if they have changed its units."""
+    ways: list[Array]
+    """Their steps from there, in pieces."""
+
+
 class Blocks(Protocol):
     def prox(self, v: Array, alpha: Array, tolerance: float) -> Sweep:
         """Minimize `sum_i f_i(x_i) + sum(alpha * (x - v)**2) / 2`."""
+
+    def shares_steps(self) -> bool:
+        """Whether any block iterates in a way that `advance` can share."""
+
+    def advance(
+        self, v: Array, alpha: Array, tolerance: float, hidden: Array | None, retunes: bool, wants_value: bool
+    ) -> Advance:
+        """`prox`, but those blocks take one step from their hidden state, or else from their last answer."""
 
     def check_bounded(self) -> None:
         """Raise `NoSolutionError` if a block is unbounded on its own. It costs as much as a sweep."""

@@ -12,6 +12,7 @@ from cvxlap.algorithms.admm import ADMM
 from cvxlap.algorithms.auto import Automatic
 from cvxlap.algorithms.base import TIGHTEST, Iterate, Method, Model, Start, proximal_weights
 from cvxlap.algorithms.mm import MM, AcceleratedMM
+from cvxlap.algorithms.shared import SharedSteps
 from cvxlap.algorithms.stopping import SLACK, Tolerances, estimate, is_settled, is_still
 from cvxlap.algorithms.track import Tested, Track
 from cvxlap.algorithms.unbounded import Watch
@@ -66,6 +67,7 @@ class Run:
         self._accuracy = TIGHTEST
         self._worth_testing, self._next_leap = np.inf, 0
         self._leapt_from: Iterate | None = None
+        self._is_sharing = self._has_shared = False
         if tolerances.frobenius:
             self._gap = model.coupling.frobenius_gap(proximal_weights(model.majorizer), model.strength)
 
@@ -85,6 +87,8 @@ class Run:
 
     def return_to_best(self, last: Iterate) -> Iterate:
         """`best_of`, with the blocks solved there again for their private variables and duals."""
+        if self._is_sharing:
+            return self._settled(last)
         best = self.best_of(last)
         if best is last:
             return last
@@ -94,6 +98,10 @@ class Run:
             self.has_details = False
             return best
         return replace(best, x=again.x, blocks_objective=again.blocks_objective, energy=again.energy)
+
+    def _settled(self, last: Iterate) -> Iterate:
+        """A feasible point, from solving the blocks to the end while the coupling is held still."""
+        return ADMM(self._model, Start(last.anchor, last.force, last.base_rho)).step(_WARM)
 
     def _exact_step(self, x: Array) -> Iterate | None:
         """One of MM, which never rises from a feasible point."""
@@ -110,6 +118,8 @@ class Run:
         monotone = self._method.name == "mm"
         is_warm = self._start.force is not None or self._start.x.any()
         self._accuracy = TIGHTEST if monotone else _WARM if is_warm else _LOOSEST
+        if self._adaptive and model.convex and model.blocks.shares_steps():
+            yield from self._share_steps()
         while self.status is None:
             iterate = self._step()
             if self._residual_suffices(iterate):
@@ -124,6 +134,18 @@ class Run:
                     yield from self._test()
             if not monotone:
                 self._accuracy = _next_accuracy(self._shown, self._accuracy, self._track.iteration)
+
+    def _share_steps(self) -> Sweeps:
+        """Let the blocks iterate along with the coupling, and start ADMM where that ends."""
+        model, start = self._model, self._start
+        steps = SharedSteps(model, start, self._tolerances.relative)
+        self._method, self._is_sharing = ADMM(model, start._replace(base_rho=steps.base_rho)), True
+        for iterate in steps:
+            start = Start(iterate.anchor, iterate.force, iterate.base_rho)
+            yield iterate
+        self._is_sharing, self._has_shared = False, steps.has_arrived
+        self._restart(start if steps.has_arrived else start._replace(base_rho=None))
+        self._accuracy = _WARM / 100 if steps.has_arrived else _WARM
 
     def _step(self) -> Iterate:
         self._shown = iterate = self._method.step(self._accuracy)
@@ -148,7 +170,7 @@ class Run:
         if not (iterate.mismatch < self._worth_testing and self._is_settled()):
             return False
         scale = iterate.proximal_force + norm(iterate.force)
-        return not self._is_polyhedral or iterate.mismatch <= _ON_FACES * self._tolerances.relative * scale
+        return self._has_shared or not self._is_polyhedral or iterate.mismatch <= _ON_FACES * self._tolerances.relative * scale
 
     @cached_property
     def _is_polyhedral(self) -> bool:

@@ -1,7 +1,7 @@
 """Majorization-minimization, as in Tuck, Hallac and Boyd."""
 
-from cvxlap.algorithms.anderson import Anderson
 from cvxlap.algorithms.base import Iterate, Method, Model, proximal_weights
+from cvxlap.anderson import Anderson
 from cvxlap.arrays import Array, norm
 
 

@@ -16,7 +16,7 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.affine.broadcast_to import broadcast_to
 from cvxpy.atoms.affine.concatenate import Concatenate
-from cvxpy.atoms.affine.diag import diag_mat
+from cvxpy.atoms.affine.diag import diag_mat, diag_vec
 from cvxpy.atoms.affine.hstack import Hstack
 from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.affine.promote import Promote
@@ -24,11 +24,14 @@ from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.affine.trace import Trace
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
+from cvxpy.atoms.affine.wraps import Wrap
 
-from cvxlap.arrays import Array, Sparse
+from cvxlap.arrays import Array
+from cvxlap.compiler.coefficients import Coefficients
 from cvxlap.compiler.trees import dense_value, is_constant, stored_value
+from cvxlap.functions.matrices import triangle
 
-REARRANGING = (index, special_index, cp.transpose, cp.reshape, diag_mat)
+REARRANGING = (index, special_index, cp.transpose, cp.reshape, diag_mat, cp.upper_tri)
 _JOINING = (Hstack, Vstack, Concatenate)
 
 
@@ -39,7 +42,7 @@ class UnreadableError(Exception):
 class LinearMap(Protocol):
     def apply(self, values: Array) -> Array: ...
     def transposed(self, weights: Array) -> Array: ...
-    def compose(self, matrix: Sparse) -> Sparse: ...
+    def compose(self, matrix: Coefficients) -> Coefficients: ...
 
 
 class Gather:
@@ -52,10 +55,8 @@ class Gather:
     def transposed(self, weights: Array) -> Array:
         return np.bincount(self.origin, weights, self.size)
 
-    def compose(self, matrix: Sparse) -> Sparse:
-        if not is_selection(matrix):
-            return matrix[self.origin]
-        return selection(matrix.indices[self.origin], matrix.shape[1], matrix.data[self.origin])
+    def compose(self, matrix: Coefficients) -> Coefficients:
+        return matrix.take(self.origin)
 
 
 class Scatter:
@@ -70,11 +71,11 @@ class Scatter:
     def transposed(self, weights: Array) -> Array:
         return weights[self.target]
 
-    def compose(self, matrix: Sparse) -> Sparse:
+    def compose(self, matrix: Coefficients) -> Coefficients:
         if np.any(self.target[1:] < self.target[:-1]):
-            matrix = matrix[np.argsort(self.target, kind="stable")]
+            matrix = matrix.take(np.argsort(self.target, kind="stable"))
         ends = np.concatenate([[0], np.cumsum(np.bincount(self.target, minlength=self.size))])
-        return sp.csr_array((matrix.data, matrix.indices, matrix.indptr[ends]), (self.size, matrix.shape[1]))
+        return matrix._replace(indptr=matrix.indptr[ends])
 
 
 class RunSum:
@@ -93,9 +94,8 @@ class RunSum:
     def transposed(self, weights: Array) -> Array:
         return weights.repeat(self.length)
 
-    def compose(self, matrix: Sparse) -> Sparse:
-        pointers = matrix.indptr[:: self.length].copy()
-        return sp.csr_array((matrix.data, matrix.indices, pointers), (self.size, matrix.shape[1]))
+    def compose(self, matrix: Coefficients) -> Coefficients:
+        return matrix._replace(indptr=matrix.indptr[:: self.length])
 
 
 class Scale:
@@ -107,10 +107,11 @@ class Scale:
 
     transposed = apply
 
-    def compose(self, matrix: Sparse) -> Sparse:
-        uniform = np.ndim(self.factor) == 0 or is_selection(matrix)
-        factor = self.factor if uniform else np.repeat(self.factor, np.diff(matrix.indptr))
-        return sp.csr_array((matrix.data * factor, matrix.indices, matrix.indptr), matrix.shape)
+    def compose(self, matrix: Coefficients) -> Coefficients:
+        uniform = np.ndim(self.factor) == 0 or matrix.is_selection
+        return matrix._replace(
+            data=matrix.data * (self.factor if uniform else np.repeat(self.factor, matrix.lengths))
+        )
 
 
 class Product:
@@ -130,43 +131,63 @@ class Product:
     def transposed(self, weights: Array) -> Array:
         return self._times(self.constant.T, weights)
 
-    def compose(self, matrix: Sparse) -> Sparse:
-        left = to_sparse(self.constant)
+    def compose(self, matrix: Coefficients) -> Coefficients:
+        left = Coefficients.of(self.constant)
+        height, inner = self.constant.shape
         if self.before > 1:
-            left = sp.kron(sp.eye_array(self.before), left, format="csr")
+            left = left.copies(self.before, inner)
         if self.after > 1:
-            left = sp.kron(left, sp.eye_array(self.after), format="csr")
-        if not is_selection(matrix):
-            return left @ matrix
-        picked = left.data * matrix.data[left.indices], matrix.indices[left.indices], left.indptr
-        return sp.csr_array(picked, (left.shape[0], matrix.shape[1]))
+            spread = left._replace(indices=left.indices * self.after).copies(self.after, 1)
+            left = spread.take(positions((self.after, height)).T.ravel())
+        return left.times(matrix)
 
 
-def to_sparse(constant: Any) -> Sparse:
-    if sp.issparse(constant):
-        return sp.csr_array(constant, dtype=float)
-    rows, columns = constant.shape
-    pointers = np.arange(rows + 1, dtype=index_type(constant.size)) * columns
-    indices = np.tile(np.arange(columns, dtype=pointers.dtype), rows)
-    matrix = sp.csr_array((constant.flatten(), indices, pointers), constant.shape)
-    matrix.eliminate_zeros()
-    return matrix
+class RunningSum:
+    """A `cumsum`. As a matrix it would be dense, so `Columns` gives it columns of its own."""
+
+    def __init__(self, atom: cp.Expression) -> None:
+        self.shape, self.axis = atom.shape, atom.axis or 0
+
+    def apply(self, values: Array) -> Array:
+        return values.reshape(self.shape).cumsum(self.axis).ravel()
+
+    def transposed(self, weights: Array) -> Array:
+        return np.flip(np.flip(weights.reshape(self.shape), self.axis).cumsum(self.axis), self.axis).ravel()
+
+    def compose(self, matrix: Coefficients) -> Coefficients:
+        raise UnreadableError
+
+    def undone(self, columns: Array) -> Coefficients:
+        """The terms that these columns sum."""
+        later = np.delete(positions(self.shape), 0, self.axis).ravel()
+        earlier = Coefficients.picking(np.delete(columns.reshape(self.shape), -1, self.axis).ravel())
+        return Coefficients.picking(columns).plus(
+            Scatter(later, len(columns)).compose(Scale(-1.0).compose(earlier))
+        )
 
 
-def selection(columns: Array, width: int, values: Array | None = None) -> Sparse:
-    """The matrix with one entry in each row."""
-    kind = index_type(max(width, len(columns)))
-    values = np.ones(len(columns)) if values is None else values
-    pointers = np.arange(len(columns) + 1, dtype=kind)
-    return sp.csr_array((values, columns.astype(kind, copy=False), pointers), (len(columns), width))
+class Packing:
+    """From square matrices to the runs of their symmetric parts."""
 
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        if len(shape) < 2 or shape[-1] != shape[-2]:
+            raise UnreadableError
+        entries, scale, _ = triangle(shape[-1])
+        places = positions(shape)
+        pairs = np.stack(
+            [side.reshape(-1, shape[-1] ** 2)[:, entries] for side in (places, places.mT)], axis=-1
+        )
+        self.size, self.pairs, self.halves = places.size, pairs.ravel(), np.tile(scale / 2, len(pairs))
 
-def is_selection(matrix: Sparse) -> bool:
-    return len(matrix.data) == matrix.shape[0] and bool(np.all(matrix.indptr[1:] > matrix.indptr[:-1]))
+    def apply(self, values: Array) -> Array:
+        return (values[self.pairs[::2]] + values[self.pairs[1::2]]) * self.halves
 
+    def transposed(self, weights: Array) -> Array:
+        return np.bincount(self.pairs, (weights * self.halves).repeat(2), self.size)
 
-def index_type(largest: int) -> Any:
-    return np.int32 if largest < 2**31 - 1 else np.int64
+    def compose(self, matrix: Coefficients) -> Coefficients:
+        both = matrix.take(self.pairs)
+        return Scale(self.halves).compose(both._replace(indptr=both.indptr[::2]))
 
 
 def real_value(expression: Any) -> Array:
@@ -239,6 +260,15 @@ def operands(atom: cp.Expression) -> Iterator[tuple[cp.Expression, list[LinearMa
         yield args[0], [Gather(diagonal, args[0].size), RunSum(1, len(diagonal))]
     elif kind in REARRANGING:
         yield args[0], [Gather(rearranged(atom, positions(args[0].shape)), args[0].size)]
+    elif kind is diag_vec and args[0].ndim == 1:
+        yield args[0], [Scatter(positions(atom.shape).diagonal(atom.k), atom.size)]
+    elif isinstance(atom, Wrap):
+        yield args[0], []
+    elif kind is cp.cumsum and args[0].ndim:
+        yield args[0], [RunningSum(atom)]
+    elif kind is cp.convolve and is_constant(args[0]) and args[0].ndim == args[1].ndim == 1:
+        taps, shape = real_value(args[0]), (atom.size, args[1].size)
+        yield args[1], [Product(sp.diags_array(list(taps), offsets=-np.arange(len(taps)), shape=shape), 1, 1)]
     elif kind in _JOINING:
         starts = np.cumsum([0] + [arg.size for arg in args])
         pieces = [start + positions(arg.shape) for start, arg in zip(starts, args, strict=False)]

@@ -2,42 +2,78 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array, Sparse, totals
-from cvxlap.compiler.affine import selection
 from cvxlap.compiler.canonical import ConeForm
 from cvxlap.compiler.reader import Reader
 from cvxlap.compiler.source import Source
+from cvxlap.functions.base import join_rows, make_rows, ties
+from cvxlap.functions.limit import Limit
+from cvxlap.functions.piecewise import is_kinked
 from cvxlap.kernels.composite.model import Composite, entry_rows, stack_rows
-from cvxlap.kernels.composite.rows import Kind, is_kinked, join_rows, make_rows
 
 
-def assemble(source: Source, reader: Reader, form: ConeForm | None, is_complex: bool) -> Composite:
-    """With a cone form, the columns are its own; otherwise they are the reader's."""
-    width, blocks = reader.width, reader.blocks
-    quadratic = _total(reader.quadratics, width)
-    matrices, rows = [block.matrix for block in blocks], [block.rows for block in blocks]
-    matrix = stack_rows(matrices, [0] * len(blocks), width) if blocks else _zeros(0, width)
+class Lift(NamedTuple):
+    """Where the reader's columns are in the model: the real part of each, and then the imaginary one."""
+
+    column: Array
+    sign: Array
+    width: int
+    is_plain: bool
+    """Each stays where it is."""
+
+
+def lift(reader: Reader, variables: list[cp.Variable], form: ConeForm | None) -> Lift:
+    """With a cone form, its columns come first. Otherwise each symmetric variable keeps one triangle."""
+    count = reader.width + reader.added
+    twin, sign = np.arange(count), np.zeros((2, count))
+    is_own = np.ones(count, bool)
+    for columns in reader.unused:
+        is_own[columns] = False
+    sign[0] = is_own
+    if form is not None:
+        is_own[: reader.width] = False
+    for variable in variables if form is None else ():
+        if any(variable.attributes[name] for name in ("symmetric", "PSD", "NSD")):
+            span = reader.spans[id(variable)]
+            places = twin[span].reshape(variable.shape)
+            is_own[span], twin[span] = (places <= places.mT).ravel(), np.minimum(places, places.mT).ravel()
+    if is_own.all():
+        return Lift(np.broadcast_to(twin, (2, count)), sign, count, True)
+    first = 0 if form is None else len(form.linear)
+    column = np.tile((first + np.cumsum(is_own) - 1)[twin], (2, 1))
+    if form is not None:
+        column[:, : reader.width], sign[:, : reader.width] = form.column, form.sign
+    return Lift(column, sign, first + int(is_own.sum()), False)
+
+
+def assemble(
+    source: Source, reader: Reader, lifted: Lift, form: ConeForm | None, is_complex: bool
+) -> Composite:
+    width, (column, sign) = lifted.width, (lifted.column[0], lifted.sign[0])
+    matrices: list[Any] = [block.matrix for block in reader.blocks]
+    rows, quadratics = [block.rows for block in reader.blocks], reader.quadratics
+    if not lifted.is_plain:
+        matrices = [m._replace(data=m.data * sign[m.indices], indices=column[m.indices]) for m in matrices]
+        quadratics = [(data * sign[i] * sign[j], column[i], column[j]) for data, i, j in quadratics]
+    linear, integrality = linear_cost(reader, lifted), np.zeros(width, np.int8)
     constant = np.zeros(len(source.nodes))
     constant[0] = sum(reader.constants)
-    linear, parts = linear_cost(reader, form), 1 + is_complex
-    if form is None:
-        column, integrality = np.repeat(source.entry_index, parts), np.zeros(width, np.int8)
-        sign = np.ones(len(column))
-        sign[1::2] = not is_complex
-    else:
-        width, integrality = len(form.linear), form.integrality
-        lift = selection(form.column[0], width, form.sign[0])
-        quadratic = sp.csr_array(form.quadratic + lift.T @ quadratic @ lift)
-        matrix = stack_rows([matrix @ lift, form.matrix], [0, 0], width)
-        column, sign = (part[:parts, source.entry_index].T.ravel() for part in (form.column, form.sign))
+    if form is not None:
+        entries = form.quadratic.tocoo()
+        quadratics = [*quadratics, (entries.data, entries.row, entries.col)]
+        matrices.append(form.matrix)
         rows.append(form.rows)
-        linear += form.linear
+        linear[: len(form.linear)] += form.linear
+        integrality[: len(form.linear)] = form.integrality
         constant[0] += form.constant
+    matrix = stack_rows(matrices, [0] * len(matrices), width) if matrices else _zeros(0, width)
+    quadratic, parts = _total(quadratics, width), 1 + is_complex
     for sparse in (matrix, quadratic):
         if sparse.nnz:
             sparse.sum_duplicates()
@@ -52,22 +88,22 @@ def assemble(source: Source, reader: Reader, form: ConeForm | None, is_complex: 
         matrix=matrix,
         rows=_without_infinite_limits(join_rows(rows)),
         row_owner=np.zeros(matrix.shape[0], int),
-        entry_column=column,
-        entry_sign=sign,
+        entry_column=lifted.column[:parts, source.entry_index].T.ravel(),
+        entry_sign=lifted.sign[:parts, source.entry_index].T.ravel(),
         entry_owner=np.repeat(source.entry_owner, parts),
     )
 
 
-def linear_cost(reader: Reader, form: ConeForm | None) -> Array:
-    linear = np.zeros(reader.width)
+def linear_cost(reader: Reader, lifted: Lift) -> Array:
+    linear = np.zeros(lifted.sign.shape[1])
     for columns, weights in reader.linears:
         np.add.at(linear, columns, weights)
-    return linear if form is None else totals(form.column[0], linear * form.sign[0], len(form.linear))
+    return linear if lifted.is_plain else totals(lifted.column[0], linear * lifted.sign[0], lifted.width)
 
 
 def check_finite(source: Source, model: Composite) -> None:
     rows = model.rows
-    weights = np.where(np.isnan(rows["upper"]), np.nan, rows["parameter"] + rows["delta"])
+    weights = np.where(np.isnan(rows["upper"]), np.nan, rows["weight"] + rows["delta"])
     places: tuple[tuple[Array, Callable[[Any], Any]], ...] = (
         (model.matrix.data, lambda at: model.row_owner[entry_rows(model.matrix)[at]]),
         (rows["offset"], model.row_owner.__getitem__),
@@ -96,13 +132,13 @@ def _total(pieces: list[tuple[Array, Array, Array]], width: int) -> Sparse:
 
 
 def _without_infinite_limits(rows: Array) -> Array:
-    """Turn, in place, each inequality or ball whose limit is infinite into rows that are always zero."""
+    """Turn, in place, each inequality or limit that an infinity switches off into rows that are always zero."""
     void = rows["offset"] == -np.inf
     if void.any():
-        run = np.cumsum(~rows["continues"])
-        radii = void & (rows["kind"] == Kind.SECOND_ORDER_CONE) & ~rows["continues"]
-        in_ball = np.isin(run, run[radii]) & (radii | np.isfinite(rows["offset"]))
-        rows[in_ball] = make_rows(np.zeros(1))
-        void &= ~in_ball & is_kinked(rows) & (rows["lower"] == 0)
+        tie = ties(rows)
+        heads = void & (rows["kind"] == Limit.kind)
+        in_limit = np.isin(tie, tie[heads]) & (heads | np.isfinite(rows["offset"]))
+        rows[in_limit] = make_rows(np.zeros(1))
+        void &= ~in_limit & is_kinked(rows) & (rows["lower"] == 0)
         rows["offset"][void] = rows["upper"][void] = 0
     return rows

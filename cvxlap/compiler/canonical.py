@@ -12,8 +12,12 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from cvxlap.arrays import Array, Sparse
 from cvxlap.compiler.repairs import Repairs, values_hidden
 from cvxlap.compiler.trees import find_leaves, make_ids_safe, write_dual, write_value
+from cvxlap.functions.base import make_rows
+from cvxlap.functions.exponential_cone import ExponentialCone
+from cvxlap.functions.power_cone import GeneralPowerCone, PowerCone
+from cvxlap.functions.second_order_cone import SecondOrderCone
+from cvxlap.functions.semidefinite_cone import SemidefiniteCone
 from cvxlap.kernels.composite.model import BOOLEAN, INTEGER
-from cvxlap.kernels.composite.rows import Kind, make_rows
 
 # Constraints `entry k == (k + 1) * _MARK` show which column each entry became, whatever reductions
 # ran. No model has such right-hand sides, and the rows are dropped again.
@@ -171,11 +175,11 @@ def _cone_rows(offset: Array, dims: Any) -> Array:
     start = dims.zero + dims.nonneg
     rows["lower"][: dims.zero], rows["upper"][:start] = -np.inf, np.inf
     for kind, sizes, exponents in (
-        (Kind.SECOND_ORDER_CONE, dims.soc, 0),
-        (Kind.SEMIDEFINITE_CONE, [side * (side + 1) // 2 for side in dims.psd], 0),
-        (Kind.EXPONENTIAL_CONE, [3] * dims.exp, 0),
-        (Kind.POWER_CONE, [3] * len(dims.p3d), np.repeat(dims.p3d, 3)),
-        (Kind.GENERAL_POWER_CONE, [len(a) + 1 for a in dims.pnd], [e for a in dims.pnd for e in (*a, 0)]),
+        (SecondOrderCone.kind, dims.soc, 0),
+        (SemidefiniteCone.kind, [side * (side + 1) // 2 for side in dims.psd], 0),
+        (ExponentialCone.kind, [3] * dims.exp, 0),
+        (PowerCone.kind, [3] * len(dims.p3d), np.repeat(dims.p3d, 3)),
+        (GeneralPowerCone.kind, [len(a) + 1 for a in dims.pnd], [e for a in dims.pnd for e in (*a, 0)]),
     ):
         if len(sizes):
             cones = rows[start : start + sum(sizes)]

@@ -5,21 +5,21 @@ from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
-from cvxlap.arrays import Array, Sparse
+from cvxlap.arrays import Array
 from cvxlap.compiler import affine
 from cvxlap.compiler.affine import LinearMap, Scale, UnreadableError, flat_value
+from cvxlap.compiler.coefficients import Coefficients, index_type
 from cvxlap.compiler.trees import is_constant
 
 
 class Affine(NamedTuple):
-    matrix: Sparse
+    matrix: Coefficients
     constant: Array | None = None
 
     @property
     def offset(self) -> Array:
-        return np.zeros(self.matrix.shape[0]) if self.constant is None else self.constant
+        return np.zeros(self.matrix.height) if self.constant is None else self.constant
 
     def through(self, maps: list[LinearMap]) -> "Affine":
         matrix, constant = self
@@ -30,12 +30,19 @@ class Affine(NamedTuple):
 
     def plus(self, other: "Affine") -> "Affine":
         constant = None if self.constant is None and other.constant is None else self.offset + other.offset
-        if self.matrix.nnz and other.matrix.nnz:
-            return Affine(self.matrix + other.matrix, constant)
-        return Affine(self.matrix if self.matrix.nnz else other.matrix, constant)
+        return Affine(self.matrix.plus(other.matrix), constant)
 
     def negated(self) -> "Affine":
         return self.through([Scale(-1.0)])
+
+    def take(self, rows: Array) -> "Affine":
+        return Affine(self.matrix.take(rows), None if self.constant is None else self.constant[rows])
+
+
+def stacked(parts: list[Affine]) -> Affine:
+    return Affine(
+        Coefficients.stacked([part.matrix for part in parts]), np.concatenate([p.offset for p in parts])
+    )
 
 
 class Columns:
@@ -50,7 +57,7 @@ class Columns:
 
     @cached_property
     def _numbers(self) -> Array:
-        return np.arange(self.width, dtype=affine.index_type(self.width))
+        return np.arange(self.width, dtype=index_type(self.width))
 
     def picked(self, expression: cp.Expression) -> Array | None:
         """In its shape, the columns of a variable or a rearranged slice of one.
@@ -76,7 +83,7 @@ class Columns:
         if picked is not None:
             return picked.ravel()
         form = self.read(expression)
-        if form.offset.any() or not affine.is_selection(form.matrix) or np.any(form.matrix.data != 1):
+        if form.offset.any() or not form.matrix.is_selection or np.any(form.matrix.data != 1):
             raise UnreadableError
         return form.matrix.indices
 
@@ -86,12 +93,13 @@ class Columns:
             return self.read(expression).through(affine.broadcast(expression, shape))
         picked = self.real_picked(expression)
         if picked is not None:
-            return Affine(affine.selection(picked, self.width))
+            return Affine(Coefficients.picking(picked))
         if is_constant(expression):
-            return Affine(
-                sp.csr_array((expression.size, self.width)), flat_value(expression, expression.shape)
-            )
-        pieces = [self.read(arg).through(maps) for arg, maps in affine.operands(expression)]
+            return Affine(Coefficients.none(expression.size), flat_value(expression, expression.shape))
+        return self._read_atom(expression)
+
+    def _read_atom(self, atom: cp.Expression) -> Affine:
+        pieces = [self.read(arg).through(maps) for arg, maps in affine.operands(atom)]
         while len(pieces) > 1:  # Adding in pairs keeps a long sum from taking quadratic time.
             pairs = zip(pieces[::2], pieces[1::2], strict=False)
             pieces = [first.plus(second) for first, second in pairs] + pieces[len(pieces) // 2 * 2 :]

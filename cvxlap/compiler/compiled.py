@@ -8,9 +8,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxlap.arrays import Array, totals
+from cvxlap.arrays import Array
 from cvxlap.compiler.affine import UnreadableError
-from cvxlap.compiler.assembly import assemble, check_finite, linear_cost
+from cvxlap.compiler.assembly import assemble, check_finite, lift, linear_cost
 from cvxlap.compiler.canonical import Canonical, ConeForm
 from cvxlap.compiler.logdet import log_det_weights
 from cvxlap.compiler.partition import TiedNodesError, assign_owners, sort_by_owner
@@ -21,7 +21,7 @@ from cvxlap.compiler.trees import add_up, find_leaves, show, summands, write_dua
 from cvxlap.errors import ModelError, TieError
 from cvxlap.kernels.composite.model import Composite
 
-_READ_ATTRIBUTES = {"nonneg", "nonpos", "pos", "neg", "bounds"}
+_READ_ATTRIBUTES = {"nonneg", "nonpos", "pos", "neg", "bounds", "symmetric", "PSD", "NSD"}
 
 
 @dataclass
@@ -43,6 +43,7 @@ class Compiled:
         self._left_to_cvxpy: tuple[list[int], list[int]] | None = None
         self._plain = Plain([], [], [])
         self._reading: _Reading | None = None
+        self._own_kernels = True
         self.log_det: Array | None = None
         """Each node's weight on `log_det`, if all of them have the closed form."""
         self.structural_parameters: set[int] = set()
@@ -55,10 +56,11 @@ class Compiled:
         others = list(summands(self.source.objective))
         if self.source.leaves.parameters:
             terms, others = others, []
-            trial = Reader(self.source.leaves.variables, with_log_det=False)
+            trial = Reader(self.source.leaves.variables)
             for pair in terms:
+                rows = len(trial.blocks)
                 priced = pair[1].is_affine() and _parameters([pair]) and _reads(trial.read_term, *pair)
-                (prices if priced else others).append(pair)
+                (prices if priced and len(trial.blocks) == rows else others).append(pair)
         return prices, others
 
     @cached_property
@@ -75,11 +77,14 @@ class Compiled:
         closed_forms: bool,
         infinite_parameters: bool = False,
         checkpoint: Callable[[], None] | None = None,
+        own_kernels: bool = True,
     ) -> Composite:
         """The model at the Parameters' present values, sorted by node.
 
+        Without `own_kernels` it is for a solver that the user has named, which may lack power cones.
         `checkpoint` is called between terms. If it raises, the next call goes on from there.
         """
+        self._own_kernels = own_kernels
         if self._reading is None:
             has_infinity = infinite_parameters or self.source.nonfinite_data
             plain = without_infinities(self._opened) if has_infinity else self._opened
@@ -107,11 +112,11 @@ class Compiled:
 
     def reprice(self) -> Composite:
         """The same, if no structural Parameter has changed. It shares its matrices with the last one."""
-        model, reader = self._unpriced, Reader(self.source.leaves.variables, with_log_det=False)
+        model, reader = self._unpriced, Reader(self.source.leaves.variables)
         with np.errstate(divide="ignore", invalid="ignore"):
             for pair in self._all_terms[0]:
                 reader.read_term(*pair)
-        linear, constant = linear_cost(reader, self._form), model.constant.copy()
+        linear, constant = linear_cost(reader, self._lift), model.constant.copy()
         constant[0] += sum(reader.constants)
         linear = model.linear + (linear if self._columns is None else linear[self._columns])
         model = replace(model, linear=linear, constant=constant)
@@ -136,18 +141,22 @@ class Compiled:
                     self._form = self._cone_form(left)
                 else:
                     for variable in variables:
-                        reader.read_bounds(variable)
-        self._spans = [reader.columns.spans[id(variable)] for variable in variables]
+                        reader.read_attributes(variable)
+        self._spans = [reader.spans[id(variable)] for variable in variables]
+        self._lift = lift(reader, variables if self.log_det is None else [], self._form)
         self._duals = [(len(block.rows), *block[2:]) for block in reader.blocks]
         self._inactive = [constraint for _, constraint in reader.semidefinite] + self._plain.switched_off
-        model = assemble(self.source, reader, self._form, self._is_complex)
+        model = assemble(self.source, reader, self._lift, self._form, self._is_complex)
         return assign_owners(model) if len(model.nodes) > 1 else model
 
     def _read(
         self, with_log_det: bool, checkpoint: Callable[[], None] | None
     ) -> tuple[Reader, tuple[list[int], list[int]]]:
         """Also gives the positions of the terms and the constraints that were not read."""
-        reading = self._reading or _Reading(Reader(self.source.leaves.variables, with_log_det), with_log_det)
+        powers = self._own_kernels and not self.source.is_integer
+        reading = self._reading or _Reading(
+            Reader(self.source.leaves.variables, with_log_det, powers), with_log_det
+        )
         reader, terms, constraints = reading.reader, self._plain.terms, self._plain.constraints
         for at in range(reading.done, len(terms) + len(constraints)):
             self._reading = None  # Ctrl-C can leave a piece half read.
@@ -156,6 +165,8 @@ class Compiled:
                     reading.left[0].append(at)
             elif not _reads(reader.read_constraint, constraints[at - len(terms)]):
                 reading.left[1].append(at - len(terms))
+            if with_log_det and (reader.blocks or reader.quadratics or any(reading.left)):
+                break  # There is no closed form.
             if checkpoint is not None:
                 reading.done, self._reading = at + 1, reading
                 checkpoint()
@@ -199,19 +210,21 @@ class Compiled:
         z, y = _unsorted(z, self._columns), _unsorted(y, self._rows)
         duals: dict[int, Array] = {}
         start = 0
-        for count, constraint, target, shape in self._duals:
-            if constraint is not None and target is not None:
-                share = totals(target, y[start : start + count], constraint.size + 1)[:-1]
+        for count, constraint, to_dual in self._duals:
+            if constraint is not None and to_dual is not None:
+                share = to_dual.transposed(y[start : start + count])[: constraint.size]
                 duals[id(constraint)] = total = duals.get(id(constraint), 0) + share.reshape(
-                    constraint.shape or shape
+                    dual_shape(constraint)
                 )
                 write_dual(constraint, total)
             start += count
         for constraint in self._inactive:
             _write_zero_dual(constraint)
         if self._canonical is not None and self._form is not None:
+            z = z[: len(self._form.linear)]
             self._canonical.write(z, y[start:])
             return self._canonical.discrepancy(self._form, z, value) if self._canonical.has_value else 0.0
+        z = z if self._lift.is_plain else z[self._lift.column[0]]
         for variable, span in zip(self.source.leaves.variables, self._spans, strict=True):
             write_value(variable, z[span].reshape(variable.shape))
         return 0.0

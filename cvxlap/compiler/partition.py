@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from cvxlap.arrays import Array
+from cvxlap.functions.base import ties
 from cvxlap.kernels.composite.model import Composite, entry_rows
 
 
@@ -17,7 +18,7 @@ class TiedNodesError(Exception):
 def assign_owners(model: Composite) -> Composite:
     used = model.entry_sign != 0
     columns, owners = model.entry_column[used], model.entry_owner[used]
-    cone = np.cumsum(~model.rows["continues"]) - 1
+    cone = ties(model.rows)
     column_group, cone_group = _groups(model, cone, columns, owners)
     groups = max(column_group.max(), cone_group.max(initial=0)) + 1
     # What touches no node can go anywhere, so it is dealt out evenly.
@@ -33,7 +34,7 @@ def assign_owners(model: Composite) -> Composite:
 def _groups(model: Composite, cone: Array, columns: Array, owners: Array) -> tuple[Array, Array]:
     """Labels for columns and for cones (a plain row is its own), equal wherever the two are linked."""
     matrix, quadratic, width = model.matrix, model.quadratic, len(model.linear)
-    if model.coupled.all() and not model.rows["continues"].any():
+    if model.coupled.all() and cone.max(initial=-1) == len(cone) - 1:
         # Without private columns, one pass shows that each row keeps to a node.
         owner = np.zeros(width, np.int32)
         owner[columns] = owners

@@ -58,7 +58,7 @@ class Plan:
         """
         settings = solver, closed_forms and solver.name is None, may_turn and not self._opaque
         self._find_stale(settings)
-        self._read_stale(settings[1], progress, checkpoint)
+        self._read_stale(settings[1], solver.name is None, progress, checkpoint)
         self._update_parts(solver, settings[2])
         if self._opaque_parts is None or self._opaque_parts[0] != solver:
             offsets = self._offsets
@@ -94,6 +94,7 @@ class Plan:
     def _read_stale(
         self,
         closed_forms: bool,
+        own_kernels: bool,
         progress: Callable[[int, int], None] | None,
         checkpoint: Callable[[], None] | None,
     ) -> None:
@@ -103,7 +104,9 @@ class Plan:
             with CVXPY_LOCK:
                 if anew:
                     infinite = not self._infinite.isdisjoint(map(id, compiled.source.leaves.parameters))
-                    self._models[position] = compiled.evaluate(closed_forms, infinite, checkpoint)
+                    self._models[position] = compiled.evaluate(
+                        closed_forms, infinite, checkpoint, own_kernels
+                    )
                 else:
                     self._models[position] = compiled.reprice()
             (self._renewed if anew else self._repriced)[compiled.source.nodes] = True

@@ -1,10 +1,9 @@
-"""Reads common objective terms and constraints straight into rows.
+"""Reads objective terms and constraints straight into rows.
 
-This keeps the structure that fast kernels need, which canonicalization would bury under extra
-variables, and it is some ten times quicker. Whatever it does not know is left to CVXPY.
+This keeps the structure that the kernels need, which canonicalization would bury under extra variables, and
+it is many times quicker. Whatever it does not know is left to CVXPY.
 """
 
-import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -12,41 +11,48 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.elementwise.power import Power
-from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.constraints import PSD, Equality, Inequality
 
-from cvxlap.arrays import Array, Sparse
+from cvxlap.arrays import Array
 from cvxlap.compiler import affine
-from cvxlap.compiler.affine import LinearMap, Scale, UnreadableError, flat_value, real_value
-from cvxlap.compiler.balls import ball_rows, squares_as_ball
-from cvxlap.compiler.columns import Affine, Columns
+from cvxlap.compiler.affine import LinearMap, Packing, Scale, UnreadableError, flat_value, real_value
+from cvxlap.compiler.atoms import ATOMS
+from cvxlap.compiler.coefficients import Coefficients
+from cvxlap.compiler.columns import Affine, Columns, stacked
 from cvxlap.compiler.definiteness import semidefinite
+from cvxlap.compiler.terms import Term
 from cvxlap.compiler.trees import is_constant, stored_value, summands
-from cvxlap.kernels.composite.rows import Kind, make_rows
+from cvxlap.functions.base import join_rows, make_rows
+from cvxlap.functions.high_power import HighPower
+from cvxlap.functions.limit import Limit
+from cvxlap.functions.low_power import LowPower
+from cvxlap.functions.negated_log_det import NegatedLogDet
+from cvxlap.functions.semidefinite_cone import SemidefiniteCone
 
 
 class RowBlock(NamedTuple):
-    matrix: Sparse
+    matrix: Coefficients
     rows: Array
     constraint: cp.Constraint | None = None
-    dual_target: Array | None = None
-    """For each row, the entry of the constraint's dual that it adds to, or one past the end for none."""
-    dual_shape: tuple[int, ...] = ()
-    """For a scalar constraint."""
+    to_dual: LinearMap | None = None
+    """Its `transposed` takes the rows' duals to the constraint's, which may be followed by a spare entry."""
 
 
-class Reader:
-    """Accumulates a model whose columns are the variables' entries, each flattened by rows."""
+class _Bound(NamedTuple):
+    """New columns that stand for an atom inside another expression. By the DCP rules, a bound will do."""
 
-    def __init__(self, variables: list[cp.Variable], with_log_det: bool) -> None:
-        self.columns = Columns(variables)
-        self.width = self.columns.width
-        self._with_log_det = with_log_det
-        self._start()
+    columns: Array
+    term: Term
 
-    def _start(self) -> None:
+
+class Reader(Columns):
+    """Accumulates a model whose columns are the variables' entries, each flattened by rows, and then its own."""
+
+    def __init__(self, variables: list[cp.Variable], with_log_det: bool = False, powers: bool = True) -> None:
+        """`with_log_det` sets those terms aside. Without `powers`, they are left to CVXPY's plainer cones."""
+        super().__init__(variables)
+        self._with_log_det, self._powers = with_log_det, powers
         self.constants: list[float] = []
         self.linears: list[tuple[Array, Array]] = []
         self.quadratics: list[tuple[Array, Array, Array]] = []
@@ -54,18 +60,38 @@ class Reader:
         self.blocks: list[RowBlock] = []
         self.log_dets: list[tuple[Array, float]] = []
         self.semidefinite: list[tuple[Array, cp.Constraint]] = []
+        self.added = 0
+        """How many columns follow the variables' entries."""
+        self.unused: list[Array] = []
+        """Those of them that no row holds any more."""
+        self._bounds: list[_Bound] = []
+        self._running_sums: dict[int, tuple[cp.Expression, Affine]] = {}
 
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
-        lists: list[list[Any]] = [self.constants, self.linears, self.quadratics, self.blocks, self.log_dets]
-        lengths = list(map(len, lists))
+        lists: list[list[Any]] = [
+            self.constants,
+            self.linears,
+            self.quadratics,
+            self.blocks,
+            self.log_dets,
+            self.unused,
+        ]
+        lengths, added = list(map(len, lists)), self.added
         try:
             yield
+            while self._bounds:
+                columns, term = self._bounds.pop()
+                self._add_limits(
+                    Affine(Coefficients.picking(columns)).negated(),
+                    [(term, np.arange(len(columns)), np.ones(len(columns)))],
+                )
         except MemoryError:
             raise
         except Exception as error:  # Even a form that was not foreseen here may be one that CVXPY takes.
             for items, length in zip(lists, lengths, strict=True):
                 del items[length:]
+            self.added, self._bounds, self._running_sums = added, [], {}
             raise UnreadableError from error
 
     def read_term(self, factor: Any, term: cp.Expression) -> None:
@@ -74,53 +100,19 @@ class Reader:
 
     def read_constraint(self, constraint: cp.Constraint) -> None:
         with self._all_or_nothing():
-            self._add_constraint(constraint)
+            kind = type(constraint)
+            if kind is PSD and self._with_log_det:
+                self.semidefinite.append((self.entries(constraint.args[0]), constraint))
+            elif kind is PSD:
+                self._add_semidefinite(self.read(constraint.args[0]), constraint.shape, constraint)
+            elif kind in (Equality, Inequality):
+                first_block = len(self.blocks)
+                left, right = (self.read(side, constraint.shape) for side in constraint.args)
+                self._add_constraint(left.plus(right.negated()), constraint, self.blocks[first_block:])
+            else:
+                raise UnreadableError
 
-    def _add_constraint(self, constraint: cp.Constraint) -> None:
-        kind = type(constraint)
-        if kind is PSD and self._with_log_det:
-            self.semidefinite.append((self.columns.entries(constraint.args[0]), constraint))
-            return
-        if kind not in (Equality, Inequality):
-            raise UnreadableError
-        (left, right), target = constraint.args, np.arange(constraint.size)
-        limit = self.columns.read(right, constraint.shape).negated()
-        if kind is Inequality and isinstance(left, Pnorm) and left.p == 2 and left.size == constraint.size:
-            matrix, rows, target = ball_rows(
-                limit, self.columns.read(left.args[0]), affine.reduction(left).target
-            )
-            self.blocks.append(RowBlock(matrix, rows, constraint, target))
-            return
-        if kind is Inequality and type(left) is cp.abs:
-            inside = self.columns.read(left.args[0], constraint.shape)
-            sides = [inside, inside.negated()]
-        elif kind is Inequality and type(left) is cp.norm_inf and left.size == constraint.size:
-            inside, target = self.columns.read(left.args[0]), affine.reduction(left).target
-            sides, limit = [inside, inside.negated()], limit.through([affine.Gather(target, left.size)])
-        elif kind is Inequality and constraint.size == 1 and not left.is_affine():
-            self._limit_squares(constraint)
-            return
-        else:
-            sides = [self.columns.read(left, constraint.shape)]
-        for side in sides:
-            excess = side.plus(limit)
-            rows = make_rows(excess.offset, lower=-np.inf if kind is Equality else 0, upper=np.inf)
-            self.blocks.append(RowBlock(excess.matrix, rows, constraint, target))
-
-    def _limit_squares(self, constraint: cp.Constraint) -> None:
-        """A scalar sum of squares that a constant limits."""
-        squares = copy.copy(self)
-        squares._start()
-        squares._add(constraint.expr, np.ones(1))
-        if squares.linears or squares.log_dets:
-            raise UnreadableError
-        blocks = [(block.matrix, block.rows) for block in squares.blocks]
-        matrix, rows, target = squares_as_ball(
-            blocks, squares.quadratics, -sum(squares.constants), self.width
-        )
-        self.blocks.append(RowBlock(matrix, rows, constraint, target, dual_shape(constraint)))
-
-    def read_bounds(self, variable: cp.Variable) -> None:
+    def read_attributes(self, variable: cp.Variable) -> None:
         lower, upper = variable.bounds or (None, None)
         signs = variable.attributes
         for bound, sign in (
@@ -130,119 +122,168 @@ class Reader:
             (0.0 if signs["nonpos"] or signs["neg"] else None, 1.0),
         ):
             if bound is not None:
-                matrix, _ = self.columns.read(variable).through([Scale(sign)])
-                self.blocks.append(
-                    RowBlock(matrix, make_rows(-sign * flat_value(bound, variable.shape), upper=np.inf))
+                matrix, _ = self.read(variable).through([Scale(sign)])
+                self._require(Affine(matrix, -sign * flat_value(bound, variable.shape)))
+        if signs["PSD"] or signs["NSD"]:
+            self._add_semidefinite(
+                self.read(variable).through([Scale(-1.0 if signs["NSD"] else 1.0)]), variable.shape
+            )
+
+    def _read_atom(self, atom: cp.Expression) -> Affine:
+        if type(atom) is cp.cumsum and atom.args[0].ndim:
+            if id(atom) not in self._running_sums:
+                steps, columns = self.read(atom.args[0]), self._new_columns(atom.size)
+                self._require(
+                    Affine(affine.RunningSum(atom).undone(columns)).plus(steps.negated()), lower=-np.inf
                 )
+                self._running_sums[id(atom)] = atom, Affine(Coefficients.picking(columns))
+            return self._running_sums[id(atom)][1]
+        if type(atom) not in ATOMS:
+            return super()._read_atom(atom)
+        term, columns = self._term(atom), self._new_columns(atom.size)
+        self._bounds.append(_Bound(columns, term._replace(plus=None)))
+        bound = Affine(Coefficients.picking(columns))
+        bound = bound if term.plus is None else bound.plus(term.plus)
+        return bound if atom.is_atom_convex() else bound.negated()
+
+    def _new_columns(self, count: int) -> Array:
+        self.added += count
+        return np.arange(self.width + self.added - count, self.width + self.added)
+
+    def _term(self, atom: cp.Expression) -> Term:
+        term = ATOMS[type(atom)](atom, self)
+        if not self._powers and term.function in (HighPower, LowPower):
+            raise UnreadableError
+        if term.nonnegative is not None:
+            self._require(term.nonnegative.negated())
+        if term.zero is not None:
+            self._require(term.zero, lower=-np.inf)
+        return term
+
+    def _weighted(self, term: Term, weights: Array) -> tuple[Term, Array]:
+        """The term and its rows, without those whose weight is zero. `weights` has one for each output."""
+        weights = weights[term.output]
+        if not weights.all():  # A term of weight zero still limits the domain.
+            if term.function is NegatedLogDet:
+                raise UnreadableError
+            if term.function.needs_positive:
+                self._require(term.argument.take(np.flatnonzero(weights == 0)).negated())
+            term, weights = term.only(weights != 0), weights[weights != 0]
+        return term, term.rows(weights)
+
+    def _require(self, excess: Affine, lower: float = 0, *dual: Any) -> None:
+        """That it is at most zero, or zero if its dual has no `lower` bound."""
+        self.blocks.append(
+            RowBlock(excess.matrix, make_rows(excess.offset, lower=lower, upper=np.inf), *dual)
+        )
+
+    def _add_semidefinite(
+        self, entries: Affine, shape: tuple[int, ...], constraint: cp.Constraint | None = None
+    ) -> None:
+        packing = Packing(shape)
+        runs = entries.through([packing]).negated()
+        continues = np.arange(runs.matrix.height) % (shape[-1] * (shape[-1] + 1) // 2) > 0
+        rows = make_rows(runs.offset, kind=SemidefiniteCone.kind, continues=continues)
+        self.blocks.append(RowBlock(runs.matrix, rows, constraint, packing))
+
+    def _add_constraint(self, excess: Affine, constraint: cp.Constraint, beside: list[RowBlock]) -> None:
+        """An atom whose bounds are each in one row, and nowhere `beside`, moves there and needs no columns."""
+        if not self._bounds:
+            lower = -np.inf if type(constraint) is Equality else 0
+            return self._require(excess, lower, constraint, Scale(1.0))
+        (data, indices, _), terms, left = excess.matrix, [], []
+        row, is_moved = np.arange(constraint.size).repeat(excess.matrix.lengths), np.zeros(len(data), bool)
+        others = [bound.term.argument for bound in self._bounds] + beside
+        elsewhere = np.concatenate([other.matrix.indices for other in others])
+        elsewhere = elsewhere[elsewhere >= self.width]
+        for bound in self._bounds:
+            entries = np.flatnonzero((indices >= bound.columns[0]) & (indices <= bound.columns[-1]))
+            outputs = indices[entries] - bound.columns[0]
+            is_shared = np.any((elsewhere >= bound.columns[0]) & (elsewhere <= bound.columns[-1]))
+            if not len(entries) or np.bincount(outputs).max() > 1 or is_shared:
+                left.append(bound)
+                continue
+            target, weights = np.zeros(len(bound.columns), int), np.zeros(len(bound.columns))
+            target[outputs], weights[outputs], is_moved[entries] = row[entries], data[entries], True
+            terms.append((bound.term, target, weights))
+            self.unused.append(bound.columns)
+        self._bounds, kept = left, ~is_moved
+        rest = Coefficients(
+            data[kept], indices[kept], np.searchsorted(row[kept], np.arange(constraint.size + 1))
+        )
+        return self._add_limits(Affine(rest, excess.constant), terms, constraint)
+
+    def _add_limits(
+        self, heads: Affine, terms: list[tuple[Term, Array, Array]], constraint: cp.Constraint | None = None
+    ) -> None:
+        """`heads + terms <= 0`. With each term come the head and the weight of each of its outputs."""
+        count = heads.matrix.height
+        if not terms:
+            return self._require(heads, 0, constraint, Scale(1.0))
+        term, target, weights = terms[0]
+        if len(terms) == 1 and term.slopes and len(target) == count and np.all(np.bincount(target) == 1):
+            # The largest of some affine pieces is below a limit if each one is.
+            for slope in term.slopes:
+                piece = term.argument.through([Scale(slope * weights[term.output])])
+                limits = heads.take(target[term.output])
+                dual = affine.Gather(target[term.output], count)
+                self._require(limits.plus(piece) if slope else limits, 0, constraint, dual)
+            return None
+        parts, rows, owners = [heads], [make_rows(heads.offset, kind=Limit.kind)], [np.arange(count)]
+        for term, target, weights in terms:
+            term, own = self._weighted(term, weights)
+            own["limited"] = True
+            parts.append(term.argument)
+            rows.append(own)
+            owners.append(target[term.output])
+        order = np.argsort(np.concatenate(owners), kind="stable")
+        dual = affine.Gather(np.minimum(order, count), count + 1)
+        self.blocks.append(
+            RowBlock(stacked(parts).matrix.take(order), join_rows(rows).take(order), constraint, dual)
+        )
+        return None
 
     def _add(self, expression: cp.Expression, weights: Array) -> None:
         """Add `sum(weights * expression)` to the objective."""
         kind = type(expression)
-        if (picked := self.columns.real_picked(expression)) is not None:
+        if (picked := self.real_picked(expression)) is not None:
             self.linears.append((picked, weights))
         elif is_constant(expression):
             self.constants.append(float(weights @ flat_value(expression, expression.shape)))
-        elif kind is cp.quad_over_lin and is_constant(expression.args[1]):
-            divisor = real_value(expression.args[1])
-            if divisor.size != 1 or divisor <= 0:
-                raise UnreadableError
-            self._add_squares(
-                expression.args[0], affine.reduction(expression).transposed(weights) / divisor.item()
-            )
-        elif (
-            isinstance(expression, Power)
-            and isinstance(expression.p, cp.Constant)
-            and expression.p.value == 2
-        ):
-            self._add_squares(expression.args[0], weights)
         elif kind is QuadForm and is_constant(expression.args[1]):
             self._add_quadratic_form(expression.args[0], expression.args[1], weights.item())
         elif kind is cp.log_det and self._with_log_det and expression.size == 1:
-            self.log_dets.append((self.columns.entries(expression.args[0]), -weights.item()))
-        elif kind is cp.norm1:
-            spread = affine.reduction(expression).transposed(weights)
-            self._add_rows(self.columns.read(expression.args[0]), spread, lower=-spread, upper=spread)
-        elif kind is cp.log_sum_exp:
-            self._add_log_sum_exps(expression, weights)
-        elif kind in (cp.abs, cp.huber, cp.logistic, cp.exp, cp.log, cp.entr, cp.maximum, cp.minimum):
-            self._add_elementwise(expression, weights)
+            self.log_dets.append((self.entries(expression.args[0]), -weights.item()))
+        elif kind in ATOMS:
+            weights = weights if expression.is_atom_convex() else -weights
+            term, rows = self._weighted(self._term(expression), weights)
+            self.blocks.append(RowBlock(term.argument.matrix, rows))
+            if term.plus is not None:
+                self._add_affine(term.plus, weights)
         else:
             for arg, maps in affine.operands(expression):
-                self._add(arg, _back_through(maps, weights))
+                through = weights
+                for linear_map in reversed(maps):
+                    through = linear_map.transposed(through)
+                self._add(arg, through)
 
-    def _add_elementwise(self, atom: cp.Expression, weights: Array) -> None:
-        kind, first = type(atom), self.columns.read(atom.args[0], atom.shape)
-        if kind is cp.abs:
-            self._add_rows(first, weights, lower=-weights, upper=weights)
-        elif kind is cp.huber:
-            slope = 2 * weights * flat_value(atom.M, atom.shape)
-            self._add_rows(first, slope, lower=-slope, upper=slope, delta=0.5 / weights)
-        elif kind in (cp.logistic, cp.exp):
-            row_kind = Kind.LOGISTIC if kind is cp.logistic else Kind.EXPONENTIAL
-            self._add_rows(first, weights, kind=row_kind, parameter=weights)
-        elif kind in (cp.log, cp.entr):
-            self._add_rows(
-                first, weights, kind=Kind.LOG if kind is cp.log else Kind.ENTROPY, parameter=-weights
-            )
-            if not weights.all():  # A term of weight zero still limits the domain.
-                outside = first.through([affine.Gather(np.flatnonzero(weights == 0), len(weights))]).negated()
-                self.blocks.append(RowBlock(outside.matrix, make_rows(outside.offset, upper=np.inf)))
-        elif len(atom.args) == 2:
-            # max(a, b) = b + max(a - b, 0), and likewise for min, whose weights are negative.
-            second = self.columns.read(atom.args[1], atom.shape)
-            self._add(atom.args[1], _back_through(affine.broadcast(atom.args[1], atom.shape), weights))
-            difference = first.plus(second.negated())
-            self._add_rows(difference, weights, lower=np.minimum(weights, 0), upper=np.maximum(weights, 0))
-        else:
-            raise UnreadableError
-
-    def _add_log_sum_exps(self, atom: cp.Expression, weights: Array) -> None:
-        group = affine.reduction(atom).target
-        order = np.argsort(group, kind="stable")
-        argument, group = (
-            self.columns.read(atom.args[0]).through([affine.Gather(order, len(order))]),
-            group[order],
-        )
-        continues = np.diff(group, prepend=-1) == 0
-        self._add_rows(
-            argument, weights[group], kind=Kind.LOG_SUM_EXP, parameter=weights[group], continues=continues
-        )
-
-    def _add_squares(self, base: cp.Expression, weights: Array) -> None:
-        kind, lower = type(base), -np.inf
-        if kind is cp.abs:
-            return self._add_squares(base.args[0], weights)
-        if isinstance(base, Pnorm) and base.p == 2:
-            return self._add_squares(base.args[0], affine.reduction(base).transposed(weights))
-        if kind is cp.maximum and len(base.args) == 2 and _is_zero(base.args[1]):
-            argument, lower = self.columns.read(base.args[0], base.shape), 0.0
-        else:
-            argument = self.columns.read(base)
-        return self._add_rows(argument, weights, lower=lower, upper=np.inf, delta=0.5 / weights)
+    def _add_affine(self, form: Affine, weights: Array) -> None:
+        self.linears.append((form.matrix.indices, Scale(weights).compose(form.matrix).data))
+        self.constants.append(float(weights @ form.offset))
 
     def _add_quadratic_form(self, vector: cp.Expression, form: cp.Expression, weight: float) -> None:
         if form.is_complex():
             raise UnreadableError
-        matrix, offset = self.columns.read(vector)
+        argument = self.read(vector)
         value = stored_value(form)
         value = value if sp.issparse(value) else np.atleast_2d(real_value(value))
-        half = abs(weight) * affine.to_sparse(semidefinite(np.sign(weight) * value))
+        half = abs(weight) * Coefficients.of(semidefinite(np.sign(weight) * value)).to_sparse(vector.size)
         hessian = half + half.T
-        used, compact = np.unique(matrix.indices, return_inverse=True)
-        matrix = sp.csr_array((matrix.data, compact, matrix.indptr), (matrix.shape[0], len(used)))
+        used, matrix = argument.matrix.compact()
         entries = sp.coo_array(matrix.T @ (hessian @ matrix))
         self.quadratics.append((entries.data, used[entries.row], used[entries.col]))
-        if offset is not None:
-            self._add(vector, hessian @ offset)
-            self.constants.append(-0.5 * float(offset @ (hessian @ offset)))
-
-    def _add_rows(self, argument: Affine, weights: Array, **fields: Any) -> None:
-        # An infinite weight would read as a constraint. NaN gets it refused with other bad data.
-        rows = make_rows(argument.offset + 0 * weights, **fields)
-        if weights.all():
-            self.blocks.append(RowBlock(argument.matrix, rows))
-        else:
-            self.blocks.append(RowBlock(argument.matrix[weights != 0], rows[weights != 0]))
+        if argument.constant is not None:
+            self._add_affine(argument._replace(constant=argument.constant / 2), hessian @ argument.constant)
 
 
 def dual_shape(constraint: cp.Constraint) -> tuple[int, ...]:
@@ -250,13 +291,3 @@ def dual_shape(constraint: cp.Constraint) -> tuple[int, ...]:
     if constraint.shape:
         return constraint.shape
     return (1,) * any(type(term) in (cp.quad_over_lin, QuadForm) for _, term in summands(constraint.args[0]))
-
-
-def _back_through(maps: list[LinearMap], weights: Array) -> Array:
-    for linear_map in reversed(maps):
-        weights = linear_map.transposed(weights)
-    return weights
-
-
-def _is_zero(expression: cp.Expression) -> bool:
-    return is_constant(expression) and expression.is_zero()

@@ -11,7 +11,6 @@ import scipy.sparse as sp
 
 from cvxlap.arrays import Array, Sparse
 from cvxlap.kernels.composite.model import Composite
-from cvxlap.kernels.composite.rows import typical_curvature
 
 _WIDEST = 64
 _COLLINEAR, _DEPENDENT = 1e-4, 1e-14
@@ -39,7 +38,7 @@ def _root_if_collinear(model: Composite, rows: Array, place: Array, width: int) 
     """A square root of the nodes' pooled Hessian, as these rows estimate it."""
     picked, quadratic = model.matrix[rows], model.quadratic.tocoo()
     pooled = sp.csr_array((picked.data, place[picked.indices], picked.indptr), (len(rows), width + 1))
-    weights = typical_curvature(model.rows.take(rows)) * len(model.rows) / max(len(rows), 1)
+    weights = model.functions.typical_curvature()[rows] * len(model.rows) / max(len(rows), 1)
     hessian = (pooled.T @ sp.diags_array(weights) @ pooled).toarray()
     np.add.at(hessian, (place[quadratic.row], place[quadratic.col]), quadratic.data)
     hessian = hessian[:width, :width]

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from cvxlap.arrays import Array, Sparse, norm
-from cvxlap.coupling.cg import ConjugateGradients
+from cvxlap.cg import ConjugateGradients
 from cvxlap.coupling.definite import definite_solver, fill_is_small
 from cvxlap.coupling.operator import ROW_SUM_ROUNDING, Coupling
 from cvxlap.coupling.spectrum import dense

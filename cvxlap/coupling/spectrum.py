@@ -7,7 +7,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array, Sparse, norm
-from cvxlap.coupling.cg import ConjugateGradients
+from cvxlap.cg import ConjugateGradients
 from cvxlap.coupling.definite import fill_is_small, symmetric_lu
 
 EXACT_EIGENVALUES_UP_TO = 400

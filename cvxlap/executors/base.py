@@ -1,11 +1,14 @@
 """What every executor is: a place where kernels live between sweeps."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 from cvxlap.arrays import Array
-from cvxlap.kernels.base import Outcome, Part, Verdict
+from cvxlap.kernels.base import Cue, Outcome, Part, Verdict
+
+Cues = Mapping[Hashable, Cue]
+"""By the keys of the parts that take only one step."""
 
 
 class Executor(ABC):
@@ -28,8 +31,8 @@ class Executor(ABC):
         """
 
     @abstractmethod
-    def sweep(self, v: Array, alpha: Array, tolerance: float) -> list[Outcome]:
-        """Each part's `prox(v[entries], alpha[entries], tolerance)`, in the order of `load`."""
+    def sweep(self, v: Array, alpha: Array, tolerance: float, cues: Cues | None = None) -> list[Outcome]:
+        """Each part's `run(v[entries], alpha[entries], tolerance, cue)`, in the order of `load`."""
 
     @abstractmethod
     def details(self) -> list[Any]:

@@ -23,6 +23,23 @@ class Verdict(NamedTuple):
     nodes: tuple[int, ...]
 
 
+class Cue(NamedTuple):
+    """What a kernel that shares its steps with the outer loop needs for one."""
+
+    state: Array | None
+    """None to go on from its own last answer."""
+    retunes: bool
+    wants_value: bool
+
+
+class Stride(NamedTuple):
+    """What came of that step."""
+
+    state: Array | None
+    """Where it began, if not at the cue's state. Earlier states are then in other units."""
+    way: Array
+
+
 @dataclass(frozen=True)
 class Outcome:
     """One evaluation of a proximal operator."""
@@ -34,6 +51,7 @@ class Outcome:
     """A bound on the norm of the optimality condition that `x` leaves unmet."""
     verdict: Verdict | None = None
     """If set, the other fields mean nothing."""
+    stride: Stride | None = None
 
 
 class Kernel(ABC):
@@ -46,6 +64,13 @@ class Kernel(ABC):
         `alpha` is positive, and the same object for as long as it keeps its values. A kernel changes
         neither argument, and raises `BlockError` if no solver finds the answer.
         """
+
+    def advance(self, v: Array, alpha: Array, tolerance: float, cue: Cue) -> Outcome:
+        """One step towards `prox`, for a kernel that shares its steps."""
+        raise NotImplementedError
+
+    def run(self, v: Array, alpha: Array, tolerance: float, cue: Cue | None) -> Outcome:
+        return self.prox(v, alpha, tolerance) if cue is None else self.advance(v, alpha, tolerance, cue)
 
     def check_bounded(self) -> None:  # noqa: B027
         """Raise `NoSolutionError` if a node's `f` is unbounded below. A kernel that cannot tell passes."""
@@ -73,6 +98,8 @@ class Recipe(ABC):
     """It holds a user's function, which may not be thread-safe and may close over changing data."""
     overlaps: bool = False
     """It spends long stretches outside the GIL, so threads are likely to pay."""
+    shares_steps: bool = False
+    """Its kernel has `advance`."""
     needs_level_alpha: bool = False
     """Its nodes have one size, and `alpha` must be the same on all entries of each."""
     needs_level_rho: bool = False

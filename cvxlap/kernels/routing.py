@@ -16,13 +16,13 @@ from cvxlap.kernels.composite.profile import Profile
 from cvxlap.kernels.conic.kernel import ConicRecipe
 from cvxlap.kernels.direct.logdet import LogDetRecipe
 from cvxlap.kernels.direct.separable import SeparableRecipe
-from cvxlap.kernels.limited.kernel import LimitedRecipe
-from cvxlap.kernels.limited.relaxation import Relaxation, has_one_limit
 from cvxlap.kernels.newton.dense import DenseRecipe
 from cvxlap.kernels.newton.dense_system import LARGEST_INVERTED
 from cvxlap.kernels.newton.lowrank import LowRankRecipe
 from cvxlap.kernels.newton.sparse import SparseRecipe
 from cvxlap.kernels.newton.tall import TallRecipe
+from cvxlap.kernels.splitting.finish import Routes
+from cvxlap.kernels.splitting.kernel import SplittingRecipe
 
 LOW_RANK_COLUMNS_A_ROW = 2
 """Its system has one equation a row, which pays only if that is well below the number of columns."""
@@ -61,13 +61,6 @@ def _is_low_rank(profile: Profile) -> Array:
     return ~profile.needs_solver & diagonal & few & worthwhile & filled
 
 
-def _is_low_rank_but_for_one_limit(profile: Profile) -> Array:
-    limited = has_one_limit(profile.model) & (profile.solver.name is None)
-    if not limited.any():
-        return limited
-    return limited & _is_low_rank(Profile(Relaxation(profile.model).model, profile.solver))
-
-
 def _is_tall(profile: Profile) -> Array:
     tall = (profile.kinked_rows > profile.columns) & (profile.columns <= TALL_MOST_COLUMNS)
     filled = profile.rows * profile.columns <= TALL_CELLS_A_NONZERO * profile.nonzeros
@@ -91,10 +84,29 @@ def _is_anything(profile: Profile) -> Array:
     return np.ones(len(profile.columns), bool)
 
 
-ROUTES: list[tuple[type[CompositeRecipe], Callable[[Profile], Array]]] = [
+def _has_shared_steps(profile: Profile) -> Array:
+    import os
+    unknowns = profile.columns + profile.kinked_rows
+    small = ~profile.needs_solver & (unknowns <= int(os.environ.get("SMALL", DENSE_ALWAYS))) & ~_is_tall(profile)
+    return ~profile.integer & (profile.solver.name is None) & ~small
+
+
+class _Splitting(SplittingRecipe):
+    @staticmethod
+    def finishers() -> Routes:
+        return _exact_batches
+
+
+def _exact_batches(model: Composite) -> Iterator[tuple[type[CompositeRecipe], Array]]:
+    exact = [(kind, takes) for kind, takes in ROUTES if not kind.shares_steps]
+    return _batches(exact, Profile(model, SolverChoice()), np.ones(len(model.nodes), bool))
+
+
+Route = tuple[type[CompositeRecipe], Callable[[Profile], Array]]
+ROUTES: list[Route] = [
     (SeparableRecipe, _is_separable),
     (LowRankRecipe, _is_low_rank),
-    (LimitedRecipe, _is_low_rank_but_for_one_limit),
+    (_Splitting, _has_shared_steps),
     (TallRecipe, _is_tall),
     (DenseRecipe, _is_small_or_dense),
     (SparseRecipe, _is_piecewise_quadratic),
@@ -106,10 +118,14 @@ def route(model: Composite, solver: SolverChoice, is_log_det: Array) -> Iterator
     """Each batch of nodes, as positions in the model, with the kind of recipe that it gets."""
     for batch in LogDetRecipe.batches(model.count(model.column_owner), np.flatnonzero(is_log_det)):
         yield LogDetRecipe, batch
-    if is_log_det.all():
-        return
-    profile, waiting = Profile(model, solver), ~is_log_det
-    for kind, takes in ROUTES:
+    if not is_log_det.all():
+        yield from _batches(ROUTES, Profile(model, solver), ~is_log_det)
+
+
+def _batches(
+    routes: list[Route], profile: Profile, waiting: Array
+) -> Iterator[tuple[type[CompositeRecipe], Array]]:
+    for kind, takes in routes:
         taken = waiting & takes(profile)
         waiting &= ~taken
         for batch in kind.batches(profile, np.flatnonzero(taken)):

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from cvxlap.algorithms.base import Sweep
+from cvxlap.algorithms.base import Advance, Sweep
 from cvxlap.arrays import Array, as_index
 from cvxlap.errors import BlockError, NoSolutionError
 from cvxlap.executors import Executor
-from cvxlap.kernels.base import Part, Verdict
+from cvxlap.kernels.base import Cue, Outcome, Part, Verdict
 
 
 class Sweeper:
@@ -20,18 +20,43 @@ class Sweeper:
         self._executor, self._parts = executor, parts
         self._places = [as_index(part.entries) for part in parts]
         self._kept: list[Any] | None = None
+        self._sharing = [part.key for part in parts if part.recipe.shares_steps]
+        self._spans = [slice(0)] * len(self._sharing)
+        """Where their states lie in the hidden vector."""
 
     def prox(self, v: Array, alpha: Array, tolerance: float) -> Sweep:
         outcomes = self._executor.sweep(v, alpha, tolerance)
-        _raise_any([outcome.verdict for outcome in outcomes])
-        x = np.empty(len(v))
-        for place, outcome in zip(self._places, outcomes, strict=True):
-            x[place] = outcome.x
+        x = self._gathered(outcomes, len(v))
         if not np.isfinite(x.sum()):
             broken = next(part for part in self._parts if not np.isfinite(x[part.entries].sum()))
             raise BlockError(int(broken.nodes[0]), "its update overflowed. Rescale the model's data.")
         objective = sum(outcome.objective for outcome in outcomes)
         return Sweep(x, objective, math.hypot(*(outcome.error for outcome in outcomes)))
+
+    def _gathered(self, outcomes: list[Outcome], size: int) -> Array:
+        _raise_any([outcome.verdict for outcome in outcomes])
+        x = np.empty(size)
+        for place, outcome in zip(self._places, outcomes, strict=True):
+            x[place] = outcome.x
+        return x
+
+    def shares_steps(self) -> bool:
+        return bool(self._sharing)
+
+    def advance(
+        self, v: Array, alpha: Array, tolerance: float, hidden: Array | None, retunes: bool, wants_value: bool
+    ) -> Advance:
+        states = [None if hidden is None else hidden[span] for span in self._spans]
+        cues = {key: Cue(state, retunes, wants_value) for key, state in zip(self._sharing, states, strict=True)}
+        outcomes = self._executor.sweep(v, alpha, tolerance, cues)
+        x, strides = self._gathered(outcomes, len(v)), [each.stride for each in outcomes if each.stride]
+        if hidden is None or any(stride.state is not None for stride in strides):
+            pieces: list[Any] = [
+                old if new is None else new for old, (new, _) in zip(states, strides, strict=True)
+            ]
+            ends = np.cumsum([0, *map(len, pieces)])
+            hidden, self._spans = np.concatenate(pieces), list(map(slice, ends[:-1], ends[1:]))
+        return Advance(x, sum(each.objective for each in outcomes), hidden, [way for _, way in strides])
 
     def check_bounded(self) -> None:
         _raise_any(self._executor.boundedness())

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from cvxlap.arrays import Array
-from cvxlap.executors.base import Executor
+from cvxlap.executors.base import Cues, Executor
 from cvxlap.executors.slicing import Share
 from cvxlap.kernels.base import Kernel, Outcome, Part, Recipe, Verdict, verdict_on_boundedness
 
@@ -14,12 +14,13 @@ from cvxlap.kernels.base import Kernel, Outcome, Part, Recipe, Verdict, verdict_
 class Resident:
     """A started part."""
 
+    key: Hashable
     recipe: Recipe
     kernel: Kernel
     share: Share
 
-    def prox(self, v: Array, alpha: Array, tolerance: float) -> Outcome:
-        return self.kernel.prox(v[self.share.index], self.share.of_alpha(alpha), tolerance)
+    def run(self, v: Array, alpha: Array, tolerance: float, cues: Cues) -> Outcome:
+        return self.kernel.run(v[self.share.index], self.share.of_alpha(alpha), tolerance, cues.get(self.key))
 
 
 Answer = TypeVar("Answer")
@@ -49,8 +50,8 @@ class SerialExecutor(Executor):
             self._residents[part.key] = _updated(old, part)
         self._residents = {part.key: self._residents[part.key] for part in parts}
 
-    def sweep(self, v: Array, alpha: Array, tolerance: float) -> list[Outcome]:
-        return self._run_each(lambda resident: resident.prox(v, alpha, tolerance))
+    def sweep(self, v: Array, alpha: Array, tolerance: float, cues: Cues | None = None) -> list[Outcome]:
+        return self._run_each(lambda resident: resident.run(v, alpha, tolerance, cues or {}))
 
     def boundedness(self) -> list[Verdict | None]:
         return self._run_each(lambda resident: verdict_on_boundedness(resident.kernel))
@@ -67,6 +68,6 @@ class SerialExecutor(Executor):
 
 def _updated(old: Resident | None, part: Part) -> Resident:
     if old is None:
-        return Resident(part.recipe, part.recipe.start(), Share(part.entries))
+        return Resident(part.key, part.recipe, part.recipe.start(), Share(part.entries))
     kernel = old.kernel if old.recipe is part.recipe else part.recipe.start(old.kernel)
-    return Resident(part.recipe, kernel, old.share.moved_to(part.entries))
+    return Resident(part.key, part.recipe, kernel, old.share.moved_to(part.entries))

@@ -59,6 +59,8 @@ class Host:
         # After an interrupt the driver repeats an alpha, and the kernel should not see that as a change.
         if task.alpha is not None and not np.array_equal(task.alpha, self._alphas.get(task.part, np.nan)):
             self._alphas[task.part] = task.alpha
-        outcome = None if task.v is None else kernel.prox(task.v, self._alphas[task.part], task.tolerance)
+        outcome = None
+        if task.v is not None:
+            outcome = kernel.run(task.v, self._alphas[task.part], task.tolerance, task.cue)
         prox_seconds = time.perf_counter() - started
         return Receipt(task.question(kernel) if task.question else outcome, started - began, prox_seconds)

@@ -14,7 +14,7 @@ import cvxpy as cp
 
 from cvxlap.arrays import Array
 from cvxlap.errors import BlockError, ModelError
-from cvxlap.kernels.base import Kernel, Part, Recipe
+from cvxlap.kernels.base import Cue, Kernel, Part, Recipe
 
 Question = Callable[[Kernel], Any]
 
@@ -31,6 +31,7 @@ class Task(NamedTuple):
     tolerance: float
     question: Question | None
     """Its answer goes back in place of the outcome of the prox."""
+    cue: Cue | None = None
 
 
 class Request(NamedTuple):

@@ -10,8 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array, Sparse
+from cvxlap.functions.base import is_cone
+from cvxlap.functions.piecewise import is_kinked
 from cvxlap.kernels.composite.model import Composite, entry_rows
-from cvxlap.kernels.composite.rows import is_cone, is_kinked
 
 _DEEPEST_NESTING = 20
 

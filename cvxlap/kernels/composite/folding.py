@@ -3,8 +3,9 @@
 import numpy as np
 
 from cvxlap.arrays import Array, totals
+from cvxlap.functions.piecewise import is_kinked, is_square
+from cvxlap.functions.sums import RowFunctions
 from cvxlap.kernels.composite.model import Composite
-from cvxlap.kernels.composite.rows import RowFunctions, is_kinked, is_square
 
 # Every column of a batch pays for as many kinks as the one with the most, so more than this stay rows.
 _MOST_KINKS = 8
@@ -12,7 +13,7 @@ _MOST_KINKS = 8
 
 def foldable(model: Composite) -> Array:
     rows, matrix = model.rows, model.matrix
-    single = np.diff(matrix.indptr) == 1
+    single = (np.diff(matrix.indptr) == 1) & ~rows["limited"]
     kinks = np.flatnonzero(single & is_kinked(rows) & np.isfinite(rows["upper"] - rows["lower"]))
     column = matrix.indices[matrix.indptr[kinks]]
     single[kinks[np.bincount(column)[column] > _MOST_KINKS]] = False
@@ -57,7 +58,7 @@ class Folded:
     def value(self, z: Array) -> float:
         value = self._centred @ (z * z) / 2
         for column, gain, functions in self._costs:
-            value += functions.derivative(gain * z[column] + functions.offset, 0).sum()
+            value += functions.values(gain * z[column] + functions.offset).sum()
         return float(value)
 
     def duals(self, z: Array, force: Array) -> Array:

@@ -8,10 +8,11 @@ import numpy as np
 
 from cvxlap.arrays import Array, norm
 from cvxlap.errors import NoSolutionError
+from cvxlap.functions.base import trait
+from cvxlap.functions.piecewise import is_kinked
 from cvxlap.kernels.base import Kernel, Outcome, Recipe, SolverChoice, Verdict
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.kernels.composite.profile import Profile
-from cvxlap.kernels.composite.rows import is_kinked
 
 
 class CompositeKernel(Kernel):
@@ -35,16 +36,23 @@ class CompositeKernel(Kernel):
         """Every column's value and every row's dual."""
 
     def prox(self, v: Array, alpha: Array, tolerance: float) -> Outcome:
+        try:
+            z, objective, error = self.minimize(*self._on_columns(v, alpha), tolerance)
+        except NoSolutionError as failure:
+            return Outcome(v, np.nan, verdict=Verdict(failure.status, failure.nodes))
+        x = self._entries(z)
+        return Outcome(x, objective, error * norm(alpha * x))
+
+    def _on_columns(self, v: Array, alpha: Array) -> tuple[Array, Array]:
+        """The weight and the pull. The first is the same object for as long as it keeps its values."""
         if alpha is not self._alpha:
             if self._alpha is None or not np.array_equal(alpha, self._alpha):
                 self._weight = self._onto_columns(alpha * self._sign)
             self._alpha = alpha
-        try:
-            z, objective, error = self.minimize(self._weight, self._onto_columns(alpha * v), tolerance)
-        except NoSolutionError as failure:
-            return Outcome(v, np.nan, verdict=Verdict(failure.status, failure.nodes))
-        x = z if self._plain else self._sign * z[self._column]
-        return Outcome(x, objective, error * norm(alpha * x))
+        return self._weight, self._onto_columns(alpha * v)
+
+    def _entries(self, z: Array) -> Array:
+        return z if self._plain else self._sign * z[self._column]
 
     def _onto_columns(self, values: Array) -> Array:
         return values if self._plain else np.bincount(self._column, values * self._sign, self._width)
@@ -71,7 +79,8 @@ class CompositeRecipe(Recipe):
 
     @property
     def is_polyhedral(self) -> bool:
-        return not self.model.quadratic.nnz and bool(is_kinked(self.model.rows).all())
+        rows = self.model.rows
+        return not self.model.quadratic.nnz and bool(np.all(is_kinked(rows) | trait(rows, "is_polyhedral")))
 
     def curvature(self) -> Array:
         return self.model.typical_curvature()[self.model.entry_column]

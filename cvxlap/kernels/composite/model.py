@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array, Sparse, concatenated_ranges
-from cvxlap.kernels.composite.rows import Kind, RowFunctions, is_transcendental, join_rows, typical_curvature
+from cvxlap.functions.base import join_rows
+from cvxlap.functions.sums import RowFunctions
 
 CONTINUOUS, INTEGER, BOOLEAN = 0, 1, 2
 
@@ -47,35 +48,19 @@ class Composite:
         return np.bincount(self.entry_column, self.entry_sign != 0, len(self.linear)) > 0
 
     @cached_property
-    def _functions(self) -> RowFunctions:
+    def functions(self) -> RowFunctions:
         return RowFunctions(self.rows)
 
     def value(self, z: Array) -> float:
-        rows = self._functions.derivative(self.matrix @ z + self._functions.offset, 0)
+        rows = self.functions.values(self.matrix @ z + self.functions.offset)
         return float(self.constant.sum() + z @ (self.linear + 0.5 * (self.quadratic @ z)) + rows.sum())
 
     def typical_curvature(self, z: Array | None = None) -> Array:
         """By column, a rough guess that scales as a second derivative does. `z` shows where it is flat."""
-        matrix, bend = self.matrix, typical_curvature(self.rows)
-        if z is not None:
-            actual = self._functions.derivative(matrix @ z + self._functions.offset, 2)
-            bend = np.where(is_transcendental(self.rows), np.minimum(bend, actual), bend)
+        matrix, functions = self.matrix, self.functions
+        bend = functions.typical_curvature(None if z is None else matrix @ z + functions.offset)
         squared = sp.csr_array((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
-        return self.quadratic.diagonal() + squared.T @ (bend + self._norm_curvature())
-
-    def _norm_curvature(self) -> Array | float:
-        """By row. A norm in the cost bends by its weight over its size, which its offsets suggest."""
-        rows, matrix = self.rows, self.matrix
-        members = np.flatnonzero(rows["kind"] == Kind.SECOND_ORDER_CONE)
-        if not len(members):
-            return 0.0
-        inside, offset = rows["continues"][members], rows["offset"][members]
-        heads, cone = members[~inside], np.cumsum(~inside) - 1
-        size = np.sqrt(np.bincount(cone, offset**2))
-        is_norm = (np.diff(matrix.indptr)[heads] == 1) & (offset[~inside] == 0) & (size > 0)
-        first, bend = matrix.indptr[heads[is_norm]], np.zeros(len(heads))
-        bend[is_norm] = np.abs(self.linear[matrix.indices[first]] / matrix.data[first]) / size[is_norm]
-        return np.bincount(members, bend[cone] * inside, len(rows))
+        return self.quadratic.diagonal() + squared.T @ bend
 
     def count(self, owner: Array, amounts: Array | None = None) -> Array:
         """A total for each node."""
@@ -175,7 +160,7 @@ def concatenate(models: Sequence[Composite]) -> Composite:
     )
 
 
-def stack_rows(matrices: Sequence[Sparse], shifts: Sequence[int] | Array, width: int) -> Sparse:
+def stack_rows(matrices: Sequence[Any], shifts: Sequence[int] | Array, width: int) -> Sparse:
     """One matrix above another, each moved right by its shift. SciPy's own is slow on many pieces."""
     if not matrices:
         return sp.csr_array((0, width))

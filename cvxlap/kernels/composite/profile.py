@@ -5,10 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxlap.arrays import Array
+from cvxlap.functions.base import is_smooth, trait
+from cvxlap.functions.piecewise import is_kinked
 from cvxlap.kernels.base import SolverChoice
 from cvxlap.kernels.composite.folding import foldable
+from cvxlap.kernels.composite.lowering import is_elementary
 from cvxlap.kernels.composite.model import Composite, entry_rows
-from cvxlap.kernels.composite.rows import Kind, is_cone, is_kinked, is_transcendental
 
 
 class Profile:
@@ -22,13 +24,15 @@ class Profile:
         self.private_columns = model.count(model.column_owner[~model.coupled])
         self.rows = model.count(owner[general])
         self.kinked_rows = model.count(owner[general & is_kinked(rows)])
-        self.transcendental_rows = model.count(owner[is_transcendental(rows)])
-        self.semidefinite_rows = model.count(owner[rows["kind"] == Kind.SEMIDEFINITE_CONE])
+        self.transcendental_rows = model.count(owner[is_smooth(rows)])
+        self.semidefinite_rows = model.count(owner[trait(rows, "is_spectral")])
         self.nonzeros = model.count(owner, np.diff(model.matrix.indptr)) + self.columns
         crossing = quadratic.indices[quadratic.indices != entry_rows(quadratic)]
         self.cross_terms = model.count(model.column_owner[crossing])
         self.integer = model.count(model.column_owner, model.integrality) > 0
-        self.needs_solver = self.integer | (model.count(owner[is_cone(rows)]) > 0) | (solver.name is not None)
+        self.needs_solver = (
+            self.integer | (model.count(owner[~is_elementary(rows)]) > 0) | (solver.name is not None)
+        )
 
 
 def similar_batches(owners: Array, work: Array, budget: float, *sizes: Array) -> Iterator[Array]:

@@ -7,9 +7,9 @@ import numpy as np
 
 from cvxlap.arrays import Array
 from cvxlap.errors import BlockError, ModelError
+from cvxlap.functions.semidefinite_cone import SemidefiniteCone
 from cvxlap.kernels.backoff import Backoff
 from cvxlap.kernels.base import SolverChoice
-from cvxlap.kernels.composite.rows import Kind
 from cvxlap.kernels.conic.program import Answer, ConeProgram
 from cvxlap.kernels.conic.solvers import Clarabel, Osqp, Scs, Solver
 from cvxlap.kernels.conic.through_cvxpy import ThroughCvxpy
@@ -66,7 +66,7 @@ class Attempts:
     def _patience(self) -> int:
         """Roughly the SCS iterations that cost one Clarabel solve, whose factor grows faster with size."""
         program = self._program
-        dense = sum(cone.size**2 for cone in program.cones if cone.kind == Kind.SEMIDEFINITE_CONE)
+        dense = sum(cone.size**2 for cone in program.cones if cone.kind == SemidefiniteCone.kind)
         return min(max((program.A.nnz + program.P.nnz + dense) // 20, 400), 2500)
 
     def solve(self, q: Array, tolerance: float, start: Answer | None) -> tuple[Answer, float]:

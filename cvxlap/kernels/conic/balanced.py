@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array
+from cvxlap.functions.base import is_smooth, make_rows
 from cvxlap.kernels.base import SolverChoice
 from cvxlap.kernels.composite.model import Composite
-from cvxlap.kernels.composite.rows import is_transcendental, make_rows
 from cvxlap.kernels.conic.attempts import Attempts, UnsolvedError
 from cvxlap.kernels.conic.boosts import Boosts
 from cvxlap.kernels.conic.normalized import NormalizedCones, Solution
@@ -29,19 +29,17 @@ _MISJUDGED = 1e3
 class BalancedCones:
     def __init__(self, model: Composite, choice: SolverChoice) -> None:
         self.nodes, self._shape = model.nodes, model.matrix.shape
-        cones, self._parent = to_cones(replace(model, linear=np.zeros(len(model.linear))))
+        cones, self._to_own_duals = to_cones(replace(model, linear=np.zeros(len(model.linear))))
         if not len(cones.rows):  # SCS rejects a program with no rows.
             rows = make_rows(np.zeros(1), lower=-np.inf, upper=np.inf)
             matrix = sp.csr_array((1, len(cones.linear)))
             cones = replace(cones, rows=rows, matrix=matrix, row_owner=np.zeros(1, int))
-            self._parent = np.array([-1])
+            self._to_own_duals = sp.csr_array((len(model.rows), 1))
         self._cones, self._padding = cones, (0, len(cones.linear) - len(model.linear))
         self._linear = np.pad(model.linear, self._padding)
         self._model, self._curvature = model, np.pad(model.typical_curvature() * model.coupled, self._padding)
         self._is_unknown = model.coupled & (self._curvature[: self._shape[1]] == 0)
-        self._may_flatten = self._curvature.any() and (
-            is_transcendental(model.rows).any() or self._is_unknown.any()
-        )
+        self._may_flatten = self._curvature.any() and (is_smooth(model.rows).any() or self._is_unknown.any())
         self._attempts, self._boosts = Attempts(choice, cones.row_owner), Boosts(cones)
         self._adapts = bool(len(self._boosts.owner)) and not cones.integrality.any()
         self.forget()
@@ -115,9 +113,7 @@ class BalancedCones:
             self._curvature = self._normalized.guess = curvature
 
     def _duals(self, y: Array) -> Array:
-        duals = np.zeros(self._shape[0] + 1)
-        duals[self._parent] = self._to_duals @ y if self._octaves.any() else y
-        return duals[:-1]
+        return self._to_own_duals @ (self._to_duals @ y if self._octaves.any() else y)
 
     def _other_sizes(self) -> Iterator[float]:
         """To try after a failure, which cones of the wrong balance can cause."""

@@ -13,8 +13,11 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
 from cvxlap.arrays import Array, Sparse
+from cvxlap.functions.exponential_cone import ExponentialCone
+from cvxlap.functions.piecewise import Piecewise
+from cvxlap.functions.power_cone import PowerCone
+from cvxlap.functions.second_order_cone import SecondOrderCone
 from cvxlap.kernels.composite.model import Composite, entry_rows
-from cvxlap.kernels.composite.rows import Kind
 
 # An inequality may be slack, so its limit says little about a size. The ridge settles what nothing does.
 _LIMIT_WEIGHT, _RIDGE = 1e-3, 1e-9
@@ -30,9 +33,9 @@ class Boosts:
     def __init__(self, cones: Composite) -> None:
         self._cones, kind = cones, cones.rows["kind"]
         heads = np.flatnonzero(~cones.rows["continues"])
-        self._rotated = _rotated(cones, heads[kind[heads] == Kind.SECOND_ORDER_CONE])
-        self._exponential = heads[kind[heads] == Kind.EXPONENTIAL_CONE]
-        power = heads[kind[heads] == Kind.POWER_CONE]
+        self._rotated = _rotated(cones, heads[kind[heads] == SecondOrderCone.kind])
+        self._exponential = heads[kind[heads] == ExponentialCone.kind]
+        power = heads[kind[heads] == PowerCone.kind]
         self.owner = cones.row_owner[np.concatenate([self._rotated, self._exponential, power])]
         share, ones = cones.rows["parameter"][power], np.ones(len(self._rotated))
         first, middle, last = np.split(
@@ -103,7 +106,7 @@ class Boosts:
         row_scales = sp.hstack([self._row_octaves, _picks(cone, cone[-1] + 1)], format="csr")
         column_scales = _picks(matrix.indices[private], matrix.shape[1])
         equations = sp.block_array([[row_scales[row[private]], column_scales], [row_scales[known], None]])
-        limit = (rows["kind"] == Kind.PIECEWISE) & (rows["lower"] == 0) & (link == 0)
+        limit = (rows["kind"] == Piecewise.kind) & (rows["lower"] == 0) & (link == 0)
         weights = np.r_[1 / np.bincount(row[private])[row[private]], np.where(limit, _LIMIT_WEIGHT, 1)[known]]
         rest = known, link[known], offset[known]
         return sp.csr_array(equations), weights, size[private], rest

@@ -11,9 +11,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array
+from cvxlap.functions.base import is_cone
+from cvxlap.functions.piecewise import is_kinked
 from cvxlap.kernels.composite.equilibration import equilibrate, scale, typical_length
 from cvxlap.kernels.composite.model import Composite
-from cvxlap.kernels.composite.rows import is_cone, is_kinked
 from cvxlap.kernels.conic.attempts import PROVEN, Attempts, UnsolvedError
 from cvxlap.kernels.conic.program import Answer, ConeProgram, list_cones
 

@@ -2,6 +2,7 @@
 
 import threading
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from typing import Any
 
 import clarabel
@@ -11,7 +12,10 @@ import scipy.sparse as sp
 import scs
 
 from cvxlap.arrays import Array
-from cvxlap.kernels.composite.rows import Kind
+from cvxlap.functions.exponential_cone import ExponentialCone
+from cvxlap.functions.power_cone import GeneralPowerCone, PowerCone
+from cvxlap.functions.second_order_cone import SecondOrderCone
+from cvxlap.functions.semidefinite_cone import SemidefiniteCone
 from cvxlap.kernels.conic.program import Answer, Cone, ConeProgram
 from cvxlap.kernels.conic.quiet import without_scs_warning
 
@@ -42,12 +46,12 @@ class Scs(Solver):
     def __init__(self, program: ConeProgram, options: dict[str, Any]) -> None:
         super().__init__(program, options)
         self._order = np.arange(len(program.b))
-        by_kind: dict[Kind, list[Cone]] = {kind: [] for kind in Kind}
+        by_kind: dict[int, list[Cone]] = defaultdict(list)
         for cone in program.cones:
             by_kind[cone.kind].append(cone)
-        if by_kind[Kind.GENERAL_POWER_CONE]:
+        if by_kind[GeneralPowerCone.kind]:
             raise ValueError("SCS has no n-dimensional power cone")
-        for cone in by_kind[Kind.SEMIDEFINITE_CONE]:
+        for cone in by_kind[SemidefiniteCone.kind]:
             # SCS reads the lower triangle by columns, and Clarabel the upper.
             row, column = np.triu_indices(cone.order)
             self._order[cone.rows] = cone.rows.start + column * (column + 1) // 2 + row
@@ -55,10 +59,10 @@ class Scs(Solver):
         self._cones = {
             "z": program.equalities,
             "l": program.inequalities,
-            "q": [cone.size for cone in by_kind[Kind.SECOND_ORDER_CONE]],
-            "s": [cone.order for cone in by_kind[Kind.SEMIDEFINITE_CONE]],
-            "ep": len(by_kind[Kind.EXPONENTIAL_CONE]),
-            "p": [float(cone.exponents[0]) for cone in by_kind[Kind.POWER_CONE]],
+            "q": [cone.size for cone in by_kind[SecondOrderCone.kind]],
+            "s": [cone.order for cone in by_kind[SemidefiniteCone.kind]],
+            "ep": len(by_kind[ExponentialCone.kind]),
+            "p": [float(cone.exponents[0]) for cone in by_kind[PowerCone.kind]],
         }
         self._scale = 1.0
 
@@ -113,13 +117,13 @@ class Clarabel(Solver):
     @staticmethod
     def _cone(cone: Cone) -> Any:
         match cone.kind:
-            case Kind.SECOND_ORDER_CONE:
+            case SecondOrderCone.kind:
                 return clarabel.SecondOrderConeT(cone.size)
-            case Kind.SEMIDEFINITE_CONE:
+            case SemidefiniteCone.kind:
                 return clarabel.PSDTriangleConeT(cone.order)
-            case Kind.EXPONENTIAL_CONE:
+            case ExponentialCone.kind:
                 return clarabel.ExponentialConeT()
-            case Kind.POWER_CONE:
+            case PowerCone.kind:
                 return clarabel.PowerConeT(float(cone.exponents[0]))
         return clarabel.GenPowerConeT(cone.exponents[:-1].tolist(), 1)
 

@@ -7,8 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array
+from cvxlap.functions.exponential_cone import ExponentialCone
+from cvxlap.functions.power_cone import GeneralPowerCone, PowerCone
+from cvxlap.functions.second_order_cone import SecondOrderCone
 from cvxlap.kernels.composite.model import BOOLEAN
-from cvxlap.kernels.composite.rows import Kind
 from cvxlap.kernels.conic.program import Answer, Cone, ConeProgram
 from cvxlap.kernels.conic.solvers import Solver, linear_answer
 from cvxlap.locks import CVXPY_LOCK
@@ -82,13 +84,13 @@ class ThroughCvxpy(Solver):
 
 def _membership(cone: Cone, slack: cp.Variable) -> cp.Constraint:
     match cone.kind:
-        case Kind.SECOND_ORDER_CONE:
+        case SecondOrderCone.kind:
             return cp.SOC(slack[0], slack[1:])
-        case Kind.EXPONENTIAL_CONE:
+        case ExponentialCone.kind:
             return cp.ExpCone(slack[0], slack[1], slack[2])
-        case Kind.POWER_CONE:
+        case PowerCone.kind:
             return cp.PowCone3D(slack[0], slack[1], slack[2], cone.exponents[0])
-        case Kind.GENERAL_POWER_CONE:
+        case GeneralPowerCone.kind:
             return cp.PowConeND(slack[:-1], slack[-1], cone.exponents[:-1])
     row, column = np.indices((cone.order, cone.order))
     high, low = np.maximum(row, column), np.minimum(row, column)

@@ -10,7 +10,7 @@ from cvxlap.kernels.composite.kernel import CompositeRecipe
 from cvxlap.kernels.composite.profile import Profile, similar_batches
 from cvxlap.kernels.newton.dense_system import LARGEST_INVERTED, DenseSystem
 from cvxlap.kernels.newton.kernel import NewtonKernel, StepSolver
-from cvxlap.kernels.newton.lines import densify
+from cvxlap.kernels.composite.lines import densify
 from cvxlap.kernels.newton.pivoting import Linearization, pivot, subset
 from cvxlap.kernels.newton.saddle import Evaluation, Saddle
 

@@ -12,7 +12,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from cvxlap.arrays import Array, Sparse, norm
+from cvxlap.arrays import Array, Sparse, line_maxima, norm
 from cvxlap.errors import BlockError, NoSolutionError
 from cvxlap.kernels.backoff import Backoff
 from cvxlap.kernels.base import Kernel, SolverChoice
@@ -20,7 +20,6 @@ from cvxlap.kernels.composite.equilibration import equilibrate, typical_length
 from cvxlap.kernels.composite.kernel import CompositeKernel
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.kernels.conic.kernel import ConicKernel, check_bounded
-from cvxlap.kernels.newton.lines import line_maxima
 from cvxlap.kernels.newton.pivoting import Linearization
 from cvxlap.kernels.newton.saddle import Evaluation, Saddle, Terms
 

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxlap.arrays import Array, totals
+from cvxlap.functions.piecewise import is_kinked
 from cvxlap.kernels.composite.folding import Folded
 from cvxlap.kernels.composite.model import Composite
-from cvxlap.kernels.composite.rows import is_kinked
 from cvxlap.kernels.composite.staircase import Staircase, build_ladder
-from cvxlap.kernels.newton.lines import Lines, RowSet
+from cvxlap.kernels.composite.lines import Lines, RowSet
 from cvxlap.kernels.newton.smooth import SmoothPoint, smooth_terms
 
 
@@ -109,5 +109,5 @@ class Saddle:
         if model.quadratic.nnz:
             value += 0.5 * z @ (model.quadratic @ z)
         if len(self.dualized):
-            value += self.dualized.functions.derivative(dualized_arguments, 0).sum()
+            value += self.dualized.functions.values(dualized_arguments).sum()
         return float(value)

@@ -6,9 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array
-from cvxlap.kernels.composite.rows import SMALLEST_POSITIVE
+from cvxlap.functions.base import SMALLEST_POSITIVE
+from cvxlap.functions.log_sum_exp import LogSumExp
 from cvxlap.kernels.composite.staircase import Subset
-from cvxlap.kernels.newton.lines import Lines, RowSet, densify
+from cvxlap.kernels.composite.lines import Lines, RowSet, densify
 
 # A step that moves no exponent by more than this can hardly change the curvature.
 _HARMLESS_CHANGE = 0.25
@@ -31,11 +32,11 @@ class SmoothTerms:
 
     def at(self, z: Array) -> SmoothPoint:
         arguments = self.rows.times(z) + self._functions.offset
-        slopes = self._functions.derivative(arguments, 1)
+        slopes = self._functions.slopes(arguments)
         return SmoothPoint(self.rows.gradient(slopes), arguments, slopes)
 
     def value(self, point: SmoothPoint) -> float:
-        return float(self._functions.derivative(point.arguments, 0).sum())
+        return float(self._functions.values(point.arguments).sum())
 
     def outside(self, point: SmoothPoint) -> Array:
         """The nodes at which a logarithm's argument is not positive."""
@@ -60,20 +61,20 @@ class SmoothTerms:
         if not len(self.rows):
             return 0.0
         offset = self._functions.offset
-        slopes = self._functions.derivative(offset if self.quadratic else offset.clip(max=5), 1)
+        slopes = self._functions.slopes(offset if self.quadratic else offset.clip(max=5))
         slopes[self._functions.positive] = 0
         return 1e-3 * np.abs(self.rows.gradient(slopes * np.random.default_rng(0).normal(size=len(slopes))))
 
     def hessians(self, point: SmoothPoint, nodes: Subset) -> Array:
-        rows, curvatures = self.rows, self._functions.derivative(point.arguments, 2)
+        rows, curvatures = self.rows, self._functions.curvatures(point.arguments)
         hessians = _weighted_gram(rows.dense[nodes], rows.lines.padded(curvatures)[nodes])
-        if self._functions.runs is not None:
-            members, runs = self._functions.runs
-            pointers = np.append(runs.starts, len(members))
-            sums = sp.csr_array(
-                (runs.bend(curvatures[members]), members, pointers), (len(runs.starts), len(rows))
-            )
-            lines = Lines(rows.lines.owner[members[runs.starts]], rows.lines.shape[0])
+        members = np.flatnonzero(self._functions.rows["kind"] == LogSumExp.kind)
+        if len(members):
+            runs = self._functions.rows.take(members)
+            starts = np.flatnonzero(~runs["continues"])
+            entries = curvatures[members] / np.sqrt(runs["weight"]), members, np.append(starts, len(members))
+            sums = sp.csr_array(entries, (len(starts), len(rows)))
+            lines = Lines(rows.lines.owner[members[starts]], rows.lines.shape[0])
             bends = densify(sums @ rows.matrix, lines, rows.columns)[nodes]
             hessians -= bends.mT @ bends
         return hessians
@@ -88,7 +89,7 @@ class SmoothTerms:
         trial = length[owner] * change if len(falling) else change
         for _ in range(60):
             # The gain in slope gives the rise by the trapezoid rule, which does not cancel.
-            slopes = self._functions.derivative(point.arguments + trial, 1)
+            slopes = self._functions.slopes(point.arguments + trial)
             gain = np.bincount(owner, (slopes - point.slopes) * change, len(move))
             too_far = gain > 1.5 * promised
             if not too_far.any():
@@ -108,7 +109,7 @@ class _Squares(SmoothTerms):
         self._anchor: tuple[Array, Array, Array] | None = None
         self._hessians = np.zeros((rows.lines.shape[0], 1, 1))
         if len(rows):
-            curvatures = rows.lines.padded(self._functions.derivative(self._functions.offset, 2))
+            curvatures = rows.lines.padded(self._functions.curvatures(self._functions.offset))
             self._hessians = _weighted_gram(rows.dense, curvatures)
         self._diagonal = np.einsum("nii->ni", self._hessians).copy()
 
@@ -123,7 +124,7 @@ class _Squares(SmoothTerms):
             if np.all(bulk <= _LARGEST_CANCELLATION * reached):
                 return SmoothPoint(moved, value=float(reached.sum()))
         point = super().at(z)
-        values = np.bincount(self.rows.lines.owner, self._functions.derivative(point.arguments, 0), len(z))
+        values = np.bincount(self.rows.lines.owner, self._functions.values(point.arguments), len(z))
         self._anchor = z.copy(), point.gradient, values
         self.rows.forget()
         return SmoothPoint(point.gradient, value=float(values.sum()))

@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from cvxlap.arrays import Array, Sparse
+from cvxlap.functions.sums import RowFunctions
 from cvxlap.kernels.composite.model import Composite
-from cvxlap.kernels.composite.rows import RowFunctions
 
 
 class Lines:
@@ -98,10 +98,3 @@ def densify(matrix: Sparse, rows: Lines, columns: Lines) -> Array:
     places += columns.rank[matrix.indices]
     dense.ravel()[places] = matrix.data
     return dense
-
-
-def line_maxima(lines: Array) -> Array:
-    """As a column. NumPy is slow to reduce short lines, so those are turned first."""
-    if lines.shape[1] > 32:
-        return lines.max(axis=1, keepdims=True)
-    return np.ascontiguousarray(lines.T).max(axis=0)[:, None]

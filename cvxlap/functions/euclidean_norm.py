@@ -1,0 +1,35 @@
+"""`norm(u, 2)`."""
+
+import numpy as np
+
+from cvxlap.arrays import Array
+from cvxlap.functions.base import Function
+from cvxlap.functions.cone_forms import Cones, Form, joined
+from cvxlap.functions.second_order_cone import SecondOrderCone
+
+
+class EuclideanNorm(Function):
+    def value(self, u: Array) -> Array:
+        return self.weight * _lengths(u)
+
+    def prox(self, v: Array, rho: Array) -> Array:
+        reach = self.weight / rho
+        return v * (1 - reach / np.maximum(_lengths(v), reach))[:, None]
+
+    def typical_curvature(self, offset: Array) -> Array:
+        """It bends by its weight over its size, which the offsets suggest."""
+        size = _lengths(offset)
+        return self.weight / np.where(size > 0, size, np.inf)
+
+    def to_cones(self, u: Form, cones: Cones) -> None:
+        bound = cones.new(1)
+        cones.cost(bound * self.weight[:, None])
+        cones.inside(SecondOrderCone, joined(bound, u))
+
+    @staticmethod
+    def plain(u: Array, rows: Array) -> float:
+        return rows["weight"][0] * np.sqrt(sum(u**2))
+
+
+def _lengths(u: Array) -> Array:
+    return np.sqrt(np.einsum("ij,ij->i", u, u))

@@ -1,0 +1,28 @@
+"""`max(abs(u))`."""
+
+import numpy as np
+
+from cvxlap.arrays import Array, line_maxima
+from cvxlap.functions.base import Function
+from cvxlap.functions.cone_forms import Cones, Form, joined
+from cvxlap.functions.roots import water_level
+
+
+class InfinityNorm(Function):
+    is_polyhedral = True
+
+    def value(self, u: Array) -> Array:
+        return self.weight * line_maxima(np.abs(u))[:, 0]
+
+    def prox(self, v: Array, rho: Array) -> Array:
+        level = water_level(np.abs(v), self.weight / rho).clip(min=0)[:, None]
+        return v.clip(-level, level)
+
+    def to_cones(self, u: Form, cones: Cones) -> None:
+        bound = cones.new(1)
+        cones.cost(bound * self.weight[:, None])
+        cones.nonnegative(bound - joined(u, -u))
+
+    @staticmethod
+    def plain(u: Array, rows: Array) -> float:
+        return rows["weight"][0] * max(abs(u))

@@ -1,0 +1,27 @@
+"""`max(u)`. Its prox takes away a projection onto the simplex."""
+
+import numpy as np
+
+from cvxlap.arrays import Array, line_maxima
+from cvxlap.functions.base import Function
+from cvxlap.functions.cone_forms import Cones, Form
+from cvxlap.functions.roots import water_level
+
+
+class Maximum(Function):
+    is_polyhedral = True
+
+    def value(self, u: Array) -> Array:
+        return self.weight * line_maxima(u)[:, 0]
+
+    def prox(self, v: Array, rho: Array) -> Array:
+        return np.minimum(v, water_level(v, self.weight / rho)[:, None])
+
+    def to_cones(self, u: Form, cones: Cones) -> None:
+        bound = cones.new(1)
+        cones.cost(bound * self.weight[:, None])
+        cones.nonnegative(bound - u)
+
+    @staticmethod
+    def plain(u: Array, rows: Array) -> float:
+        return rows["weight"][0] * max(u)

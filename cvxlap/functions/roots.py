@@ -1,0 +1,52 @@
+"""Many equations in one unknown each, for the proximal operators that have no closed form."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cvxlap.arrays import Array
+
+_MOST_STEPS = 200
+# After a Newton step of this relative length, what remains is lost in rounding.
+_LAST_STEP = 1e-9
+
+
+def increasing_root(
+    equation: Callable[[Array], tuple[Array, Array]],
+    low: Array,
+    high: Array,
+    start: Array | None = None,
+    scale: Array | float = 0.0,
+) -> Array:
+    """Where each entry crosses zero, between finite ends. `equation` gives its values and its slopes.
+
+    Newton's method, which bisects where it would leave the bracket or is slow. A root is found relative
+    to its own size plus `scale`.
+    """
+    x = (low + high) / 2 if start is None or start.shape != low.shape else np.clip(start, low, high)
+    before = last = np.full(x.shape, np.inf)
+    with np.errstate(all="ignore"):
+        for _ in range(_MOST_STEPS):
+            value, slope = equation(x)
+            low, high = np.where(value <= 0, x, low), np.where(value >= 0, x, high)
+            step, size = value / slope, np.abs(x) + scale
+            aim, length = x - step, np.abs(step)
+            is_last = length <= _LAST_STEP * size
+            is_good = (aim >= low) & (aim <= high) & (is_last | (2 * length <= before)) & (slope < np.inf)
+            aim = np.where(is_good, aim, (low + high) / 2)
+            x, before, last = aim, last, np.abs(aim - x)
+            if np.all(np.where(is_good, is_last, ~(high - low > 1e-15 * size))):
+                break
+    return x
+
+
+def positive_root(b: Array, c: Array) -> Array:
+    """Of `x**2 - b * x - c` for a positive `c`, in a form that does not cancel."""
+    spread = np.abs(b) + np.sqrt(b * b + 4 * c) + 1e-300
+    return np.where(b > 0, spread / 2, 2 * c / spread)
+
+
+def water_level(v: Array, total: Array) -> Array:
+    """For each line, the level above which its entries add up to `total`."""
+    sums = np.cumsum(-np.sort(-v, axis=1), axis=1)
+    return np.max((sums - total[:, None]) / np.arange(1, v.shape[1] + 1), axis=1)

@@ -1,0 +1,142 @@
+"""The sum of the functions that a model's rows describe."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxlap.arrays import Array, as_index, totals
+from cvxlap.functions.base import FUNCTIONS, Function, is_smooth, trait
+from cvxlap.functions.limit import Limit
+from cvxlap.functions.piecewise import is_square
+
+
+class Batch(NamedTuple):
+    function: Function
+    members: Array | slice
+    firsts: Array | slice
+    """Each run's first row."""
+    shape: tuple[int, ...]
+
+    def of(self, values: Array) -> Array:
+        return values[self.members].reshape(self.shape)
+
+
+def batches(rows: Array, wanted: Array | None = None) -> Iterator[Batch]:
+    """The wanted rows, in as few batches as their functions allow."""
+    kinds = rows["kind"].copy() if wanted is None else np.where(wanted, rows["kind"], -1)
+    for kind in np.flatnonzero(np.bincount(kinds + 1)[1:]):
+        function, is_own = FUNCTIONS[kind], kinds == kind
+        members, own = np.flatnonzero(is_own), rows if is_own.all() else rows.compress(is_own)
+        keys = function.variant(own)
+        keys = np.zeros(len(own), np.int8) if keys is None else keys
+        if not function.scalar:
+            run = np.cumsum(~own["continues"]) - 1
+            lengths = np.bincount(run)[run]
+            keys = lengths + keys * (lengths.max() + 1)
+        is_mixed = keys.min() != keys.max()
+        for key in np.unique(keys) if is_mixed else keys[:1]:
+            picked = keys == key
+            length = 1 if function.scalar else int(lengths[np.argmax(picked)])
+            shape = (-1,) if function.scalar else (-1, length)
+            places, records = (members[picked], own.compress(picked)) if is_mixed else (members, own)
+            yield Batch(function(records.reshape(shape)), as_index(places), as_index(places[::length]), shape)
+
+
+class RowFunctions:
+    """Constraints count as met, and so as zero. Results have an entry a row; a run's value is on its first."""
+
+    def __init__(self, rows: Array) -> None:
+        self.rows, self.offset = rows, rows["offset"].copy()
+        self._is_limited = rows["limited"].copy()
+        self.batches = list(batches(rows, ~self._is_limited if self._is_limited.any() else None))
+
+    @cached_property
+    def quadratic(self) -> bool:
+        return bool(is_square(self.rows).all())
+
+    @cached_property
+    def positive(self) -> Array:
+        """The rows that must stay positive."""
+        return np.flatnonzero(trait(self.rows, "needs_positive"))
+
+    @cached_property
+    def exponential(self) -> bool:
+        """No curvature changes faster than an exponential does."""
+        return not len(self.positive) and bool((is_square(self.rows) | is_smooth(self.rows)).all())
+
+    def values(self, u: Array) -> Array:
+        return self._each("value", u, by_run=True)
+
+    def slopes(self, u: Array) -> Array:
+        return self._each("slope", u)
+
+    def curvatures(self, u: Array) -> Array:
+        return self._each("curvature", u)
+
+    def _each(self, method: str, u: Array, by_run: bool = False) -> Array:
+        if (
+            len(self.batches) == 1
+            and self.batches[0].function.scalar
+            and len(self.batches[0].of(u)) == len(u)
+        ):
+            return getattr(self.batches[0].function, method)(u)
+        result = np.zeros(len(u))
+        for batch in self.batches:
+            found = getattr(batch.function, method)(batch.of(u))
+            result[batch.firsts if by_run else batch.members] = found.ravel()
+        return result
+
+    def typical_curvature(self, u: Array | None = None) -> Array:
+        """A rough guess at each row's second derivative. `u` shows where a smooth function is flat."""
+        result = np.zeros(len(self.offset))
+        for batch in self.batches:
+            function, offset = batch.function, batch.of(self.offset)
+            guess = np.broadcast_to(np.transpose(function.typical_curvature(offset)), offset.T.shape).T
+            if u is not None and function.is_smooth:
+                guess = np.minimum(guess, function.curvature(batch.of(u)))
+            result[batch.members] = guess.ravel()
+        return result
+
+    def prox(self, v: Array, rho: Array) -> Array:
+        """Minimize the sum plus `sum(rho * (u - v)**2) / 2`, where `rho` is level within each run."""
+        u = np.empty(len(v))
+        for batch in self.batches:
+            if isinstance(batch.function, Limit) and self._is_limited.any():
+                u[batch.members] = self._project(batch.function, batch.members, v, rho, u)
+            else:
+                u[batch.members] = batch.function.prox(batch.of(v), rho[batch.firsts]).ravel()
+        return u
+
+    @cached_property
+    def _terms(self) -> list[tuple[Batch, Array]]:
+        """Of the limits, each with its runs' limits."""
+        limit = np.cumsum(self.rows["kind"] == Limit.kind) - 1
+        return [(batch, limit[batch.firsts]) for batch in batches(self.rows, self._is_limited)]
+
+    def _project(self, limit: Limit, heads: Array | slice, v: Array, rho: Array, u: Array) -> Array:
+        """Gives the heads, and writes the terms' rows into `u`."""
+        given = [(batch.of(v), rho[batch.firsts]) for batch, _ in self._terms]
+        found: list[Array] = []
+
+        def sums(multipliers: Array) -> Array:
+            found.clear()
+            total = np.zeros(len(multipliers))
+            for (batch, owner), (point, firmness) in zip(self._terms, given, strict=True):
+                found.append(batch.function.prox(point, firmness / multipliers[owner]))
+                total += totals(owner, batch.function.value(found[-1]), len(total))
+            return total
+
+        projected = limit.project(v[heads], rho[heads], sums)
+        for (batch, _), terms in zip(self._terms, found, strict=True):
+            u[batch.members] = terms.ravel()
+        return projected
+
+    def duals(self, v: Array, u: Array, rho: Array) -> Array:
+        """The subgradient that the last prox, from `v` to `u`, has found."""
+        y = rho * (v - u)
+        for batch in self.batches:
+            if isinstance(batch.function, Limit) and self._is_limited.any():
+                y[batch.members] = batch.function.multiplier
+        return y

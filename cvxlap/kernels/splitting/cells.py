@@ -1,0 +1,152 @@
+"""Groups of cells whose rows are stored densely, so that one call serves them all."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxlap.arrays import Array, Sparse, as_index
+from cvxlap.kernels.composite.lines import Lines, densify
+
+# Shares of a column's whole curvature that it must have on its own. They damp a correction and leave the
+# answer as it is. Woodbury's formula divides by that part, so it needs more.
+_DAMPING, _LOW_RANK_DAMPING = 1e-12, 1e-6
+
+
+class Members(NamedTuple):
+    """A group's columns and rows, each sorted by cell, and the matrices on those."""
+
+    columns: Array
+    rows: Array
+    matrix: Sparse
+    squares: Sparse
+    cross: Sparse
+    cells: tuple[Array, Array, Array]
+    """Of the columns, the rows and the squares."""
+
+
+class Cells(ABC):
+    """The methods of `System`. They take the whole batch's vectors, and give the group's own part."""
+
+    def __init__(self, members: Members) -> None:
+        self.columns, self.rows = as_index(members.columns), as_index(members.rows)
+
+    @abstractmethod
+    def forward(self, z: Array) -> Array: ...
+
+    @abstractmethod
+    def backward(self, y: Array, z: Array | None) -> Array: ...
+
+    @abstractmethod
+    def factor(self, diagonal: Array, rho: Array) -> None: ...
+
+    @abstractmethod
+    def solve(self, rhs: Array) -> Array: ...
+
+
+class _Matrices:
+    """One a cell. Where all are the same only one is kept, and a single product serves them."""
+
+    def __init__(self, stack: Array) -> None:
+        self.is_common = np.array_equal(stack[0], stack[-1]) and bool((stack == stack[0]).all())
+        self.stack = stack[:1].copy() if self.is_common else stack
+
+    def times(self, lines: Array) -> Array:
+        return lines @ self.stack[0].T if self.is_common else np.matvec(self.stack, lines)
+
+    def transposed_times(self, lines: Array) -> Array:
+        return lines @ self.stack[0] if self.is_common else np.vecmat(lines, self.stack)
+
+    def gram(self, weights: Array) -> Array:
+        """`M.T @ diag(weights) @ M`."""
+        scaled = self.stack * np.sqrt(weights)[:, :, None]
+        return scaled.mT @ scaled
+
+
+class _Padded(Cells):
+    def __init__(self, members: Members) -> None:
+        super().__init__(members)
+        count = int(members.cells[0][-1]) + 1
+        self._columns, self._rows, self._squares = (Lines(cell, count) for cell in members.cells)
+        self._matrix = _Matrices(densify(members.matrix, self._rows, self._columns))
+
+    def _of_columns(self, values: Array) -> Array:
+        return self._columns.padded(values[self.columns])
+
+    def forward(self, z: Array) -> Array:
+        return self._rows.flat(self._matrix.times(self._of_columns(z)))
+
+    def backward(self, y: Array, z: Array | None) -> Array:
+        bend = None if z is None else self._bend(self._of_columns(z))
+        if not self._rows.shape[1]:
+            return self._columns.flat(np.zeros(self._columns.shape) if bend is None else -bend)
+        force = self._matrix.transposed_times(self._rows.padded(y[self.rows]))
+        return self._columns.flat(force if bend is None else force - bend)
+
+    @abstractmethod
+    def _bend(self, z: Array) -> Array | None:
+        """The product with the squares' and the cross terms' Hessian, if there is one."""
+
+
+class DenseCells(_Padded):
+    """Each has the inverse of its matrix."""
+
+    def __init__(self, members: Members) -> None:
+        super().__init__(members)
+        self._hessian = None
+        if members.squares.nnz or members.cross.nnz:
+            squares = _Matrices(densify(members.squares, self._squares, self._columns)).stack
+            hessian = squares.mT @ squares
+            if members.cross.nnz:
+                hessian = hessian + densify(members.cross, self._columns, self._columns)
+            self._hessian = _Matrices(hessian)
+
+    def _bend(self, z: Array) -> Array | None:
+        return None if self._hessian is None else self._hessian.times(z)
+
+    def factor(self, diagonal: Array, rho: Array) -> None:
+        matrices = self._matrix.gram(self._rows.padded(rho[self.rows]))
+        if self._hessian is not None:
+            matrices += self._hessian.stack
+        self._inverse = _inverses(matrices, self._of_columns(diagonal))
+
+    def solve(self, rhs: Array) -> Array:
+        return self._columns.flat(np.matvec(self._inverse, self._of_columns(rhs)))
+
+
+class LowRankCells(_Padded):
+    """Each has few rows, and so is a diagonal plus a matrix of low rank."""
+
+    def __init__(self, members: Members) -> None:
+        super().__init__(members)
+        squares = densify(members.squares, self._squares, self._columns)
+        rows = np.broadcast_to(self._matrix.stack, (len(squares), *self._matrix.stack.shape[1:]))
+        self._factors = _Matrices(squares) if squares.size else None
+        self._both = _Matrices(np.concatenate([rows, squares], axis=1)) if squares.size else self._matrix
+
+    def _bend(self, z: Array) -> Array | None:
+        return None if self._factors is None else self._factors.transposed_times(self._factors.times(z))
+
+    def factor(self, diagonal: Array, rho: Array) -> None:
+        stack = self._both.stack
+        weights = np.concatenate([self._rows.padded(rho[self.rows]), np.ones(self._squares.shape)], axis=1)
+        own = np.maximum(self._of_columns(diagonal), _LOW_RANK_DAMPING * np.vecmat(weights, stack**2))
+        self._reciprocal = 1 / np.where(own > 0, own, 1)
+        scaled = stack * np.sqrt(self._reciprocal)[:, None, :]
+        self._inverse = _inverses(scaled @ scaled.mT, 1 / np.where(weights > 0, weights, 1))
+
+    def solve(self, rhs: Array) -> Array:
+        alone = self._of_columns(rhs) * self._reciprocal
+        duals = np.matvec(self._inverse, self._both.times(alone))
+        return self._columns.flat(alone - self._both.transposed_times(duals) * self._reciprocal)
+
+
+def _inverses(matrices: Array, added: Array) -> Array:
+    """Of positive semidefinite matrices plus diagonals. It overwrites them."""
+    diagonal = np.einsum("nii->ni", matrices)
+    diagonal += added
+    unit = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    scale = unit[:, :, None] * unit[:, None, :]
+    matrices *= scale
+    diagonal[:] = 1 + _DAMPING
+    return np.linalg.inv(matrices) * scale

@@ -1,0 +1,117 @@
+"""Douglas-Rachford splitting between a block's quadratic part and its functions.
+
+The *state* is where the next linear solve draws the rows to, scaled by the root of `rho`. In those units a
+step never lengthens the next, which is what Anderson acceleration needs.
+"""
+
+import numpy as np
+
+from cvxlap.arrays import Array
+from cvxlap.kernels.splitting.form import Form
+from cvxlap.kernels.splitting.penalties import Penalties
+from cvxlap.kernels.splitting.system import System
+
+# Where a node's solution or its forces vanish, they are measured against this share of the other.
+_VANISHED = 1e-4
+# A column takes a function's exact value for it if that is within this many times its error.
+_NEAR = 100
+
+
+class Iteration:
+    def __init__(self, form: Form, weight: Array, pull: Array) -> None:
+        self.form, self._system, self._penalties = form, System(form), Penalties(form, weight)
+        self._weight: Array | None = None
+        self.restart(weight, pull)
+
+    def restart(self, weight: Array, pull: Array) -> None:
+        self.z = np.divide(pull, weight, out=np.zeros(len(pull)), where=weight > 0)
+        self._image = self._u = self._v = self._system.forward(self.z) + self.form.offset
+        self._y: Array | None = np.zeros(len(self._u))
+        self._marker: tuple[Array, Array] | None = None
+        self._take_rho()
+
+    def _take_rho(self) -> None:
+        self._rho, self._weight = self._penalties.rho, None
+        self._root, self._firmness = np.sqrt(self._rho), self._rho.copy()
+        self._inverse_root = 1 / self._root
+        self._firmness[self.form.fixed], self._root[self.form.fixed] = np.inf, 0
+
+    @property
+    def y(self) -> Array:
+        """A subgradient of the functions, from the last step."""
+        if self._y is None:
+            self._y = self.form.duals(self._v, self._u, self._rho)
+        return self._y
+
+    def state(self) -> Array:
+        """The one that the last step's arguments and duals would be a fixed point for."""
+        return self._root * (self._u - self.y / self._rho)
+
+    def retune(self) -> bool:
+        """Fit `rho` to what has happened since the last call. If it changes, older states mean nothing."""
+        u, y = self._u, self.y
+        marker, self._marker = self._marker, (u, y)
+        if marker is None or not len(u) or not self._penalties.follow(u, y, u - marker[0], y - marker[1]):
+            return False
+        self._take_rho()
+        return True
+
+    def step(self, state: Array, weight: Array, pull: Array) -> Array:
+        """Gives the way from this state to the next."""
+        form, system = self.form, self._system
+        if weight is not self._weight:
+            self._weight = None
+            system.factor(weight, self._rho)
+            self._weight, self._diagonal = weight, form.diagonal + weight
+        gap = state * self._inverse_root
+        gap -= self._image
+        # Solving for the change keeps the factor's errors out of the answer.
+        unmet = system.backward(self._rho * gap, self.z)
+        unmet += pull
+        unmet -= form.slope
+        unmet -= self._diagonal * self.z
+        z = self.z + system.solve(unmet)
+        image = system.forward(z)
+        image += form.offset
+        v = image - self._image
+        v -= gap
+        v += image
+        v[form.fixed] = form.offset[form.fixed]
+        u = form.prox(v, self._firmness)
+        self.z, self._image, self._v, self._u, self._y = z, image, v, u, None
+        way = u - image
+        way *= self._root
+        return way
+
+    def value(self) -> float:
+        """The duals price what is left between the rows and their functions' arguments."""
+        own = self.form.own
+        return self.form.value(self.z, self._u) + float(self.y[own] @ (self._image - self._u)[own])
+
+    def errors(self, weight: Array, pull: Array) -> Array:
+        """For each node, how far the last step is from optimal, relative to its own lengths and forces."""
+        form, penalties, z = self.form, self._penalties, self.z
+        model, root = form.model, np.sqrt(penalties.stiffness)
+        pushed = self._system.backward(self.y)
+        bent = (form.diagonal + weight) * z - self._system.backward(np.zeros(len(self.y)), z)
+        terms = np.abs(pushed) + np.abs(bent) + np.abs(pull) + np.abs(form.slope)
+        force, length = (model.largest(model.column_owner, each) for each in (terms / root, z * root))
+        force, length = (
+            force + _VANISHED * length * penalties.level + 1e-300,
+            length + _VANISHED * force / penalties.level + 1e-300,
+        )
+        unmet = model.largest(model.column_owner, (pushed + bent + form.slope - pull) / root) / force
+        reach = length[form.owner] / np.sqrt(penalties.unit) + np.abs(form.offset)
+        self._lengths = length[model.column_owner] / root
+        errors = np.maximum(unmet, model.largest(form.owner, (self._image - self._u) / reach))
+        return np.where(np.isnan(errors), np.inf, errors)
+
+    def answer(self, errors: Array) -> Array:
+        """`z`, moved within its errors to the zeros, bounds and domains that the functions have found."""
+        form, z, (rows, columns, gains) = self.form, self.z.copy(), self._system.single
+        exact = (self._u[rows] - form.offset[rows]) / gains
+        allowed = _NEAR * errors[form.owner[rows]] * self._lengths[columns]
+        # A row that its function does not push says nothing. Of two that do, the later one counts.
+        counts = (np.abs(exact - z[columns]) <= allowed) & (self.y[rows] != 0)
+        z[columns[counts]] = exact[counts]
+        return z.clip(form.folded.lower, form.folded.upper)

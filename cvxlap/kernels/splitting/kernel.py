@@ -1,0 +1,133 @@
+"""The general kernel: a step at a time for the outer loop to share, or repeated for an exact update."""
+
+import os
+from abc import abstractmethod
+from collections.abc import Iterator
+
+import numpy as np
+
+from cvxlap.anderson import Anderson
+from cvxlap.arrays import Array, norm
+from cvxlap.functions.base import trait
+from cvxlap.kernels.backoff import Backoff
+from cvxlap.kernels.base import Cue, Kernel, Outcome, Stride
+from cvxlap.kernels.composite.kernel import CompositeKernel, CompositeRecipe
+from cvxlap.kernels.composite.model import Composite
+from cvxlap.kernels.composite.profile import Profile, similar_batches
+from cvxlap.kernels.conic.kernel import check_bounded
+from cvxlap.kernels.splitting.finish import Finisher, Routes
+from cvxlap.kernels.splitting.form import Form
+from cvxlap.kernels.splitting.iteration import Iteration
+
+_BATCH_ENTRIES = float(os.environ.get("BATCH", 3e4))  # A step is many passes over the rows, which should stay in the cache.
+_CELLS_AN_ENTRY, _SPECTRAL_ENTRY = 25, 3  # What a coefficient and a decomposed entry weigh beside them.
+_RELAXATION = 1.6
+# An update is as accurate as a cone solver's, and asked for more it gains this much on the last one.
+_ACCURATE, _GAIN, _FINEST = 1e-9, 0.1, 1e-13
+_STEPS_A_CHECK, _CHECKS_TO_GAIN, _MOST_CHECKS = 5, 4, 60
+_FIRST_RETUNE = 4
+
+
+class SplittingRecipe(CompositeRecipe):
+    name = "splitting"
+    shares_steps = True
+
+    @staticmethod
+    @abstractmethod
+    def finishers() -> Routes:
+        """The kernels that take over where these steps are slow."""
+
+    @staticmethod
+    def batches(profile: Profile, owners: Array) -> Iterator[Array]:
+        work = profile.columns + profile.rows + (profile.nonzeros + profile.cross_terms) / _CELLS_AN_ENTRY
+        work = work + _SPECTRAL_ENTRY * profile.semidefinite_rows
+        return similar_batches(owners, work, _BATCH_ENTRIES, np.sqrt(profile.columns))
+
+    @property
+    def overlaps(self) -> bool:  # type: ignore[override]
+        return bool(trait(self.model.rows, "is_spectral").any())
+
+    @property
+    def cost(self) -> float:
+        return 2e-4 + 2e-9 * self.model.matrix.nnz + (2e-7 if self.overlaps else 3e-8) * len(self.model.rows)
+
+    def build(self, previous: Kernel | None) -> CompositeKernel:
+        return SplittingKernel(self.model, self.finishers())
+
+
+class SplittingKernel(CompositeKernel):
+    def __init__(self, model: Composite, finishers: Routes) -> None:
+        super().__init__(model)
+        self._form, self._finisher, self._backoff = Form(model), Finisher(model, finishers), Backoff()
+        self._iteration: Iteration | None = None
+
+    def reprice(self, model: Composite) -> None:
+        self._form.reprice(model)
+        self._finisher.reprice(model)
+
+    def _ready(self, weight: Array, pull: Array) -> Iteration:
+        if self._iteration is None:
+            self._iteration = Iteration(self._form, weight, pull)
+        elif not np.isfinite(self._iteration.z.sum()):
+            self._iteration = Iteration(self._form, weight, pull)
+        return self._iteration
+
+    def advance(self, v: Array, alpha: Array, tolerance: float, cue: Cue) -> Outcome:
+        weight, pull = self._on_columns(v, alpha)
+        with np.errstate(all="ignore"):
+            iteration, state = self._ready(weight, pull), cue.state
+            is_new = (cue.retunes and iteration.retune()) or state is None
+            state = iteration.state() if is_new or state is None else state
+            way = iteration.step(state, weight, pull)
+            value = iteration.value() if cue.wants_value else np.nan
+        return Outcome(self._entries(iteration.z), value, stride=Stride(state if is_new else None, way))
+
+    def minimize(self, weight: Array, pull: Array, tolerance: float) -> tuple[Array, float, float]:
+        form, model = self._form, self._form.model
+        errors = np.full(len(model.nodes), np.inf)
+        z, y, value = np.zeros(len(weight)), np.zeros(len(model.rows)), np.nan
+        if self._backoff.due() and not form.folded.contradictory.any():
+            with np.errstate(all="ignore"):
+                iteration = self._ready(weight, pull)
+                errors = _converge(iteration, weight, pull, tolerance)
+                z, value = iteration.answer(errors), iteration.value()
+                y = form.model_duals(z, iteration.y)
+        unfinished = ~(errors <= max(tolerance, _ACCURATE))
+        self._backoff.record(not unfinished.any())
+        if unfinished.any():
+            if os.environ.get("TRACE"):
+                print("  finisher", unfinished.sum(), errors.max())
+            self._finisher.solve(unfinished, weight, pull, tolerance, (z, y, errors))
+            value = model.value(z)
+        self._last = z, y
+        return z, value, float(errors.max())
+
+    def check_bounded(self) -> None:
+        check_bounded(self._form.model)
+
+    def details(self) -> tuple[Array, Array]:
+        return self._last
+
+
+def _converge(iteration: Iteration, weight: Array, pull: Array, tolerance: float) -> Array:
+    """Step until the update is accurate or seems unlikely to become so. Gives each node's error."""
+    state, next_retune = iteration.state(), _FIRST_RETUNE
+    anderson, way = Anderson(np.ones(len(state))), iteration.step(state, weight, pull)
+    errors = iteration.errors(weight, pull)
+    target = max(tolerance, min(_GAIN * errors.max(), _ACCURATE), _FINEST)
+    for check in range(_MOST_CHECKS):
+        error = errors.max()
+        if not target < error < np.inf or (error <= _ACCURATE and check >= _CHECKS_TO_GAIN):
+            break
+        if check == next_retune:
+            next_retune *= 2
+            if iteration.retune():
+                state, anderson = iteration.state(), Anderson(np.ones(len(state)))
+                way = iteration.step(state, weight, pull)
+        for _ in range(_STEPS_A_CHECK):
+            state = anderson.propose(state + _RELAXATION * way, way) if norm(way) else state
+            way = iteration.step(state, weight, pull)
+        errors = iteration.errors(weight, pull)
+    if os.environ.get("TRACE"):
+        print("  exact", check * 5, errors.max(), tolerance)
+    return errors

@@ -1,0 +1,90 @@
+"""Chooses `rho` for each run of rows, from the model's own units and then from the iterates.
+
+The best `rho` for a function is its curvature. At a kink that is infinite, and beside one it is zero, so
+each run is kept within a band around what its columns resist with.
+"""
+
+import os
+
+import numpy as np
+
+from cvxlap.arrays import Array, totals
+from cvxlap.functions.piecewise import is_kinked
+from cvxlap.kernels.splitting.form import Form
+
+_EQUALITY = 1e3  # Its function is infinitely curved for good.
+_BAND = float(os.environ.get("BAND", 10))
+_LARGEST_CHANGE, _WORTHWHILE_CHANGE = 30.0, float(os.environ.get("WORTH", 1.5))
+_SMOOTH = float(os.environ.get("SMOOTH", 0.5))
+_DEEPEST_NESTING = 20
+_NOISE = 1e-13
+
+
+class Penalties:
+    def __init__(self, form: Form, weight: Array) -> None:
+        self._form, rows = form, form.rows
+        self._firsts = np.flatnonzero(form.begins_run)
+        self._lengths, self._owner = np.bincount(form.run), form.owner[self._firsts]
+        is_equality = is_kinked(rows) & np.isinf(rows["lower"]) & np.isinf(rows["upper"])
+        self._is_equality = np.pad(is_equality, (0, len(form.stepped)))[self._firsts]
+        self._given = (form.curvature + weight) * form.model.coupled, form.curvature
+        self._terms = np.flatnonzero(rows["limited"])
+        self._head_of_term = form.heads[np.searchsorted(form.heads, self._terms) - 1]
+        self._slopes = np.ones(len(self._terms))
+        self._measure_units()
+        self.level = np.ones(len(form.model.nodes))
+        """For each node, its functions' curvature as a whole, in multiples of their units."""
+        self._rho = self._unit * np.where(self._is_equality, _EQUALITY, 1)
+        self.rho = self._rho[form.run]
+
+    def _measure_units(self) -> None:
+        """Walk outwards from the coupled columns. A row's unit is the stiffness that it meets in them."""
+        form, (stiffness, curvature) = self._form, self._given
+        stiffness, unit = stiffness.copy(), np.zeros(len(self._firsts))
+        for _ in range(_DEEPEST_NESTING):
+            give = form.squared @ _reciprocal(stiffness)
+            if len(self._terms):
+                give += totals(self._head_of_term, self._slopes**2 * give[self._terms], len(give))
+            sums, counts = (totals(form.run, each, len(unit)) for each in (give, give > 0))
+            unit = np.where(unit > 0, unit, counts * _reciprocal(sums))
+            if stiffness.all():
+                break
+            reached = np.where(stiffness > 0, stiffness, unit[form.run] @ form.squared)
+            reached += curvature * ((stiffness == 0) & (reached > 0))
+            if np.array_equal(reached, stiffness):  # The rest have no tie to what is known.
+                reached = np.where(stiffness > 0, stiffness, np.where(curvature > 0, curvature, 1))
+            stiffness = reached
+        self.stiffness, self._unit = np.where(stiffness > 0, stiffness, 1), np.where(unit > 0, unit, 1)
+        """Of each column."""
+        self.unit = self._unit[form.run]
+
+    def follow(self, u: Array, y: Array, moved: Array, turned: Array) -> bool:
+        """Take in how the functions' arguments and duals have changed. Gives whether `rho` has."""
+        form, count = self._form, len(self.level)
+        if len(self._terms):
+            multipliers = y[self._head_of_term]
+            self._slopes = np.where(multipliers > 0, y[self._terms] * _reciprocal(multipliers), self._slopes)
+            self._measure_units()
+        unit, rho, owner = self._unit, self._rho, self._owner
+        moves, turns = (totals(form.run, each * each, len(unit)) for each in (moved, turned))
+        noise = _NOISE**2 * totals(form.run, (self.rho * u) ** 2 + y * y, len(unit))
+        is_told = (rho**2 * moves + turns > noise) & ~self._is_equality
+        moves, turns = moves * is_told, turns * is_told
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            level = np.sqrt(totals(owner, turns / unit, count) / totals(owner, moves * unit, count))
+            change = np.nan_to_num(level / self.level, nan=1).clip(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
+            level = self.level * change**_SMOOTH
+            middle = level[owner] * unit
+            wanted = np.where(is_told, np.sqrt(turns / moves), rho).clip(middle / _BAND, middle * _BAND)
+        wanted = np.where(self._is_equality, middle * _EQUALITY, wanted)
+        self.level = level
+        if os.environ.get("TRACE"):
+            print("   level", np.exp(np.log(level).mean()), "change", np.abs(np.log(wanted / rho)).mean(), "rho", np.percentile(wanted, [0, 10, 50, 90, 100]))
+        if not np.sqrt(np.mean(np.log(wanted / rho) ** 2)) > np.log(_WORTHWHILE_CHANGE):
+            return False
+        self._rho, self.rho = wanted, wanted[form.run]
+        return True
+
+
+def _reciprocal(values: Array) -> Array:
+    return np.divide(1, values, out=np.zeros(len(values)), where=values > 0)
