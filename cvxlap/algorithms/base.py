@@ -37,8 +37,11 @@ class Advance(NamedTuple):
 
 
 class Blocks(Protocol):
-    def prox(self, v: Array, alpha: Array, tolerance: float) -> Sweep:
-        """Minimize `sum_i f_i(x_i) + sum(alpha * (x - v)**2) / 2`."""
+    def prox(self, v: Array, alpha: Array, tolerance: float, is_brief: bool = False) -> Sweep:
+        """Minimize `sum_i f_i(x_i) + sum(alpha * (x - v)**2) / 2`.
+
+        If it `is_brief`, blocks that share steps report a large error sooner than work long.
+        """
 
     def shares_steps(self) -> bool:
         """Whether any block iterates in a way that `advance` can share."""

@@ -12,7 +12,7 @@ from cvxlap.algorithms.admm import ADMM
 from cvxlap.algorithms.auto import Automatic
 from cvxlap.algorithms.base import TIGHTEST, Iterate, Method, Model, Start, proximal_weights
 from cvxlap.algorithms.mm import MM, AcceleratedMM
-from cvxlap.algorithms.shared import SharedSteps
+from cvxlap.algorithms.shared import SharedSteps, targets
 from cvxlap.algorithms.stopping import SLACK, Tolerances, estimate, is_settled, is_still
 from cvxlap.algorithms.track import Tested, Track
 from cvxlap.algorithms.unbounded import Watch
@@ -67,7 +67,7 @@ class Run:
         self._accuracy = TIGHTEST
         self._worth_testing, self._next_leap = np.inf, 0
         self._leapt_from: Iterate | None = None
-        self._is_sharing = self._has_shared = False
+        self._is_sharing = False
         if tolerances.frobenius:
             self._gap = model.coupling.frobenius_gap(proximal_weights(model.majorizer), model.strength)
 
@@ -136,16 +136,23 @@ class Run:
                 self._accuracy = _next_accuracy(self._shown, self._accuracy, self._track.iteration)
 
     def _share_steps(self) -> Sweeps:
-        """Let the blocks iterate along with the coupling, and start ADMM where that ends."""
-        model, start = self._model, self._start
-        steps = SharedSteps(model, start, self._tolerances.relative)
-        self._method, self._is_sharing = ADMM(model, start._replace(base_rho=steps.base_rho)), True
-        for iterate in steps:
-            start = Start(iterate.anchor, iterate.force, iterate.base_rho)
-            yield iterate
-        self._is_sharing, self._has_shared = False, steps.has_arrived
-        self._restart(start if steps.has_arrived else start._replace(base_rho=None))
-        self._accuracy = _WARM / 100 if steps.has_arrived else _WARM
+        """Let the blocks iterate along with the coupling. If no test passes, ADMM goes on from there."""
+        model, tolerances = self._model, self._tolerances
+        steps = SharedSteps(model, self._start)
+        self._restart(steps.end)
+        for target in targets(tolerances.relative):
+            self._is_sharing = True
+            yield from steps.until(target)
+            self._is_sharing = False
+            self._restart(steps.end)
+            self._accuracy = 10 * target if steps.has_arrived else _WARM
+            if not steps.has_arrived or tolerances.frobenius or not tolerances.relative:
+                return
+            yield self._step()
+            if self._is_settled():
+                yield from self._test(is_brief=True)
+            if self.status is not None:
+                return
 
     def _step(self) -> Iterate:
         self._shown = iterate = self._method.step(self._accuracy)
@@ -170,15 +177,15 @@ class Run:
         if not (iterate.mismatch < self._worth_testing and self._is_settled()):
             return False
         scale = iterate.proximal_force + norm(iterate.force)
-        return self._has_shared or not self._is_polyhedral or iterate.mismatch <= _ON_FACES * self._tolerances.relative * scale
+        return not self._is_polyhedral or iterate.mismatch <= _ON_FACES * self._tolerances.relative * scale
 
     @cached_property
     def _is_polyhedral(self) -> bool:
         return self._model.blocks.is_polyhedral()
 
-    def _test(self, may_end: bool = True) -> Sweeps:
+    def _test(self, may_end: bool = True, is_brief: bool = False) -> Sweeps:
         iterate, track = self._shown, self._track
-        found = yield from estimate(self._model, iterate, self._tolerances.relative, track.scales)
+        found = yield from estimate(self._model, iterate, self._tolerances.relative, track.scales, is_brief)
         self._worth_testing = 0
         if found is not None:
             tested = Tested(iterate, found, self._model.blocks.keep())

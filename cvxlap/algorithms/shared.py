@@ -18,24 +18,35 @@ _RELAXATION = float(os.environ.get("RELAX", 1.6))
 STEPS_AN_ITERATION = 5
 """They cost about as much as one exact update of the blocks."""
 # In iterations. Each new rho costs factors and Anderson's memory, so they come ever more rarely.
-_RETUNE_GROWTH, _LONGEST_WINDOW = float(os.environ.get("GROW", 1.5)), int(os.environ.get("WIN", 20))
-_WORTHWHILE_CHANGE, _LARGEST_CHANGE = 2, 10
+_RETUNE_GROWTH, _LONGEST_WINDOW = float(os.environ.get("GROW", 1.25)), int(os.environ.get("WIN", 20))
+_WORTHWHILE_CHANGE, _LARGEST_CHANGE = 1.4, 30
 # It ends when a step is this share of eps_rel, relative to the state.
-_ARRIVED = float(os.environ.get("ARR", 1e-4))
+_ARRIVED, _ROUGHEST = float(os.environ.get("ARR", 2e-4)), 1e-8
 # It gives up when a step has not halved in this many iterations, nor in as many as it took to get there.
 _PATIENCE = 60
 _ACCURACY = 1e-2  # What exact blocks are asked for, as a share of the step.
 
 
-class SharedSteps:
-    """Iterating gives one point for each few steps, until they have converged or stalled."""
+def targets(relative: float) -> Iterator[float]:
+    """The lengths of a step, relative to the state, at which the point is worth a test."""
+    target = min(_ARRIVED * relative, _ROUGHEST) or _ROUGHEST
+    while True:
+        yield max(target, TIGHTEST)
+        target /= 10
+        if target < TIGHTEST:
+            return
 
-    def __init__(self, model: Model, start: Start, relative: float) -> None:
-        self._model, self._target = model, max(_ARRIVED * relative, 1e-14)
-        self.base_rho = start.base_rho or model.typical_weight / float(os.environ.get("R0", 4))
-        self.has_arrived = False
+
+class SharedSteps:
+    def __init__(self, model: Model, start: Start) -> None:
+        self._model = model
+        self.base_rho = start.base_rho or model.typical_weight / float(os.environ.get("R0", 8))
+        self.has_arrived, self.end = False, start._replace(base_rho=self.base_rho)
         self._hidden: Array | None = None
-        self._size = 1.0
+        self._marker: Iterate | None = None
+        self._size, self._least = 1.0, np.inf
+        self._count = self._halved_at = 0
+        self._window, self._next_retune = 1.0, 1
         self._restart(start)
 
     def _restart(self, start: Start) -> None:
@@ -45,30 +56,33 @@ class SharedSteps:
         self._point = start.x if start.force is None else start.x - start.force / self._rho
         self._anderson: Anderson | None = None
 
-    def __iter__(self) -> Iterator[Iterate]:
-        marker, window, next_retune, retunes = None, 1.0, 1, False
-        least, halved_at, count = np.inf, 0, 0
-        while count - halved_at < max(_PATIENCE, halved_at):
-            count += 1
+    def until(self, target: float) -> Iterator[Iterate]:
+        """One point for each few steps, until a step is this short or they stall."""
+        self.has_arrived = False
+        while not self.has_arrived and self._count - self._halved_at < max(_PATIENCE, self._halved_at):
+            retunes = self._count == self._next_retune
+            if retunes:
+                self._next_retune += round(self._window)
+                self._window = min(self._window * _RETUNE_GROWTH, _LONGEST_WINDOW)
+            self._count += 1
             for step in range(STEPS_AN_ITERATION - 1):
                 self._step(retunes and not step, wants_value=False)
+                if not self._size > target:
+                    break
             iterate = self._step(False, wants_value=True)
             if iterate is None:
                 return
             if os.environ.get("TRACE"):
-                print(count * STEPS_AN_ITERATION, f"{self._size:.2e} {iterate.objective:.9g} rho {self.base_rho:.3g}")
+                print(self._count * STEPS_AN_ITERATION, f"{self._size:.2e} {iterate.objective:.9g} rho {self.base_rho:.3g}")
+            self.has_arrived = self._size <= target
+            self.end = Start(iterate.anchor, iterate.force, self.base_rho)
             yield iterate
-            if self._size <= self._target:
-                self.has_arrived = True
-                return
-            if self._size < least / 2:
-                least, halved_at = self._size, count
-            retunes = count == next_retune
-            if retunes:
-                if marker is not None:
-                    self._follow_curvature(marker, iterate)
-                marker, next_retune = iterate, count + round(window)
-                window = min(window * _RETUNE_GROWTH, _LONGEST_WINDOW)
+            if self._size < self._least / 2:
+                self._least, self._halved_at = self._size, self._count
+            if self._count == self._next_retune and not self.has_arrived:
+                if self._marker is not None:
+                    self._follow_curvature(self._marker, iterate)
+                self._marker = iterate
 
     def _follow_curvature(self, old: Iterate, new: Iterate) -> None:
         model, curvature = self._model, secant_curvature(self._model, old, new)
@@ -76,6 +90,7 @@ class SharedSteps:
             return
         wanted = min(curvature, float((model.majorizer / model.metric).max()) * float(os.environ.get("CAP", 1)))
         change = float(np.clip(wanted / self.base_rho, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE))
+        change **= float(os.environ.get("OUT", 0.5))
         if not 1 / _WORTHWHILE_CHANGE < change < _WORTHWHILE_CHANGE:
             self.base_rho *= change
             self._restart(Start(new.anchor, new.force))

@@ -118,17 +118,17 @@ def allowed_gap(model: Model, iterate: Iterate, relative: float) -> float:
     return _GAP * relative * size + model.rounding(iterate) + 1e-300
 
 
-def let_go(model: Model, x: Array, force: Array, weights: Array) -> Sweep | None:
+def let_go(model: Model, x: Array, force: Array, weights: Array, is_brief: bool = False) -> Sweep | None:
     """Where each block goes from `x` under the force, held back only by `weights`, if it can tell."""
     model.blocks.keep()
     try:
-        return model.blocks.prox(x - force / weights, weights, TIGHTEST)
+        return model.blocks.prox(x - force / weights, weights, TIGHTEST, is_brief)
     except (NoSolutionError, BlockError):
         return None
 
 
 def estimate(
-    model: Model, iterate: Iterate, relative: float, scales: Scales
+    model: Model, iterate: Iterate, relative: float, scales: Scales, is_brief: bool = False
 ) -> Generator[Iterate, None, Estimate | None]:
     """One sweep gives each entry's curvature H, as its pull over its move. Then solve with H + L.
 
@@ -139,7 +139,8 @@ def estimate(
     for _ in range(_MOST_PROBES):
         if last is not None:
             yield iterate
-        trial = _try_force(last.next_force if last else iterate.force, model, iterate, relative, scales)
+        force = last.next_force if last else iterate.force
+        trial = _try_force(force, model, iterate, relative, scales, is_brief)
         if trial is None:
             return None
         found, in_doubt = trial.estimate, trial.at_risk
@@ -152,14 +153,14 @@ def estimate(
 
 
 def _try_force(
-    force: Array, model: Model, iterate: Iterate, relative: float, scales: Scales
+    force: Array, model: Model, iterate: Iterate, relative: float, scales: Scales, is_brief: bool
 ) -> _Trial | None:
     x, anchor, components = iterate.x, iterate.anchor, model.coupling.components
     weights = model.resolvable(_probe_weights(iterate))
     own = components.largest(np.abs(x))
     # Where rounding in a block hides its edges, only its own curvature can show that a point is right.
     is_hidden = (model.majorizer > 0) & (model.majorizer < _HIDDEN * model.curvature)
-    probe = let_go(model, x + is_hidden * own, force, weights)
+    probe = let_go(model, x + is_hidden * own, force, weights, is_brief)
     if probe is None or probe.error > 0.1 * norm(weights * probe.x):
         return None
     doubt = iterate.noise / 10 * iterate.alpha * np.abs(x)  # How far off the subgradient may be.

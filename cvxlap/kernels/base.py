@@ -26,10 +26,12 @@ class Verdict(NamedTuple):
 class Cue(NamedTuple):
     """What a kernel that shares its steps with the outer loop needs for one."""
 
-    state: Array | None
+    state: Array | None = None
     """None to go on from its own last answer."""
-    retunes: bool
-    wants_value: bool
+    retunes: bool = False
+    wants_value: bool = False
+    is_brief_prox: bool = False
+    """It takes a few steps towards `prox` instead, and reports an infinite error if they fall short."""
 
 
 class Stride(NamedTuple):

@@ -24,8 +24,9 @@ class Sweeper:
         self._spans = [slice(0)] * len(self._sharing)
         """Where their states lie in the hidden vector."""
 
-    def prox(self, v: Array, alpha: Array, tolerance: float) -> Sweep:
-        outcomes = self._executor.sweep(v, alpha, tolerance)
+    def prox(self, v: Array, alpha: Array, tolerance: float, is_brief: bool = False) -> Sweep:
+        cues = dict.fromkeys(self._sharing, Cue(is_brief_prox=True)) if is_brief else None
+        outcomes = self._executor.sweep(v, alpha, tolerance, cues)
         x = self._gathered(outcomes, len(v))
         if not np.isfinite(x.sum()):
             broken = next(part for part in self._parts if not np.isfinite(x[part.entries].sum()))

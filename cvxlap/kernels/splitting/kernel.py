@@ -3,6 +3,7 @@
 import os
 from abc import abstractmethod
 from collections.abc import Iterator
+from itertools import count, islice
 
 import numpy as np
 
@@ -23,8 +24,9 @@ _BATCH_ENTRIES = float(os.environ.get("BATCH", 3e4))  # A step is many passes ov
 _CELLS_AN_ENTRY, _SPECTRAL_ENTRY = 25, 3  # What a coefficient and a decomposed entry weigh beside them.
 _RELAXATION = 1.6
 # An update is as accurate as a cone solver's, and asked for more it gains this much on the last one.
-_ACCURATE, _GAIN, _FINEST = 1e-9, 0.1, 1e-13
-_STEPS_A_CHECK, _CHECKS_TO_GAIN, _MOST_CHECKS = 5, 4, 60
+_ACCURATE, _GAIN, _FINEST = 1e-8, 0.1, 1e-13
+_STEPS_A_CHECK, _CHECKS_TO_GAIN, _MOST_CHECKS = 4, 4, 75
+_BELIEVED = 1e-7
 _FIRST_RETUNE = 4
 
 
@@ -74,6 +76,9 @@ class SplittingKernel(CompositeKernel):
 
     def advance(self, v: Array, alpha: Array, tolerance: float, cue: Cue) -> Outcome:
         weight, pull = self._on_columns(v, alpha)
+        if cue.is_brief_prox:
+            z, value, error = self._briefly(weight, pull)
+            return Outcome(self._entries(z), value, error * norm(alpha * self._entries(z)))
         with np.errstate(all="ignore"):
             iteration, state = self._ready(weight, pull), cue.state
             is_new = (cue.retunes and iteration.retune()) or state is None
@@ -81,6 +86,16 @@ class SplittingKernel(CompositeKernel):
             way = iteration.step(state, weight, pull)
             value = iteration.value() if cue.wants_value else np.nan
         return Outcome(self._entries(iteration.z), value, stride=Stride(state if is_new else None, way))
+
+    def _briefly(self, weight: Array, pull: Array) -> tuple[Array, float, float]:
+        with np.errstate(all="ignore"):
+            iteration = self._ready(weight, pull)
+            # A block that slides along a face may meet new kinks, which does not undo what it showed.
+            errors = np.minimum(*islice(_checked_steps(iteration, weight, pull), 2))
+            z = iteration.answer(errors)
+        if os.environ.get("TRACE"):
+            print("  brief", errors.max())
+        return z, np.nan, float(errors.max()) if errors.max() <= _BELIEVED else 1.0
 
     def minimize(self, weight: Array, pull: Array, tolerance: float) -> tuple[Array, float, float]:
         form, model = self._form, self._form.model
@@ -111,23 +126,28 @@ class SplittingKernel(CompositeKernel):
 
 def _converge(iteration: Iteration, weight: Array, pull: Array, tolerance: float) -> Array:
     """Step until the update is accurate or seems unlikely to become so. Gives each node's error."""
-    state, next_retune = iteration.state(), _FIRST_RETUNE
-    anderson, way = Anderson(np.ones(len(state))), iteration.step(state, weight, pull)
-    errors = iteration.errors(weight, pull)
-    target = max(tolerance, min(_GAIN * errors.max(), _ACCURATE), _FINEST)
-    for check in range(_MOST_CHECKS):
+    for check, errors in enumerate(islice(_checked_steps(iteration, weight, pull), _MOST_CHECKS)):
         error = errors.max()
+        if not check:
+            target = max(tolerance, min(_GAIN * error, _GAIN * _ACCURATE), _FINEST)
         if not target < error < np.inf or (error <= _ACCURATE and check >= _CHECKS_TO_GAIN):
             break
-        if check == next_retune:
-            next_retune *= 2
-            if iteration.retune():
-                state, anderson = iteration.state(), Anderson(np.ones(len(state)))
-                way = iteration.step(state, weight, pull)
-        for _ in range(_STEPS_A_CHECK):
-            state = anderson.propose(state + _RELAXATION * way, way) if norm(way) else state
-            way = iteration.step(state, weight, pull)
-        errors = iteration.errors(weight, pull)
     if os.environ.get("TRACE"):
         print("  exact", check * 5, errors.max(), tolerance)
     return errors
+
+
+def _checked_steps(iteration: Iteration, weight: Array, pull: Array) -> Iterator[Array]:
+    """Each node's error after one step, and then after each few."""
+    next_retune = _FIRST_RETUNE
+    for check in count():
+        if not check or (check == next_retune and iteration.retune()):
+            state = iteration.state()
+            anderson, way = Anderson(np.ones(len(state))), iteration.step(state, weight, pull)
+        next_retune *= 1 + (check == next_retune)
+        for _ in range(_STEPS_A_CHECK if check and len(state) else 0):
+            state = anderson.propose(state + _RELAXATION * way, way)
+            way = iteration.step(state, weight, pull)
+        if check and not len(state):
+            iteration.step(state, weight, pull)
+        yield iteration.errors(weight, pull)

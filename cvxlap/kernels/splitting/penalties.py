@@ -13,9 +13,10 @@ from cvxlap.functions.piecewise import is_kinked
 from cvxlap.kernels.splitting.form import Form
 
 _EQUALITY = 1e3  # Its function is infinitely curved for good.
-_BAND = float(os.environ.get("BAND", 10))
+_BAND = float(os.environ.get("BAND", 7))
 _LARGEST_CHANGE, _WORTHWHILE_CHANGE = 30.0, float(os.environ.get("WORTH", 1.5))
 _SMOOTH = float(os.environ.get("SMOOTH", 0.5))
+_RUNS = float(os.environ.get("RUNS", 0.5))
 _DEEPEST_NESTING = 20
 _NOISE = 1e-13
 
@@ -32,6 +33,7 @@ class Penalties:
         self._head_of_term = form.heads[np.searchsorted(form.heads, self._terms) - 1]
         self._slopes = np.ones(len(self._terms))
         self._measure_units()
+        self._has_followed = False
         self.level = np.ones(len(form.model.nodes))
         """For each node, its functions' curvature as a whole, in multiples of their units."""
         self._rho = self._unit * np.where(self._is_equality, _EQUALITY, 1)
@@ -76,10 +78,13 @@ class Penalties:
             level = self.level * change**_SMOOTH
             middle = level[owner] * unit
             wanted = np.where(is_told, np.sqrt(turns / moves), rho).clip(middle / _BAND, middle * _BAND)
+        if self._has_followed:
+            wanted = np.where(self._lengths > 1, rho * (wanted / rho) ** _RUNS, wanted)
+        self._has_followed = True
         wanted = np.where(self._is_equality, middle * _EQUALITY, wanted)
         self.level = level
         if os.environ.get("TRACE"):
-            print("   level", np.exp(np.log(level).mean()), "change", np.abs(np.log(wanted / rho)).mean(), "rho", np.percentile(wanted, [0, 10, 50, 90, 100]))
+            print("        level %.3g" % np.exp(np.log(level).mean()), "rho %.2g %.2g %.2g" % tuple(np.percentile(wanted, [5, 50, 95])))
         if not np.sqrt(np.mean(np.log(wanted / rho) ** 2)) > np.log(_WORTHWHILE_CHANGE):
             return False
         self._rho, self.rho = wanted, wanted[form.run]

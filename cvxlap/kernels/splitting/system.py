@@ -18,6 +18,7 @@ from cvxlap.kernels.splitting.sparse_cells import SparseCells
 
 # A dense product runs over this many cells in the time that a sparse factor takes for one nonzero.
 _CELLS_A_NONZERO = 12
+_CELLS_A_GROUP = 2e4  # Multiplied in the time that NumPy takes for one more group's calls.
 
 
 class System:
@@ -82,6 +83,7 @@ def _groups(form: Form, wide: Array) -> Iterator[Cells]:
     sizes = np.ceil(3 * np.log2(np.stack([width, height, squared]) + 1)).astype(int)
     labels = np.ravel_multi_index((is_low_rank, *sizes), (2, 128, 128, 128)) * is_dense
     labels[nonzeros == 0] = -1
+    _merge_small(labels, is_low_rank, width, np.where(is_low_rank, depth, height + width))
     for label in np.unique(labels[labels >= 0]):
         is_member = labels == label
         place = np.cumsum(is_member) - 1
@@ -95,6 +97,22 @@ def _groups(form: Form, wide: Array) -> Iterator[Cells]:
         )
         kind = SparseCells if not label else LowRankCells if is_low_rank[is_member][0] else DenseCells
         yield kind(members)
+
+
+def _merge_small(labels: Array, is_low_rank: Array, width: Array, height: Array) -> None:
+    """Join dense groups with neighbouring labels, where the padding costs less than the calls would."""
+    last, group = 0, np.zeros(len(labels), bool)
+
+    def cells(members: Array) -> int:
+        return int(members.sum() * width[members].max() * height[members].max())
+
+    for label in np.unique(labels[labels > 0]):
+        own = labels == label
+        is_alike = group.any() and is_low_rank[own][0] == is_low_rank[group][0]
+        if is_alike and cells(own | group) - cells(own) - cells(group) < _CELLS_A_GROUP:
+            labels[own], group = last, own | group
+        else:
+            last, group = label, own
 
 
 def _cells(rows: Sparse, cross: Sparse) -> tuple[int, Array]:
