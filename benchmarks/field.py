@@ -1,4 +1,4 @@
-"""The models of `field_models.py`, each solved as it is written: by `method="cvxlap"`, and by one solver."""
+"""The field and gallery models, each solved as it is written: by `method="cvxlap"`, and by one solver."""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -8,9 +8,10 @@ import numpy as np
 
 import cvxlap
 from benchmarks.field_models import LINKED, SMOOTHED, Smooth, plain
+from benchmarks.gallery_models import GALLERY
 from benchmarks.harness.case import Case, Model, each_solver
 
-BUILDERS = {builder.__name__: builder for builder in (*SMOOTHED, *LINKED)}
+BUILDERS = {builder.__name__: builder for builder in (*SMOOTHED, *GALLERY, *LINKED)}
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Field:
 
     def problem(self, smooth: Smooth) -> cp.Problem:
         builder, rng = BUILDERS[self.name], np.random.default_rng(0)
-        return builder(rng, smooth) if builder in SMOOTHED else builder(rng)
+        return builder(rng) if builder in LINKED else builder(rng, smooth)
 
     @cached_property
     def _judge(self) -> cp.Problem:

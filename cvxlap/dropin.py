@@ -166,7 +166,7 @@ def _merge_nodes(
             nodes = np.array([positions.get(label, -1) for label in each.labels])
         new = np.sort(np.unique(own, return_index=True)[1])
         new = new[owner[own[new]] < 0]
-        fresh = np.intersect1d(np.flatnonzero(nodes < 0), local[new])
+        fresh = np.flatnonzero((nodes < 0) & (np.bincount(local[new], minlength=len(nodes)) > 0))
         nodes[fresh] = len(labels) + np.arange(len(fresh))
         labels += [each.labels[at] for at in fresh.tolist()]
         owner[own[new]] = nodes[local[new]]

@@ -10,15 +10,27 @@ import cvxlap
 
 ROOT = Path(cvxlap.__file__).parent
 # Any layer but the estimators may import a leaf. A leaf imports only those before it.
-LEAVES = ["arrays", "locks", "errors", "arguments", "migrations", "stored", "results"]
+LEAVES = [
+    "arrays",
+    "anderson",
+    "cg",
+    "damping",
+    "locks",
+    "errors",
+    "arguments",
+    "migrations",
+    "stored",
+    "results",
+]
 MAY_IMPORT = {
     **{leaf: LEAVES[:at] for at, leaf in enumerate(LEAVES)},
     "graphs": LEAVES,
     "coupling": [*LEAVES, "graphs"],
-    "kernels": LEAVES,
+    "functions": LEAVES,
+    "kernels": [*LEAVES, "functions"],
     "algorithms": [*LEAVES, "coupling"],
     "executors": [*LEAVES, "kernels.base"],
-    "compiler": [*LEAVES, "kernels"],
+    "compiler": [*LEAVES, "functions", "kernels"],
     "blocks": [*LEAVES, "compiler"],
     "solving": [*LEAVES, "coupling", "kernels", "algorithms", "executors", "compiler", "blocks"],
     "checking": [*LEAVES, "coupling", "algorithms", "executors.guards", "compiler", "blocks", "solving"],
@@ -32,7 +44,7 @@ MAY_IMPORT = {
 }
 # Within a layer, a folder or file imports only those before it. What is not listed is not restricted.
 INNER_ORDER = {
-    "kernels": ["base", "composite", "direct", "conic", "newton", "limited", "routing"],
+    "kernels": ["base", "composite", "direct", "conic", "newton", "splitting", "routing"],
     "executors": ["base", "local", "remote", "processes", "dask", "choice"],
 }
 
@@ -100,9 +112,8 @@ def test_no_stage_of_reading_a_graph_calls_another():
 
 def test_the_mathematics_needs_no_cvxpy():
     assert "blocks" in importers("cvxpy")
-    assert not [
-        module for module in importers("cvxpy") if is_within(module, "graphs", "coupling", "algorithms")
-    ]
+    layers = "graphs", "coupling", "functions", "algorithms"
+    assert not [module for module in importers("cvxpy") if is_within(module, *layers)]
 
 
 @pytest.mark.parametrize("library", ["multiprocess", "pathos"])

@@ -46,6 +46,9 @@ class Blocks(Protocol):
     def shares_steps(self) -> bool:
         """Whether any block iterates in a way that `advance` can share."""
 
+    def steps_an_update(self) -> float:
+        """Roughly how many shared steps cost as much as solving the blocks without them."""
+
     def advance(
         self, v: Array, alpha: Array, tolerance: float, hidden: Array | None, retunes: bool, wants_value: bool
     ) -> Advance:

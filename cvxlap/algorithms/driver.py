@@ -83,6 +83,9 @@ class Run:
     def best_of(self, last: Iterate) -> Iterate:
         """What a run that is cut short at `last` hands back."""
         track = self._track
+        if self._is_sharing:
+            with suppress(BlockError, NoSolutionError, KeyboardInterrupt):
+                return self._settled(last)
         return track.best if track.iteration and track.has_gained_on(last.objective) else last
 
     def return_to_best(self, last: Iterate) -> Iterate:
@@ -142,7 +145,10 @@ class Run:
         self._restart(steps.end)
         for target in targets(tolerances.relative):
             self._is_sharing = True
-            yield from steps.until(target)
+            with suppress(
+                NoSolutionError
+            ):  # An exact update hears from every kernel, and names all the nodes.
+                yield from steps.until(target)
             self._is_sharing = False
             self._restart(steps.end)
             self._accuracy = 10 * target if steps.has_arrived else _WARM

@@ -4,7 +4,6 @@ The coupling is then just one more function of that splitting, and nothing is so
 are not feasible, so it only finds the start for a method whose points are.
 """
 
-import os
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,17 +12,20 @@ from cvxlap.algorithms.base import TIGHTEST, Iterate, Model, Start, proximal_wei
 from cvxlap.algorithms.rho import secant_curvature
 from cvxlap.anderson import Anderson
 from cvxlap.arrays import Array, norm
+from cvxlap.damping import damped
 
-_RELAXATION = float(os.environ.get("RELAX", 1.6))
+_RELAXATION = 1.6
 STEPS_AN_ITERATION = 5
-"""They cost about as much as one exact update of the blocks."""
+"""They cost about as much as the cheapest exact update of the blocks."""
+_FIRST_RHO = 1 / 8  # Of the majorizer. Blocks are usually softer than their edges.
 # In iterations. Each new rho costs factors and Anderson's memory, so they come ever more rarely.
-_RETUNE_GROWTH, _LONGEST_WINDOW = float(os.environ.get("GROW", 1.25)), int(os.environ.get("WIN", 20))
-_WORTHWHILE_CHANGE, _LARGEST_CHANGE = 1.4, 30
+_RETUNE_GROWTH, _LONGEST_WINDOW = 1.25, 20
+_WORTHWHILE_CHANGE = 1.4
 # It ends when a step is this share of eps_rel, relative to the state.
-_ARRIVED, _ROUGHEST = float(os.environ.get("ARR", 2e-4)), 1e-8
-# It gives up when a step has not halved in this many iterations, nor in as many as it took to get there.
-_PATIENCE = 60
+_ARRIVED, _ROUGHEST = 2e-4, 1e-8
+# It gives up when a step has not halved at the cost of this many exact updates, within limits in iterations.
+_PATIENCE, _LEAST_PATIENCE, _MOST_PATIENCE = 10, 10, 200
+_WARM = 1e-7  # The length that a step is taken to have at a start that comes with its forces.
 _ACCURACY = 1e-2  # What exact blocks are asked for, as a share of the step.
 
 
@@ -40,12 +42,13 @@ def targets(relative: float) -> Iterator[float]:
 class SharedSteps:
     def __init__(self, model: Model, start: Start) -> None:
         self._model = model
-        self.base_rho = start.base_rho or model.typical_weight / float(os.environ.get("R0", 8))
+        self.base_rho = start.base_rho or _FIRST_RHO * model.typical_weight
         self.has_arrived, self.end = False, start._replace(base_rho=self.base_rho)
         self._hidden: Array | None = None
         self._marker: Iterate | None = None
-        self._size, self._least = 1.0, np.inf
+        self._size, self._least = 1.0 if start.force is None else _WARM, np.inf
         self._count = self._halved_at = 0
+        self._change = np.ones(1)
         self._window, self._next_retune = 1.0, 1
         self._restart(start)
 
@@ -59,7 +62,7 @@ class SharedSteps:
     def until(self, target: float) -> Iterator[Iterate]:
         """One point for each few steps, until a step is this short or they stall."""
         self.has_arrived = False
-        while not self.has_arrived and self._count - self._halved_at < max(_PATIENCE, self._halved_at):
+        while not self.has_arrived and not self._is_stalled():
             retunes = self._count == self._next_retune
             if retunes:
                 self._next_retune += round(self._window)
@@ -72,8 +75,6 @@ class SharedSteps:
             iterate = self._step(False, wants_value=True)
             if iterate is None:
                 return
-            if os.environ.get("TRACE"):
-                print(self._count * STEPS_AN_ITERATION, f"{self._size:.2e} {iterate.objective:.9g} rho {self.base_rho:.3g}")
             self.has_arrived = self._size <= target
             self.end = Start(iterate.anchor, iterate.force, self.base_rho)
             yield iterate
@@ -84,13 +85,19 @@ class SharedSteps:
                     self._follow_curvature(self._marker, iterate)
                 self._marker = iterate
 
+    def _is_stalled(self) -> bool:
+        waited = self._count - self._halved_at
+        if waited < _LEAST_PATIENCE:
+            return False
+        affordable = _PATIENCE * self._model.blocks.steps_an_update() / STEPS_AN_ITERATION
+        return waited >= min(affordable, _MOST_PATIENCE)
+
     def _follow_curvature(self, old: Iterate, new: Iterate) -> None:
         model, curvature = self._model, secant_curvature(self._model, old, new)
         if curvature is None:
             return
-        wanted = min(curvature, float((model.majorizer / model.metric).max()) * float(os.environ.get("CAP", 1)))
-        change = float(np.clip(wanted / self.base_rho, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE))
-        change **= float(os.environ.get("OUT", 0.5))
+        asked = np.array([min(curvature, (model.majorizer / model.metric).max()) / self.base_rho])
+        change, self._change = damped(asked, self._change).item(), asked
         if not 1 / _WORTHWHILE_CHANGE < change < _WORTHWHILE_CHANGE:
             self.base_rho *= change
             self._restart(Start(new.anchor, new.force))

@@ -22,11 +22,17 @@ def symmetric_lu(matrix: Sparse) -> SuperLU:
     )
 
 
+def is_tridiagonal(matrix: Sparse) -> bool:
+    """Of a symmetric matrix."""
+    return matrix.count_nonzero() == np.count_nonzero(matrix.diagonal()) + 2 * np.count_nonzero(
+        matrix.diagonal(1)
+    )
+
+
 def definite_solver(matrix: Sparse) -> Callable[[Array], Array]:
     """Solves with a positive definite matrix. LAPACK is several times faster on a chain's."""
-    diagonal, beside = matrix.diagonal(), matrix.diagonal(1)
-    if len(beside) and matrix.count_nonzero() == len(diagonal) + 2 * np.count_nonzero(beside):
-        pivots, multipliers, failed = lapack.dpttrf(diagonal, beside)
+    if matrix.shape[0] > 1 and is_tridiagonal(matrix):
+        pivots, multipliers, failed = lapack.dpttrf(matrix.diagonal(), matrix.diagonal(1))
         if not failed:
             return lambda rhs: np.ascontiguousarray(lapack.dpttrs(pivots, multipliers, rhs)[0])
     return symmetric_lu(matrix).solve

@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from cvxlap.arrays import Array, Sparse, norm
 from cvxlap.cg import ConjugateGradients
-from cvxlap.coupling.definite import definite_solver, fill_is_small
+from cvxlap.coupling.definite import definite_solver, fill_is_small, is_tridiagonal
 from cvxlap.coupling.operator import ROW_SUM_ROUNDING, Coupling
 from cvxlap.coupling.spectrum import dense
 
@@ -28,6 +28,9 @@ REFINEMENTS = 8
 MAX_CG_STEPS = 20_000
 # With more entries than this, that many CG steps cost less than a factor for each column.
 FACTOR_AT_ONCE, QUICK_CG_STEPS = 2000, 100
+# What a sparse factor of a large grid costs in CG steps on one column, and what a solve with it costs.
+FACTOR_IN_STEPS, SOLVE_IN_STEPS = 500, 12
+ITERATES_FIRST = 10_000  # With fewer entries, NumPy's calls make a step dearer than that.
 
 
 class Resolvent:
@@ -35,7 +38,7 @@ class Resolvent:
 
     def __init__(self, coupling: Coupling) -> None:
         self.coupling = coupling
-        self._cached: tuple[Array, float, _Factored | _Iterative] | None = None
+        self._cached: tuple[Array, float, _Solver] | None = None
 
     def solve(self, rhs: Array, rho: Array, strength: float, guess: Array, tolerance: float) -> Array:
         """z, to within about `tolerance` in the 2-norm. `guess` is a warm start, and is left as it was."""
@@ -56,7 +59,9 @@ class Resolvent:
         system = _System(self.coupling, strength, rho.reshape(shape), self._floating)
         # No entry is further off than the largest residual over rho, which no weak edge can hide.
         bound, solutions = (rho * allowed).reshape(shape), []
-        solver: _Factored | _Iterative | None = None
+        if rho.size > FACTOR_AT_ONCE and system.stiffness > MILD_STIFFNESS and self._only_attracts:
+            bound = np.maximum(bound, _harmless_residual(system, allowed.reshape(shape))) / 2
+        solver: _Solver | None = None
         for rhs in (side.reshape(shape) for side in sides):
             run = ConjugateGradients(system.multiply, lambda residual: residual / system.diagonal, rhs)
             steps = islice(run, QUICK_CG_STEPS if solver is None and rho.size > FACTOR_AT_ONCE else 1)
@@ -71,7 +76,7 @@ class Resolvent:
         """A SuperLU factor cannot be pickled, and is made again on demand."""
         return {"coupling": self.coupling, "_cached": None}
 
-    def _solver(self, rho: Array, strength: float) -> "_Factored | _Iterative":
+    def _solver(self, rho: Array, strength: float) -> "_Solver":
         columns = rho.reshape(-1, self.coupling.width)
         shared = bool((columns == columns[:, :1]).all())
         system = _System(
@@ -83,7 +88,19 @@ class Resolvent:
             # On a mild system, a few CG steps cost little more than one solve with so many factors.
             mild_and_large = system.stiffness <= MILD_STIFFNESS and rho.size > LARGE_SIZE
             affordable = not mild_and_large and self._a_factor_a_column_is_cheap
-        return _Factored(system) if affordable else _Iterative(system)
+        if not affordable:
+            return _Iterative(system)
+        price = FACTOR_IN_STEPS / (self.coupling.width if shared else 1)
+        may_iterate = price > QUICK_CG_STEPS and rho.size > ITERATES_FIRST and system.stiffness <= price
+        return _Patient(system, price) if may_iterate and not self._is_chain else _Factored(system)
+
+    @cached_property
+    def _only_attracts(self) -> bool:
+        return not np.any(sp.triu(self.coupling.matrix, k=1).data > 0)
+
+    @cached_property
+    def _is_chain(self) -> bool:
+        return is_tridiagonal(sp.csr_array(self.coupling.matrix))
 
     @cached_property
     def _one_factor_is_cheap(self) -> bool:
@@ -138,6 +155,18 @@ class _System:
         return residual - self.rho * self.shift(residual)
 
 
+def _harmless_residual(system: _System, allowed: Array) -> Array:
+    """One that moves no entry further than `allowed`, where its neighbours hold it better than its rho does.
+
+    The inverse has no negative entry, so a rough solve for one load bounds the effect of any smaller load.
+    """
+    load = system.diagonal
+    run = ConjugateGradients(system.multiply, lambda residual: residual / load, load)
+    if any(np.all(run.residual <= load / 2) for _ in islice(run, QUICK_CG_STEPS // 2)):
+        return load / 2 * np.min(allowed / run.solution, axis=0).clip(min=0)
+    return np.zeros(load.shape)
+
+
 class _Factored:
     def __init__(self, system: _System) -> None:
         self._system = system
@@ -175,6 +204,30 @@ def _factorize(system: _System) -> Callable[[Array], Array]:
     return definite_solver(matrix)
 
 
+class _Patient:
+    """CG, until its steps have cost as much more than solves with a factor would as that factor does.
+
+    Early values of rho last for a few solves, and those need little accuracy.
+    """
+
+    def __init__(self, system: _System, price: float) -> None:
+        self._system, self._left = system, price
+        self._factored: _Factored | None = None
+
+    def solve(self, rhs: Array, guess: Array, tolerance: float) -> Array:
+        system = self._system
+        if self._factored is None:
+            self._left += SOLVE_IN_STEPS
+            residual = rhs - system.multiply(guess)
+            run = ConjugateGradients(system.multiply, lambda residual: residual / system.diagonal, residual)
+            for _ in islice(run, int(self._left)):
+                self._left -= 1
+                if norm(run.preconditioned) * system.stiffness <= tolerance:
+                    return guess + run.solution
+            self._factored = _Factored(system)
+        return self._factored.solve(rhs, guess, tolerance)
+
+
 class _Iterative:
     """Jacobi-preconditioned CG, with the constants of floating components deflated."""
 
@@ -210,6 +263,9 @@ class _Iterative:
         run = ConjugateGradients(system.multiply, self._precondition, rhs)
         _iterate(run, 1e-3 * norm(run.preconditioned) / np.sqrt(rhs.size))
         return run.smallest_ritz_value()
+
+
+_Solver = _Factored | _Patient | _Iterative
 
 
 def _iterate(run: ConjugateGradients, target: float) -> None:

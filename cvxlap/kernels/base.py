@@ -113,6 +113,11 @@ class Recipe(ABC):
         """A rough guess at the seconds that one `prox` takes."""
 
     @property
+    def exact_cost(self) -> float:
+        """The same, for a kernel that shares its steps and has to do without them."""
+        return self.cost
+
+    @property
     def is_polyhedral(self) -> bool:
         """Whether its blocks are known to be linear programs."""
         return False

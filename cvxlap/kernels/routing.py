@@ -49,7 +49,8 @@ DENSE_MOST_SPARSE_UNKNOWNS = 300
 
 
 def _is_separable(profile: Profile) -> Array:
-    return ~profile.needs_solver & (profile.rows + profile.cross_terms + profile.private_columns == 0)
+    joins = profile.rows - profile.lone_curves + profile.cross_terms
+    return ~profile.needs_solver & (joins + profile.private_columns == 0)
 
 
 def _is_low_rank(profile: Profile) -> Array:
@@ -85,9 +86,8 @@ def _is_anything(profile: Profile) -> Array:
 
 
 def _has_shared_steps(profile: Profile) -> Array:
-    import os
     unknowns = profile.columns + profile.kinked_rows
-    small = ~profile.needs_solver & (unknowns <= int(os.environ.get("SMALL", DENSE_ALWAYS))) & ~_is_tall(profile)
+    small = ~profile.needs_solver & (unknowns <= DENSE_ALWAYS) & ~_is_tall(profile)
     return ~profile.integer & (profile.solver.name is None) & ~small
 
 

@@ -44,11 +44,17 @@ class Sweeper:
     def shares_steps(self) -> bool:
         return bool(self._sharing)
 
+    def steps_an_update(self) -> float:
+        recipes = [part.recipe for part in self._parts]
+        return sum(recipe.exact_cost for recipe in recipes) / sum(recipe.cost for recipe in recipes)
+
     def advance(
         self, v: Array, alpha: Array, tolerance: float, hidden: Array | None, retunes: bool, wants_value: bool
     ) -> Advance:
         states = [None if hidden is None else hidden[span] for span in self._spans]
-        cues = {key: Cue(state, retunes, wants_value) for key, state in zip(self._sharing, states, strict=True)}
+        cues = {
+            key: Cue(state, retunes, wants_value) for key, state in zip(self._sharing, states, strict=True)
+        }
         outcomes = self._executor.sweep(v, alpha, tolerance, cues)
         x, strides = self._gathered(outcomes, len(v)), [each.stride for each in outcomes if each.stride]
         if hidden is None or any(stride.state is not None for stride in strides):

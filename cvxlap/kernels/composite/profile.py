@@ -24,6 +24,10 @@ class Profile:
         self.private_columns = model.count(model.column_owner[~model.coupled])
         self.rows = model.count(owner[general])
         self.kinked_rows = model.count(owner[general & is_kinked(rows)])
+        curves = np.flatnonzero(general & ~is_kinked(rows) & (np.diff(model.matrix.indptr) == 1))
+        column = model.matrix.indices[model.matrix.indptr[curves]]
+        self.lone_curves = model.count(owner[curves[np.bincount(column)[column] == 1]])
+        """The rows without a kink that touch one column, which has no other like them."""
         self.transcendental_rows = model.count(owner[is_smooth(rows)])
         self.semidefinite_rows = model.count(owner[trait(rows, "is_spectral")])
         self.nonzeros = model.count(owner, np.diff(model.matrix.indptr)) + self.columns

@@ -1,5 +1,6 @@
 """Convex piecewise linear functions of single coordinates, whose slopes form a staircase."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -53,12 +54,23 @@ class Staircase:
         below += self._slots[nodes]
         return flat.take(below), flat[step:].take(below), flat[2 * step :].take(below)
 
-    def prox(self, v: Array, curvature: Array | float, nodes: Subset = slice(None)) -> Array:
-        """Minimize `g(w) + curvature * (w - v)**2 / 2` in every slot."""
+    def prox(
+        self,
+        v: Array,
+        curvature: Array | float,
+        nodes: Subset = slice(None),
+        bend: Callable[[Array], None] | None = None,
+    ) -> Array:
+        """Minimize `g(w) + curvature * (w - v)**2 / 2` in every slot.
+
+        To add another function of each slot, give `bend`, which overwrites its argument with that one's prox.
+        """
         (below, above), slopes = self._is_bounded, self.ladder[2:-1:2]
         w = self.ladder[1][nodes]
         for level, (slope, knot) in enumerate(zip(slopes, self.ladder[3::2], strict=True)):
             reach = v - slope[nodes] / curvature if self._is_sloped[level] else v.copy()
+            if bend is not None:
+                bend(reach)
             if above or level < len(slopes) - 1:
                 np.minimum(reach, knot[nodes], out=reach)
             w = np.maximum(w, reach, out=reach) if below or level else reach

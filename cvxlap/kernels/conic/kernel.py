@@ -9,6 +9,7 @@ import numpy as np
 
 from cvxlap.arrays import Array, norm
 from cvxlap.errors import BlockError, NoSolutionError
+from cvxlap.functions.base import trait
 from cvxlap.kernels.backoff import Backoff
 from cvxlap.kernels.base import Kernel, SolverChoice
 from cvxlap.kernels.composite.kernel import CompositeKernel, CompositeRecipe
@@ -42,7 +43,8 @@ class ConicRecipe(CompositeRecipe):
 
     @property
     def cost(self) -> float:
-        return 3e-4 + 2e-6 * (self.model.matrix.nnz + self.model.quadratic.nnz)
+        spectral = np.count_nonzero(trait(self.model.rows, "is_spectral"))
+        return 3e-4 + 2e-6 * (self.model.matrix.nnz + self.model.quadratic.nnz) + 1e-4 * spectral
 
     def build(self, previous: Kernel | None) -> "ConicKernel":
         return ConicKernel(self.model, self.solver, previous)

@@ -30,14 +30,10 @@ class DualSteps(StepSolver):
     def __init__(self, saddle: Saddle) -> None:
         super().__init__(saddle)
         self._rows = saddle.dualized.dense
-        self.follow_saddle()
+        self._columns = saddle.stairs.slots(slice(saddle.width))
+        self.duals = saddle.stairs.slots(slice(saddle.width, None))
         count, depth, _ = self._rows.shape
         self._schur = DenseSystem(np.zeros((count, depth, depth)), definite=True)
-
-    def follow_saddle(self) -> None:
-        saddle = self.saddle
-        self._columns = saddle.stairs.slots(slice(saddle.width))
-        self.duals, self.curvature = saddle.stairs.slots(slice(saddle.width, None)), saddle.curvature
 
     def set_diagonal(self, columns: Array, duals: Array) -> None:
         self.full_curvature, self._compliance = self.curvature + columns, self.saddle.delta + duals

@@ -21,7 +21,7 @@ from cvxlap.kernels.composite.kernel import CompositeKernel
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.kernels.conic.kernel import ConicKernel, check_bounded
 from cvxlap.kernels.newton.pivoting import Linearization
-from cvxlap.kernels.newton.saddle import Evaluation, Saddle, Terms
+from cvxlap.kernels.newton.saddle import Evaluation, Saddle
 
 _ROUNDING = 1e-14
 FEASIBILITY = 1e-10
@@ -36,10 +36,6 @@ _VANISHED = 1e-13  # Of the move that a node's forces would cause if nothing opp
 _TINY = 1e-150
 _BALANCED = 0.1  # Of its forces. More than that is left over only where they have not begun to cancel.
 RIGID = np.finfo(float).max
-
-
-class UnsettledError(Exception):
-    """Newton's steps failed at a node, in a kernel that may not hand it to the conic solvers."""
 
 
 class StepSolver(ABC):
@@ -79,11 +75,8 @@ class _Assessment(NamedTuple):
 
 
 class NewtonKernel(CompositeKernel):
-    def __init__(
-        self, model: Composite, solver: type[StepSolver], previous: Kernel | None, rescues: bool = True
-    ) -> None:
+    def __init__(self, model: Composite, solver: type[StepSolver], previous: Kernel | None) -> None:
         super().__init__(model)
-        self._rescues = rescues
         self._model, self._column_scale, self._row_scale = equilibrate(model)
         self._saddle = saddle = Saddle(self._model, solver.dualizes_all)
         self._solver = solver(saddle)
@@ -103,16 +96,6 @@ class NewtonKernel(CompositeKernel):
         self._saddle.reprice(self._model)
         self._reserve, self._solvable = None, False
         self._move_to(self._w)
-
-    def terms(self) -> Terms:
-        return self._saddle.terms()
-
-    def set_terms(self, terms: Terms, bends: bool) -> None:
-        """Minimize with other weights from now on. `bends` says that they change a curvature."""
-        self._saddle.set_terms(terms)
-        self._move_to(self._saddle.stairs.prox(self._w, RIGID))
-        if bends:
-            self._prepared_for = None
 
     def _move_to(self, w: Array) -> None:
         self._evaluated: Evaluation | None = None
@@ -138,8 +121,6 @@ class NewtonKernel(CompositeKernel):
             error, met, *_ = self._iterate(
                 np.flatnonzero(self._backoff.due() & ~saddle.contradictory), tolerance
             )
-            if not (self._rescues or met.all()):
-                raise UnsettledError
             self._backoff.record(met)
             if not met.all():
                 try:

@@ -16,7 +16,6 @@ from cvxlap.kernels.composite.model import Composite
 from cvxlap.kernels.composite.profile import Profile, similar_batches
 from cvxlap.kernels.newton.dual_steps import DualPoint, DualSteps
 from cvxlap.kernels.newton.kernel import FEASIBILITY, NewtonKernel
-from cvxlap.kernels.newton.saddle import Terms
 
 _BATCH_CELLS = 2e6  # Of the dense rows, with ten more for each column's own vectors.
 _LONGEST_SHORTCUT = 30
@@ -62,11 +61,6 @@ class LowRankKernel(NewtonKernel):
     def reprice(self, model: Composite) -> None:
         self._shortcut = None
         super().reprice(model)
-
-    def set_terms(self, terms: Terms, bends: bool) -> None:
-        self._shortcut = None
-        super().set_terms(terms, bends)
-        self._solver.follow_saddle()
 
     def minimize(self, weight: Array, pull: Array, tolerance: float) -> tuple[Array, float, float]:
         shortcut, self._shortcut = self._shortcut, None

@@ -26,17 +26,6 @@ class Evaluation(NamedTuple):
     dualized_arguments: Array
 
 
-class Terms(NamedTuple):
-    """All of a saddle that changes with the weights of its piecewise rows."""
-
-    separable: Array
-    curvature: Array
-    linear: Array
-    fixed_force: Array
-    ladder: Array
-    delta: Array
-
-
 class Saddle:
     def __init__(self, model: Composite, dualize_all: bool) -> None:
         self.folded = folded = Folded(model)
@@ -68,15 +57,6 @@ class Saddle:
         self.model = model
         self._linear = self.columns.padded(model.linear + self.folded.linear)
         self.fixed_force = self._data_force + np.abs(self._linear)
-
-    def terms(self) -> Terms:
-        arrays = self._separable, self.curvature, self._linear, self.fixed_force
-        return Terms(*arrays, self.stairs.ladder, self.delta)
-
-    def set_terms(self, terms: Terms) -> None:
-        """The optimality conditions follow these. `value` keeps to the model's own."""
-        self._separable, self.curvature, self._linear, self.fixed_force, ladder, self.delta = terms
-        self.stairs = Staircase(ladder)
 
     def slots(self, columns: Array, duals: Array) -> Array:
         """`w` from flat values."""

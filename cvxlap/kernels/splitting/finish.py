@@ -48,7 +48,9 @@ class Finisher:
                 self._weights[number] = weight, weight[columns]
             kernel = self._kernels[number][0]
             try:
-                z[columns], _, errors[owners] = kernel.minimize(self._weights[number][1], pull[columns], tolerance)
+                z[columns], _, errors[owners] = kernel.minimize(
+                    self._weights[number][1], pull[columns], tolerance
+                )
                 y[rows] = kernel.details()[1]
             except NoSolutionError as failure:
                 failures.append(failure)

@@ -18,17 +18,24 @@ _NEAR = 100
 
 
 class Iteration:
-    def __init__(self, form: Form, weight: Array, pull: Array) -> None:
+    def __init__(self, form: Form, weight: Array, pull: Array, lender: "Iteration | None" = None) -> None:
+        """`lender` ran the same blocks on older data."""
         self.form, self._system, self._penalties = form, System(form), Penalties(form, weight)
         self._weight: Array | None = None
-        self.restart(weight, pull)
-
-    def restart(self, weight: Array, pull: Array) -> None:
-        self.z = np.divide(pull, weight, out=np.zeros(len(pull)), where=weight > 0)
-        self._image = self._u = self._v = self._system.forward(self.z) + self.form.offset
-        self._y: Array | None = np.zeros(len(self._u))
         self._marker: tuple[Array, Array] | None = None
+        self._y: Array | None
+        if lender is not None and lender._fits(form):
+            self.z, self._y = lender.z, lender.y
+            self._penalties.borrow(lender._penalties)
+        else:
+            self.z = np.divide(pull, weight, out=np.zeros(len(pull)), where=weight > 0)
+            self._y = np.zeros(len(form.offset))
+        self._image = self._u = self._v = self._system.forward(self.z) + form.offset
         self._take_rho()
+
+    def _fits(self, form: Form) -> bool:
+        is_alike = self.form.matrix.shape == form.matrix.shape and np.array_equal(self.form.run, form.run)
+        return is_alike and bool(np.isfinite(self.z.sum() + self.y.sum()))
 
     def _take_rho(self) -> None:
         self._rho, self._weight = self._penalties.rho, None
@@ -51,7 +58,12 @@ class Iteration:
         """Fit `rho` to what has happened since the last call. If it changes, older states mean nothing."""
         u, y = self._u, self.y
         marker, self._marker = self._marker, (u, y)
-        if marker is None or not len(u) or not self._penalties.follow(u, y, u - marker[0], y - marker[1]):
+        if (
+            marker is None
+            or self._weight is None
+            or not len(u)
+            or not self._penalties.follow(self._weight, u, y, u - marker[0], y - marker[1])
+        ):
             return False
         self._take_rho()
         return True

@@ -1,8 +1,8 @@
 """The general kernel: a step at a time for the outer loop to share, or repeated for an exact update."""
 
-import os
 from abc import abstractmethod
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import count, islice
 
 import numpy as np
@@ -20,14 +20,16 @@ from cvxlap.kernels.splitting.finish import Finisher, Routes
 from cvxlap.kernels.splitting.form import Form
 from cvxlap.kernels.splitting.iteration import Iteration
 
-_BATCH_ENTRIES = float(os.environ.get("BATCH", 3e4))  # A step is many passes over the rows, which should stay in the cache.
+_BATCH_ENTRIES = 3e4  # A step is many passes over the rows, which should stay in the cache.
 _CELLS_AN_ENTRY, _SPECTRAL_ENTRY = 25, 3  # What a coefficient and a decomposed entry weigh beside them.
 _RELAXATION = 1.6
 # An update is as accurate as a cone solver's, and asked for more it gains this much on the last one.
 _ACCURATE, _GAIN, _FINEST = 1e-8, 0.1, 1e-13
+# A check costs about a step. An update that is accurate gets a few more to gain in, and any other many.
 _STEPS_A_CHECK, _CHECKS_TO_GAIN, _MOST_CHECKS = 4, 4, 75
-_BELIEVED = 1e-7
-_FIRST_RETUNE = 4
+_FIRST_RETUNE = 4  # In checks. Each later one waits twice as long.
+_BELIEVED = 1e-7  # A brief probe with a larger error has not found where its block goes.
+_FEWEST_STEPS = 30  # Of an update. A finisher that costs less than these makes all the updates.
 
 
 class SplittingRecipe(CompositeRecipe):
@@ -51,90 +53,101 @@ class SplittingRecipe(CompositeRecipe):
 
     @property
     def cost(self) -> float:
+        """Of one step."""
         return 2e-4 + 2e-9 * self.model.matrix.nnz + (2e-7 if self.overlaps else 3e-8) * len(self.model.rows)
 
+    @cached_property
+    def exact_cost(self) -> float:
+        kind, owners = next(self.finishers()(self.model))
+        return kind(self.model.take(owners), self.solver).cost * len(self.model.nodes) / len(owners)
+
     def build(self, previous: Kernel | None) -> CompositeKernel:
-        return SplittingKernel(self.model, self.finishers())
+        return SplittingKernel(self, previous)
 
 
 class SplittingKernel(CompositeKernel):
-    def __init__(self, model: Composite, finishers: Routes) -> None:
-        super().__init__(model)
-        self._form, self._finisher, self._backoff = Form(model), Finisher(model, finishers), Backoff()
+    def __init__(self, recipe: SplittingRecipe, previous: Kernel | None) -> None:
+        super().__init__(recipe.model)
+        self._recipe, self._form = recipe, Form(recipe.model)
+        self._finisher, self._backoff = Finisher(recipe.model, recipe.finishers()), Backoff()
         self._iteration: Iteration | None = None
+        self._lender = previous._iteration if isinstance(previous, SplittingKernel) else None
+        self._has_advanced = False
 
     def reprice(self, model: Composite) -> None:
         self._form.reprice(model)
         self._finisher.reprice(model)
 
     def _ready(self, weight: Array, pull: Array) -> Iteration:
-        if self._iteration is None:
-            self._iteration = Iteration(self._form, weight, pull)
-        elif not np.isfinite(self._iteration.z.sum()):
-            self._iteration = Iteration(self._form, weight, pull)
+        if self._iteration is None or not np.isfinite(self._iteration.z.sum()):
+            self._iteration, self._lender = Iteration(self._form, weight, pull, self._lender), None
         return self._iteration
 
     def advance(self, v: Array, alpha: Array, tolerance: float, cue: Cue) -> Outcome:
         weight, pull = self._on_columns(v, alpha)
         if cue.is_brief_prox:
-            z, value, error = self._briefly(weight, pull)
-            return Outcome(self._entries(z), value, error * norm(alpha * self._entries(z)))
+            z, error = self._briefly(weight, pull)
+            return Outcome(self._entries(z), np.nan, error * norm(alpha * self._entries(z)))
+        is_cold, self._has_advanced = self._iteration is None and self._lender is None, True
         with np.errstate(all="ignore"):
             iteration, state = self._ready(weight, pull), cue.state
+            if is_cold and pull.any():  # Its first steps would lead the coupling away from a good start.
+                self._converge(weight, pull, tolerance, _MOST_CHECKS)
             is_new = (cue.retunes and iteration.retune()) or state is None
             state = iteration.state() if is_new or state is None else state
             way = iteration.step(state, weight, pull)
             value = iteration.value() if cue.wants_value else np.nan
         return Outcome(self._entries(iteration.z), value, stride=Stride(state if is_new else None, way))
 
-    def _briefly(self, weight: Array, pull: Array) -> tuple[Array, float, float]:
+    def _briefly(self, weight: Array, pull: Array) -> tuple[Array, float]:
         with np.errstate(all="ignore"):
             iteration = self._ready(weight, pull)
             # A block that slides along a face may meet new kinks, which does not undo what it showed.
             errors = np.minimum(*islice(_checked_steps(iteration, weight, pull), 2))
-            z = iteration.answer(errors)
-        if os.environ.get("TRACE"):
-            print("  brief", errors.max())
-        return z, np.nan, float(errors.max()) if errors.max() <= _BELIEVED else 1.0
+            return iteration.answer(errors), float(errors.max()) if errors.max() <= _BELIEVED else 1.0
 
     def minimize(self, weight: Array, pull: Array, tolerance: float) -> tuple[Array, float, float]:
         form, model = self._form, self._form.model
         errors = np.full(len(model.nodes), np.inf)
         z, y, value = np.zeros(len(weight)), np.zeros(len(model.rows)), np.nan
-        if self._backoff.due() and not form.folded.contradictory.any():
+        is_near, self._has_advanced = self._has_advanced, False
+        is_due = self._backoff.due() and not form.folded.contradictory.any()
+        if is_due and (is_near or self._affordable_steps >= _FEWEST_STEPS):
             with np.errstate(all="ignore"):
                 iteration = self._ready(weight, pull)
-                errors = _converge(iteration, weight, pull, tolerance)
+                errors = self._converge(weight, pull, tolerance)
                 z, value = iteration.answer(errors), iteration.value()
                 y = form.model_duals(z, iteration.y)
         unfinished = ~(errors <= max(tolerance, _ACCURATE))
         self._backoff.record(not unfinished.any())
         if unfinished.any():
-            if os.environ.get("TRACE"):
-                print("  finisher", unfinished.sum(), errors.max())
             self._finisher.solve(unfinished, weight, pull, tolerance, (z, y, errors))
             value = model.value(z)
         self._last = z, y
         return z, value, float(errors.max())
+
+    @property
+    def _affordable_steps(self) -> float:
+        return self._recipe.exact_cost / self._recipe.cost
+
+    def _converge(self, weight: Array, pull: Array, tolerance: float, fewest: int = _CHECKS_TO_GAIN) -> Array:
+        """Step until the update is accurate or the finisher seems the faster way. Gives each node's error."""
+        steps = _checked_steps(self._ready(weight, pull), weight, pull)
+        for check, errors in enumerate(islice(steps, _MOST_CHECKS)):
+            error = errors.max()
+            if not check:
+                target = max(tolerance, min(_GAIN * error, _GAIN * _ACCURATE), _FINEST)
+            if not target < error < np.inf or (error <= _ACCURATE and check >= _CHECKS_TO_GAIN):
+                break
+            if check >= fewest and check > self._affordable_steps:
+                break
+        return errors
 
     def check_bounded(self) -> None:
         check_bounded(self._form.model)
 
     def details(self) -> tuple[Array, Array]:
         return self._last
-
-
-def _converge(iteration: Iteration, weight: Array, pull: Array, tolerance: float) -> Array:
-    """Step until the update is accurate or seems unlikely to become so. Gives each node's error."""
-    for check, errors in enumerate(islice(_checked_steps(iteration, weight, pull), _MOST_CHECKS)):
-        error = errors.max()
-        if not check:
-            target = max(tolerance, min(_GAIN * error, _GAIN * _ACCURATE), _FINEST)
-        if not target < error < np.inf or (error <= _ACCURATE and check >= _CHECKS_TO_GAIN):
-            break
-    if os.environ.get("TRACE"):
-        print("  exact", check * 5, errors.max(), tolerance)
-    return errors
 
 
 def _checked_steps(iteration: Iteration, weight: Array, pull: Array) -> Iterator[Array]:

@@ -4,21 +4,20 @@ The best `rho` for a function is its curvature. At a kink that is infinite, and 
 each run is kept within a band around what its columns resist with.
 """
 
-import os
-
 import numpy as np
 
 from cvxlap.arrays import Array, totals
+from cvxlap.damping import damped
 from cvxlap.functions.piecewise import is_kinked
 from cvxlap.kernels.splitting.form import Form
 
 _EQUALITY = 1e3  # Its function is infinitely curved for good.
-_BAND = float(os.environ.get("BAND", 7))
-_LARGEST_CHANGE, _WORTHWHILE_CHANGE = 30.0, float(os.environ.get("WORTH", 1.5))
-_SMOOTH = float(os.environ.get("SMOOTH", 0.5))
-_RUNS = float(os.environ.get("RUNS", 0.5))
-_DEEPEST_NESTING = 20
-_NOISE = 1e-13
+_BAND = 7.0  # Any wider, and a row that changes sides takes many steps to get over its old rho.
+_WORTHWHILE_CHANGE = 1.5  # A new rho costs a factor, and Anderson's memory.
+# Where no function pushes, rho would fall without end. At this share of the coupling's it holds nothing back.
+_FAINTEST = 1e-3
+_DEEPEST_NESTING = 20  # Private columns that are more rows than this from a coupled one get plain units.
+_NOISE = 1e-13  # A relative change that rounding could have made.
 
 
 class Penalties:
@@ -34,6 +33,8 @@ class Penalties:
         self._slopes = np.ones(len(self._terms))
         self._measure_units()
         self._has_followed = False
+        self._first_weight = totals(form.model.column_owner, weight, len(form.model.nodes))
+        self._change = np.ones(len(form.model.nodes))
         self.level = np.ones(len(form.model.nodes))
         """For each node, its functions' curvature as a whole, in multiples of their units."""
         self._rho = self._unit * np.where(self._is_equality, _EQUALITY, 1)
@@ -60,7 +61,21 @@ class Penalties:
         """Of each column."""
         self.unit = self._unit[form.run]
 
-    def follow(self, u: Array, y: Array, moved: Array, turned: Array) -> bool:
+    def borrow(self, other: "Penalties") -> None:
+        """Start from the `rho` that the same rows had under older data."""
+        self._rho, self.rho, self._has_followed = other._rho, other.rho, other._has_followed
+        ratios = totals(self._owner, np.log(other._unit / self._unit), len(self.level))
+        self.level = other.level * np.exp(
+            ratios / np.bincount(self._owner, minlength=len(ratios)).clip(min=1)
+        )
+
+    def _firmness(self, weight: Array) -> Array:
+        """For each node, the coupling's weight as a multiple of the one that gave the units."""
+        return totals(self._form.model.column_owner, weight, len(self.level)) * _reciprocal(
+            self._first_weight
+        )
+
+    def follow(self, weight: Array, u: Array, y: Array, moved: Array, turned: Array) -> bool:
         """Take in how the functions' arguments and duals have changed. Gives whether `rho` has."""
         form, count = self._form, len(self.level)
         if len(self._terms):
@@ -74,17 +89,15 @@ class Penalties:
         moves, turns = moves * is_told, turns * is_told
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             level = np.sqrt(totals(owner, turns / unit, count) / totals(owner, moves * unit, count))
-            change = np.nan_to_num(level / self.level, nan=1).clip(1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
-            level = self.level * change**_SMOOTH
+            change = np.nan_to_num(level / self.level, nan=1)
+            level = np.maximum(self.level * damped(change, self._change), _FAINTEST * self._firmness(weight))
             middle = level[owner] * unit
             wanted = np.where(is_told, np.sqrt(turns / moves), rho).clip(middle / _BAND, middle * _BAND)
         if self._has_followed:
-            wanted = np.where(self._lengths > 1, rho * (wanted / rho) ** _RUNS, wanted)
+            wanted = np.where(self._lengths > 1, np.sqrt(rho * wanted), wanted)
         self._has_followed = True
         wanted = np.where(self._is_equality, middle * _EQUALITY, wanted)
-        self.level = level
-        if os.environ.get("TRACE"):
-            print("        level %.3g" % np.exp(np.log(level).mean()), "rho %.2g %.2g %.2g" % tuple(np.percentile(wanted, [5, 50, 95])))
+        self.level, self._change = level, change
         if not np.sqrt(np.mean(np.log(wanted / rho) ** 2)) > np.log(_WORTHWHILE_CHANGE):
             return False
         self._rho, self.rho = wanted, wanted[form.run]
