@@ -44,7 +44,7 @@ MAY_IMPORT = {
 }
 # Within a layer, a folder or file imports only those before it. What is not listed is not restricted.
 INNER_ORDER = {
-    "kernels": ["base", "composite", "direct", "conic", "newton", "splitting", "routing"],
+    "kernels": ["base", "composite", "conic", "direct", "newton", "splitting", "routing"],
     "executors": ["base", "local", "remote", "processes", "dask", "choice"],
 }
 

@@ -35,6 +35,8 @@ _ON_FACES = 1e-8
 _STRIDE, _MOST_STRIDES = 4, 10
 # A run that has come a long way starts such a search at this share of it.
 _ONWARD = 0.01
+# No step can be seen to gain on an objective that is within this many times its rounding.
+_EXACT_FIT = 10
 
 Sweeps = Generator[Iterate, None, None]
 
@@ -305,7 +307,8 @@ class Run:
         self._restart(landing.start._replace(base_rho=base_rho))
         model, settled = self._model, self._is_settled()
         has_arrived = landing.remaining <= SLACK * self._tolerances.relative
-        if is_last or settled or has_arrived or landing.iterate.magnitude <= model.rounding(landing.iterate):
+        is_exact_fit = landing.iterate.magnitude <= _EXACT_FIT * model.rounding(landing.iterate)
+        if is_last or settled or has_arrived or is_exact_fit:
             # Under stiff coupling the duals are still far off where x no longer is.
             yield from self._test(may_end=settled or is_last or not model.has_duals)
         if self.status is None:

@@ -132,7 +132,7 @@ def _total(pieces: list[tuple[Array, Array, Array]], width: int) -> Sparse:
 
 
 def _without_infinite_limits(rows: Array) -> Array:
-    """Turn, in place, each inequality or limit that an infinity switches off into rows that are always zero."""
+    """Turn, in place, each inequality or limit that an infinity switches off into rows of zeros."""
     void = rows["offset"] == -np.inf
     if void.any():
         tie = ties(rows)

@@ -47,7 +47,7 @@ class _Bound(NamedTuple):
 
 
 class Reader(Columns):
-    """Accumulates a model whose columns are the variables' entries, each flattened by rows, and then its own."""
+    """Accumulates a model. Its columns are the variables' entries, flattened by rows, and then its own."""
 
     def __init__(self, variables: list[cp.Variable], with_log_det: bool = False, powers: bool = True) -> None:
         """`with_log_det` sets those terms aside. Without `powers`, they are left to CVXPY's plainer cones."""
@@ -187,7 +187,7 @@ class Reader(Columns):
         self.blocks.append(RowBlock(runs.matrix, rows, constraint, packing))
 
     def _add_constraint(self, excess: Affine, constraint: cp.Constraint, beside: list[RowBlock]) -> None:
-        """An atom whose bounds are each in one row, and nowhere `beside`, moves there and needs no columns."""
+        """An atom whose bounds are each in one row, and not `beside`, moves there and needs no columns."""
         if not self._bounds:
             lower = -np.inf if type(constraint) is Equality else 0
             return self._require(excess, lower, constraint, Scale(1.0))
@@ -290,4 +290,5 @@ def dual_shape(constraint: cp.Constraint) -> tuple[int, ...]:
     """CVXPY gives a scalar constraint's dual one axis if it holds one of these atoms."""
     if constraint.shape:
         return constraint.shape
-    return (1,) * any(type(term) in (cp.quad_over_lin, QuadForm) for _, term in summands(constraint.args[0]))
+    terms = (term for side in constraint.args for _, term in summands(side))
+    return (1,) * any(type(term) in (cp.quad_over_lin, QuadForm) for term in terms)

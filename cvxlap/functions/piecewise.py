@@ -1,7 +1,7 @@
 """The largest `y * u - delta * y**2 / 2` over `lower <= y <= upper`.
 
 That one formula gives squares, Huber, absolute values, hinges, equalities and inequalities, and `y` is the
-row's dual.
+row's dual. If one end is infinite, the other is infinite or zero.
 """
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""The sum of the `k` largest entries. The parameter is `k`, which may be a fraction, and is below their number."""
+"""The sum of the `k` largest entries. The parameter `k` may be a fraction, and is below their number."""
 
 import numpy as np
 

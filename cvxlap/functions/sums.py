@@ -45,7 +45,7 @@ def batches(rows: Array, wanted: Array | None = None) -> Iterator[Batch]:
 
 
 class RowFunctions:
-    """Constraints count as met, and so as zero. Results have an entry a row; a run's value is on its first."""
+    """Constraints count as met. Results have an entry a row, and a run's value is on its first."""
 
     def __init__(self, rows: Array) -> None:
         self.rows, self.offset = rows, rows["offset"].copy()

@@ -1,7 +1,8 @@
 """Which kernel each node gets. Every threshold that decides it is here.
 
 A node that the compiler has recognised as a `log_det` block gets that closed form. Any other goes to the
-first kernel in `ROUTES` whose rule takes it. A rule gives a mask with one entry a node.
+first kernel in `ROUTES` whose rule takes it. A rule gives a mask with one entry a node. The kernels after the
+splitting also finish for it, where its steps are slow.
 """
 
 from collections.abc import Callable, Iterator
@@ -32,6 +33,11 @@ LOW_RANK_SMALL_BLOCK = 24
 """With no more columns than this, smooth rows are better summed into the dense kernel's Hessian."""
 LOW_RANK_CELLS_A_NONZERO = 30
 """It stores its rows densely, so very sparse ones would be mostly zeros to multiply."""
+
+SPLIT_ABOVE_UNKNOWNS = 32
+"""With no more, a Newton step costs little more than a step of the splitting, and far fewer are needed."""
+SPLIT_ABOVE_NONZEROS = 20_000
+"""Of all nodes together. With no more, either kind of step costs little but NumPy's calls."""
 
 TALL_MOST_COLUMNS = 64
 """It forms and factors a dense system in the columns for every kink that a step crosses."""
@@ -85,10 +91,12 @@ def _is_anything(profile: Profile) -> Array:
     return np.ones(len(profile.columns), bool)
 
 
-def _has_shared_steps(profile: Profile) -> Array:
-    unknowns = profile.columns + profile.kinked_rows
-    small = ~profile.needs_solver & (unknowns <= DENSE_ALWAYS) & ~_is_tall(profile)
-    return ~profile.integer & (profile.solver.name is None) & ~small
+def _gains_by_splitting(profile: Profile) -> Array:
+    is_tall = _is_tall(profile)
+    is_narrow = ~is_tall & (profile.columns + profile.kinked_rows <= SPLIT_ABOVE_UNKNOWNS)
+    is_quick = is_narrow | (profile.nonzeros.sum() <= SPLIT_ABOVE_NONZEROS)
+    takes_newton = is_quick & (is_tall | _is_small_or_dense(profile))
+    return ~profile.integer & (profile.solver.name is None) & ~takes_newton
 
 
 class _Splitting(SplittingRecipe):
@@ -106,7 +114,7 @@ Route = tuple[type[CompositeRecipe], Callable[[Profile], Array]]
 ROUTES: list[Route] = [
     (SeparableRecipe, _is_separable),
     (LowRankRecipe, _is_low_rank),
-    (_Splitting, _has_shared_steps),
+    (_Splitting, _gains_by_splitting),
     (TallRecipe, _is_tall),
     (DenseRecipe, _is_small_or_dense),
     (SparseRecipe, _is_piecewise_quadratic),

@@ -49,8 +49,10 @@ def test_every_infeasible_block_is_named():
     x = [cp.Variable(3) for _ in range(5)]
     kinds = {1: "cone", 3: "simplex", 4: "box"}
     blocks = [Block(v, 0, IMPOSSIBLE[kinds[i]](v) if i in kinds else [v >= 0]) for i, v in enumerate(x)]
-    with pytest.warns(UserWarning, match="Nodes 1, 3, 4"):
-        Problem(blocks, chain(5)).solve()
+    problem = Problem(blocks, chain(5))
+    for _ in range(3):
+        with pytest.warns(UserWarning, match="Nodes 1, 3, 4"):
+            problem.solve()
 
 
 @each_algorithm

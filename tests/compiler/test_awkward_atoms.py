@@ -164,6 +164,6 @@ def test_a_failure_of_the_reader_leaves_the_term_to_cvxpy(monkeypatch):
         self.constants.append(1.0)
         raise IndexError
 
-    monkeypatch.setattr(Reader, "_add_rows", fail)
+    monkeypatch.setattr(Reader, "_weighted", fail)
     problem = Problem([block_of(cp.norm1, target) for target in TARGETS], chain(3))
     assert_same(problem.solve(), best(cp.norm1), 1e-5)

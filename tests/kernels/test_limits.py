@@ -1,4 +1,4 @@
-"""Blocks with one limit on risk, leverage or the like, against the single solve."""
+"""Blocks with limits on risk, leverage or the like, against the single solve."""
 
 import pickle
 
@@ -61,7 +61,7 @@ def solved(blocks, strength=1.0, **keywords):
 def test_each_limit_binds_with_the_right_dual(name):
     blocks = portfolio([name] * 3)
     problem = solved(blocks)
-    assert problem.solver_stats.kernels == {"limited": 3}
+    assert problem.solver_stats.kernels == {"splitting": 3}
     assert all(block.constraints[-3].dual_value > 1e-4 for block in blocks)
     assert_agrees(problem, single_problem(blocks, chain(3)))
 
@@ -113,10 +113,9 @@ def test_a_new_price_on_the_budgets_own_variable():
         assert_agrees(problem, single_problem(blocks, chain(2)))
 
 
-def test_two_limits_go_to_a_general_kernel():
+def test_two_limits_in_a_block():
     blocks = portfolio(["risk leverage", "shorts turnover", "risk"])
     problem = solved(blocks)
-    assert problem.solver_stats.kernels["limited"] == 1
     assert_agrees(problem, single_problem(blocks, chain(3)))
 
 
@@ -134,6 +133,6 @@ def test_projections_onto_balls_in_a_stack(order):
     stack = Stack(x, cp.sum_squares(x - points), [cp.norm(x, order, axis=1) <= 1.5])
     problem = Problem(stack, chain(50))
     problem.solve()
-    assert problem.solver_stats.kernels == {"limited": 50}
+    assert problem.solver_stats.kernels == {"splitting": 50}
     smooth = cp.sum_squares(x[1:] - x[:-1]) / 2
     assert_agrees(problem, cp.Problem(cp.Minimize(stack.objective + smooth), stack.constraints))

@@ -110,7 +110,7 @@ def test_when_every_solver_fails_the_error_names_the_node(fault, monkeypatch):
         for kind in (solvers.Scs, solvers.Clarabel):
             spoil(patch, kind, fault)
         with pytest.raises(cp.SolverError, match="'elm'"):
-            problem.solve(solver=None, executor="serial")
+            problem.solve(solver=None, algorithm="mm", executor="serial")
     assert problem.status is None
     problem.solve()
     assert problem.check().ok

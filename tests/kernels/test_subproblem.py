@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 from twins import assert_same, ball_fit, chain, laplacian_of, simplex_fit, solve_tightly, written
 
 import cvxlap
+from cvxlap.kernels import routing
 from cvxlap.kernels.routing import ROUTES
+from cvxlap.kernels.splitting import kernel as splitting
 
 pytestmark = pytest.mark.filterwarnings("ignore:Stopped at")
 
@@ -56,7 +58,7 @@ def boxed_soft_threshold(rng):
 KERNELS = {
     "separable": boxed_soft_threshold,
     "low-rank": factor_model,
-    "limited": risk_limit,
+    "splitting": risk_limit,
     "tall": quantile_fit,
     "dense": logistic_lasso,
     "sparse": monotone_fit,
@@ -73,6 +75,15 @@ def test_no_kernel_is_left_out():
 @settings(max_examples=4, derandomize=True, deadline=None, database=None)
 @given(seed=st.integers(0, 10**6), strength=st.sampled_from([0.05, 1, 30]))
 def test_a_kernel_takes_the_subproblems_step(kernel, seed, strength):
+    with pytest.MonkeyPatch.context() as patch:
+        if kernel == "splitting":
+            patch.setattr(splitting, "_FEWEST_STEPS", 0)
+        else:  # Some run only as its finishers.
+            patch.setattr(routing, "ROUTES", [route for route in ROUTES if not route[0].shares_steps])
+        assert_takes_the_step(kernel, seed, strength)
+
+
+def assert_takes_the_step(kernel, seed, strength):
     blocks = written(KERNELS[kernel], 2, seed)
     problem = cvxlap.Problem(blocks, chain(2), strength=strength)
     problem.solve(algorithm="mm", max_iters=1)

@@ -24,7 +24,7 @@ def test_verbose_shows_progress_and_the_kernels(capsys, monkeypatch):
     problem = cvxlap.Problem(written(simplex_fit) + written(ball_fit, 2), chain(5))
     problem.solve(verbose=True, executor="serial")
     out, stats = capsys.readouterr().out, problem.solver_stats
-    for words in ("5 nodes", "2/5 blocks", "residual", "optimal", "conic (2 nodes)", "serial"):
+    for words in ("5 nodes", "2/5 blocks", "residual", "optimal", "splitting (2 nodes)", "serial"):
         assert words in out
     numbers = [int(line.split()[0]) for line in out.splitlines() if line.split()[0].isdigit()]
     assert numbers == list(range(1, stats.num_iters + 1))

@@ -63,7 +63,7 @@ def list_cones(rows: Array) -> list[Cone]:
 
 
 def to_cones(model: Composite) -> Lowered:
-    """An equivalent model with only constraints as rows, in the solvers' order, and new columns at the end."""
+    """An equivalent model with only constraints as rows, in the solvers' order, and new columns last."""
     cones, to_duals = lower(model)
     rank = np.zeros(len(FUNCTIONS), int)
     rank[[cone.kind for cone in _CONE_ORDER]] = 1 + np.arange(len(_CONE_ORDER))

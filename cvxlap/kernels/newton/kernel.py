@@ -84,9 +84,11 @@ class NewtonKernel(CompositeKernel):
         self._prepared_for: Array | None = None
         self._backoff, self._solvable = Backoff(saddle.shape[0]), False
         self._reserve: tuple[Array, ConicKernel] | None = None
-        start = np.zeros(saddle.shape)
-        if isinstance(previous, NewtonKernel) and previous._w.shape == saddle.shape:
-            start = previous._w.copy()
+        is_warm = isinstance(previous, NewtonKernel) and previous._w.shape == saddle.shape
+        self._start_at(previous._w.copy() if is_warm else np.zeros(saddle.shape))  # type: ignore[union-attr]
+
+    def _start_at(self, start: Array) -> None:
+        saddle = self._saddle
         saddle.smooth.enter_domain(start[:, : saddle.width])
         self._move_to(saddle.stairs.prox(start, RIGID))
         self._solver.refresh(self._evaluation, np.arange(saddle.shape[0]))
@@ -128,6 +130,9 @@ class NewtonKernel(CompositeKernel):
                 except (BlockError, NoSolutionError):
                     # No proximal term takes away a solution, so the last step stands, with its error.
                     if not self._solvable:
+                        # Beside duals that have run off, an unmet row would pass for rounding next time.
+                        self._start_at(np.zeros(saddle.shape))
+                        self._prepared_for = None
                         raise
             if len(saddle.dualized) and self._rescued is None:
                 self._clear_noise(tolerance)

@@ -11,9 +11,9 @@ import numpy as np
 from cvxlap.arrays import Array, totals
 from cvxlap.functions.piecewise import is_kinked
 from cvxlap.kernels.composite.folding import Folded
+from cvxlap.kernels.composite.lines import Lines, RowSet
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.kernels.composite.staircase import Staircase, build_ladder
-from cvxlap.kernels.composite.lines import Lines, RowSet
 from cvxlap.kernels.newton.smooth import SmoothPoint, smooth_terms
 
 

@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from cvxlap.arrays import Array
 from cvxlap.functions.base import SMALLEST_POSITIVE
 from cvxlap.functions.log_sum_exp import LogSumExp
-from cvxlap.kernels.composite.staircase import Subset
 from cvxlap.kernels.composite.lines import Lines, RowSet, densify
+from cvxlap.kernels.composite.staircase import Subset
 
 # A step that moves no exponent by more than this can hardly change the curvature.
 _HARMLESS_CHANGE = 0.25

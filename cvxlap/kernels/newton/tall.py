@@ -12,11 +12,11 @@ from cvxlap.arrays import Array
 from cvxlap.kernels.base import Kernel
 from cvxlap.kernels.composite.equilibration import typical_length
 from cvxlap.kernels.composite.kernel import CompositeRecipe
+from cvxlap.kernels.composite.lines import densify
 from cvxlap.kernels.composite.profile import Profile, similar_batches
 from cvxlap.kernels.composite.staircase import Staircase
 from cvxlap.kernels.newton.dense_system import DenseSystem
 from cvxlap.kernels.newton.kernel import RIGID, NewtonKernel, StepSolver
-from cvxlap.kernels.composite.lines import densify
 from cvxlap.kernels.newton.pivoting import Linearization, pivot, subset
 from cvxlap.kernels.newton.saddle import Evaluation, Saddle
 

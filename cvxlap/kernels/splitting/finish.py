@@ -4,8 +4,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 
-import numpy as np
-
 from cvxlap.arrays import Array
 from cvxlap.errors import NoSolutionError
 from cvxlap.kernels.base import SolverChoice

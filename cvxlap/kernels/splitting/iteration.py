@@ -23,6 +23,7 @@ class Iteration:
         self.form, self._system, self._penalties = form, System(form), Penalties(form, weight)
         self._weight: Array | None = None
         self._marker: tuple[Array, Array] | None = None
+        self.z: Array
         self._y: Array | None
         if lender is not None and lender._fits(form):
             self.z, self._y = lender.z, lender.y

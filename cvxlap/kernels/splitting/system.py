@@ -91,7 +91,8 @@ def _groups(form: Form, wide: Array) -> Iterator[Cells]:
         members = Members(
             columns,
             wide[own_rows],
-            *(_part(matrix, own, columns) for matrix, own in ((rows, own_rows), (squares, own_squares))),
+            _part(rows, own_rows, columns),
+            _part(squares, own_squares, columns),
             _part(form.cross, columns, columns),
             (place[cell[columns]], place[row_cell[own_rows]], place[square_cell[own_squares]]),
         )
