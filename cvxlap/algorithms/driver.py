@@ -143,7 +143,7 @@ class Run:
     def _share_steps(self) -> Sweeps:
         """Let the blocks iterate along with the coupling. If no test passes, ADMM goes on from there."""
         model, tolerances = self._model, self._tolerances
-        steps = SharedSteps(model, self._start)
+        steps, usual = SharedSteps(model, self._start), (self._method, self._accuracy)
         self._restart(steps.end)
         for target in targets(tolerances.relative):
             self._is_sharing = True
@@ -152,6 +152,9 @@ class Run:
             ):  # An exact update hears from every kernel, and names all the nodes.
                 yield from steps.until(target)
             self._is_sharing = False
+            if steps.is_lost:
+                self._method, self._accuracy = usual
+                return
             self._restart(steps.end)
             self._accuracy = 10 * target if steps.has_arrived else _WARM
             if not steps.has_arrived or tolerances.frobenius or not tolerances.relative:

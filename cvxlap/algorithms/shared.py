@@ -24,7 +24,8 @@ _WORTHWHILE_CHANGE = 1.4
 # It ends when a step is this share of eps_rel, relative to the state.
 _ARRIVED, _ROUGHEST = 2e-4, 1e-8
 # It gives up when a step has not halved at the cost of this many exact updates, within limits in iterations.
-_PATIENCE, _LEAST_PATIENCE, _MOST_PATIENCE = 10, 10, 200
+_PATIENCE, _LEAST_PATIENCE, _MOST_PATIENCE = 3, 10, 200
+_LOST = 1e-3  # Of the state. Such a step may come from far beyond the solution.
 _WARM = 1e-7  # The length that a step is taken to have at a start that comes with its forces.
 _ACCURACY = 1e-2  # What exact blocks are asked for, as a share of the step.
 
@@ -61,7 +62,7 @@ class SharedSteps:
 
     def until(self, target: float) -> Iterator[Iterate]:
         """One point for each few steps, until a step is this short or they stall."""
-        self.has_arrived = False
+        self.has_arrived, self._hidden = False, None  # Updates in between may have changed its units.
         while not self.has_arrived and not self._is_stalled():
             retunes = self._count == self._next_retune
             if retunes:
@@ -84,6 +85,11 @@ class SharedSteps:
                 if self._marker is not None:
                     self._follow_curvature(self._marker, iterate)
                 self._marker = iterate
+
+    @property
+    def is_lost(self) -> bool:
+        """It has ended too far off to be a better start than its own was."""
+        return not self._size < _LOST
 
     def _is_stalled(self) -> bool:
         waited = self._count - self._halved_at

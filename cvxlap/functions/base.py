@@ -36,7 +36,7 @@ FUNCTIONS: list[type["Function"]] = []
 class Function(ABC):
     """A batch of one convex function, each on a *run* of rows.
 
-    Arrays are shaped (runs, length), or (runs,) if it is `scalar`. `rho` is the same within a run.
+    Arrays are shaped (runs, length), or (runs,) if it is `scalar`.
     """
 
     kind: ClassVar[int]
@@ -47,6 +47,8 @@ class Function(ABC):
     is_polyhedral: ClassVar[bool] = False
     is_spectral: ClassVar[bool] = False
     """Its run is a matrix, which its prox decomposes."""
+    takes_uneven_rho: ClassVar[bool] = False
+    """Its prox gets a `rho` for each row, not each run, so a splitting can favour the rows that count."""
     needs_positive: ClassVar[bool] = False
     """Its domain ends where a row is zero."""
 
@@ -71,7 +73,7 @@ class Function(ABC):
 
     @abstractmethod
     def prox(self, v: Array, rho: Array) -> Array:
-        """The `u` that minimizes `value(u) + rho * (u - v)**2 / 2`. `rho` has one entry a run."""
+        """The `u` that minimizes `value(u) + rho * (u - v)**2 / 2`."""
 
     @abstractmethod
     def to_cones(self, u: "Form", cones: "Cones") -> None:

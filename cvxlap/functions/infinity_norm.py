@@ -5,17 +5,19 @@ import numpy as np
 from cvxlap.arrays import Array, line_maxima
 from cvxlap.functions.base import Function
 from cvxlap.functions.cone_forms import Cones, Form, joined
-from cvxlap.functions.roots import water_level
+from cvxlap.functions.roots import weighted_level
 
 
 class InfinityNorm(Function):
-    is_polyhedral = True
+    is_polyhedral = takes_uneven_rho = True
+    _level: Array | None = None
 
     def value(self, u: Array) -> Array:
         return self.weight * line_maxima(np.abs(u))[:, 0]
 
     def prox(self, v: Array, rho: Array) -> Array:
-        level = water_level(np.abs(v), self.weight / rho).clip(min=0)[:, None]
+        self._level = weighted_level(np.abs(v), rho, self.weight, self._level)
+        level = self._level.clip(min=0)[:, None]
         return v.clip(-level, level)
 
     def to_cones(self, u: Form, cones: Cones) -> None:

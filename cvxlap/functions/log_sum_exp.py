@@ -15,7 +15,7 @@ _MOST_STEPS = 8
 
 
 class LogSumExp(Function):
-    is_smooth = True
+    is_smooth = takes_uneven_rho = True
     _last: Array | None = None
 
     def value(self, u: Array) -> Array:
@@ -32,7 +32,7 @@ class LogSumExp(Function):
         return self.weight
 
     def prox(self, v: Array, rho: Array) -> Array:
-        reach = (self.weight / rho)[:, None]
+        reach = self.weight[:, None] / rho
         u = None if self._last is None else _by_newton(self._last, v, reach)
         self._last = _by_level(v, reach) if u is None else u
         return self._last
@@ -79,7 +79,7 @@ def _by_level(v: Array, reach: Array) -> Array:
 
     def equation(level: Array) -> tuple[Array, Array]:
         drops = wrightomega(raised - level)
-        return reach - _sums(drops), _sums(drops / (1 + drops))
+        return 1 - _sums(drops / reach), _sums(drops / (1 + drops) / reach)
 
-    level = increasing_root(equation, -reach, 0 * reach + np.log(v.shape[1]), scale=1.0)
+    level = increasing_root(equation, -line_maxima(reach), 0 * top + np.log(v.shape[1]), scale=1.0)
     return v - wrightomega(raised - level)

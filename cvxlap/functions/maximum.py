@@ -5,17 +5,19 @@ import numpy as np
 from cvxlap.arrays import Array, line_maxima
 from cvxlap.functions.base import Function
 from cvxlap.functions.cone_forms import Cones, Form
-from cvxlap.functions.roots import water_level
+from cvxlap.functions.roots import weighted_level
 
 
 class Maximum(Function):
-    is_polyhedral = True
+    is_polyhedral = takes_uneven_rho = True
+    _level: Array | None = None
 
     def value(self, u: Array) -> Array:
         return self.weight * line_maxima(u)[:, 0]
 
     def prox(self, v: Array, rho: Array) -> Array:
-        return np.minimum(v, water_level(v, self.weight / rho)[:, None])
+        self._level = weighted_level(v, rho, self.weight, self._level)
+        return np.minimum(v, self._level[:, None])
 
     def to_cones(self, u: Form, cones: Cones) -> None:
         bound = cones.new(1)

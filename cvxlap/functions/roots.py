@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cvxlap.arrays import Array
+from cvxlap.arrays import Array, line_maxima
 
 _MOST_STEPS = 200
 # After a Newton step of this relative length, what remains is lost in rounding.
@@ -50,3 +50,17 @@ def water_level(v: Array, total: Array) -> Array:
     """For each line, the level above which its entries add up to `total`."""
     sums = np.cumsum(-np.sort(-v, axis=1), axis=1)
     return np.max((sums - total[:, None]) / np.arange(1, v.shape[1] + 1), axis=1)
+
+
+def weighted_level(v: Array, widths: Array, total: Array, start: Array | None) -> Array:
+    """The same, where each entry's excess counts its width times. From a nearby `start` it needs no sort."""
+    top = line_maxima(v)
+    is_above = v >= np.fmin(-np.inf if start is None else start[:, None], top)
+    level = np.full(len(v), -np.inf)
+    while True:  # Newton's method on a convex function: after one step it only rises, and ends exactly.
+        counted = widths * is_above
+        found = (np.vecdot(counted, v) - total) / counted.sum(axis=1)
+        if not np.any(found > level):
+            return level
+        level = np.fmax(level, found)
+        is_above = v >= np.minimum(level[:, None], top)

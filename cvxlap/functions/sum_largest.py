@@ -9,7 +9,7 @@ from cvxlap.functions.roots import increasing_root
 
 
 class SumLargest(Function):
-    is_polyhedral = True
+    is_polyhedral = takes_uneven_rho = True
     _level: Array | None = None
 
     def value(self, u: Array) -> Array:
@@ -17,17 +17,16 @@ class SumLargest(Function):
         return self.weight * np.vecdot(shares, np.sort(u, axis=1))
 
     def prox(self, v: Array, rho: Array) -> Array:
-        reach = (self.weight / rho)[:, None]
-        total = self.parameter * reach[:, 0]
+        reach, total = self.weight[:, None] / rho, self.parameter * self.weight
 
         def equation(level: Array) -> tuple[Array, Array]:
             above = v - level[:, None]
             drops = above.clip(0, reach)
-            missing = total - drops.sum(axis=1)
-            return missing * (np.abs(missing) > 1e-14 * total), np.count_nonzero(drops == above, axis=1)
+            missing = total - np.vecdot(rho, drops)
+            return missing * (np.abs(missing) > 1e-14 * total), np.vecdot(rho, drops == above)
 
-        low, high = v.min(axis=1) - reach[:, 0], v.max(axis=1)
-        self._level = increasing_root(equation, low, high, self._level, scale=1e-3 * reach[:, 0])
+        low, high = (v - reach).min(axis=1), v.max(axis=1)
+        self._level = increasing_root(equation, low, high, self._level, scale=1e-3 * reach.min(axis=1))
         return v - (v - self._level[:, None]).clip(0, reach)
 
     def to_cones(self, u: Form, cones: Cones) -> None:

@@ -22,6 +22,10 @@ class Batch(NamedTuple):
     def of(self, values: Array) -> Array:
         return values[self.members].reshape(self.shape)
 
+    def firmness(self, rho: Array) -> Array:
+        """`rho`, as its function's prox takes it."""
+        return self.of(rho) if self.function.takes_uneven_rho else rho[self.firsts]
+
 
 def batches(rows: Array, wanted: Array | None = None) -> Iterator[Batch]:
     """The wanted rows, in as few batches as their functions allow."""
@@ -100,13 +104,13 @@ class RowFunctions:
         return result
 
     def prox(self, v: Array, rho: Array) -> Array:
-        """Minimize the sum plus `sum(rho * (u - v)**2) / 2`, where `rho` is level within each run."""
+        """Minimize the sum plus `sum(rho * (u - v)**2) / 2`. Most functions need `rho` level within a run."""
         u = np.empty(len(v))
         for batch in self.batches:
             if isinstance(batch.function, Limit) and self._is_limited.any():
                 u[batch.members] = self._project(batch.function, batch.members, v, rho, u)
             else:
-                u[batch.members] = batch.function.prox(batch.of(v), rho[batch.firsts]).ravel()
+                u[batch.members] = batch.function.prox(batch.of(v), batch.firmness(rho)).ravel()
         return u
 
     @cached_property
@@ -117,14 +121,14 @@ class RowFunctions:
 
     def _project(self, limit: Limit, heads: Array | slice, v: Array, rho: Array, u: Array) -> Array:
         """Gives the heads, and writes the terms' rows into `u`."""
-        given = [(batch.of(v), rho[batch.firsts]) for batch, _ in self._terms]
+        given = [(batch.of(v), batch.firmness(rho)) for batch, _ in self._terms]
         found: list[Array] = []
 
         def sums(multipliers: Array) -> Array:
             found.clear()
             total = np.zeros(len(multipliers))
             for (batch, owner), (point, firmness) in zip(self._terms, given, strict=True):
-                found.append(batch.function.prox(point, firmness / multipliers[owner]))
+                found.append(batch.function.prox(point, (firmness.T / multipliers[owner]).T))
                 total += totals(owner, batch.function.value(found[-1]), len(total))
             return total
 

@@ -64,9 +64,9 @@ def test_no_point_beats_the_prox_and_its_value_is_right(function, settings):
     for kept, move in [(0, 1), (0, 10), (0, 0.1), (0, 1), (1, 1e-2), (1, 1e-4), (1, 1e-6), (1, 0)]:
         v = kept * v + move * rng.normal(size=inner.shape)
         if not kept:
-            rho = rng.lognormal(size=RUNS)
+            rho = rng.lognormal(size=v.shape if function.takes_uneven_rho else RUNS)
         u = sample.call("prox", v, rho)
-        value, slope = sample.call("value", u)[:, 0], rho[:, None] * (v - u)
+        value, slope = sample.call("value", u)[:, 0], rho.reshape(RUNS, -1) * (v - u)
         just_inside = u + 1e-10 * (inner - u)
         assert sample.plain(just_inside) == pytest.approx(value, rel=1e-6, abs=1e-6)
         for share in np.geomspace(1e-5, 1, 12):

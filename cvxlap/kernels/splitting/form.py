@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array, Sparse, as_index
+from cvxlap.functions.base import trait
 from cvxlap.functions.limit import Limit
 from cvxlap.functions.piecewise import is_square
 from cvxlap.functions.sums import RowFunctions
@@ -36,8 +37,11 @@ class Form:
         self.matrix = stack_rows([_rows_of(model.matrix, self.is_kept), picks], [0, 0], width)
         self.offset = np.pad(rows["offset"], (0, count))
         self.owner = np.concatenate([model.row_owner[self.is_kept], model.column_owner[has_steps]])
-        self.begins_run = np.pad(~rows["continues"], (0, count), constant_values=True)
+        self.begins_run = np.pad(
+            ~rows["continues"] | trait(rows, "takes_uneven_rho"), (0, count), constant_values=True
+        )
         self.run = np.cumsum(self.begins_run) - 1
+        """The rows of one share their `rho`."""
         self.heads = np.flatnonzero(rows["kind"] == Limit.kind)
         self.fixed = self.heads[np.diff(self.matrix.indptr)[self.heads] == 0]
         """The heads that are constants, which a projection must leave as they are."""

@@ -4,6 +4,8 @@ The *state* is where the next linear solve draws the rows to, scaled by the root
 step never lengthens the next, which is what Anderson acceleration needs.
 """
 
+from copy import copy
+
 import numpy as np
 
 from cvxlap.arrays import Array
@@ -37,6 +39,11 @@ class Iteration:
     def _fits(self, form: Form) -> bool:
         is_alike = self.form.matrix.shape == form.matrix.shape and np.array_equal(self.form.run, form.run)
         return is_alike and bool(np.isfinite(self.z.sum() + self.y.sum()))
+
+    def detour(self) -> "Iteration":
+        """A copy that may step, but not retune, and leave this one where it is."""
+        other, self._weight = copy(self), None  # They share the factor, so this one must make it again.
+        return other
 
     def _take_rho(self) -> None:
         self._rho, self._weight = self._penalties.rho, None
@@ -100,6 +107,10 @@ class Iteration:
         """The duals price what is left between the rows and their functions' arguments."""
         own = self.form.own
         return self.form.value(self.z, self._u) + float(self.y[own] @ (self._image - self._u)[own])
+
+    def slack(self) -> float:
+        """The most that this can put the value off."""
+        return float(np.abs(self.y) @ np.abs(self._image - self._u))
 
     def errors(self, weight: Array, pull: Array) -> Array:
         """For each node, how far the last step is from optimal, relative to its own lengths and forces."""

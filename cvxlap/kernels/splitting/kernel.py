@@ -29,7 +29,10 @@ _ACCURATE, _GAIN, _FINEST = 1e-8, 0.1, 1e-13
 _STEPS_A_CHECK, _CHECKS_TO_GAIN, _MOST_CHECKS = 4, 4, 75
 _FIRST_RETUNE = 4  # In checks. Each later one waits twice as long.
 _BELIEVED = 1e-7  # A brief probe with a larger error has not found where its block goes.
-_FEWEST_STEPS = 30  # Of an update. A finisher that costs less than these makes all the updates.
+# Unlike its finishers, it can stand still on a faint slope. So one that costs less than this many steps makes
+# every update, but for that at the end of the shared steps.
+_FEWEST_STEPS = _STEPS_A_CHECK * _MOST_CHECKS
+_OF_VALUE = 10  # Unmet rows may put the value off by this many times the tolerance.
 
 
 class SplittingRecipe(CompositeRecipe):
@@ -101,7 +104,7 @@ class SplittingKernel(CompositeKernel):
 
     def _briefly(self, weight: Array, pull: Array) -> tuple[Array, float]:
         with np.errstate(all="ignore"):
-            iteration = self._ready(weight, pull)
+            iteration = self._ready(weight, pull).detour()
             # A block that slides along a face may meet new kinks, which does not undo what it showed.
             errors = np.minimum(*islice(_checked_steps(iteration, weight, pull), 2))
             return iteration.answer(errors), float(errors.max()) if errors.max() <= _BELIEVED else 1.0
@@ -132,14 +135,18 @@ class SplittingKernel(CompositeKernel):
 
     def _converge(self, weight: Array, pull: Array, tolerance: float, fewest: int = _CHECKS_TO_GAIN) -> Array:
         """Step until the update is accurate or the finisher seems the faster way. Gives each node's error."""
-        steps = _checked_steps(self._ready(weight, pull), weight, pull)
-        for check, errors in enumerate(islice(steps, _MOST_CHECKS)):
+        iteration = self._ready(weight, pull)
+        for check, errors in enumerate(islice(_checked_steps(iteration, weight, pull), _MOST_CHECKS)):
             error = errors.max()
             if not check:
                 target = max(tolerance, min(_GAIN * error, _GAIN * _ACCURATE), _FINEST)
-            if not target < error < np.inf or (error <= _ACCURATE and check >= _CHECKS_TO_GAIN):
+            if not _FINEST < error < np.inf or (check >= fewest and check > self._affordable_steps):
                 break
-            if check >= fewest and check > self._affordable_steps:
+            is_near = error <= target or (error <= _ACCURATE and check >= _CHECKS_TO_GAIN)
+            # Far from zero, rows that nearly hold can still be worth much of the value.
+            if is_near and iteration.slack() <= _OF_VALUE * max(tolerance, _ACCURATE) * abs(
+                iteration.value()
+            ):
                 break
         return errors
 

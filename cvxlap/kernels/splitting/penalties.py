@@ -12,7 +12,10 @@ from cvxlap.functions.piecewise import is_kinked
 from cvxlap.kernels.splitting.form import Form
 
 _EQUALITY = 1e3  # Its function is infinitely curved for good.
-_BAND = 7.0  # Any wider, and a row that changes sides takes many steps to get over its old rho.
+# A row that changes sides takes as many steps to get over its old rho as the band is wide. So the band starts
+# narrow, and widens while the row stays put. The steps then become those of an active-set method.
+_BAND, _WIDENING, _WIDEST_BAND = 5.0, 1.6, 300.0
+_EXTREME = 1e3  # A secant this far from the middle shows a kink or a flat.
 _WORTHWHILE_CHANGE = 1.5  # A new rho costs a factor, and Anderson's memory.
 # Where no function pushes, rho would fall without end. At this share of the coupling's it holds nothing back.
 _FAINTEST = 1e-3
@@ -33,6 +36,8 @@ class Penalties:
         self._slopes = np.ones(len(self._terms))
         self._measure_units()
         self._has_followed = False
+        self._streak = np.zeros(len(self._firsts), int)
+        """For how many changes in a row each run has been on a kink or, if negative, on a flat."""
         self._first_weight = totals(form.model.column_owner, weight, len(form.model.nodes))
         self._change = np.ones(len(form.model.nodes))
         self.level = np.ones(len(form.model.nodes))
@@ -92,7 +97,8 @@ class Penalties:
             change = np.nan_to_num(level / self.level, nan=1)
             level = np.maximum(self.level * damped(change, self._change), _FAINTEST * self._firmness(weight))
             middle = level[owner] * unit
-            wanted = np.where(is_told, np.sqrt(turns / moves), rho).clip(middle / _BAND, middle * _BAND)
+            secant = np.where(is_told, np.sqrt(turns / moves), rho)
+            wanted = self._within_band(secant, middle)
         if self._has_followed:
             wanted = np.where(self._lengths > 1, np.sqrt(rho * wanted), wanted)
         self._has_followed = True
@@ -102,6 +108,12 @@ class Penalties:
             return False
         self._rho, self.rho = wanted, wanted[form.run]
         return True
+
+    def _within_band(self, secant: Array, middle: Array) -> Array:
+        side = (secant > _EXTREME * middle).astype(int) - (secant < middle / _EXTREME)
+        self._streak = np.where(side * self._streak > 0, self._streak + side, side)
+        band = np.minimum(_BAND * _WIDENING ** (np.abs(self._streak) - 1).clip(min=0), _WIDEST_BAND)
+        return secant.clip(middle / band, middle * band)
 
 
 def _reciprocal(values: Array) -> Array:
