@@ -23,8 +23,9 @@ _RETUNE_GROWTH, _LONGEST_WINDOW = 1.25, 20
 _WORTHWHILE_CHANGE = 1.4
 # It ends when a step is this share of eps_rel, relative to the state.
 _ARRIVED, _ROUGHEST = 2e-4, 1e-8
-# It gives up when a step has not halved at the cost of this many exact updates, within limits in iterations.
-_PATIENCE, _LEAST_PATIENCE, _MOST_PATIENCE = 3, 10, 200
+# It gives up when a step has not halved at the cost of this many exact updates, nor in this many times the
+# iterations that it took to get there. The last two limit that wait.
+_PATIENCE, _OF_RUN, _LEAST_PATIENCE, _MOST_PATIENCE = 3, 1.5, 10, 200
 _LOST = 1e-3  # Of the state. Such a step may come from far beyond the solution.
 _WARM = 1e-7  # The length that a step is taken to have at a start that comes with its forces.
 _ACCURACY = 1e-2  # What exact blocks are asked for, as a share of the step.
@@ -96,7 +97,7 @@ class SharedSteps:
         if waited < _LEAST_PATIENCE:
             return False
         affordable = _PATIENCE * self._model.blocks.steps_an_update() / STEPS_AN_ITERATION
-        return waited >= min(affordable, _MOST_PATIENCE)
+        return waited >= min(max(affordable, _OF_RUN * self._halved_at), _MOST_PATIENCE)
 
     def _follow_curvature(self, old: Iterate, new: Iterate) -> None:
         model, curvature = self._model, secant_curvature(self._model, old, new)
