@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from cvxlap.arrays import Array, norm
 
@@ -17,14 +18,14 @@ class _Accepted(NamedTuple):
 
 
 class Anderson:
-    def __init__(self, metric: Array) -> None:
+    def __init__(self, size: int, metric: Array | None = None) -> None:
         # A long, exact memory helps small nonsmooth problems. On large ones its traffic costs more.
-        large = len(metric) > _LARGE
-        self._memory = memory = 6 if large else 10 if len(metric) > _SMALL else 20
+        large = size > _LARGE
+        self._memory = memory = 6 if large else 10 if size > _SMALL else 20
         self._type = np.dtype("float32" if large else "float64")
         self._regularization = self._least_regularization = 1e-8 if large else 1e-10
-        self._root = np.sqrt(metric)
-        self._moves, self._changes = np.empty((2, memory, len(metric)), self._type)
+        self._root: Array | float = 1.0 if metric is None else np.sqrt(metric)
+        self._moves, self._changes = np.empty((2, memory, size), self._type)
         """Differences of successive images, and of successive residuals."""
         self._gram = np.zeros((memory, memory))
         self._reach, self._projections = np.zeros((2, memory))
@@ -57,7 +58,7 @@ class Anderson:
         unit = np.sqrt(gram.diagonal())
         # Penalizing the length of the move keeps it short where the residual hardly changes.
         system = gram / np.outer(unit, unit) + np.diag(self._regularization * (1 + self._reach[:count]))
-        weights = np.linalg.lstsq(system, self._projections[:count] / unit, rcond=0)[0] / unit
+        weights = _solution(system, self._projections[:count] / unit) / unit
         return image - weights.astype(self._type) @ self._moves[:count]
 
     def _remember(self, last: _Accepted, new: _Accepted) -> None:
@@ -73,3 +74,9 @@ class Anderson:
         self._reach[newest] = moved**2 / overlap[newest]
         self._projections[:count] = self._changes[:count] @ new.residual
         self._stored += 1
+
+
+def _solution(system: Array, rhs: Array) -> Array:
+    """Rounding can leave the matrix short of definite."""
+    _, solution, failed = lapack.dposv(system, rhs)
+    return np.linalg.lstsq(system, rhs, rcond=0)[0] if failed else solution

@@ -25,7 +25,7 @@ class ADMM(Method):
         self._rho = model.resolvable(proximal_weights(model.majorizer, base_rho * model.metric))
         self._anchor = start.x
         self._point = start.x if start.force is None else start.x - start.force / self._rho
-        self._anderson = Anderson(self._rho)
+        self._anderson = Anderson(len(self._rho), self._rho)
 
     def step(self, tolerance: float) -> Iterate:
         model, rho, point = self.model, self._rho, self._point

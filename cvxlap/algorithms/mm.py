@@ -45,7 +45,7 @@ class AcceleratedMM(MM):
 
     def __init__(self, model: Model, x: Array) -> None:
         super().__init__(model, x)
-        self._anderson = Anderson(self.alpha)
+        self._anderson = Anderson(len(self.alpha), self.alpha)
 
     def step(self, tolerance: float) -> Iterate:
         iterate = super().step(tolerance)

@@ -126,7 +126,7 @@ class SharedSteps:
         if not self._size < np.inf:
             return None
         if self._anderson is None or hidden is not self._hidden:
-            self._anderson = Anderson(np.ones(len(state)))
+            self._anderson = Anderson(len(state))
         state += _RELAXATION * way
         state = self._anderson.propose(state, way)
         self._point, self._hidden = state[: len(x)] / root, state[len(x) :]

@@ -44,12 +44,21 @@ def _groups(model: Composite, cone: Array, columns: Array, owners: Array) -> tup
         rows_agree = np.array_equal(np.repeat(row_owner, lengths), owner[matrix.indices])
         if rows_agree and np.array_equal(owner[entry_rows(quadratic)], owner[quadratic.indices]):
             return owner, row_owner
-    heads = np.concatenate([matrix.indices, quadratic.indices])
-    tails = np.concatenate([width + cone[entry_rows(matrix)], entry_rows(quadratic)])
+    # A node's entries count as one vertex, which leaves a dense row only a few links.
+    vertex, first = np.arange(width, dtype=np.int32), np.zeros(len(model.nodes), np.int32)
+    first[owners] = columns
+    vertex[columns] = first[owners]
+    ends = vertex[matrix.indices]
+    is_new = np.append(ends[1:] != ends[:-1], True)[: len(ends)]
+    is_new[matrix.indptr[1:][np.diff(matrix.indptr) > 0] - 1] = True
+    kept = np.flatnonzero(is_new)
+    row = np.searchsorted(matrix.indptr, kept, side="right") - 1
+    heads = np.concatenate([ends[kept], vertex[quadratic.indices]])
+    tails = np.concatenate([width + cone[row], vertex[entry_rows(quadratic)]])
     size = width + int(cone.max(initial=-1)) + 1
     links = sp.csr_array((np.ones(len(heads), bool), (tails, heads)), (size, size))
     labels = connected_components(links, directed=False)[1]
-    return labels[:width], labels[width:]
+    return labels[vertex], labels[width:]
 
 
 def sort_by_owner(model: Composite) -> tuple[Composite, Array, Array]:

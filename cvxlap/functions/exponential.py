@@ -1,12 +1,12 @@
 """`exp(u)`."""
 
 import numpy as np
-from scipy.special import wrightomega
 
 from cvxlap.arrays import Array
 from cvxlap.functions.base import Function
 from cvxlap.functions.cone_forms import Cones, Form, stacked
 from cvxlap.functions.exponential_cone import ExponentialCone
+from cvxlap.functions.roots import omega
 
 
 class Exponential(Function):
@@ -23,7 +23,7 @@ class Exponential(Function):
 
     def prox(self, v: Array, rho: Array) -> Array:
         shift = np.log(self.weight / rho)
-        drop = wrightomega(v + shift)
+        drop = omega(v + shift)
         return np.where(drop < 1, v - drop, np.log(np.maximum(drop, 1)) - shift)
 
     def to_cones(self, u: Form, cones: Cones) -> None:

@@ -11,14 +11,17 @@ from cvxlap.functions.roots import increasing_root, positive_root
 
 class HighPower(Function):
     scalar = True
+    _last: Array | None = None
 
     def value(self, u: Array) -> Array:
         return self.weight * np.abs(u) ** self.parameter
 
     def prox(self, v: Array, rho: Array) -> Array:
         power, reach, size = self.parameter - 1, self.parameter * self.weight / rho, np.abs(v)
-        if np.all(power == 0.5):  # The usual market impact has a closed form.
+        if np.all(power == 0.5):  # The two commonest powers have closed forms.
             return np.sign(v) * positive_root(-reach, size) ** 2
+        if np.all(power == 2):
+            return 2 * v / (1 + np.sqrt(1 + 4 * reach * size))
 
         def equation(u: Array) -> tuple[Array, Array]:
             pushed = reach * u**power
@@ -26,7 +29,8 @@ class HighPower(Function):
 
         with np.errstate(over="ignore"):  # One of the two terms is at least half of the size.
             low, high = (np.minimum(part, (part / reach) ** (1 / power)) for part in (size / 2, size))
-        return np.sign(v) * increasing_root(equation, low, high)
+        self._last = increasing_root(equation, low, high, self._last)
+        return np.sign(v) * self._last
 
     def to_cones(self, u: Form, cones: Cones) -> None:
         bound = cones.new()

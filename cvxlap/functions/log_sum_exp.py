@@ -1,13 +1,12 @@
 """`log(sum(exp(u)))`."""
 
 import numpy as np
-from scipy.special import wrightomega
 
 from cvxlap.arrays import Array, line_maxima
 from cvxlap.functions.base import Function
 from cvxlap.functions.cone_forms import Cones, Form, stacked
 from cvxlap.functions.exponential_cone import ExponentialCone
-from cvxlap.functions.roots import increasing_root
+from cvxlap.functions.roots import increasing_root, omega
 
 # Newton's method is safe for moves up to the first, and after one of the second only rounding is left.
 _SAFE_STEP, _LAST_STEP = 1.0, 1e-7
@@ -78,8 +77,8 @@ def _by_level(v: Array, reach: Array) -> Array:
     raised = v - top + np.log(reach)
 
     def equation(level: Array) -> tuple[Array, Array]:
-        drops = wrightomega(raised - level)
+        drops = omega(raised - level)
         return 1 - _sums(drops / reach), _sums(drops / (1 + drops) / reach)
 
     level = increasing_root(equation, -line_maxima(reach), 0 * top + np.log(v.shape[1]), scale=1.0)
-    return v - wrightomega(raised - level)
+    return v - omega(raised - level)

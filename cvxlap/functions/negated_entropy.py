@@ -1,12 +1,12 @@
 """`u * log(u)`."""
 
 import numpy as np
-from scipy.special import wrightomega
 
 from cvxlap.arrays import Array
 from cvxlap.functions.base import SMALLEST_POSITIVE, Function
 from cvxlap.functions.cone_forms import Cones, Form, stacked
 from cvxlap.functions.exponential_cone import ExponentialCone
+from cvxlap.functions.roots import omega
 
 
 class NegatedEntropy(Function):
@@ -24,7 +24,7 @@ class NegatedEntropy(Function):
 
     def prox(self, v: Array, rho: Array) -> Array:
         reach = self.weight / rho
-        return reach * wrightomega(v / reach - 1 - np.log(reach))
+        return reach * omega(v / reach - 1 - np.log(reach))
 
     def to_cones(self, u: Form, cones: Cones) -> None:
         bound = cones.new()

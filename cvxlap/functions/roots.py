@@ -7,6 +7,7 @@ import numpy as np
 from cvxlap.arrays import Array, line_maxima
 
 _MOST_STEPS = 200
+_PLAIN_STEPS = 5  # From a warm start these usually do, at a third of the cost of guarded ones.
 # After a Newton step of this relative length, what remains is lost in rounding.
 _LAST_STEP = 1e-9
 
@@ -23,9 +24,18 @@ def increasing_root(
     Newton's method, which bisects where it would leave the bracket or is slow. A root is found relative
     to its own size plus `scale`.
     """
-    x = (low + high) / 2 if start is None or start.shape != low.shape else np.clip(start, low, high)
+    x = middle = (low + high) / 2
     before = last = np.full(x.shape, np.inf)
     with np.errstate(all="ignore"):
+        if start is not None and start.shape == low.shape:
+            x = np.minimum(np.maximum(start, low), high)
+            for _ in range(_PLAIN_STEPS):
+                value, slope = equation(x)
+                step = np.where(value == 0, 0, value / slope)
+                x = np.minimum(np.maximum(x - step, low), high)
+                if np.all(np.abs(step) <= _LAST_STEP * (np.abs(x) + scale)) and slope.max() < np.inf:
+                    return x
+            x = np.where(np.isnan(x), middle, x)
         for _ in range(_MOST_STEPS):
             value, slope = equation(x)
             low, high = np.where(value <= 0, x, low), np.where(value >= 0, x, high)
@@ -44,6 +54,17 @@ def positive_root(b: Array, c: Array) -> Array:
     """Of `x**2 - b * x - c` for a positive `c`, in a form that does not cancel."""
     spread = np.abs(b) + np.sqrt(b * b + 4 * c) + 1e-300
     return np.where(b > 0, spread / 2, 2 * c / spread)
+
+
+def omega(t: Array) -> Array:
+    """The `w` with `w + log(w) = t`, several times faster than SciPy's. Each step squares the error."""
+    t = np.maximum(t, -700)
+    w = np.maximum(np.log1p(np.exp(np.minimum(t, 40))), t)
+    w *= 1 - np.log1p(w) / (2 + w)  # Winitzki's guess is within two in a hundred.
+    t += 1
+    for _ in range(3):
+        w *= (t - np.log(w)) / (1 + w)
+    return w
 
 
 def water_level(v: Array, total: Array) -> Array:

@@ -163,7 +163,7 @@ def _checked_steps(iteration: Iteration, weight: Array, pull: Array) -> Iterator
     for check in count():
         if not check or (check == next_retune and iteration.retune()):
             state = iteration.state()
-            anderson, way = Anderson(np.ones(len(state))), iteration.step(state, weight, pull)
+            anderson, way = Anderson(len(state)), iteration.step(state, weight, pull)
         next_retune *= 1 + (check == next_retune)
         for _ in range(_STEPS_A_CHECK if check and len(state) else 0):
             state = anderson.propose(state + _RELAXATION * way, way)
