@@ -62,15 +62,12 @@ def solve_as_one(forms: CvxpyForms, strength: float, solver: str | None) -> Sing
         solution = chain.invert(raw, inverse)
         if solution.status in cp.settings.ERROR:
             raise cp.SolverError(f"Solver {chain.solver.name()!r} failed on the single solve. Try another.")
-        with np.errstate(all="ignore"):
-            unpack_solution(problem, solution)
+        unpack_solution(problem, solution)
         solved = problem.status not in cp.settings.INF_OR_UNB
         x = forms.layout.to_real(dense_value(entries).ravel()) if solved else None
     seconds = time.perf_counter() - began
     constant = add_up(pair for pair in summands(objective) if not pair[1].variables()).value
     value = np.nan if problem.value is None else unit * float(problem.value)
-    if solved and not np.isfinite(value):  # Rounding has left the objective's domain.
-        value = unit * float(problem.solution.opt_val)
     return Single(problem.status, value, x, float(constant), unit, chain.solver.name(), seconds)
 
 

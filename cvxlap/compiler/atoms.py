@@ -5,13 +5,13 @@ from typing import Any
 
 import cvxpy as cp
 from cvxpy.atoms.elementwise.power import Power, PowerApprox
+from cvxpy.atoms.geo_mean import GeoMean, GeoMeanApprox
 from cvxpy.atoms.pnorm import Pnorm, PnormApprox
 from cvxpy.atoms.quad_form import QuadForm
 
 from cvxlap.compiler import terms
 from cvxlap.compiler.columns import Columns
 from cvxlap.compiler.terms import Term, along_axis, each_entry, of_matrix, of_symmetric
-from cvxlap.functions.euclidean_norm import EuclideanNorm
 from cvxlap.functions.exponential import Exponential
 from cvxlap.functions.infinity_norm import InfinityNorm
 from cvxlap.functions.largest_eigenvalue import LargestEigenvalue
@@ -44,8 +44,10 @@ ATOMS: dict[Any, Callable[[Any, Columns], Term]] = {
     cp.rel_entr: terms.relative_entropy,
     cp.kl_div: terms.relative_entropy,
     cp.log_sum_exp: along_axis(LogSumExp),
-    Pnorm: along_axis(EuclideanNorm, only_if=lambda atom: atom.p == 2),
-    PnormApprox: along_axis(EuclideanNorm, only_if=lambda atom: atom.p == 2),
+    Pnorm: terms.p_norm,
+    PnormApprox: terms.p_norm,
+    GeoMean: terms.geometric_mean,
+    GeoMeanApprox: terms.geometric_mean,
     cp.norm_inf: along_axis(InfinityNorm, slopes=(1, -1)),
     cp.max: along_axis(Maximum, slopes=(1,)),
     cp.min: along_axis(Maximum, slopes=(1,), gain=-1.0),

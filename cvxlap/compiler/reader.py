@@ -24,9 +24,7 @@ from cvxlap.compiler.definiteness import semidefinite
 from cvxlap.compiler.terms import Term
 from cvxlap.compiler.trees import is_constant, stored_value, summands
 from cvxlap.functions.base import join_rows, make_rows
-from cvxlap.functions.high_power import HighPower
 from cvxlap.functions.limit import Limit
-from cvxlap.functions.low_power import LowPower
 from cvxlap.functions.negated_log_det import NegatedLogDet
 from cvxlap.functions.semidefinite_cone import SemidefiniteCone
 
@@ -152,7 +150,7 @@ class Reader(Columns):
 
     def _term(self, atom: cp.Expression) -> Term:
         term = ATOMS[type(atom)](atom, self)
-        if not self._powers and term.function in (HighPower, LowPower):
+        if not self._powers and term.function.has_power_cones:
             raise UnreadableError
         if term.nonnegative is not None:
             self._require(term.nonnegative.negated())

@@ -16,11 +16,14 @@ from cvxlap.compiler.columns import Affine, Columns, stacked
 from cvxlap.compiler.definiteness import square_root
 from cvxlap.compiler.trees import is_constant, stored_value
 from cvxlap.functions.base import Function, make_rows
+from cvxlap.functions.euclidean_norm import EuclideanNorm
+from cvxlap.functions.geometric_mean import NegatedGeometricMean
 from cvxlap.functions.high_power import HighPower
 from cvxlap.functions.low_power import LowPower
 from cvxlap.functions.maximum import Maximum
 from cvxlap.functions.negated_entropy import NegatedEntropy
 from cvxlap.functions.negated_log import NegatedLog
+from cvxlap.functions.p_norm import PNorm
 from cvxlap.functions.piecewise import Piecewise
 from cvxlap.functions.relative_entropy import RelativeEntropy
 from cvxlap.functions.sum_largest import SumLargest
@@ -90,14 +93,11 @@ def along_axis(
     function: type[Function],
     slopes: tuple[float, ...] = (),
     gain: float = 1,
-    only_if: Callable[[Any], bool] = lambda _: True,
     **fields: Any,
 ) -> Reading:
     """The function of `gain` times each line that the atom reduces. A scalar one is summed along it."""
 
     def read(atom: Any, columns: Columns) -> Term:
-        if not only_if(atom):
-            raise UnreadableError
         argument, output = columns.read(atom.args[0]), affine.reduction(atom).target
         if not function.scalar and np.any(output[1:] < output[:-1]):
             order = np.argsort(output, kind="stable")
@@ -159,6 +159,25 @@ def largest_argument(atom: Any, columns: Columns) -> Term:
             Piecewise, first.plus(second.negated()), entries, {"upper": 1.0}, plus=second, slopes=(1, 0)
         )
     return Term(Maximum, _interleaved(parts), entries.repeat(len(parts)), {}, slopes=(1,))
+
+
+def p_norm(atom: Any, columns: Columns) -> Term:
+    if not 1 < atom.p < np.inf:
+        raise UnreadableError
+    return (along_axis(EuclideanNorm) if atom.p == 2 else along_axis(PNorm, parameter=float(atom.p)))(
+        atom, columns
+    )
+
+
+def geometric_mean(atom: Any, columns: Columns) -> Term:
+    exponents, entries = np.array(atom.w, float), positions(atom.args[0].shape)
+    if len(exponents) < 2 or not exponents.all() or len(exponents) * atom.size != entries.size:
+        raise UnreadableError
+    axes = np.arange(entries.ndim) if atom.axis is None else np.atleast_1d(atom.axis)
+    # CVXPY deals out the exponents by columns.
+    order = np.moveaxis(entries, axes, range(len(axes))).reshape(len(exponents), -1, order="F").T.ravel()
+    argument, output = columns.read(atom.args[0]).take(order), affine.reduction(atom).target[order]
+    return Term(NegatedGeometricMean, argument, output, {"parameter": np.tile(exponents, atom.size)})
 
 
 def sum_largest(atom: Any, columns: Columns) -> Term:

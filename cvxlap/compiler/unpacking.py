@@ -3,6 +3,7 @@
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 
@@ -33,7 +34,11 @@ def unpack_solution(problem: cp.Problem, solution: Solution) -> None:
     if solution.status not in cp.settings.SOLUTION_PRESENT or not (
         unset or find_leaves([problem.objective.expr]).inner_models
     ):
-        problem.unpack(solution)
+        with np.errstate(all="ignore"):
+            problem.unpack(solution)
+        # On the edge of a domain, as in `0 * log(0)`, the objective has no value of its own.
+        if solution.status in cp.settings.SOLUTION_PRESENT and not np.isfinite(problem.value):
+            problem._value = solution.opt_val
         return
     for variable in problem.variables():
         variable.save_value(solution.primal_vars[variable.id])

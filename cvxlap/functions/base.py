@@ -49,6 +49,8 @@ class Function(ABC):
     """Its run is a matrix, which its prox decomposes."""
     takes_uneven_rho: ClassVar[bool] = False
     """Its prox gets a `rho` for each row, not each run, so a splitting can favour the rows that count."""
+    has_power_cones: ClassVar[bool] = False
+    """In its cone form. Few solvers take those, so for a named one CVXPY compiles its atom."""
     needs_positive: ClassVar[bool] = False
     """Its domain ends where a row is zero."""
 

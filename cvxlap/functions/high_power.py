@@ -10,26 +10,16 @@ from cvxlap.functions.roots import increasing_root, positive_root
 
 
 class HighPower(Function):
-    scalar = True
+    scalar = has_power_cones = True
     _last: Array | None = None
 
     def value(self, u: Array) -> Array:
         return self.weight * np.abs(u) ** self.parameter
 
     def prox(self, v: Array, rho: Array) -> Array:
-        power, reach, size = self.parameter - 1, self.parameter * self.weight / rho, np.abs(v)
-        if np.all(power == 0.5):  # The two commonest powers have closed forms.
-            return np.sign(v) * positive_root(-reach, size) ** 2
-        if np.all(power == 2):
-            return 2 * v / (1 + np.sqrt(1 + 4 * reach * size))
-
-        def equation(u: Array) -> tuple[Array, Array]:
-            pushed = reach * u**power
-            return u + pushed - size, 1 + power * pushed / (u + 1e-300)
-
-        with np.errstate(over="ignore"):  # One of the two terms is at least half of the size.
-            low, high = (np.minimum(part, (part / reach) ** (1 / power)) for part in (size / 2, size))
-        self._last = increasing_root(equation, low, high, self._last)
+        self._last = shrunk_by_power(
+            np.abs(v), self.parameter - 1, self.parameter * self.weight / rho, self._last
+        )
         return np.sign(v) * self._last
 
     def to_cones(self, u: Form, cones: Cones) -> None:
@@ -40,3 +30,19 @@ class HighPower(Function):
     @staticmethod
     def plain(u: Array, rows: Array) -> float:
         return rows["weight"][0] * abs(u[0]) ** rows["parameter"][0]
+
+
+def shrunk_by_power(size: Array, power: Array, reach: Array, start: Array | None) -> Array:
+    """The `u` with `u + reach * u**power = size`."""
+    if np.all(power == 0.5):  # The two commonest have closed forms.
+        return positive_root(-reach, size) ** 2
+    if np.all(power == 2):
+        return 2 * size / (1 + np.sqrt(1 + 4 * reach * size))
+
+    def equation(u: Array) -> tuple[Array, Array]:
+        pushed = reach * u**power
+        return u + pushed - size, 1 + power * pushed / (u + 1e-300)
+
+    with np.errstate(over="ignore"):  # One of the two terms is at least half of the size.
+        low, high = (np.minimum(part, (part / reach) ** (1 / power)) for part in (size / 2, size))
+    return increasing_root(equation, low, high, start)

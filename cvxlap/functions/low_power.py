@@ -10,7 +10,7 @@ from cvxlap.functions.roots import increasing_root
 
 
 class LowPower(Function):
-    scalar = is_smooth = needs_positive = True
+    scalar = is_smooth = needs_positive = has_power_cones = True
     _last: Array | None = None
 
     @staticmethod

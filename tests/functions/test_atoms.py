@@ -41,6 +41,10 @@ READ = {
     "log_sum_exp": lambda u: cp.sum(cp.log_sum_exp(matrix(u), axis=1)),
     "norm": lambda u: np.arange(1, 4) @ cp.norm(matrix(u), axis=0),
     "pnorm": lambda u: cp.pnorm(u, 2, approx=False),
+    "three_norm": lambda u: cp.pnorm(u, 3),
+    "geo_mean": lambda u: -cp.geo_mean(u + 2, approx=False),
+    "weighted_geo_mean": lambda u: -cp.geo_mean(matrix(u + 2), [1, 2, 5, 1, 3, 4]),
+    "geo_means": lambda u: -np.arange(1, 4) @ cp.geo_mean(matrix(u + 2), [1, 3], axis=0),
     "norm_inf": lambda u: cp.sum(cp.norm_inf(matrix(u), axis=1)),
     "max": lambda u: cp.sum(cp.max(matrix(u), axis=0)),
     "min": lambda u: -cp.min(u),
@@ -53,8 +57,8 @@ READ = {
     "nested": lambda u: cp.maximum(cp.norm(u[:3]), cp.sum_squares(u[3:])),
 }
 COMPILED = {
-    "geo_mean": lambda u: -cp.geo_mean(u + 2, approx=False),
-    "three_norm": lambda u: cp.pnorm(u, 3),
+    "harmonic_mean": lambda u: -cp.harmonic_mean(u + 2),
+    "dotsort": lambda u: cp.dotsort(u, np.array([3.0, 1.0])),
     "matrix_frac": lambda u: cp.matrix_frac(u[:3] + 1, symmetric(u) + 3 * np.eye(3)),
     "quad_over_lin": lambda u: cp.quad_over_lin(u[1:], u[0] + 2),
     "xexp": lambda u: cp.sum(cp.xexp(cp.pos(u))),
@@ -88,4 +92,5 @@ def test_the_answer_is_the_single_solves(name, is_limit, monkeypatch):
     monkeypatch.undo()
     assert "conic" not in problem.solver_stats.kernels
     assert_agrees(problem, single_problem(blocks, chain(3)))
-    assert problem.solve(solver=cp.CLARABEL, eps_rel=1e-4) == pytest.approx(value, rel=1e-5)
+    finished = cvxlap.Problem(blocks, chain(3)).solve(algorithm="anderson", eps_rel=1e-4)
+    assert finished == pytest.approx(value, rel=1e-5)

@@ -15,6 +15,8 @@ SETTINGS = {
     ],
     "HighPower": [{"parameter": power} for power in (1.1, 1.5, 3, 8)],
     "LowPower": [{"parameter": power} for power in (-2, -1, 0.3, 0.5)],
+    "PNorm": [{"parameter": power} for power in (1.2, 1.5, 3, 7)],
+    "NegatedGeometricMean": [{"length": 3, "parameter": [0.2, 0.3, 0.5] * RUNS}],
     "SumLargest": [{"parameter": count} for count in (1, 2.5, 5)],
     "NuclearNorm": [{"parameter": height} for height in (2, 3)],
     "SpectralNorm": [{"parameter": height} for height in (2, 3)],
