@@ -195,6 +195,6 @@ def test_a_solved_problem_is_freed():
 
 def test_a_chance_of_zero_for_an_unseen_outcome_leaves_the_value_finite():
     counts, x = np.array([[3.0, 0, 1], [3, 0, 1]]), cp.Variable((2, 3))
-    objective = cvxlap.penalty(x, [(0, 1)]) - cp.sum(cp.multiply(counts, cp.log(x)))
+    objective = penalty(x, [(0, 1)]) - cp.sum(cp.multiply(counts, cp.log(x)))
     problem = cp.Problem(cp.Minimize(objective), [cp.sum(x, axis=1) == 1])
     assert problem.solve(method="cvxlap") == pytest.approx(-6 * np.log(0.75) - 2 * np.log(0.25))

@@ -17,6 +17,7 @@ from cvxlap.kernels.splitting.system import System
 _VANISHED = 1e-4
 # A column takes a function's exact value for it if that is within this many times its error.
 _NEAR = 100
+_USUAL_STRAIN = 10  # The work of the coupling's force, over the blocks' costs.
 
 
 class Iteration:
@@ -128,7 +129,14 @@ class Iteration:
         reach = length[form.owner] / np.sqrt(penalties.unit) + np.abs(form.offset)
         self._lengths = length[model.column_owner] / root
         errors = np.maximum(unmet, model.largest(form.owner, (self._image - self._u) / reach))
-        return np.where(np.isnan(errors), np.inf, errors)
+        return np.where(np.isnan(errors), np.inf, errors * self._strain(pull - weight * z))
+
+    def _strain(self, force: Array) -> float:
+        """Where constraints bear most of the coupling's force, an error counts against the blocks' costs."""
+        model, z = self.form.model, self.z
+        linear = model.linear * z
+        cost = np.abs(linear).sum() + abs(self.form.value(z, self._u) - linear.sum() - model.constant.sum())
+        return max(float(np.abs(force) @ np.abs(z)) / (_USUAL_STRAIN * cost), 1) if cost else 1
 
     def answer(self, errors: Array) -> Array:
         """`z`, moved within its errors to the zeros, bounds and domains that the functions have found."""

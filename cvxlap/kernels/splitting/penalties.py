@@ -17,8 +17,9 @@ _EQUALITY = 1e3  # Its function is infinitely curved for good.
 _BAND, _WIDENING, _WIDEST_BAND = 5.0, 1.6, 300.0
 _EXTREME = 1e3  # A secant this far from the middle shows a kink or a flat.
 _WORTHWHILE_CHANGE = 1.5  # A new rho costs a factor, and Anderson's memory.
-# Where no function pushes, rho would fall without end. At this share of the coupling's it holds nothing back.
-_FAINTEST = 1e-3
+# On a flat rho would fall without end, and on a kink rise until the duals were lost beside the rows. It stays
+# within this factor of the coupling's weight, or if that is more, of a node's forces over its lengths.
+_RANGE = 1e3
 _DEEPEST_NESTING = 20  # Private columns that are more rows than this from a coupled one get plain units.
 _NOISE = 1e-13  # A relative change that rounding could have made.
 
@@ -95,7 +96,13 @@ class Penalties:
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             level = np.sqrt(totals(owner, turns / unit, count) / totals(owner, moves * unit, count))
             change = np.nan_to_num(level / self.level, nan=1)
-            level = np.maximum(self.level * damped(change, self._change), _FAINTEST * self._firmness(weight))
+            firmness = self._firmness(weight)
+            forces, lengths = (
+                totals(form.owner, each, count)
+                for each in (y * y / self.unit, (u - form.offset) ** 2 * self.unit)
+            )
+            highest = _RANGE * np.fmax(np.sqrt(forces / lengths), firmness)
+            level = np.clip(self.level * damped(change, self._change), firmness / _RANGE, highest)
             middle = level[owner] * unit
             secant = np.where(is_told, np.sqrt(turns / moves), rho)
             wanted = self._within_band(secant, middle)
