@@ -210,7 +210,8 @@ class Run:
                     return
                 self.status = "optimal"
             # Where constraints stop the probe, the distance falls more slowly than the residual.
-            hoped = iterate.mismatch / (2 * max(found.distance**2, found.gap, 1) * track.caution(iterate))
+            excess = max(min(found.distance, 1e100) ** 2, found.gap, 1)
+            hoped = iterate.mismatch / (2 * excess * track.caution(iterate))
             self._worth_testing = min(max(hoped, TIGHTEST * iterate.proximal_force), iterate.mismatch / 3)
         yield iterate
 

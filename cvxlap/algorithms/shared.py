@@ -27,6 +27,7 @@ _ARRIVED, _ROUGHEST = 2e-4, 1e-8
 # iterations that it took to get there. The last two limit that wait.
 _PATIENCE, _OF_RUN, _LEAST_PATIENCE, _MOST_PATIENCE = 3, 1.5, 10, 200
 _LOST = 1e-3  # Of the state. Such a step may come from far beyond the solution.
+_ZERO = 100  # A point that is within this many steps of zero is taken for it.
 _WARM = 1e-7  # The length that a step is taken to have at a start that comes with its forces.
 _ACCURACY = 1e-2  # What exact blocks are asked for, as a share of the step.
 
@@ -79,6 +80,9 @@ class SharedSteps:
                 return
             self.has_arrived = self._size <= target
             self.end = Start(iterate.anchor, iterate.force, self.base_rho)
+            if self.has_arrived and norm(self._root * iterate.x) <= _ZERO * target * self._length:
+                # Steps only near a solution of zero, and what they leave has no scale.
+                self.end = Start(0 * iterate.x, 0 * iterate.x, self.base_rho)
             yield iterate
             if self._size < self._least / 2:
                 self._least, self._halved_at = self._size, self._count
@@ -122,7 +126,8 @@ class SharedSteps:
         )
         step = anchor - x
         state, way = np.concatenate([root * point, hidden]), np.concatenate([root * step, *ways])
-        self._size = norm(way) / (norm(state) or 1.0)
+        self._length = norm(state) or 1.0
+        self._size = norm(way) / self._length
         if not self._size < np.inf:
             return None
         if self._anderson is None or hidden is not self._hidden:

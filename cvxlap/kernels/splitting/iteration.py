@@ -109,9 +109,11 @@ class Iteration:
         own = self.form.own
         return self.form.value(self.z, self._u) + float(self.y[own] @ (self._image - self._u)[own])
 
-    def slack(self) -> float:
-        """The most that this can put the value off."""
-        return float(np.abs(self.y) @ np.abs(self._image - self._u))
+    def doubt(self, answer: Array, force: Array) -> float:
+        """How far off the value may be, relatively. Rows that nearly hold can still be worth much of it."""
+        value, slack = self.value(), float(np.abs(self.y) @ np.abs(self._image - self._u))
+        doubt = max(abs(self.form.model.value(answer) - value), slack)
+        return doubt / (abs(value) + abs(float(force @ answer)) / 2 + 1e-300)
 
     def errors(self, weight: Array, pull: Array) -> Array:
         """For each node, how far the last step is from optimal, relative to its own lengths and forces."""
@@ -146,4 +148,6 @@ class Iteration:
         # A row that its function does not push says nothing. Of two that do, the later one counts.
         counts = (np.abs(exact - z[columns]) <= allowed) & (self.y[rows] != 0)
         z[columns[counts]] = exact[counts]
+        owner = form.model.column_owner
+        z *= (form.model.largest(owner, z / self._lengths) > np.minimum(_NEAR * errors, _VANISHED))[owner]
         return z.clip(form.folded.lower, form.folded.upper)

@@ -118,9 +118,8 @@ class SplittingKernel(CompositeKernel):
         if is_due and (is_near or self._affordable_steps >= _FEWEST_STEPS):
             with np.errstate(all="ignore"):
                 iteration = self._ready(weight, pull)
-                errors = self._converge(weight, pull, tolerance)
-                z, value = iteration.answer(errors), iteration.value()
-                y = form.model_duals(z, iteration.y)
+                z, errors = self._converge(weight, pull, tolerance)
+                value, y = iteration.value(), form.model_duals(z, iteration.y)
         unfinished = ~(errors <= max(tolerance, _ACCURATE))
         self._backoff.record(not unfinished.any())
         if unfinished.any():
@@ -133,22 +132,23 @@ class SplittingKernel(CompositeKernel):
     def _affordable_steps(self) -> float:
         return self._recipe.exact_cost / self._recipe.cost
 
-    def _converge(self, weight: Array, pull: Array, tolerance: float, fewest: int = _CHECKS_TO_GAIN) -> Array:
-        """Step until the update is accurate or the finisher seems the faster way. Gives each node's error."""
+    def _converge(
+        self, weight: Array, pull: Array, tolerance: float, fewest: int = _CHECKS_TO_GAIN
+    ) -> tuple[Array, Array]:
+        """Step until the update is accurate or the finisher seems the faster way. Gives it, and the errors."""
         iteration = self._ready(weight, pull)
-        for check, errors in enumerate(islice(_checked_steps(iteration, weight, pull), _MOST_CHECKS)):
+        for check, errors in enumerate(_checked_steps(iteration, weight, pull)):
             error = errors.max()
             if not check:
                 target = max(tolerance, min(_GAIN * error, _GAIN * _ACCURATE), _FINEST)
-            if not _FINEST < error < np.inf or (check >= fewest and check > self._affordable_steps):
-                break
-            is_near = error <= target or (error <= _ACCURATE and check >= _CHECKS_TO_GAIN)
-            # Far from zero, rows that nearly hold can still be worth much of the value.
-            if is_near and iteration.slack() <= _OF_VALUE * max(tolerance, _ACCURATE) * abs(
-                iteration.value()
-            ):
-                break
-        return errors
+            is_last = not _FINEST < error < np.inf or check + 1 == _MOST_CHECKS
+            is_last |= check >= fewest and check > self._affordable_steps
+            if is_last or error <= target or (error <= _ACCURATE and check >= _CHECKS_TO_GAIN):
+                z = iteration.answer(errors)
+                doubt = iteration.doubt(z, pull - weight * z) / _OF_VALUE
+                if is_last or doubt <= max(tolerance, _ACCURATE):
+                    break
+        return z, np.maximum(errors, doubt)
 
     def check_bounded(self) -> None:
         check_bounded(self._form.model)
