@@ -148,7 +148,11 @@ class Model:
     def rounding(self, iterate: "Iterate") -> float:
         """How far rounding may put the objective off. A residual can be far smaller than its terms."""
         terms, size = float(iterate.x @ (self.curvature * iterate.x)), iterate.magnitude
-        return ROUNDING * (10 * size + math.sqrt(size * terms)) + TIGHTEST**2 * terms
+        # Where only constraints tell the blocks apart, what is left is the edges' rounding.
+        edges = (
+            0 if iterate.blocks_objective else ROUNDING**2 * float(iterate.x @ (self.majorizer * iterate.x))
+        )
+        return ROUNDING * (10 * size + math.sqrt(size * terms)) + TIGHTEST**2 * terms + edges
 
     def blur(self, iterate: "Iterate") -> float:
         """That, and what inexact block solves add: a point may be cheap only because it is infeasible."""

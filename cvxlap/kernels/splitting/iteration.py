@@ -111,6 +111,8 @@ class Iteration:
 
     def doubt(self, answer: Array, force: Array) -> float:
         """How far off the value may be, relatively. Rows that nearly hold can still be worth much of it."""
+        if not answer.any():
+            return 0.0
         value, slack = self.value(), float(np.abs(self.y) @ np.abs(self._image - self._u))
         doubt = max(abs(self.form.model.value(answer) - value), slack)
         return doubt / (abs(value) + abs(float(force @ answer)) / 2 + 1e-300)

@@ -112,21 +112,20 @@ class SplittingKernel(CompositeKernel):
     def minimize(self, weight: Array, pull: Array, tolerance: float) -> tuple[Array, float, float]:
         form, model = self._form, self._form.model
         errors = np.full(len(model.nodes), np.inf)
-        z, y, value = np.zeros(len(weight)), np.zeros(len(model.rows)), np.nan
+        z, y = np.zeros(len(weight)), np.zeros(len(model.rows))
         is_near, self._has_advanced = self._has_advanced, False
         is_due = self._backoff.due() and not form.folded.contradictory.any()
         if is_due and (is_near or self._affordable_steps >= _FEWEST_STEPS):
             with np.errstate(all="ignore"):
                 iteration = self._ready(weight, pull)
                 z, errors = self._converge(weight, pull, tolerance)
-                value, y = iteration.value(), form.model_duals(z, iteration.y)
+                y = form.model_duals(z, iteration.y)
         unfinished = ~(errors <= max(tolerance, _ACCURATE))
         self._backoff.record(not unfinished.any())
         if unfinished.any():
             self._finisher.solve(unfinished, weight, pull, tolerance, (z, y, errors))
-            value = model.value(z)
         self._last = z, y
-        return z, value, float(errors.max())
+        return z, model.value(z), float(errors.max())
 
     @property
     def _affordable_steps(self) -> float:
