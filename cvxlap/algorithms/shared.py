@@ -14,13 +14,13 @@ from cvxlap.anderson import Anderson
 from cvxlap.arrays import Array, norm
 from cvxlap.damping import damped
 
-_RELAXATION = 1.6
+_RELAXATION = 1.7
 STEPS_AN_ITERATION = 5
 """They cost about as much as the cheapest exact update of the blocks."""
 _FIRST_RHO = 1 / 8  # Of the majorizer. Blocks are usually softer than their edges.
 # In iterations. Each new rho costs factors and Anderson's memory, so they come ever more rarely.
-_RETUNE_GROWTH, _LONGEST_WINDOW = 1.25, 20
-_WORTHWHILE_CHANGE = 1.4
+_RETUNE_GROWTH, _LONGEST_WINDOW = 1.15, 20
+_WORTHWHILE_CHANGE = 2
 # It ends when a step is this share of eps_rel, relative to the state.
 _ARRIVED, _ROUGHEST = 2e-4, 1e-8
 # It gives up when a step has not halved at the cost of this many exact updates, nor in this many times the

@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from scipy.sparse.linalg import SuperLU, splu
 
-from cvxlap.arrays import Array, Sparse
+from cvxlap.arrays import Array, Sparse, as_index
 
 SEPARATOR_FILL_PER_ROW = 8
 FILL_THAT_IS_ALWAYS_CHEAP = 500_000
@@ -22,19 +22,29 @@ def symmetric_lu(matrix: Sparse) -> SuperLU:
     )
 
 
-def is_tridiagonal(matrix: Sparse) -> bool:
-    """Of a symmetric matrix."""
-    return matrix.count_nonzero() == np.count_nonzero(matrix.diagonal()) + 2 * np.count_nonzero(
-        matrix.diagonal(1)
-    )
+def chain_stride(matrix: Sparse) -> int:
+    """For a symmetric matrix of interleaved chains, how many those are. Otherwise zero."""
+    upper = sp.triu(matrix, k=1, format="coo")
+    strides = upper.col - upper.row
+    stride = int(strides[0]) if len(strides) else 0
+    return stride if stride and not matrix.shape[0] % stride and np.all(strides == stride) else 0
 
 
 def definite_solver(matrix: Sparse) -> Callable[[Array], Array]:
-    """Solves with a positive definite matrix. LAPACK is several times faster on a chain's."""
-    if matrix.shape[0] > 1 and is_tridiagonal(matrix):
-        pivots, multipliers, failed = lapack.dpttrf(matrix.diagonal(), matrix.diagonal(1))
+    """Solves with a positive definite matrix. LAPACK is several times faster on that of chains."""
+    if stride := chain_stride(matrix):
+        size = matrix.shape[0]
+        order = as_index(np.arange(size).reshape(-1, stride).T.ravel())
+        beside = np.pad(matrix.diagonal(stride), (0, stride))[order][:-1]
+        pivots, multipliers, failed = lapack.dpttrf(matrix.diagonal()[order], beside)
+
+        def solve(rhs: Array) -> Array:
+            solution = np.empty(rhs.shape)
+            solution[order] = lapack.dpttrs(pivots, multipliers, rhs[order])[0]
+            return solution
+
         if not failed:
-            return lambda rhs: np.ascontiguousarray(lapack.dpttrs(pivots, multipliers, rhs)[0])
+            return solve
     return symmetric_lu(matrix).solve
 
 

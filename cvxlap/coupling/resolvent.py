@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from cvxlap.arrays import Array, Sparse, norm
 from cvxlap.cg import ConjugateGradients
-from cvxlap.coupling.definite import definite_solver, fill_is_small, is_tridiagonal
+from cvxlap.coupling.definite import chain_stride, definite_solver, fill_is_small
 from cvxlap.coupling.operator import ROW_SUM_ROUNDING, Coupling
 from cvxlap.coupling.spectrum import dense
 
@@ -100,7 +100,7 @@ class Resolvent:
 
     @cached_property
     def _is_chain(self) -> bool:
-        return is_tridiagonal(sp.csr_array(self.coupling.matrix))
+        return bool(chain_stride(sp.csr_array(self.coupling.matrix)))
 
     @cached_property
     def _one_factor_is_cheap(self) -> bool:

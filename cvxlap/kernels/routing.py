@@ -38,6 +38,8 @@ SPLIT_ABOVE_UNKNOWNS = 32
 """With no more, a Newton step costs little more than a step of the splitting, and far fewer are needed."""
 SPLIT_ABOVE_NONZEROS = 20_000
 """Of all nodes together. With no more, either kind of step costs little but NumPy's calls."""
+SPLIT_STRAGGLERS = 0.2
+"""Nodes with no more than this share of the nonzeros join it too. An exact update in each step costs more."""
 
 TALL_MOST_COLUMNS = 64
 """It forms and factors a dense system in the columns for every kink that a step crosses."""
@@ -95,7 +97,10 @@ def _gains_by_splitting(profile: Profile) -> Array:
     is_tall = _is_tall(profile)
     is_narrow = ~is_tall & (profile.columns + profile.kinked_rows <= SPLIT_ABOVE_UNKNOWNS)
     is_quick = is_narrow | (profile.nonzeros.sum() <= SPLIT_ABOVE_NONZEROS)
-    takes_newton = is_quick & (is_tall | _is_small_or_dense(profile))
+    takes_newton = _is_low_rank(profile) | is_quick & (is_tall | _is_small_or_dense(profile))
+    takes_newton &= ~_is_separable(profile)
+    if profile.nonzeros @ takes_newton <= SPLIT_STRAGGLERS * (profile.nonzeros @ ~_is_separable(profile)):
+        takes_newton[:] = False
     return ~profile.integer & (profile.solver.name is None) & ~takes_newton
 
 
@@ -113,8 +118,8 @@ def _exact_batches(model: Composite) -> Iterator[tuple[type[CompositeRecipe], Ar
 Route = tuple[type[CompositeRecipe], Callable[[Profile], Array]]
 ROUTES: list[Route] = [
     (SeparableRecipe, _is_separable),
-    (LowRankRecipe, _is_low_rank),
     (_Splitting, _gains_by_splitting),
+    (LowRankRecipe, _is_low_rank),
     (TallRecipe, _is_tall),
     (DenseRecipe, _is_small_or_dense),
     (SparseRecipe, _is_piecewise_quadratic),
