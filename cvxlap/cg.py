@@ -57,6 +57,8 @@ class ConjugateGradients:
 
 
 def _column_dots(first: Array, second: Array) -> Array:
+    if first.shape[1] == 1:
+        return first[:, 0] @ second
     return np.einsum("ij,ij->j", first, second)
 
 

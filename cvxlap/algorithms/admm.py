@@ -9,6 +9,7 @@ from cvxlap.anderson import Anderson
 from cvxlap.arrays import norm
 
 _RELAXATION = 1.6
+_SOLVE_SHARE = 0.05  # Of the error that the blocks are allowed, for the solve with the Laplacian.
 
 
 class ADMM(Method):
@@ -32,7 +33,7 @@ class ADMM(Method):
         x, objective, error = model.blocks.prox(point, rho, tolerance)
         subgradient = rho * (point - x)
         rhs = rho * x - subgradient
-        accuracy = max(1e-3 * tolerance, 1e-14) * norm(x)
+        accuracy = max(_SOLVE_SHARE * tolerance, 1e-14) * norm(x)
         self._anchor = anchor = model.resolvent.solve(rhs, rho, model.strength, self._anchor, accuracy)
         gradient, force = model.force(x), rhs - rho * anchor
         iterate = Iterate(

@@ -15,6 +15,7 @@ from cvxlap.compiler.trees import (
     dense_value,
     find_leaves,
     is_plainly_convex,
+    is_plainly_dcp,
     show,
     stored_numbers,
     stored_value,
@@ -60,7 +61,7 @@ class Source:
             )
         inner = [each for model in self.leaves.inner_models for each in branches(model)]
         for constraint in self.constraints + [each for each in inner if isinstance(each, cp.Constraint)]:
-            if not constraint.is_dcp():
+            if not (is_plainly_dcp(constraint) or constraint.is_dcp()):
                 raise self.fault(f"the constraint {show(constraint)} is not DCP. {remedy}", cp.DCPError)
 
     @cached_property

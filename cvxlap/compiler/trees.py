@@ -16,6 +16,7 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.atoms.suppfunc import SuppFuncAtom
+from cvxpy.constraints import Equality, Inequality
 from cvxpy.expressions.leaf import Leaf
 from cvxpy.lin_ops import lin_utils
 from cvxpy.transforms.indicator import indicator
@@ -104,17 +105,33 @@ def is_constant(expression: cp.Expression) -> bool:
     return _role(expression) is not cp.Variable and expression.is_constant()
 
 
-def is_plainly_convex(objective: cp.Expression) -> bool:
-    """Whether it sums convex atoms of affine arguments. That is far quicker to see than DCP in general."""
-    arguments: list[cp.Expression] = []
-    for factor, term in summands(objective):
-        if type(factor) not in (int, float) or not math.isfinite(factor):
-            return False
-        bends_up = _role(term) is Atom and (term.is_atom_convex() if factor > 0 else term.is_atom_concave())
-        arguments += term.args if bends_up and factor else [term]
+def is_plainly_convex(expression: cp.Expression, sign: int = 1) -> bool:
+    """Whether, times `sign`, it sums convex atoms of affine arguments. DCP is far slower to see."""
+    arguments, waiting = [], [(sign, expression)]
+    while waiting:
+        outer, part = waiting.pop()
+        for factor, term in summands(part):
+            if type(factor) not in (int, float) or not math.isfinite(factor):
+                return False
+            if factor and type(term) in (Sum, AddExpression):
+                waiting += [(outer if factor > 0 else -outer, arg) for arg in term.args]
+                continue
+            is_up = outer * factor > 0
+            bends_up = _role(term) is Atom and (term.is_atom_convex() if is_up else term.is_atom_concave())
+            arguments += term.args if bends_up and factor else [term]
+    return _is_plainly_affine(arguments)
+
+
+def is_plainly_dcp(constraint: cp.Constraint) -> bool:
+    if type(constraint) is Inequality:
+        return is_plainly_convex(constraint.args[0]) and is_plainly_convex(constraint.args[1], -1)
+    return type(constraint) is Equality and _is_plainly_affine(constraint.args)
+
+
+def _is_plainly_affine(expressions: list[cp.Expression]) -> bool:
     return all(
         item.is_atom_convex() and item.is_atom_concave() if _role(item) is Atom else isinstance(item, Leaf)
-        for item in _walk(arguments)
+        for item in _walk(expressions)
     )
 
 

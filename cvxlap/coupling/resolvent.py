@@ -213,13 +213,16 @@ class _Patient:
     def __init__(self, system: _System, price: float) -> None:
         self._system, self._left = system, price
         self._factored: _Factored | None = None
+        self._multiply = system.multiply
+        if system.rho.shape[1] == 1:
+            self._multiply = sp.csr_array(system.matrix + sp.diags_array(system.rho[:, 0])).__matmul__
 
     def solve(self, rhs: Array, guess: Array, tolerance: float) -> Array:
         system = self._system
         if self._factored is None:
             self._left += SOLVE_IN_STEPS
-            residual = rhs - system.multiply(guess)
-            run = ConjugateGradients(system.multiply, lambda residual: residual / system.diagonal, residual)
+            residual = rhs - self._multiply(guess)
+            run = ConjugateGradients(self._multiply, lambda residual: residual / system.diagonal, residual)
             for _ in islice(run, int(self._left)):
                 self._left -= 1
                 if norm(run.preconditioned) * system.stiffness <= tolerance:

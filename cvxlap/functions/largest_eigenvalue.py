@@ -3,27 +3,20 @@
 import numpy as np
 
 from cvxlap.arrays import Array
-from cvxlap.functions.base import Function
 from cvxlap.functions.cone_forms import Cones, Form
-from cvxlap.functions.matrices import (
-    composed,
-    identity,
-    side_of,
-    unpacked,
-)
+from cvxlap.functions.eigenbasis import Shrunk
+from cvxlap.functions.matrices import OfEigenvalues, identity, side_of, unpacked
 from cvxlap.functions.roots import water_level
 from cvxlap.functions.semidefinite_cone import SemidefiniteCone
 
 
-class LargestEigenvalue(Function):
-    is_spectral = True
-
+class LargestEigenvalue(OfEigenvalues):
     def value(self, u: Array) -> Array:
-        return self.weight * np.linalg.eigvalsh(unpacked(u))[:, -1]
+        return self.weight * self.eigenvalues(u).max(axis=1)
 
-    def prox(self, v: Array, rho: Array) -> Array:
-        values, vectors = np.linalg.eigh(unpacked(v))
-        return composed(np.minimum(values, water_level(values, self.weight / rho)[:, None]), vectors)
+    def shrunk(self, values: Array, amount: Array) -> Shrunk:
+        level = water_level(values, amount)
+        return Shrunk(np.minimum(values, level), 1.0 * (values < level), np.abs(values - level))
 
     def to_cones(self, u: Form, cones: Cones) -> None:
         bound = cones.new(1)

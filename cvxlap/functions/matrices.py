@@ -8,6 +8,7 @@ import numpy as np
 from cvxlap.arrays import Array
 from cvxlap.functions.base import Function
 from cvxlap.functions.cone_forms import Form, joined
+from cvxlap.functions.eigenbasis import Eigenbasis, Shrunk
 
 # Singular values found from a Gram matrix are accurate down to about this share of the largest.
 _FROM_GRAM = 1e-3
@@ -40,11 +41,6 @@ def packed(matrices: Array) -> Array:
     return matrices.reshape(len(matrices), -1).take(entries, axis=1) * scale
 
 
-def composed(values: Array, vectors: Array) -> Array:
-    """The runs of the matrices with these eigenvalues and eigenvectors."""
-    return packed((vectors * values[:, None, :]) @ vectors.mT)
-
-
 def bordered(first: Form, corner: Form, second: Form) -> Form:
     """The run of `[[first, corner.T], [corner, second]]`, from two runs and a flat matrix."""
     top, bottom = side_of(first.shape[1]), side_of(second.shape[1])
@@ -59,6 +55,29 @@ def identity(side: int) -> Array:
     return packed(np.eye(side)[None])[0]
 
 
+class OfEigenvalues(Function, abstract=True):
+    """A function of a symmetric matrix, whose prox keeps the eigenvectors."""
+
+    is_spectral = True
+
+    def __init__(self, rows: Array) -> None:
+        super().__init__(rows)
+        self._basis, self._last = Eigenbasis(), np.zeros(0)
+
+    @abstractmethod
+    def shrunk(self, values: Array, amount: Array) -> Shrunk:
+        """The prox of the eigenvalues. `amount` is `weight / rho`, as a column."""
+
+    def eigenvalues(self, u: Array) -> Array:
+        """In no order."""
+        return self._basis.values if np.array_equal(u, self._last) else np.linalg.eigvalsh(unpacked(u))
+
+    def prox(self, v: Array, rho: Array) -> Array:
+        amount = (self.weight / rho)[:, None]
+        self._last = packed(self._basis.apply(unpacked(v), lambda values: self.shrunk(values, amount)))
+        return self._last
+
+
 class OfSingularValues(Function, abstract=True):
     """A function of a matrix that is flattened by rows. The parameter is their number."""
 
@@ -68,34 +87,35 @@ class OfSingularValues(Function, abstract=True):
         super().__init__(rows)
         self.height = int(self.parameter[0])
         self.width = rows.shape[1] // self.height
-        self._last: tuple[Array, Array] | None = None
+        self._basis = Eigenbasis()
 
     @staticmethod
     def variant(rows: Array) -> Array:
         return rows["parameter"]
 
     @abstractmethod
-    def shrunk(self, values: Array, amount: Array) -> tuple[Array, Array]:
-        """The prox of the singular values at `amount = weight / rho`, and below what they do not matter."""
+    def shrunk(self, values: Array, amount: Array) -> tuple[Array, Array, Array]:
+        """The prox of the singular values, their slopes, and as a column the value at which those jump."""
 
     def singular_values(self, u: Array) -> Array:
-        if self._last is not None and np.array_equal(u, self._last[0]):
-            return self._last[1]
         return np.linalg.svd(u.reshape(-1, self.height, self.width), compute_uv=False)
 
     def prox(self, v: Array, rho: Array) -> Array:
+        """It multiplies the matrix by a function of its Gram matrix."""
         matrices, is_wide = v.reshape(-1, self.height, self.width), self.width > self.height
-        tall = matrices.mT if is_wide else matrices
-        squares, axes = np.linalg.eigh(tall.mT @ tall)
-        values = np.sqrt(squares.clip(min=0))
-        new, threshold = self.shrunk(values, self.weight / rho)
-        rough = np.maximum(threshold, values[:, 0]) < _FROM_GRAM * values[:, -1]
+        tall, amount = matrices.mT if is_wide else matrices, (self.weight / rho)[:, None]
+        rough = np.zeros(len(v), bool)
+
+        def shares(squares: Array) -> Shrunk:
+            values = np.sqrt(squares.clip(min=1e-200))
+            new, slopes, threshold = self.shrunk(values, amount)
+            rough[:] = np.maximum(threshold[:, 0], values.min(axis=1)) < _FROM_GRAM * values.max(axis=1)
+            return Shrunk(
+                new / values, (slopes - new / values) / (2 * values**2), np.abs(squares - threshold**2)
+            )
+
+        found = tall @ self._basis.apply(tall.mT @ tall, shares)
         if rough.any():
-            _, values[rough], right = np.linalg.svd(tall[rough], full_matrices=False)
-            axes[rough] = right.mT
-            new, _ = self.shrunk(values, self.weight / rho)
-        shares = np.divide(new, values, out=np.ones_like(new), where=values > 0)
-        tall = tall @ ((axes * shares[:, None, :]) @ axes.mT)
-        u = (tall.mT if is_wide else tall).reshape(v.shape)
-        self._last = u, new
-        return u
+            left, values, right = np.linalg.svd(tall[rough], full_matrices=False)
+            found[rough] = (left * self.shrunk(values, amount[rough])[0][:, None, :]) @ right
+        return (found.mT if is_wide else found).reshape(v.shape)

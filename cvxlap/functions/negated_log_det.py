@@ -3,35 +3,22 @@
 import numpy as np
 
 from cvxlap.arrays import Array
-from cvxlap.functions.base import SMALLEST_POSITIVE, Function
+from cvxlap.functions.base import SMALLEST_POSITIVE
 from cvxlap.functions.cone_forms import Cones, Form, stacked
+from cvxlap.functions.eigenbasis import Shrunk
 from cvxlap.functions.exponential_cone import ExponentialCone
-from cvxlap.functions.matrices import (
-    bordered,
-    composed,
-    identity,
-    side_of,
-    triangle,
-    unpacked,
-)
+from cvxlap.functions.matrices import OfEigenvalues, bordered, identity, side_of, triangle, unpacked
 from cvxlap.functions.roots import positive_root
 from cvxlap.functions.semidefinite_cone import SemidefiniteCone
 
 
-class NegatedLogDet(Function):
-    is_spectral = True
-    _last: tuple[Array, Array] | None = None
-
+class NegatedLogDet(OfEigenvalues):
     def value(self, u: Array) -> Array:
-        is_known = self._last is not None and np.array_equal(u, self._last[0])
-        values = self._last[1] if self._last and is_known else np.linalg.eigvalsh(unpacked(u))
-        return -self.weight * np.log(np.maximum(values, SMALLEST_POSITIVE)).sum(axis=1)
+        return -self.weight * np.log(np.maximum(self.eigenvalues(u), SMALLEST_POSITIVE)).sum(axis=1)
 
-    def prox(self, v: Array, rho: Array) -> Array:
-        values, vectors = np.linalg.eigh(unpacked(v))
-        values = positive_root(values, (self.weight / rho)[:, None])
-        self._last = composed(values, vectors), values
-        return self._last[0]
+    def shrunk(self, values: Array, amount: Array) -> Shrunk:
+        new = positive_root(values, amount)
+        return Shrunk(new, new / (2 * new - values), 2 * new - values)
 
     def to_cones(self, u: Form, cones: Cones) -> None:
         """With a triangular `Z` and its diagonal `D`, `U` lies above `Z @ inv(D) @ Z.T`."""

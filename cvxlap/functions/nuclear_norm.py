@@ -4,11 +4,7 @@ import numpy as np
 
 from cvxlap.arrays import Array
 from cvxlap.functions.cone_forms import Cones, Form, joined
-from cvxlap.functions.matrices import (
-    OfSingularValues,
-    bordered,
-    identity,
-)
+from cvxlap.functions.matrices import OfSingularValues, bordered, identity
 from cvxlap.functions.semidefinite_cone import SemidefiniteCone
 
 
@@ -16,8 +12,8 @@ class NuclearNorm(OfSingularValues):
     def value(self, u: Array) -> Array:
         return self.weight * self.singular_values(u).sum(axis=1)
 
-    def shrunk(self, values: Array, amount: Array) -> tuple[Array, Array]:
-        return np.maximum(values - amount[:, None], 0), amount
+    def shrunk(self, values: Array, amount: Array) -> tuple[Array, Array, Array]:
+        return np.maximum(values - amount, 0), 1.0 * (values > amount), amount
 
     def to_cones(self, u: Form, cones: Cones) -> None:
         first, second = (cones.new(len(identity(side))) for side in (self.width, self.height))

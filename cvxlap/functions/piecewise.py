@@ -45,6 +45,8 @@ class Piecewise(Function):
         return np.minimum(np.maximum(y, self.lower), self.upper)
 
     def prox(self, v: Array, rho: Array) -> Array:
+        if self._is_square:
+            return v - v / (self.delta * rho + 1)
         if self._is_curved:
             return v - self._clipped(v / (self.delta + 1 / rho)) / rho
         return v - np.minimum(np.maximum(v, self.lower / rho), self.upper / rho)

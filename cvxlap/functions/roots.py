@@ -68,13 +68,13 @@ def omega(t: Array) -> Array:
 
 
 def water_level(v: Array, total: Array) -> Array:
-    """For each line, the level above which its entries add up to `total`."""
+    """For each line, the level above which its entries add up to `total`. Both are columns."""
     sums = np.cumsum(-np.sort(-v, axis=1), axis=1)
-    return np.max((sums - total[:, None]) / np.arange(1, v.shape[1] + 1), axis=1)
+    return line_maxima((sums - total) / np.arange(1, v.shape[1] + 1))
 
 
 def weighted_level(v: Array, widths: Array, total: Array, start: Array | None) -> Array:
-    """The same, where each entry's excess counts its width times. From a nearby `start` it needs no sort."""
+    """As a flat array, the same where each excess counts its width times. It is quick near `start`."""
     top = line_maxima(v)
     is_above = v >= np.fmin(-np.inf if start is None else start[:, None], top)
     level = np.full(len(v), -np.inf)

@@ -4,11 +4,7 @@ import numpy as np
 
 from cvxlap.arrays import Array
 from cvxlap.functions.cone_forms import Cones, Form
-from cvxlap.functions.matrices import (
-    OfSingularValues,
-    bordered,
-    identity,
-)
+from cvxlap.functions.matrices import OfSingularValues, bordered, identity
 from cvxlap.functions.roots import water_level
 from cvxlap.functions.semidefinite_cone import SemidefiniteCone
 
@@ -17,9 +13,9 @@ class SpectralNorm(OfSingularValues):
     def value(self, u: Array) -> Array:
         return self.weight * self.singular_values(u).max(axis=1)
 
-    def shrunk(self, values: Array, amount: Array) -> tuple[Array, Array]:
+    def shrunk(self, values: Array, amount: Array) -> tuple[Array, Array, Array]:
         level = water_level(values, amount).clip(min=0)
-        return np.minimum(values, level[:, None]), level
+        return np.minimum(values, level), 1.0 * (values < level), level
 
     def to_cones(self, u: Form, cones: Cones) -> None:
         bound = cones.new(1)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxlap.arrays import Array, as_index, totals
+from cvxlap.arrays import Array, as_index
 from cvxlap.functions.base import FUNCTIONS, Function, is_smooth, trait
 from cvxlap.functions.limit import Limit
 from cvxlap.functions.piecewise import is_square
@@ -114,26 +114,29 @@ class RowFunctions:
         return u
 
     @cached_property
-    def _terms(self) -> list[tuple[Batch, Array]]:
-        """Of the limits, each with its runs' limits."""
+    def _terms(self) -> list[tuple[Batch, Array, Array, Array]]:
+        """Of the limits. With each batch come the limits that it is in, their first runs and their counts."""
         limit = np.cumsum(self.rows["kind"] == Limit.kind) - 1
-        return [(batch, limit[batch.firsts]) for batch in batches(self.rows, self._is_limited)]
+        return [
+            (batch, *np.unique(limit[batch.firsts], return_index=True, return_counts=True))
+            for batch in batches(self.rows, self._is_limited)
+        ]
 
     def _project(self, limit: Limit, heads: Array | slice, v: Array, rho: Array, u: Array) -> Array:
         """Gives the heads, and writes the terms' rows into `u`."""
-        given = [(batch.of(v), batch.firmness(rho)) for batch, _ in self._terms]
+        given = [(batch.of(v), batch.firmness(rho).T) for batch, *_ in self._terms]
         found: list[Array] = []
 
         def sums(multipliers: Array) -> Array:
             found.clear()
             total = np.zeros(len(multipliers))
-            for (batch, owner), (point, firmness) in zip(self._terms, given, strict=True):
-                found.append(batch.function.prox(point, (firmness.T / multipliers[owner]).T))
-                total += totals(owner, batch.function.value(found[-1]), len(total))
+            for (batch, owners, firsts, counts), (point, firmness) in zip(self._terms, given, strict=True):
+                found.append(batch.function.prox(point, (firmness / multipliers[owners].repeat(counts)).T))
+                total[owners] += np.add.reduceat(batch.function.value(found[-1]), firsts)
             return total
 
         projected = limit.project(v[heads], rho[heads], sums)
-        for (batch, _), terms in zip(self._terms, found, strict=True):
+        for (batch, *_), terms in zip(self._terms, found, strict=True):
             u[batch.members] = terms.ravel()
         return projected
 

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from cvxlap.arrays import Array, Sparse, as_index
 from cvxlap.kernels.composite.lines import Lines, densify
@@ -11,6 +12,7 @@ from cvxlap.kernels.composite.lines import Lines, densify
 # Shares of a column's whole curvature that it must have on its own. They damp a correction and leave the
 # answer as it is. Woodbury's formula divides by that part, so it needs more.
 _DAMPING, _LOW_RANK_DAMPING = 1e-12, 1e-6
+_BY_CHOLESKY = 20  # From this size, its savings outweigh a loop in Python.
 
 
 class Members(NamedTuple):
@@ -149,4 +151,10 @@ def _inverses(matrices: Array, added: Array) -> Array:
     scale = unit[:, :, None] * unit[:, None, :]
     matrices *= scale
     diagonal[:] = 1 + _DAMPING
-    return np.linalg.inv(matrices) * scale
+    if matrices.shape[1] < _BY_CHOLESKY:
+        return np.linalg.inv(matrices) * scale
+    for matrix in matrices:
+        factor, failed = lapack.dpotrf(matrix.T)
+        root = None if failed else lapack.dtrtri(factor, overwrite_c=True)[0]
+        matrix[:] = np.linalg.inv(matrix) if root is None else root @ root.T
+    return np.multiply(matrices, scale, out=matrices)

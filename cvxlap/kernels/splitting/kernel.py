@@ -134,7 +134,7 @@ class SplittingKernel(CompositeKernel):
     def _converge(
         self, weight: Array, pull: Array, tolerance: float, fewest: int = _CHECKS_TO_GAIN
     ) -> tuple[Array, Array]:
-        """Step until the update is accurate or the finisher seems the faster way. Gives it, and the errors."""
+        """Step until the update is accurate or the finisher seems faster. Gives it, and the errors."""
         iteration = self._ready(weight, pull)
         for check, errors in enumerate(_checked_steps(iteration, weight, pull)):
             error = errors.max()
