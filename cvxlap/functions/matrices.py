@@ -87,7 +87,7 @@ class OfSingularValues(Function, abstract=True):
         super().__init__(rows)
         self.height = int(self.parameter[0])
         self.width = rows.shape[1] // self.height
-        self._basis = Eigenbasis()
+        self._basis, self._last, self._values = Eigenbasis(), np.zeros(0), np.zeros(0)
 
     @staticmethod
     def variant(rows: Array) -> Array:
@@ -98,6 +98,8 @@ class OfSingularValues(Function, abstract=True):
         """The prox of the singular values, their slopes, and as a column the value at which those jump."""
 
     def singular_values(self, u: Array) -> Array:
+        if np.array_equal(u, self._last):
+            return self._values
         return np.linalg.svd(u.reshape(-1, self.height, self.width), compute_uv=False)
 
     def prox(self, v: Array, rho: Array) -> Array:
@@ -109,6 +111,7 @@ class OfSingularValues(Function, abstract=True):
         def shares(squares: Array) -> Shrunk:
             values = np.sqrt(squares.clip(min=1e-200))
             new, slopes, threshold = self.shrunk(values, amount)
+            self._values = new
             rough[:] = np.maximum(threshold[:, 0], values.min(axis=1)) < _FROM_GRAM * values.max(axis=1)
             return Shrunk(
                 new / values, (slopes - new / values) / (2 * values**2), np.abs(squares - threshold**2)
@@ -117,5 +120,7 @@ class OfSingularValues(Function, abstract=True):
         found = tall @ self._basis.apply(tall.mT @ tall, shares)
         if rough.any():
             left, values, right = np.linalg.svd(tall[rough], full_matrices=False)
-            found[rough] = (left * self.shrunk(values, amount[rough])[0][:, None, :]) @ right
-        return (found.mT if is_wide else found).reshape(v.shape)
+            self._values[rough] = new = self.shrunk(values, amount[rough])[0]
+            found[rough] = (left * new[:, None, :]) @ right
+        self._last = (found.mT if is_wide else found).reshape(v.shape)
+        return self._last
