@@ -107,7 +107,7 @@ def test_a_model_that_cvxpy_cannot_compile(monkeypatch):
     monkeypatch.setattr(cp.Problem, "get_problem_data", lambda *args, **keywords: len(None))
     x = cp.Variable(3)
     with pytest.raises(ModelError, match=r"'elm'.*cannot compile"):
-        with_block(Block(x, cp.geo_mean(x) * -1)).solve()
+        with_block(Block(x, cp.harmonic_mean(x) * -1)).solve()
 
 
 def test_shared_variables():

@@ -35,6 +35,8 @@ _ON_FACES = 1e-8
 _STRIDE, _MOST_STRIDES = 4, 10
 # A run that has come a long way starts such a search at this share of it.
 _ONWARD = 0.01
+# A brief probe makes blocks seem firmer than they are, so its test must be passed this many times over.
+_BRIEF_MARGIN = 20
 # No step can be seen to gain on an objective that is within this many times its rounding.
 _EXACT_FIT = 10
 
@@ -205,6 +207,7 @@ class Run:
                 # Rounding or a broken constraint may have set the record.
                 track.replace_best(self._exact_step(track.best.x) or track.best, iterate)
             track.add_test(tested)
+            may_end &= not is_brief or _BRIEF_MARGIN * max(found.distance, found.gap) <= 1
             if may_end and track.is_convinced_by(tested):
                 if (yield from self._goes_further(iterate.x, found.drift)):
                     return

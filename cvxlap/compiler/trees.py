@@ -107,7 +107,8 @@ def is_constant(expression: cp.Expression) -> bool:
 
 def is_plainly_convex(expression: cp.Expression, sign: int = 1) -> bool:
     """Whether, times `sign`, it sums convex atoms of affine arguments. DCP is far slower to see."""
-    arguments, waiting = [], [(sign, expression)]
+    arguments: list[cp.Expression] = []
+    waiting = [(sign, expression)]
     while waiting:
         outer, part = waiting.pop()
         for factor, term in summands(part):

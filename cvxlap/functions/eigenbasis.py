@@ -32,6 +32,8 @@ class Shrunk(NamedTuple):
 
 
 class Eigenbasis:
+    _last: Shrunk
+
     def __init__(self) -> None:
         self._matrices: Array | None = None
 

@@ -87,7 +87,9 @@ class OfSingularValues(Function, abstract=True):
         super().__init__(rows)
         self.height = int(self.parameter[0])
         self.width = rows.shape[1] // self.height
-        self._basis, self._last, self._values = Eigenbasis(), np.zeros(0), np.zeros(0)
+        self._basis = Eigenbasis()
+        self._last: Array = np.zeros(0)
+        self._values: Array
 
     @staticmethod
     def variant(rows: Array) -> Array:
@@ -122,5 +124,5 @@ class OfSingularValues(Function, abstract=True):
             left, values, right = np.linalg.svd(tall[rough], full_matrices=False)
             self._values[rough] = new = self.shrunk(values, amount[rough])[0]
             found[rough] = (left * new[:, None, :]) @ right
-        self._last = (found.mT if is_wide else found).reshape(v.shape)
+        self._last = (found.mT if is_wide else found).reshape(len(v), -1)
         return self._last
