@@ -22,7 +22,7 @@ _FIRST_RHO = 1 / 8  # Of the majorizer. Blocks are usually softer than their edg
 _RETUNE_GROWTH, _LONGEST_WINDOW = 1.15, 20
 _WORTHWHILE_CHANGE = 2
 # It ends when a step is this share of eps_rel, relative to the state.
-_ARRIVED, _ROUGHEST = 1e-3, 1e-8
+_ARRIVED, _ROUGHEST = 4e-4, 1e-8
 # It gives up when a step has not halved at the cost of this many exact updates, nor in this many times the
 # iterations that it took to get there. The last two limit that wait.
 _PATIENCE, _OF_RUN, _LEAST_PATIENCE, _MOST_PATIENCE = 3, 1.5, 10, 200

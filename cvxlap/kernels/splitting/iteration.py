@@ -17,6 +17,7 @@ from cvxlap.kernels.splitting.system import System
 _VANISHED = 1e-4
 # A column takes a function's exact value for it if that is within this many times its error.
 _NEAR = 100
+_ROUNDING = 1e-11  # What may be left of a solution of zero, beside the length that its forces give.
 _USUAL_STRAIN = 10  # The work of the coupling's force, over the blocks' costs.
 
 
@@ -117,8 +118,11 @@ class Iteration:
         doubt = max(abs(self.form.model.value(answer) - value), slack)
         return doubt / (abs(value) + abs(float(force @ answer)) / 2 + 1e-300)
 
-    def errors(self, weight: Array, pull: Array) -> Array:
-        """For each node, how far the last step is from optimal, relative to its own lengths and forces."""
+    def errors(self, weight: Array, pull: Array, may_slide: bool) -> Array:
+        """For each node, how far the last step is from optimal, relative to its own lengths and forces.
+
+        With `may_slide`, a row that still moves counts only for the force that moves it, if that is less.
+        """
         form, penalties, z = self.form, self._penalties, self.z
         model, root = form.model, np.sqrt(penalties.stiffness)
         pushed = self._system.backward(self.y)
@@ -131,6 +135,8 @@ class Iteration:
         )
         unmet = model.largest(model.column_owner, (pushed + bent + form.slope - pull) / root) / force
         reach = length[form.owner] / np.sqrt(penalties.unit) + np.abs(form.offset)
+        if may_slide:
+            reach = np.maximum(reach, force[form.owner] * np.sqrt(penalties.unit) / self._rho)
         self._lengths = length[model.column_owner] / root
         errors = np.maximum(unmet, model.largest(form.owner, (self._image - self._u) / reach))
         return np.where(np.isnan(errors), np.inf, errors * self._strain(pull - weight * z))
@@ -151,5 +157,7 @@ class Iteration:
         counts = (np.abs(exact - z[columns]) <= allowed) & (self.y[rows] != 0)
         z[columns[counts]] = exact[counts]
         owner = form.model.column_owner
-        z *= (form.model.largest(owner, z / self._lengths) > np.minimum(_NEAR * errors, _VANISHED))[owner]
+        z *= (form.model.largest(owner, z / self._lengths) > np.clip(_NEAR * errors, _ROUNDING, _VANISHED))[
+            owner
+        ]
         return z.clip(form.folded.lower, form.folded.upper)

@@ -106,7 +106,7 @@ class SplittingKernel(CompositeKernel):
         with np.errstate(all="ignore"):
             iteration = self._ready(weight, pull).detour()
             # A block that slides along a face may meet new kinks, which does not undo what it showed.
-            errors = np.minimum(*islice(_checked_steps(iteration, weight, pull), 2))
+            errors = np.minimum(*islice(_checked_steps(iteration, weight, pull, may_slide=True), 2))
             return iteration.answer(errors), float(errors.max()) if errors.max() <= _BELIEVED else 1.0
 
     def minimize(self, weight: Array, pull: Array, tolerance: float) -> tuple[Array, float, float]:
@@ -156,7 +156,9 @@ class SplittingKernel(CompositeKernel):
         return self._last
 
 
-def _checked_steps(iteration: Iteration, weight: Array, pull: Array) -> Iterator[Array]:
+def _checked_steps(
+    iteration: Iteration, weight: Array, pull: Array, may_slide: bool = False
+) -> Iterator[Array]:
     """Each node's error after one step, and then after each few."""
     next_retune = _FIRST_RETUNE
     for check in count():
@@ -169,4 +171,4 @@ def _checked_steps(iteration: Iteration, weight: Array, pull: Array) -> Iterator
             way = iteration.step(state, weight, pull)
         if check and not len(state):
             iteration.step(state, weight, pull)
-        yield iteration.errors(weight, pull)
+        yield iteration.errors(weight, pull, may_slide)
