@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
+from statistics import geometric_mean
 
 import cvxpy as cp
 import numpy as np
@@ -10,8 +11,12 @@ import cvxlap
 from benchmarks.field_models import LINKED, SMOOTHED, Smooth, plain
 from benchmarks.gallery_models import GALLERY
 from benchmarks.harness.case import Case, Model, each_solver
+from benchmarks.harness.race import Race
+from benchmarks.harness.report import Report
 
 BUILDERS = {builder.__name__: builder for builder in (*SMOOTHED, *GALLERY, *LINKED)}
+# For each family: the speed-up aimed for on each model, and in their geometric mean.
+TARGETS = {"field": (SMOOTHED, 4, 15), "gallery": (GALLERY, 2, 10)}
 
 
 @dataclass(frozen=True)
@@ -68,3 +73,21 @@ def case(name: str) -> Case:
         options={"method": "cvxlap"},
         must_finish=False,
     )
+
+
+def cold_solve(report: Report, name: str) -> Race:
+    race = report.race(case(name))
+    for builders, factor, _ in TARGETS.values():
+        if BUILDERS[name] in builders:
+            report.speedup(race, factor)
+    return race
+
+
+def report_means(report: Report, results: dict[str, object]) -> None:
+    """Of each family that has run whole. A single solve that was stopped counts for the time that it had."""
+    for family, (builders, _, factor) in TARGETS.items():
+        races = [results.get(builder.__name__) for builder in builders]
+        if all(isinstance(race, Race) and race.rival() for race in races):
+            mean = geometric_mean(race.rival().seconds / race.ours.seconds for race in races)
+            met = mean >= factor and all(race.ours.accurate for race in races)
+            report.target(f"the {family} models are {factor}x faster in geometric mean", f"{mean:.3g}x", met)

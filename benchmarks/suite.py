@@ -35,7 +35,7 @@ MODELS: dict[str, Callable[[Report], object]] = {
     **{loss: partial(stratified.cold_solve, loss=loss) for loss in stratified.MODELS},
     "lasso_large": partial(stratified.growth, loss="lasso"),
     **{name: partial(unkind.cold_solve, name=name) for name in unkind.cases()},
-    **{name: partial(Report.race, case=field.case(name)) for name in field.BUILDERS},
+    **{name: partial(field.cold_solve, name=name) for name in field.BUILDERS},
 }
 
 
@@ -74,13 +74,14 @@ def run(report: Report, settings: Namespace) -> None:
         settings.repeats = 1
         quick(report)
         return
-    names, began = settings.models or list(MODELS), time.perf_counter()
+    names, began, results = settings.models or list(MODELS), time.perf_counter(), {}
     for done, name in enumerate(names, 1):
         if settings.is_default_run:
             left = BUDGET_SECONDS - (time.perf_counter() - began)
             settings.time_limit = affordable_limit(left, len(names) - done)
-        MODELS[name](report)
+        results[name] = MODELS[name](report)
         print(f"- {name} done, {done} of {len(names)}, after {time.perf_counter() - began:.0f} s", flush=True)
+    field.report_means(report, results)
     if settings.plot:
         from benchmarks.harness.plot import time_against_size  # matplotlib is optional
 

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from cvxlap.arrays import Array, Sparse, norm
 from cvxlap.errors import NoSolutionError
+from cvxlap.functions.matrices import triangle
 from cvxlap.kernels.base import Kernel, Outcome, Recipe
 from cvxlap.kernels.composite.profile import similar_batches
 
@@ -23,16 +24,10 @@ _STALE = 4
 
 def symmetric_axes(side: int) -> Sparse:
     """As columns, an orthonormal basis of the symmetric matrices."""
-    upper, place, scale = _triangle(side)
-    return sp.csr_array((1 / scale[place], place, np.arange(side**2 + 1)), (side**2, len(upper)))
-
-
-def _triangle(side: int) -> tuple[Array, Array, Array]:
-    """The upper triangle's entries, each entry's place among them, and their scales as coordinates."""
-    rows, columns = np.triu_indices(side)
-    place = np.empty((side, side), int)
-    place[rows, columns] = place[columns, rows] = np.arange(len(rows))
-    return rows * side + columns, place.ravel(), np.where(rows == columns, 1, np.sqrt(2))
+    _, scale, place = triangle(side)
+    return sp.csr_array(
+        (1 / scale[place.ravel()], place.flatten(), np.arange(side**2 + 1)), (side**2, len(scale))
+    )
 
 
 @dataclass(eq=False)
@@ -68,7 +63,8 @@ class _LogDetKernel(Kernel):
         side = round((len(recipe.linear) / len(recipe.weight)) ** 0.5)
         linear = recipe.linear.reshape(-1, side, side)
         self._recipe, self._linear = recipe, (linear + linear.mT) / 2
-        self._upper, self._place, self._scale = _triangle(side)
+        self._half, self._scale, place = triangle(side)
+        self._place = place.ravel()
         self._alpha: Array | None = None
         self._basis: tuple[Array, Array] | None = None
         """Eigenvectors of an earlier `M`, and the last `X` in them."""
@@ -87,7 +83,7 @@ class _LogDetKernel(Kernel):
         x, log_det, error = found or self._decompose(target)
         objective = recipe.constant.sum() + self._linear.ravel() @ x.ravel() - recipe.weight @ log_det
         if recipe.packed:
-            x = x.reshape(len(x), -1).take(self._upper, axis=1) * self._scale
+            x = x.reshape(len(x), -1).take(self._half, axis=1) * self._scale
         return Outcome(x.ravel(), float(objective), norm(level * error))
 
     def check_bounded(self) -> None:
