@@ -36,8 +36,10 @@ LOW_RANK_CELLS_A_NONZERO = 30
 
 SPLIT_ABOVE_UNKNOWNS = 32
 """With no more, a Newton step costs little more than a step of the splitting, and far fewer are needed."""
-SPLIT_ABOVE_NONZEROS = 20_000
-"""Of all nodes together. With no more, either kind of step costs little but NumPy's calls."""
+SPLIT_BELOW_COLUMNS_A_ROW = 8
+"""With at least so many, the same holds of the low-rank kernel's step."""
+SPLIT_ABOVE_CELLS = 20_000
+"""In all nodes' rows together. With no more, either kind of step costs little but NumPy's calls."""
 SPLIT_STRAGGLERS = 0.2
 """Nodes with no more than this share of the nonzeros join it too. An exact update in each step costs more."""
 
@@ -94,10 +96,11 @@ def _is_anything(profile: Profile) -> Array:
 
 
 def _gains_by_splitting(profile: Profile) -> Array:
-    is_tall = _is_tall(profile)
+    is_tall, is_low_rank = _is_tall(profile), _is_low_rank(profile)
     is_narrow = ~is_tall & (profile.columns + profile.kinked_rows <= SPLIT_ABOVE_UNKNOWNS)
-    is_quick = is_narrow | (profile.nonzeros.sum() <= SPLIT_ABOVE_NONZEROS)
-    takes_newton = _is_low_rank(profile) | is_quick & (is_tall | _is_small_or_dense(profile))
+    is_flat = is_low_rank & (SPLIT_BELOW_COLUMNS_A_ROW * profile.rows <= profile.columns)
+    is_small = np.maximum(profile.nonzeros, profile.rows * profile.columns).sum() <= SPLIT_ABOVE_CELLS
+    takes_newton = (is_narrow | is_flat | is_small) & (is_low_rank | is_tall | _is_small_or_dense(profile))
     takes_newton &= ~_is_separable(profile)
     if profile.nonzeros @ takes_newton <= SPLIT_STRAGGLERS * (profile.nonzeros @ ~_is_separable(profile)):
         takes_newton[:] = False

@@ -155,6 +155,10 @@ def _inverses(matrices: Array, added: Array) -> Array:
         return np.linalg.inv(matrices) * scale
     for matrix in matrices:
         factor, failed = lapack.dpotrf(matrix.T)
-        root = None if failed else lapack.dtrtri(factor, overwrite_c=True)[0]
-        matrix[:] = np.linalg.inv(matrix) if root is None else root @ root.T
+        if failed:
+            matrix[:] = np.linalg.inv(matrix)
+        else:
+            half = lapack.dpotri(factor, overwrite_c=True)[0]
+            np.add(half, half.T, out=matrix)
+            np.fill_diagonal(matrix, half.diagonal())
     return np.multiply(matrices, scale, out=matrices)
