@@ -160,7 +160,7 @@ class Run:
                 self._method, self._accuracy = usual
                 return
             self._restart(steps.end)
-            self._accuracy = 10 * target if steps.has_arrived else _WARM
+            self._accuracy = 3 * target if steps.has_arrived else _WARM
             if not steps.has_arrived or tolerances.frobenius or not tolerances.relative:
                 return
             yield self._step()

@@ -18,6 +18,8 @@ _CONES = 1e3
 # The test can be this much further off where the coupling is stiff, so that the blocks' curvature alone
 # decides it, and where a need for Newton's method shows kinks or ties within blocks.
 _UNDER_ADMM, _AFTER_NEWTON = 3, 10
+# Blocks whose errors are this many times eps_rel may break their constraints, and make any way look flat.
+_ROUGH = 10
 # A run that has grown by this factor began far from a solution, so its first objective gives a scale.
 _GROWN = 1e3
 # The share of that objective which counts as zero, and the most of it that errors may account for.
@@ -127,6 +129,7 @@ class Track:
         """For a run that can do no better. A near miss counts only at a point as good as any."""
         found = end.estimate
         is_doubtful = not (found.passes or found.is_flat) and self.has_gained_on(end.iterate.objective)
+        is_doubtful |= not found.passes and end.iterate.noise > _ROUGH * self._relative
         return found.shortfall <= SLACK and self.is_resolved(end.iterate) and not is_doubtful
 
     def forget_pace(self) -> None:

@@ -129,8 +129,12 @@ class Canonical:
         A cone with entries of very unlike size can pass a solver's tests far from its function. `total` is
         the whole problem's value.
         """
-        if not form.linear.any():
+        try:
+            return self._discrepancy(form, z, total) if form.linear.any() else 0.0
+        except np.linalg.LinAlgError:  # CVXPY cannot evaluate `matrix_frac` at a singular matrix.
             return 0.0
+
+    def _discrepancy(self, form: ConeForm, z: Array, total: float) -> float:
         with np.errstate(all="ignore"):
             actual = self._problem.objective.value
             if not np.isfinite(actual):

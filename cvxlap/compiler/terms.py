@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.elementwise.power import PowerApprox
 from cvxpy.atoms.pnorm import Pnorm
 
 from cvxlap.arrays import Array
@@ -232,8 +233,11 @@ def power(atom: Any, columns: Columns) -> Term:
     if exponent < 1:
         return Term(LowPower, columns.read(base), entries, {"parameter": exponent})
     argument = columns.read(base.args[0] if type(base) is cp.abs else base)
-    # CVXPY takes a negative base only for the powers 2, 4, 8 and so on.
-    is_even = type(base) is cp.abs or np.log2(exponent).is_integer()
+    # CVXPY takes a negative base for an even power, but with `approx` only for 2, 4, 8 and so on.
+    is_even = (
+        type(base) is cp.abs
+        or (np.log2(exponent) if type(atom) is PowerApprox else exponent / 2).is_integer()
+    )
     return Term(
         HighPower, argument, entries, {"parameter": exponent}, nonnegative=None if is_even else argument
     )

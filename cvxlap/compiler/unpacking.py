@@ -1,5 +1,6 @@
 """Leaves a status, a value and statistics on a user's own `cp.Problem`."""
 
+from contextlib import suppress
 from typing import Any
 
 import cvxpy as cp
@@ -34,12 +35,11 @@ def unpack_solution(problem: cp.Problem, solution: Solution) -> None:
     if solution.status not in cp.settings.SOLUTION_PRESENT or not (
         unset or find_leaves([problem.objective.expr]).inner_models
     ):
-        with np.errstate(all="ignore"):
-            problem.unpack(solution)
         # On the edge of a domain, as in `0 * log(0)`, the objective has no value of its own.
-        if solution.status in cp.settings.SOLUTION_PRESENT and not np.isfinite(problem.value):
-            problem._value = solution.opt_val
-        return
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            problem.unpack(solution)
+            if solution.status not in cp.settings.SOLUTION_PRESENT or np.isfinite(problem.value):
+                return
     for variable in problem.variables():
         variable.save_value(solution.primal_vars[variable.id])
     problem._status, problem._value, problem._solution = solution.status, solution.opt_val, solution

@@ -4,8 +4,8 @@ import numpy as np
 
 from cvxlap.arrays import Array
 from cvxlap.functions.base import SMALLEST_POSITIVE, Function
-from cvxlap.functions.cone_forms import Cones, Form, joined
-from cvxlap.functions.power_cone import GeneralPowerCone
+from cvxlap.functions.cone_forms import Cones, Form, joined, stacked
+from cvxlap.functions.power_cone import PowerCone
 from cvxlap.functions.roots import increasing_root, positive_root
 
 _SPAN = 200  # Of a logarithm. A mean that is this far below its bound is zero.
@@ -38,9 +38,11 @@ class NegatedGeometricMean(Function):
         return entries(self._last)
 
     def to_cones(self, u: Form, cones: Cones) -> None:
-        mean = cones.new(1)
-        cones.cost(mean * -self.weight[:, None])
-        cones.inside(GeneralPowerCone, joined(u, mean), np.pad(self.exponents, [(0, 0), (0, 1)]))
+        """A running mean takes in one entry at a time. Solvers are less sure on the cone for all at once."""
+        means, shares = cones.new(u.shape[1] - 1), np.cumsum(self.exponents, axis=1)
+        cones.cost(means[:, -1] * -self.weight)
+        steps = stacked(joined(u[:, :1], means[:, :-1]), u[:, 1:], means)
+        cones.inside(PowerCone, steps, (shares[:, :-1] / shares[:, 1:])[:, :, None])
 
     @staticmethod
     def plain(u: Array, rows: Array) -> float:

@@ -29,6 +29,7 @@ READ = {
     "quad_form": lambda u: cp.quad_form(u, np.eye(6) + 0.3),
     "three_halves": lambda u: cp.sum(cp.abs(u) ** 1.5),
     "cube": lambda u: cp.sum(cp.power(u + 1, 3, approx=False)),
+    "sixth_power": lambda u: cp.sum(cp.power(u, 6, approx=False)),
     "sqrt": lambda u: -cp.sum(cp.sqrt(u + 2)),
     "inv_pos": lambda u: cp.sum(cp.inv_pos(u + 2)),
     "logistic": lambda u: cp.sum(cp.logistic(u)),

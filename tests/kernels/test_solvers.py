@@ -1,5 +1,7 @@
 """A solver that the user forces, and solvers that fail."""
 
+from unittest.mock import Mock
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -114,3 +116,9 @@ def test_when_every_solver_fails_the_error_names_the_node(fault, monkeypatch):
     assert problem.status is None
     problem.solve()
     assert problem.check().ok
+
+
+def test_a_panic_of_clarabel_is_a_failure_like_any_other(monkeypatch):
+    panic = type("PanicException", (BaseException,), {})
+    monkeypatch.setattr(solvers.Clarabel, "_build", lambda *_: Mock(solve=Mock(side_effect=panic)))
+    solve_and_compare(written(ball_fit), solver="CLARABEL", executor="serial")

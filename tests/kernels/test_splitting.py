@@ -169,3 +169,32 @@ HARD = {
 @pytest.mark.parametrize("seed", [*range(50, 62), *HARD.values()], ids=[*range(50, 62), *HARD])
 def test_optimal_is_true_when_every_block_is_split(seed, everywhere):
     assert [str(verdict) for verdict in trial(seed, np.inf) if verdict.failed] == []
+
+
+@pytest.mark.filterwarnings("ignore:The solution may be inaccurate", "ignore:Stopped at")
+def test_a_single_feasible_point_is_found_or_not_called_optimal():
+    x, targets = [cp.Variable(3) for _ in range(2)], np.random.default_rng(0).normal(size=(2, 3))
+    blocks = [
+        Block(v, cp.sum_squares(v - c), [cp.norm(v) <= 1, v[0] >= 1]) for v, c in zip(x, targets, strict=True)
+    ]
+    problem = Problem(blocks, chain(2))
+    value = problem.solve(max_iters=700)
+    assert problem.status != "optimal" or value == pytest.approx(np.sum((targets - [1, 0, 0]) ** 2), rel=1e-6)
+
+
+def test_a_geometric_mean_in_large_units():
+    def write(rng):
+        x = cp.Variable(3)
+        return x, -cp.geo_mean(x), [rng.uniform(0.5, 2, 3) @ x <= 1000]
+
+    blocks = written(write, 6)
+    problem = Problem(blocks, chain(6))
+    assert problem.solve() == pytest.approx(solve_tightly(single_problem(blocks, chain(6))), rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:The solution may be inaccurate")
+def test_an_optimum_at_which_cvxpy_cannot_evaluate_the_objective():
+    """It is a multiple of `outer(a, a)`, whose size `t` minimizes `t**2 + 14 / t`."""
+    x = [cp.Variable((3, 3), PSD=True) for _ in range(2)]
+    blocks = [Block(v, cp.sum_squares(v) + cp.matrix_frac(np.array([1.0, 2, 3]), v)) for v in x]
+    assert Problem(blocks, chain(2)).solve() == pytest.approx(6 * 7 ** (2 / 3), rel=1e-6)

@@ -98,7 +98,13 @@ class Clarabel(Solver):
             self._resident.update(q=q)
         else:
             self._resident = self._build(q)
-        result = self._resident.solve()
+        try:
+            result = self._resident.solve()
+        except BaseException as failure:
+            if type(failure).__name__ != "PanicException":  # Rust's, which no module exports.
+                raise
+            self._resident = None
+            return Answer(f"panicked: {failure}")
         verdicts = {"PrimalInfeasible": "infeasible", "DualInfeasible": "unbounded"}
         status = verdicts.get(str(result.status).removeprefix("Almost"), "solved")
         return Answer(status, np.array(result.x), np.array(result.z), np.array(result.s))
