@@ -9,7 +9,8 @@ from cvxlap.anderson import Anderson
 from cvxlap.arrays import norm
 
 _RELAXATION = 1.6
-_SOLVE_SHARE = 0.05  # Of the error that the blocks are allowed, for the solve with the Laplacian.
+# The solve with the Laplacian gets these shares of the blocks' error: while that is rough, and near rounding.
+_ROUGH_SHARE, _FINE_SHARE, _ROUGH = 0.05, 1e-3, 1e-8
 
 
 class ADMM(Method):
@@ -33,7 +34,7 @@ class ADMM(Method):
         x, objective, error = model.blocks.prox(point, rho, tolerance)
         subgradient = rho * (point - x)
         rhs = rho * x - subgradient
-        accuracy = max(_SOLVE_SHARE * tolerance, 1e-14) * norm(x)
+        accuracy = max((_ROUGH_SHARE if tolerance > _ROUGH else _FINE_SHARE) * tolerance, 1e-14) * norm(x)
         self._anchor = anchor = model.resolvent.solve(rhs, rho, model.strength, self._anchor, accuracy)
         gradient, force = model.force(x), rhs - rho * anchor
         iterate = Iterate(
