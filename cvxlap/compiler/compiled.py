@@ -37,8 +37,9 @@ class _Reading:
 class Compiled:
     """Keeps CVXPY's part of the work, so that new Parameter values only need reading."""
 
-    def __init__(self, source: Source, is_complex: bool) -> None:
-        self.source, self._is_complex = source, is_complex
+    def __init__(self, source: Source, is_complex: bool, is_among_many: bool = False) -> None:
+        """With `is_among_many`, the problem has enough nodes for templates to pay."""
+        self.source, self._is_complex, self._is_among_many = source, is_complex, is_among_many
         self._canonical: Canonical | None = None
         self._left_to_cvxpy: tuple[list[int], list[int]] | None = None
         self._plain = Plain([], [], [])
@@ -144,6 +145,7 @@ class Compiled:
                         reader.read_attributes(variable)
         self._spans = [reader.spans[id(variable)] for variable in variables]
         self._lift = lift(reader, variables if self.log_det is None else [], self._form)
+        self._claims = reader.claims
         self._duals = [(len(block.rows), *block[2:]) for block in reader.blocks]
         self._inactive = [constraint for _, constraint in reader.semidefinite] + self._plain.switched_off
         model = assemble(self.source, reader, self._lift, self._form, self._is_complex)
@@ -161,7 +163,8 @@ class Compiled:
         for at in range(reading.done, len(terms) + len(constraints)):
             self._reading = None  # Ctrl-C can leave a piece half read.
             if at < len(terms):
-                if not _reads(reader.read_term, *terms[at]):
+                ways = [reader.read_term, reader.read_by_template][: 1 + (powers and self._is_among_many)]
+                if not any(_reads(way, *terms[at]) for way in ways):
                     reading.left[0].append(at)
             elif not _reads(reader.read_constraint, constraints[at - len(terms)]):
                 reading.left[1].append(at - len(terms))
@@ -220,14 +223,17 @@ class Compiled:
             start += count
         for constraint in self._inactive:
             _write_zero_dual(constraint)
+        error, lifted = 0.0, self._lift
+        read = z if lifted.is_plain else z.take(lifted.column[0], mode="clip") * lifted.sign[0]
         if self._canonical is not None and self._form is not None:
             z = z[: len(self._form.linear)]
             self._canonical.write(z, y[start:])
-            return self._canonical.discrepancy(self._form, z, value) if self._canonical.has_value else 0.0
-        z = z if self._lift.is_plain else z[self._lift.column[0]]
-        for variable, span in zip(self.source.leaves.variables, self._spans, strict=True):
-            write_value(variable, z[span].reshape(variable.shape))
-        return 0.0
+            if self._canonical.has_value:
+                error = self._canonical.discrepancy(self._form, z, value)
+        else:
+            for variable, span in zip(self.source.leaves.variables, self._spans, strict=True):
+                write_value(variable, read[span].reshape(variable.shape))
+        return error + sum(claim.discrepancy(read) for claim in self._claims)
 
 
 def _reads(read: Callable[..., None], *piece: Any) -> bool:

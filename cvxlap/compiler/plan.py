@@ -18,6 +18,8 @@ from cvxlap.kernels.direct.logdet import LogDetRecipe, symmetric_axes
 from cvxlap.kernels.routing import route
 from cvxlap.locks import CVXPY_LOCK
 
+_MANY_NODES = 20  # With fewer, CVXPY compiles each one in a tenth of a second all told.
+
 _Settings = tuple[SolverChoice, bool, bool]
 Opaque = Mapping[int, Callable[[SolverChoice], Recipe]]
 """What makes the recipe of each node that is in no source, because the user gave it as a function."""
@@ -25,7 +27,8 @@ Opaque = Mapping[int, Callable[[SolverChoice], Recipe]]
 
 class Plan:
     def __init__(self, sources: Sources, opaque: Opaque) -> None:
-        self._compiled = [Compiled(source, sources.is_complex) for source in sources]
+        are_many = len(sources.offsets) > _MANY_NODES
+        self._compiled = [Compiled(source, sources.is_complex, are_many) for source in sources]
         self._offsets, self._opaque = sources.offsets, opaque
         self._opaque_parts: tuple[SolverChoice, list[Part]] | None = None
         self._models: dict[int, Composite] = {}

@@ -21,6 +21,7 @@ from cvxlap.compiler.atoms import ATOMS
 from cvxlap.compiler.coefficients import Coefficients
 from cvxlap.compiler.columns import Affine, Columns, stacked
 from cvxlap.compiler.definiteness import semidefinite
+from cvxlap.compiler.templates import Claim, template_of
 from cvxlap.compiler.terms import Term
 from cvxlap.compiler.trees import is_constant, stored_value, summands
 from cvxlap.functions.base import join_rows, make_rows
@@ -58,6 +59,7 @@ class Reader(Columns):
         self.blocks: list[RowBlock] = []
         self.log_dets: list[tuple[Array, float]] = []
         self.semidefinite: list[tuple[Array, cp.Constraint]] = []
+        self.claims: list[Claim] = []
         self.added = 0
         """How many columns follow the variables' entries."""
         self.unused: list[Array] = []
@@ -95,6 +97,18 @@ class Reader(Columns):
     def read_term(self, factor: Any, term: cp.Expression) -> None:
         with self._all_or_nothing():
             self._add(term, real_value(factor).reshape(1))
+
+    def read_by_template(self, factor: Any, atom: cp.Expression) -> None:
+        """A term that `read_term` refuses."""
+        with self._all_or_nothing():
+            template, weight = template_of(atom), real_value(factor).item()
+            own = Affine(Coefficients.picking(self._new_columns(template.own_columns)))
+            arguments, cost = template.filled(stacked([*map(self.read, atom.args), own]))
+            rows = template.rows.copy()
+            rows["offset"] = arguments.offset
+            self.blocks.append(RowBlock(arguments.matrix, rows))
+            self._add_affine(cost, np.array([abs(weight)]))
+        self.claims.append(Claim(atom, weight, cost.through([Scale(abs(weight))])))
 
     def read_constraint(self, constraint: cp.Constraint) -> None:
         with self._all_or_nothing():

@@ -6,6 +6,7 @@ import pytest
 from twins import assert_agrees, chain, single_problem, written
 
 import cvxlap
+from cvxlap.compiler import reader
 from cvxlap.compiler.atoms import ATOMS
 from cvxlap.compiler.canonical import Canonical
 
@@ -95,3 +96,34 @@ def test_the_answer_is_the_single_solves(name, is_limit, monkeypatch):
     assert_agrees(problem, single_problem(blocks, chain(3)))
     finished = cvxlap.Problem(blocks, chain(3)).solve(algorithm="anderson", eps_rel=1e-4)
     assert finished == pytest.approx(value, rel=1e-5)
+
+
+TEMPLATED = ["harmonic_mean", "matrix_frac", "quad_over_lin"]
+
+
+def many_blocks(name):
+    def write(rng):
+        x = cp.Variable(5)
+        term = rng.uniform(1, 2) * EXAMPLES[name](rng.normal(size=(6, 5)) / 4 @ x)
+        return x, cp.sum_squares(x - rng.normal(size=5) / 2) + term, [x[0] >= 0]
+
+    return written(write, 25)
+
+
+@pytest.mark.parametrize("name", COMPILED)
+def test_many_like_blocks_are_compiled_once(name, monkeypatch):
+    compiled, begin = [], Canonical.__init__
+    monkeypatch.setattr(Canonical, "__init__", lambda *args: compiled.append(1) or begin(*args))
+    blocks = many_blocks(name)
+    problem = cvxlap.Problem(blocks, chain(25))
+    problem.solve()
+    assert len(compiled) <= 1 or name not in TEMPLATED
+    assert_agrees(problem, single_problem(blocks, chain(25)))
+
+
+def test_a_template_that_is_far_from_its_atom_is_not_called_optimal(monkeypatch):
+    template_of = reader.template_of
+    monkeypatch.setattr(reader, "template_of", lambda atom: template_of(atom)._replace(constant=-1e-3))
+    problem = cvxlap.Problem(many_blocks("quad_over_lin"), chain(25))
+    with pytest.warns(UserWarning, match="inaccurate"):
+        problem.solve()
