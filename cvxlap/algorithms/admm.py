@@ -3,10 +3,10 @@
 It solves with the Laplacian instead of majorizing it, so its speed hardly depends on the strength.
 """
 
-from cvxlap.algorithms.base import Iterate, Method, Model, Start, proximal_weights
+from cvxlap.algorithms.base import Iterate, Method, Model, Start, Sweep, proximal_weights
 from cvxlap.algorithms.rho import RhoTuner
 from cvxlap.anderson import Anderson
-from cvxlap.arrays import norm
+from cvxlap.arrays import Array, norm
 
 _RELAXATION = 1.6
 # The solve with the Laplacian gets these shares of the blocks' error: while that is rough, and near rounding.
@@ -31,29 +31,38 @@ class ADMM(Method):
 
     def step(self, tolerance: float) -> Iterate:
         model, rho, point = self.model, self._rho, self._point
-        x, objective, error = model.blocks.prox(point, rho, tolerance)
-        subgradient = rho * (point - x)
-        rhs = rho * x - subgradient
-        accuracy = max((_ROUGH_SHARE if tolerance > _ROUGH else _FINE_SHARE) * tolerance, 1e-14) * norm(x)
-        self._anchor = anchor = model.resolvent.solve(rhs, rho, model.strength, self._anchor, accuracy)
-        gradient, force = model.force(x), rhs - rho * anchor
-        iterate = Iterate(
-            x=x,
-            subgradient=subgradient,
-            force=force,
-            imbalance=subgradient + force,
-            anchor=anchor,
-            alpha=rho,
-            step=anchor - x,
-            residual=norm(subgradient + gradient),
-            blocks_objective=objective,
-            energy=model.energy(x, gradient),
-            error=error,
-            base_rho=self.base_rho,
+        swept = model.blocks.prox(point, rho, tolerance)
+        accuracy = max((_ROUGH_SHARE if tolerance > _ROUGH else _FINE_SHARE) * tolerance, 1e-14) * norm(
+            swept.x
         )
+        rhs = rho * swept.x - rho * (point - swept.x)
+        self._anchor = model.resolvent.solve(rhs, rho, model.strength, self._anchor, accuracy)
+        iterate = admm_iterate(model, point, swept, self._anchor, rho, self._tuner.base_rho)
         start = self._tuner.review(iterate)
         if start is None:
             self._point = self._anderson.propose(point + _RELAXATION * iterate.step, iterate.step)
         else:
             self._restart(start)
         return iterate
+
+
+def admm_iterate(
+    model: Model, point: Array, swept: Sweep, anchor: Array, rho: Array, base_rho: float
+) -> Iterate:
+    """From where the blocks were drawn to, what they gave, and the coupling's answer to that."""
+    x, subgradient = swept.x, rho * (point - swept.x)
+    gradient, force = model.force(x), rho * x - subgradient - rho * anchor
+    return Iterate(
+        x=x,
+        subgradient=subgradient,
+        force=force,
+        imbalance=subgradient + force,
+        anchor=anchor,
+        alpha=rho,
+        step=anchor - x,
+        residual=norm(subgradient + gradient),
+        blocks_objective=swept.objective,
+        energy=model.energy(x, gradient),
+        error=swept.error,
+        base_rho=base_rho,
+    )

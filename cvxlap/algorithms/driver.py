@@ -151,9 +151,8 @@ class Run:
         self._restart(steps.end)
         for target in targets(tolerances.relative):
             self._is_sharing = True
-            with suppress(
-                NoSolutionError
-            ):  # An exact update hears from every kernel, and names all the nodes.
+            # An exact update hears from every kernel, and so names all the nodes without a solution.
+            with suppress(NoSolutionError):
                 yield from steps.until(target)
             self._is_sharing = False
             if steps.is_lost:

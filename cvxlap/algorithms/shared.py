@@ -8,7 +8,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxlap.algorithms.base import TIGHTEST, Iterate, Model, Start, proximal_weights
+from cvxlap.algorithms.admm import admm_iterate
+from cvxlap.algorithms.base import TIGHTEST, Iterate, Model, Start, Sweep, proximal_weights
 from cvxlap.algorithms.rho import secant_curvature
 from cvxlap.anderson import Anderson
 from cvxlap.arrays import Array, norm
@@ -124,8 +125,7 @@ class SharedSteps:
         self._anchor = anchor = model.resolvent.solve(
             rhs, rho, model.strength, self._anchor, max(tolerance, 1e-14) * norm(x)
         )
-        step = anchor - x
-        state, way = np.concatenate([root * point, hidden]), np.concatenate([root * step, *ways])
+        state, way = np.concatenate([root * point, hidden]), np.concatenate([root * (anchor - x), *ways])
         self._length = norm(state) or 1.0
         self._size = norm(way) / self._length
         if not self._size < np.inf:
@@ -137,18 +137,4 @@ class SharedSteps:
         self._point, self._hidden = state[: len(x)] / root, state[len(x) :]
         if not wants_value:
             return None
-        subgradient, gradient, force = rho * (point - x), model.force(x), rhs - rho * anchor
-        return Iterate(
-            x=x,
-            subgradient=subgradient,
-            force=force,
-            imbalance=subgradient + force,
-            anchor=anchor,
-            alpha=rho,
-            step=step,
-            residual=norm(subgradient + gradient),
-            blocks_objective=objective,
-            energy=model.energy(x, gradient),
-            error=0.0,
-            base_rho=self.base_rho,
-        )
+        return admm_iterate(model, point, Sweep(x, objective, 0.0), anchor, rho, self.base_rho)

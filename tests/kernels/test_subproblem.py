@@ -77,7 +77,7 @@ def test_no_kernel_is_left_out():
 def test_a_kernel_takes_the_subproblems_step(kernel, seed, strength):
     with pytest.MonkeyPatch.context() as patch:
         if kernel == "splitting":
-            patch.setattr(splitting, "_FEWEST_STEPS", 0)
+            patch.setattr(splitting, "_QUICK_FINISHER", 0)
         else:  # Some run only as its finishers.
             patch.setattr(routing, "ROUTES", [route for route in ROUTES if not route[0].shares_steps])
         assert_takes_the_step(kernel, seed, strength)

@@ -76,10 +76,6 @@ class ConicKernel(CompositeKernel):
             cones.reprice(model.linear[columns])
         self._model, self._solvable = model, False
 
-    def take_over(self, z: Array) -> None:
-        """Go on from another kernel's answer, which shows that no solver's verdict of none can be true."""
-        self._z, self._solvable = z.copy(), True
-
     def minimize(self, weight: Array, pull: Array, tolerance: float) -> tuple[Array, float, float]:
         error = None
         if len(self._model.nodes) > 1 and self._together.due():

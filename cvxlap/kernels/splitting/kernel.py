@@ -27,11 +27,11 @@ _RELAXATION = 1.6
 _ACCURATE, _GAIN, _FINEST = 1e-8, 0.1, 1e-13
 # A check costs about a step. An update that is accurate gets a few more to gain in, and any other many.
 _STEPS_A_CHECK, _CHECKS_TO_GAIN, _MOST_CHECKS = 4, 4, 75
-_FIRST_RETUNE = 4  # In checks. Each later one waits twice as long.
+_FIRST_RETUNE, _RETUNE_GROWTH = 2, 1.15  # In checks. A brief probe has ended by then.
 _BELIEVED = 1e-7  # A brief probe with a larger error has not found where its block goes.
-# Unlike its finishers, it can stand still on a faint slope. So one that costs less than this many steps makes
+# Unlike its finishers, it can stand still on a faint slope. So one that takes less than these seconds makes
 # every update, but for that at the end of the shared steps.
-_FEWEST_STEPS = _STEPS_A_CHECK * _MOST_CHECKS
+_QUICK_FINISHER = 0.05
 _OF_VALUE = 10  # Unmet rows may put the value off by this many times the tolerance.
 
 
@@ -61,8 +61,12 @@ class SplittingRecipe(CompositeRecipe):
 
     @cached_property
     def exact_cost(self) -> float:
-        kind, owners = next(self.finishers()(self.model))
-        return kind(self.model.take(owners), self.solver).cost * len(self.model.nodes) / len(owners)
+        """A warm update, and the dense factor that a new weight may cost a finisher."""
+        model = self.model
+        kind, owners = next(self.finishers()(model))
+        rows, columns = model.count(model.row_owner), model.count(model.column_owner)
+        factors = 1e-9 * float((rows + columns) @ np.minimum(rows, columns) ** 2.0)
+        return factors + kind(model.take(owners), self.solver).cost * len(model.nodes) / len(owners)
 
     def build(self, previous: Kernel | None) -> CompositeKernel:
         return SplittingKernel(self, previous)
@@ -90,7 +94,8 @@ class SplittingKernel(CompositeKernel):
         weight, pull = self._on_columns(v, alpha)
         if cue.is_brief_prox:
             z, error = self._briefly(weight, pull)
-            return Outcome(self._entries(z), np.nan, error * norm(alpha * self._entries(z)))
+            x = self._entries(z)
+            return Outcome(x, np.nan, error * norm(alpha * x) if error <= _BELIEVED else np.inf)
         is_cold, self._has_advanced = self._iteration is None and self._lender is None, True
         with np.errstate(all="ignore"):
             iteration, state = self._ready(weight, pull), cue.state
@@ -107,7 +112,7 @@ class SplittingKernel(CompositeKernel):
             iteration = self._ready(weight, pull).detour()
             # A block that slides along a face may meet new kinks, which does not undo what it showed.
             errors = np.minimum(*islice(_checked_steps(iteration, weight, pull, may_slide=True), 2))
-            return iteration.answer(errors), float(errors.max()) if errors.max() <= _BELIEVED else 1.0
+            return iteration.answer(errors), float(errors.max())
 
     def minimize(self, weight: Array, pull: Array, tolerance: float) -> tuple[Array, float, float]:
         form, model = self._form, self._form.model
@@ -115,7 +120,7 @@ class SplittingKernel(CompositeKernel):
         z, y = np.zeros(len(weight)), np.zeros(len(model.rows))
         is_near, self._has_advanced = self._has_advanced, False
         is_due = self._backoff.due() and not form.folded.contradictory.any()
-        if is_due and (is_near or self._affordable_steps >= _FEWEST_STEPS):
+        if is_due and (is_near or self._recipe.exact_cost >= _QUICK_FINISHER):
             with np.errstate(all="ignore"):
                 iteration = self._ready(weight, pull)
                 z, errors = self._converge(weight, pull, tolerance)
@@ -127,10 +132,6 @@ class SplittingKernel(CompositeKernel):
         self._last = z, y
         return z, model.value(z), float(errors.max())
 
-    @property
-    def _affordable_steps(self) -> float:
-        return self._recipe.exact_cost / self._recipe.cost
-
     def _converge(
         self, weight: Array, pull: Array, tolerance: float, fewest: int = _CHECKS_TO_GAIN
     ) -> tuple[Array, Array]:
@@ -141,7 +142,7 @@ class SplittingKernel(CompositeKernel):
             if not check:
                 target = max(tolerance, min(_GAIN * error, _GAIN * _ACCURATE), _FINEST)
             is_last = not _FINEST < error < np.inf or check + 1 == _MOST_CHECKS
-            is_last |= check >= fewest and check > self._affordable_steps
+            is_last |= check >= fewest and check * self._recipe.cost > self._recipe.exact_cost
             if is_last or error <= target or (error <= _ACCURATE and check >= _CHECKS_TO_GAIN):
                 z = iteration.answer(errors)
                 doubt = iteration.doubt(z, pull - weight * z) / _OF_VALUE
@@ -160,12 +161,13 @@ def _checked_steps(
     iteration: Iteration, weight: Array, pull: Array, may_slide: bool = False
 ) -> Iterator[Array]:
     """Each node's error after one step, and then after each few."""
-    next_retune = _FIRST_RETUNE
+    next_retune: float = _FIRST_RETUNE
     for check in count():
-        if not check or (check == next_retune and iteration.retune()):
+        is_due = check >= next_retune
+        next_retune = _RETUNE_GROWTH * check if is_due else next_retune
+        if not check or (is_due and iteration.retune()):
             state = iteration.state()
             anderson, way = Anderson(len(state)), iteration.step(state, weight, pull)
-        next_retune *= 1 + (check == next_retune)
         for _ in range(_STEPS_A_CHECK if check and len(state) else 0):
             state = anderson.propose(state + _RELAXATION * way, way)
             way = iteration.step(state, weight, pull)
