@@ -37,8 +37,6 @@ _STRIDE, _MOST_STRIDES = 4, 10
 _ONWARD = 0.01
 # A brief probe makes blocks seem firmer than they are, so its test must be passed this many times over.
 _BRIEF_MARGIN = 20
-# Shared steps that are this share of eps_rel leave less than a cone solver could resolve.
-_AS_EXACT = 1e-5
 # No step can be seen to gain on an objective that is within this many times its rounding.
 _EXACT_FIT = 10
 
@@ -164,22 +162,20 @@ class Run:
                 return
             yield self._step()
             if self._is_settled():
-                yield from self._test_briefly(is_exact=target <= _AS_EXACT * tolerances.relative)
+                yield from self._test_briefly()
             if self.status is not None:
                 return
 
-    def _test_briefly(self, is_exact: bool) -> Sweeps:
-        """A solution that is one of many has a distance that never falls, so a flat way there will do."""
+    def _test_briefly(self) -> Sweeps:
         iterate, track = self._shown, self._track
         found = yield from estimate(
             self._model, iterate, self._tolerances.relative, track.scales, is_brief=True
         )
-        if found is not None and track.is_resolved(iterate) and not track.is_beaten(iterate):
-            is_near = _BRIEF_MARGIN * found.distance <= 1 or (is_exact and found.is_flat)
-            if is_near and _BRIEF_MARGIN * found.gap <= 1:
-                if (yield from self._goes_further(iterate.x, found.drift)):
-                    return
-                self.status = "optimal"
+        passes = found is not None and _BRIEF_MARGIN * max(found.distance, found.gap) <= 1
+        if found and passes and track.is_resolved(iterate) and not track.is_beaten(iterate):
+            if (yield from self._goes_further(iterate.x, found.drift)):
+                return
+            self.status = "optimal"
         yield iterate
 
     def _step(self) -> Iterate:

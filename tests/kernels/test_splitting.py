@@ -162,6 +162,7 @@ HARD = {
     "rho_runs_away_under_strain": 910334,
     "kinks_make_up_a_tiny_value": 910815,
     "a_test_at_a_point_of_zero": 910796,
+    "a_flat_way_that_is_too_long": 954564,
     "a_slow_way_that_a_brief_probe_misjudges": 920560,
 }
 
@@ -169,6 +170,14 @@ HARD = {
 @pytest.mark.parametrize("seed", [*range(50, 62), *HARD.values()], ids=[*range(50, 62), *HARD])
 def test_optimal_is_true_when_every_block_is_split(seed, everywhere):
     assert [str(verdict) for verdict in trial(seed, np.inf) if verdict.failed] == []
+
+
+@pytest.mark.parametrize(
+    "seed", [952293, 952431], ids=["all_rows_on_their_kinks", "costs_far_below_the_edges"]
+)
+def test_nor_is_it_false_where_a_finisher_is_the_last_resort(seed, everywhere, monkeypatch):
+    monkeypatch.setattr(kernel.SplittingRecipe, "exact_cost", 0.2)
+    assert {verdict.kind for verdict in trial(seed, np.inf, max_iters=500)} <= {"ok", "status"}
 
 
 @pytest.mark.filterwarnings("ignore:The solution may be inaccurate", "ignore:Stopped at")

@@ -106,6 +106,8 @@ class Attempts:
         )
 
     def _run(self, choice: SolverChoice, q: Array, tolerance: float, start: Answer | None) -> Answer:
+        if not np.isfinite(q).all() or np.isnan(self._program.b).any():  # SCS would print its refusal.
+            return Answer("overflow")
         users = choice is self._choice and choice.options is not None
         try:
             if id(choice) not in self._solvers:

@@ -13,12 +13,15 @@ from cvxlap.kernels.splitting.form import Form
 from cvxlap.kernels.splitting.penalties import Penalties
 from cvxlap.kernels.splitting.system import System
 
-# Where a node's solution or its forces vanish, they are measured against this share of the other.
+# A node's solution that vanishes is measured against this share of its forces, and those against the others'.
 _VANISHED = 1e-4
+# If all forces vanish, this share of rho's is left. Any more would hide the costs under a stiff coupling.
+_UNFORCED = 1e-10
 # A column takes a function's exact value for it if that is within this many times its error.
 _NEAR = 100
 _ROUNDING = 1e-11  # What may be left of a solution of zero, beside the length that its forces give.
-_USUAL_STRAIN = 10  # The work of the coupling's force, over the blocks' costs.
+# The work of the coupling's force and of its weight over the solution's length, beside the blocks' costs.
+_USUAL_STRAIN, _USUAL_STIFFNESS = 10, 1e6
 
 
 class Iteration:
@@ -72,7 +75,7 @@ class Iteration:
             marker is None
             or self._weight is None
             or not len(u)
-            or not self._penalties.follow(self._weight, u, y, u - marker[0], y - marker[1])
+            or not self._penalties.follow(self._weight, self.z, u, y, u - marker[0], y - marker[1])
         ):
             return False
         self._take_rho()
@@ -130,7 +133,7 @@ class Iteration:
         terms = np.abs(pushed) + np.abs(bent) + np.abs(pull) + np.abs(form.slope)
         force, length = (model.largest(model.column_owner, each) for each in (terms / root, z * root))
         force, length = (
-            force + _VANISHED * length * penalties.level + 1e-300,
+            force + _VANISHED * force.mean() + _UNFORCED * length * penalties.level + 1e-300,
             length + _VANISHED * force / penalties.level + 1e-300,
         )
         unmet = model.largest(model.column_owner, (pushed + bent + form.slope - pull) / root) / force
@@ -139,14 +142,15 @@ class Iteration:
             reach = np.maximum(reach, force[form.owner] * np.sqrt(penalties.unit) / self._rho)
         self._lengths = length[model.column_owner] / root
         errors = np.maximum(unmet, model.largest(form.owner, (self._image - self._u) / reach))
-        return np.where(np.isnan(errors), np.inf, errors * self._strain(pull - weight * z))
+        return np.where(np.isnan(errors), np.inf, errors * self._strain(weight, pull))
 
-    def _strain(self, force: Array) -> float:
-        """Where constraints bear most of the coupling's force, an error counts against the blocks' costs."""
+    def _strain(self, weight: Array, pull: Array) -> float:
+        """Where the coupling's force or weight dwarfs the blocks' costs, an error counts against those."""
         model, z = self.form.model, self.z
-        linear = model.linear * z
+        linear, held = model.linear * z, weight * z
         cost = np.abs(linear).sum() + abs(self.form.value(z, self._u) - linear.sum() - model.constant.sum())
-        return max(float(np.abs(force) @ np.abs(z)) / (_USUAL_STRAIN * cost), 1) if cost else 1
+        work = max(float(np.abs(pull - held) @ np.abs(z)) / _USUAL_STRAIN, float(held @ z) / _USUAL_STIFFNESS)
+        return max(work / cost, 1) if cost else 1
 
     def answer(self, errors: Array) -> Array:
         """`z`, moved within its errors to the zeros, bounds and domains that the functions have found."""

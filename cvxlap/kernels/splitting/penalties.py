@@ -75,22 +75,21 @@ class Penalties:
         counts = np.bincount(self._owner, minlength=len(self.level)).clip(min=1)
         self.level = other.level * np.exp(self._by_node(np.log(other._unit / self._unit)) / counts)
 
-    def follow(self, weight: Array, u: Array, y: Array, moved: Array, turned: Array) -> bool:
+    def follow(self, weight: Array, z: Array, u: Array, y: Array, moved: Array, turned: Array) -> bool:
         """Take in how the functions' arguments and duals have changed. Gives whether `rho` has."""
         if len(self._terms):
             multipliers = y[self._head_of_term]
             self._slopes = np.where(multipliers > 0, y[self._terms] * _reciprocal(multipliers), self._slopes)
             self._measure_units()
         form, unit, rho, by_node = self._form, self._unit, self._rho, self._by_node
-        moves, turns, sizes, forces, lengths = (
-            self._by_run(each * each) for each in (moved, turned, u, y, u - form.offset)
-        )
+        moves, turns, sizes, forces = (self._by_run(each * each) for each in (moved, turned, u, y))
         is_told = (rho**2 * moves + turns > _NOISE**2 * (rho**2 * sizes + forces)) & ~self._is_equality
         moves, turns = moves * is_told, turns * is_told
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             change = np.nan_to_num(np.sqrt(by_node(turns / unit) / by_node(moves * unit)) / self.level, nan=1)
             firmness = self._by_owner(weight) * _reciprocal(self._first_weight)
-            highest = _RANGE * np.fmax(np.sqrt(by_node(forces / unit) / by_node(lengths * unit)), firmness)
+            balanced = np.sqrt(by_node(forces / unit) / self._by_owner(self.stiffness * z * z))
+            highest = _RANGE * np.fmax(balanced, firmness)
             self.level = np.clip(self.level * damped(change, self._change), firmness / _RANGE, highest)
             middle = self.level[self._owner] * unit
             wanted = self._within_band(np.where(is_told, np.sqrt(turns / moves), rho), middle)
