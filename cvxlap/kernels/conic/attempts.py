@@ -106,7 +106,7 @@ class Attempts:
         )
 
     def _run(self, choice: SolverChoice, q: Array, tolerance: float, start: Answer | None) -> Answer:
-        if not np.isfinite(q).all() or np.isnan(self._program.b).any():  # SCS would print its refusal.
+        if not np.isfinite(q.sum() + self._program.b.sum()):  # SCS would print its refusal.
             return Answer("overflow")
         users = choice is self._choice and choice.options is not None
         try:
