@@ -43,12 +43,8 @@ def solving() -> Iterator[None]:
 
 @functools.cache
 def _keep_freed_memory() -> None:
-    """Once it has seen a large block freed, glibc stops giving each temporary array fresh pages.
-
-    The second block then lies in the heap, and NumPy asks for huge pages there, which fault far less often.
-    """
-    for _ in range(2):
-        np.empty(31_000_000, np.uint8)
+    """Once it has seen a large block freed, glibc stops giving each temporary array fresh pages."""
+    np.empty(31_000_000, np.uint8)
 
 
 @functools.lru_cache(maxsize=1)
