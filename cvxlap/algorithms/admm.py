@@ -22,19 +22,16 @@ class ADMM(Method):
         self._restart(start)
 
     def _restart(self, start: Start) -> None:
-        model = self.model
-        self.base_rho = base_rho = self._tuner.base_rho
-        self._rho = model.resolvable(proximal_weights(model.majorizer, base_rho * model.metric))
+        self.base_rho = self._tuner.base_rho
+        self._rho, self._point = admm_start(self.model, start, self._tuner.base_rho)
         self._anchor = start.x
-        self._point = start.x if start.force is None else start.x - start.force / self._rho
         self._anderson = Anderson(len(self._rho), self._rho)
 
     def step(self, tolerance: float) -> Iterate:
         model, rho, point = self.model, self._rho, self._point
         swept = model.blocks.prox(point, rho, tolerance)
-        accuracy = max((_ROUGH_SHARE if tolerance > _ROUGH else _FINE_SHARE) * tolerance, 1e-14) * norm(
-            swept.x
-        )
+        share = _ROUGH_SHARE if tolerance > _ROUGH else _FINE_SHARE
+        accuracy = max(share * tolerance, 1e-14) * norm(swept.x)
         rhs = rho * swept.x - rho * (point - swept.x)
         self._anchor = model.resolvent.solve(rhs, rho, model.strength, self._anchor, accuracy)
         iterate = admm_iterate(model, point, swept, self._anchor, rho, self._tuner.base_rho)
@@ -44,6 +41,12 @@ class ADMM(Method):
         else:
             self._restart(start)
         return iterate
+
+
+def admm_start(model: Model, start: Start, base_rho: float) -> tuple[Array, Array]:
+    """Each entry's rho, and where the blocks are first drawn to."""
+    rho = model.resolvable(proximal_weights(model.majorizer, base_rho * model.metric))
+    return rho, start.x if start.force is None else start.x - start.force / rho
 
 
 def admm_iterate(

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxlap.algorithms.admm import admm_iterate
-from cvxlap.algorithms.base import TIGHTEST, Iterate, Model, Start, Sweep, proximal_weights
+from cvxlap.algorithms.admm import admm_iterate, admm_start
+from cvxlap.algorithms.base import TIGHTEST, Iterate, Model, Start, Sweep
 from cvxlap.algorithms.rho import secant_curvature
 from cvxlap.anderson import Anderson
 from cvxlap.arrays import Array, norm
@@ -57,10 +57,8 @@ class SharedSteps:
         self._restart(start)
 
     def _restart(self, start: Start) -> None:
-        model = self._model
-        self._rho = model.resolvable(proximal_weights(model.majorizer, self.base_rho * model.metric))
+        self._rho, self._point = admm_start(self._model, start, self.base_rho)
         self._root, self._anchor = np.sqrt(self._rho), start.x
-        self._point = start.x if start.force is None else start.x - start.force / self._rho
         self._anderson: Anderson | None = None
 
     def until(self, target: float) -> Iterator[Iterate]:

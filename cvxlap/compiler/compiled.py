@@ -160,10 +160,12 @@ class Compiled:
             Reader(self.source.leaves.variables, with_log_det, powers), with_log_det
         )
         reader, terms, constraints = reading.reader, self._plain.terms, self._plain.constraints
+        ways: list[Callable[..., None]] = [reader.read_term]
+        if powers and self._is_among_many:
+            ways.append(reader.read_by_template)
         for at in range(reading.done, len(terms) + len(constraints)):
             self._reading = None  # Ctrl-C can leave a piece half read.
             if at < len(terms):
-                ways = [reader.read_term, reader.read_by_template][: 1 + (powers and self._is_among_many)]
                 if not any(_reads(way, *terms[at]) for way in ways):
                     reading.left[0].append(at)
             elif not _reads(reader.read_constraint, constraints[at - len(terms)]):

@@ -30,9 +30,12 @@ class PNorm(Function):
         is_left = _norms(size, p / (p - 1)) > reach[:, 0]
         size = np.where(is_left[:, None], size, 2 * reach)
 
+        def shares_of(norm: Array) -> Array:
+            return shrunk_by_power(size / norm, p - 1, reach / norm, self._shares)
+
         def equation(log_norm: Array) -> tuple[Array, Array]:
             norm = np.exp(log_norm)[:, None]
-            self._shares = shares = shrunk_by_power(size / norm, p - 1, reach / norm, self._shares)
+            self._shares = shares = shares_of(norm)
             raised, kept = shares**p, norm * shares
             falls = raised * kept / (kept + (p - 1) * (size - kept) + 1e-300)
             return -np.log(raised.sum(axis=1)) / p, falls.sum(axis=1) / raised.sum(axis=1)
@@ -40,12 +43,7 @@ class PNorm(Function):
         high = np.log(_norms(size, p))
         self._log_norm = increasing_root(equation, high - _SPAN, high, self._log_norm, scale=1.0)
         norm = np.exp(self._log_norm)[:, None]
-        return (
-            np.sign(v)
-            * is_left[:, None]
-            * norm
-            * shrunk_by_power(size / norm, p - 1, reach / norm, self._shares)
-        )
+        return np.sign(v) * is_left[:, None] * norm * shares_of(norm)
 
     def to_cones(self, u: Form, cones: Cones) -> None:
         """Each entry is below a weighted mean of the norm and of its own part in that."""

@@ -96,13 +96,13 @@ def _is_anything(profile: Profile) -> Array:
 
 
 def _gains_by_splitting(profile: Profile) -> Array:
-    is_tall, is_low_rank = _is_tall(profile), _is_low_rank(profile)
+    is_tall, is_low_rank, is_joined = _is_tall(profile), _is_low_rank(profile), ~_is_separable(profile)
     is_narrow = ~is_tall & (profile.columns + profile.kinked_rows <= SPLIT_ABOVE_UNKNOWNS)
     is_flat = is_low_rank & (SPLIT_BELOW_COLUMNS_A_ROW * profile.rows <= profile.columns)
     is_small = np.maximum(profile.nonzeros, profile.rows * profile.columns).sum() <= SPLIT_ABOVE_CELLS
     takes_newton = (is_narrow | is_flat | is_small) & (is_low_rank | is_tall | _is_small_or_dense(profile))
-    takes_newton &= ~_is_separable(profile)
-    if profile.nonzeros @ takes_newton <= SPLIT_STRAGGLERS * (profile.nonzeros @ ~_is_separable(profile)):
+    takes_newton &= is_joined
+    if profile.nonzeros @ takes_newton <= SPLIT_STRAGGLERS * (profile.nonzeros @ is_joined):
         takes_newton[:] = False
     return ~profile.integer & (profile.solver.name is None) & ~takes_newton
 
