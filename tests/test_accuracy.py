@@ -13,6 +13,7 @@ from benchmarks.accuracy import Model, Verdict, command, draw, find_reference, j
 from benchmarks.accuracy.cases import Case, Step
 from benchmarks.accuracy.families.family import Family
 from benchmarks.accuracy.graphs import from_edges
+from benchmarks.accuracy.ties.tie import Piece, Tie
 from cvxlap.kernels.newton import tall
 
 UNITS = np.array([1e6, 1e-6])
@@ -108,6 +109,46 @@ def test_a_seed_always_draws_the_same_case():
         assert np.array_equal(first.steps[-1].data[0], second.steps[-1].data[0])
 
 
+def test_a_spoiled_linked_answer_is_caught(case):
+    """A link caps the first entry at 2 by a variable of no block, which pays for any excess."""
+
+    def write(nodes, price):
+        extra = cp.Variable(nonneg=True)
+        return [Piece(price * extra), Piece(0, [x[0] <= 2e6 + extra for _, x in nodes.each()])]
+
+    step = replace(case.steps[0], tie_data=[np.array(1e-6)])
+    case = replace(case, steps=[step], ties=[Tie("cap", None, write)])
+    reference, model = find_reference(case, step), Model(case, step)
+
+    def faults(first, extra, reported=None):
+        model.x = np.c_[first, np.zeros(4)] * UNITS
+        model.private[0].value = 1e6 * extra
+        return [f.split()[0] for f in judge(model, reported or measures.objective(model)[0], reference)]
+
+    best = np.array([11 / 6, 8 / 3, 8 / 3, 8 / 3])
+    assert faults(best, 2 / 3) == []
+    assert faults(best, 1) == ["objective"]
+    assert faults(best, 2 / 3, reported=reference.value - 2 / 3) == ["reported"]
+    assert faults(best + 1e-4 * np.array([0, 0, 1, 1]), 2 / 3) == ["violation"]
+
+
+def test_linked_models_have_references_and_their_ties_matter():
+    binding = []
+    for case in (draw(seed, linked=True) for seed in range(12)):
+        step = case.steps[0]
+        strength = step.strength * (1 if case.graph.cost == "squared" else 1e-3)
+        tied = find_reference(case, step)
+        untied = find_reference(replace(case, ties=[]), replace(step, strength=strength, tie_data=[]))
+        assert tied is not None
+        binding.append(untied is not None and tied.value - untied.value > 1e-5 * tied.size)
+    assert sum(binding) >= 9
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_optimal_is_true_of_linked_models(seed):
+    assert [str(verdict) for verdict in trial(seed, np.inf, linked=True) if verdict.kind != "ok"] == []
+
+
 SLICE = [seed for seed in range(40) if seed not in (6, 8)]  # No reference, and one that rounding decides.
 HARD = {
     "empty_nodes_hide_a_small_entry": 100149,
@@ -189,7 +230,7 @@ def test_a_trial_reports_other_statuses_and_errors():
     ],
 )
 def test_the_exit_code_follows_the_totals(monkeypatch, capsys, kinds, code, totals):
-    def run(seed, time_limit):
+    def run(seed, time_limit, linked):
         return [Verdict(kinds[seed] if seed < len(kinds) else "ok", seed, "cold", "toy", "", sweeps=3)]
 
     monkeypatch.setattr(command, "_run", run)

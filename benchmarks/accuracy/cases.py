@@ -1,6 +1,6 @@
 """From a seed to a case: a model, a way to write it, and the solves to put it through."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.random import Generator
@@ -9,6 +9,7 @@ from benchmarks.accuracy.chance import log_uniform, pick
 from benchmarks.accuracy.families import mixture, planning, regression, signals, statistics
 from benchmarks.accuracy.families.family import Family
 from benchmarks.accuracy.graphs import Graph, random_graph
+from benchmarks.accuracy.ties.tie import Tie
 
 FREQUENCIES = {
     regression.regression: 18,
@@ -32,6 +33,7 @@ class Step:
     name: str
     data: list[np.ndarray]
     strength: float
+    tie_data: list[np.ndarray] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -39,20 +41,26 @@ class Case:
     family: Family
     graph: Graph
     way: str
-    """One of blocks, stack, dropin and dropin-stack."""
+    """One of blocks, stack, dropin and dropin-stack or, if linked, unchanged and unchanged-stack."""
     steps: list[Step]
+    ties: list[Tie] = field(default_factory=list)
 
     @property
     def description(self) -> str:
-        family = self.family
-        return f"{family.name} {family.nodes}x{family.shape} {self.graph.name} {self.way}"
+        family, graph = self.family, self.graph
+        coupling = {"squared": graph.name, None: "no-graph"}.get(
+            graph.cost, f"{graph.name} edge-{graph.cost}"
+        )
+        ties = "".join(f" +{tie.name}" for tie in self.ties)
+        return f"{family.name} {family.nodes}x{family.shape} {coupling}{ties} {self.way}"
 
     @property
     def unique(self) -> bool:
-        return bool(self.family.unique or (self.family.unique_if_connected and self.graph.connected))
+        connected = self.graph.cost == "squared" and self.graph.connected
+        return bool(self.family.unique or (self.family.unique_if_connected and connected))
 
 
-def draw(seed: int) -> Case:
+def draw_plain(seed: int) -> Case:
     rng = np.random.default_rng(seed)
     nodes = pick(rng, 2, 3, 3, 3, 4, 4, 4, 6, 6, 12)
     entries = pick(rng, *[2, 3, 3, 4, 5, 8] * 4, 12, 20, 40, 100)

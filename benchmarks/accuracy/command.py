@@ -18,7 +18,7 @@ from multiprocessing import get_context
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.accuracy.cases import draw
+from benchmarks.accuracy.linking import draw
 from benchmarks.accuracy.trials import TIME_LIMIT, Verdict, trial
 
 MOST_OTHER_STATUSES = 0.005
@@ -57,8 +57,8 @@ class Totals:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parse(arguments)
-    seeds, totals = _seeds(options.first_seed, options.only), Totals()
-    run = partial(_run, time_limit=options.time_limit)
+    seeds, totals = _seeds(options.first_seed, options.only, options.linked), Totals()
+    run = partial(_run, time_limit=options.time_limit, linked=options.linked)
     with ExitStack() as stack:
         apply = map
         if options.workers > 1:
@@ -79,6 +79,7 @@ def _parse(arguments: Sequence[str] | None) -> Namespace:
     parser = ArgumentParser(prog="python -m benchmarks.accuracy", description=__doc__)
     parser.add_argument("first_seed", type=int)
     parser.add_argument("count", type=int, help="how many models to judge")
+    parser.add_argument("--linked", action="store_true", help="add edge costs and links to the models")
     parser.add_argument("--verbose", action="store_true", help="print every solve")
     parser.add_argument("--workers", type=int, default=1, metavar="N")
     parser.add_argument("--only", metavar="REGEX", help="only the models whose description matches")
@@ -93,16 +94,16 @@ def _parse(arguments: Sequence[str] | None) -> Namespace:
     return options
 
 
-def _seeds(first: int, only: str | None) -> Iterator[int]:
+def _seeds(first: int, only: str | None, linked: bool) -> Iterator[int]:
     last_match = first
     for seed in count(first):
-        if only is None or re.search(only, draw(seed).description):
+        if only is None or re.search(only, draw(seed, linked).description):
             last_match = seed
             yield seed
         elif seed - last_match > MOST_MISSES:
             raise SystemExit(f"No model of seeds {last_match + 1} to {seed} matches {only!r}.")
 
 
-def _run(seed: int, time_limit: float) -> list[Verdict]:
+def _run(seed: int, time_limit: float, linked: bool) -> list[Verdict]:
     with threadpool_limits(1):
-        return list(trial(seed, time_limit))
+        return list(trial(seed, time_limit, linked=linked))

@@ -75,13 +75,21 @@ class WholeModel:
         graph, family = model.case.graph, model.case.family
         rows = cp.vstack([cp.reshape(x, (-1, family.units.size), order="C") for x in model.coupled])
         differences = cp.Variable((graph.differences.shape[0], family.units.size))
-        weights = np.broadcast_to(model.strength.value / 2 * graph.weights, differences.shape)
+        weights = np.broadcast_to(model.strength.value * graph.weights, differences.shape)
+        if graph.cost == "l1":
+            term = cp.sum(cp.multiply(weights, cp.abs(differences)))
+        elif graph.cost == "l2":  # Each cone is scaled to the size of the variable that bounds it.
+            sizes = (weights * family.units.ravel()).max(axis=1) / family.inner_unit
+            term = sizes @ cp.norm(cp.multiply(weights / sizes[:, None], differences), 2, axis=1)
+        else:
+            term = cp.sum(cp.multiply(weights / 2, cp.square(differences)))
         problem = cp.Problem(
-            cp.Minimize(model.cost + cp.sum(cp.multiply(weights, cp.square(differences)))),
+            cp.Minimize(model.cost + term),
             [*model.constraints, differences == graph.differences @ rows],
         )
         data, chain, inverse = problem.get_problem_data(cp.CLARABEL, ignore_dpp=True, solver_opts={})
-        quadratic, matrix = sp.csc_array(data["P"]), sp.csc_array(data["A"])
+        matrix = sp.csc_array(data["A"])
+        quadratic = sp.csc_array(data.get("P", (matrix.shape[1],) * 2), dtype=float)
         self.program = Program(quadratic, data["c"], matrix, data["b"], data["dims"])
 
         # Unpacking the solution 0, 1, 2, ... leaves each variable holding its own columns.
@@ -93,6 +101,9 @@ class WholeModel:
         self.coupled_columns = model.x.astype(int)
 
         self.units = np.full(matrix.shape[1], float(family.inner_unit))
+        for leaf, columns in self._columns:
+            if leaf.id in model.tie_variables:
+                self.units[columns] = family.units.max()
         self.units[self.coupled_columns] = family.units
         self.units[differences.value.astype(int)] = family.units.ravel()
 

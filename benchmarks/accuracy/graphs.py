@@ -24,6 +24,8 @@ class Graph:
     """A row for each difference, with one column or one for each entry."""
     edges: list[Edge] | None
     """None if the differences are of higher order."""
+    cost: str | None = "squared"
+    """With "l1" or "l2", the term sums that norm of each weighted difference instead. None is no term."""
 
     @property
     def connected(self) -> bool:
@@ -32,7 +34,12 @@ class Graph:
         return bool(self.weights.all()) and connected_components(links.T @ links)[0] == 1
 
     def energy(self, x: np.ndarray) -> float:
+        if self.cost is None:
+            return 0.0
         rows = x.reshape(len(x), -1).astype(np.longdouble)
+        if self.cost in ("l1", "l2"):
+            weighted = self.weights * (self.differences @ rows)
+            return float(np.linalg.norm(weighted, 1 if self.cost == "l1" else 2, axis=1).sum())
         return float(np.sum(self.weights * (self.differences @ rows) ** 2) / 2)
 
 

@@ -9,8 +9,9 @@ from typing import Any, Literal
 import cvxpy as cp
 import numpy as np
 
-from benchmarks.accuracy.cases import Step, draw
+from benchmarks.accuracy.cases import Step
 from benchmarks.accuracy.judging import judge, judge_point
+from benchmarks.accuracy.linking import draw
 from benchmarks.accuracy.model import Model
 from benchmarks.accuracy.reference import Reference, find_reference
 
@@ -32,13 +33,16 @@ class Verdict:
     sweeps: int | None = None
     kernels: tuple[str, ...] = ()
     seconds: float = 0.0
+    algorithm: str = ""
 
     @property
     def failed(self) -> bool:
         return self.kind not in ("ok", "skipped")
 
     def __str__(self) -> str:
-        effort = [] if self.sweeps is None else [f"{self.sweeps} sweeps", "+".join(self.kernels)]
+        effort = (
+            [] if self.sweeps is None else [f"{self.sweeps} sweeps", self.algorithm, "+".join(self.kernels)]
+        )
         tail = "" if self.kind == "skipped" else f" [{', '.join([*effort, f'{self.seconds:.1f} s'])}]"
         return f"{self.kind.upper()} seed {self.seed} {self.step} {self.description}: {self.detail}{tail}"
 
@@ -49,13 +53,16 @@ class Answer:
     value: float
     sweeps: int
     kernels: tuple[str, ...]
+    algorithm: str
     path_point: np.ndarray | None = None
     """A path leaves the variables alone, and returns only the coupled entries."""
 
 
-def trial(seed: int, time_limit: float = TIME_LIMIT, **options: Any) -> Iterator[Verdict]:
+def trial(
+    seed: int, time_limit: float = TIME_LIMIT, *, linked: bool = False, **options: Any
+) -> Iterator[Verdict]:
     """A verdict for each solve, up to the first that cannot be judged. The options go to `solve`."""
-    case = draw(seed)
+    case = draw(seed, linked)
     model = Model(case, case.steps[0])
     options = {"executor": "serial", "time_limit": time_limit, **options}
     for step in case.steps:
@@ -79,7 +86,7 @@ def _try_step(seed: int, model: Model, step: Step, options: dict[str, Any]) -> V
         message = f"{type(error).__name__}: {' '.join(str(error).split())[:160]}"
         return Verdict("error", *label, message, seconds=time.perf_counter() - began)
     seconds = time.perf_counter() - began
-    effort = (answer.sweeps, answer.kernels, seconds)
+    effort = (answer.sweeps, answer.kernels, seconds, answer.algorithm)
     gap = f"gap {(answer.value - reference.value) / reference.size:.1e}"
     if answer.status != cp.OPTIMAL:
         clock = " (clock)" if answer.status == cp.USER_LIMIT and seconds >= options["time_limit"] else ""
@@ -95,12 +102,12 @@ def _solve(model: Model, step: Step, options: dict[str, Any]) -> Answer:
         stats = problem.solver_stats.extra_stats
     elif step.name == "path":
         path = problem.path([step.strength * factor for factor in PATH_FACTORS], **options)
-        at, kernels = PATH_FACTORS.index(1), tuple(problem.solver_stats.kernels)
-        point = np.asarray(path.solutions[at])
-        return Answer(path.statuses[at], path.values[at], int(path.num_iters[at]), kernels, point)
+        at, stats = PATH_FACTORS.index(1), problem.solver_stats
+        effort = (int(path.num_iters[at]), tuple(stats.kernels), stats.algorithm)
+        return Answer(path.statuses[at], path.values[at], *effort, np.asarray(path.solutions[at]))
     else:
         value, stats = problem.solve(**options), problem.solver_stats
-    return Answer(problem.status, value, stats.num_iters, tuple(stats.kernels))
+    return Answer(problem.status, value, stats.num_iters, tuple(stats.kernels), stats.algorithm)
 
 
 def _faults(model: Model, answer: Answer, reference: Reference) -> list[str]:
