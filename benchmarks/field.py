@@ -13,10 +13,16 @@ from benchmarks.gallery_models import GALLERY
 from benchmarks.harness.case import Case, Model, each_solver
 from benchmarks.harness.race import Race
 from benchmarks.harness.report import Report
+from benchmarks.linked_models import LINKED_GALLERY
 
-BUILDERS = {builder.__name__: builder for builder in (*SMOOTHED, *GALLERY, *LINKED)}
+BUILDERS = {builder.__name__: builder for builder in (*SMOOTHED, *GALLERY, *LINKED, *LINKED_GALLERY)}
 # For each family: the speed-up aimed for on each model, and in their geometric mean.
-TARGETS = {"field": (SMOOTHED, 4, 15), "gallery": (GALLERY, 2, 10)}
+TARGETS = {
+    "field": (SMOOTHED, 4, 15),
+    "gallery": (GALLERY, 2, 10),
+    "linked": (LINKED, 2, 8),
+    "linked gallery": (LINKED_GALLERY, 2, 8),
+}
 
 
 @dataclass(frozen=True)
@@ -27,7 +33,7 @@ class Field:
 
     def problem(self, smooth: Smooth) -> cp.Problem:
         builder, rng = BUILDERS[self.name], np.random.default_rng(0)
-        return builder(rng) if builder in LINKED else builder(rng, smooth)
+        return builder(rng) if builder in (*LINKED, *LINKED_GALLERY) else builder(rng, smooth)
 
     @cached_property
     def _judge(self) -> cp.Problem:

@@ -58,6 +58,13 @@ FASTEST = {
     "total_variation": Winner("CLARABEL", 1e-6),
     "trend_filter": Winner("CLARABEL", 1e-6),
     "shared_budget": Winner("CLARABEL", 1e-5),
+    "inventory": Winner("PIQP", 1e-6),
+    "dispatch": Winner("PIQP", 1e-6),
+    "claim_rates": Winner("CLARABEL", 1e-6),
+    "factories": Winner("CLARABEL", 1e-6),
+    "capacity_planning": Winner("PIQP", 1e-6),
+    "fused_logistic": Winner("CLARABEL", 1e-6),
+    "fair_accounts": Winner("SCS", 1e-6),
 }
 
 # The best known values.
@@ -100,4 +107,11 @@ OPTIMA = {
     "trend_filter": 5897.37589,
     "shared_coefficients": 10483.6619,
     "shared_budget": -6658.35961,
+    "inventory": 47866.2751,
+    "dispatch": 32718.6280,
+    "claim_rates": 32789.3317,
+    "factories": 79032.4219,
+    "capacity_planning": 139.615005,
+    "fused_logistic": 5477.87855,
+    "fair_accounts": 1.14814786,
 }

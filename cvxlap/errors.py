@@ -8,6 +8,11 @@ from types import ModuleType
 
 import cvxpy as cp
 
+from cvxlap.arrays import Array
+
+LINKS = -1
+"""In place of a node's position, it stands for all the links."""
+
 
 class ModelError(ValueError):
     """The blocks, the graph or an option do not describe a problem that cvxlap can solve."""
@@ -47,6 +52,14 @@ class NoSolutionError(Exception):
     def __init__(self, status: str, nodes: tuple[int, ...]) -> None:
         super().__init__(status, nodes)
         self.status, self.nodes = status, nodes
+
+
+class UnmetLinksError(NoSolutionError):
+    """The blocks are feasible, but not along with these rows of the links."""
+
+    def __init__(self, rows: Array) -> None:
+        super().__init__("infeasible", ())
+        self.rows = rows
 
 
 def suggestion(word: object, choices: Iterable[str]) -> str:

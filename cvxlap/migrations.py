@@ -1,7 +1,7 @@
 """Opens the pickles of earlier formats. Nothing else knows their names or their shapes.
 
 Format 0, of commit 14aa1d3, has no number. It holds each object's private attributes, under the module and
-class names of that commit.
+class names of that commit. Format 1 has no links and no edge costs.
 """
 
 import importlib
@@ -78,6 +78,12 @@ def from_format_0(stored_as: str, state: Any) -> tuple[State, State]:
     return attributes, _CONTENTS[stored_as](attributes) if stored_as in _CONTENTS else {}
 
 
+def from_format_1(stored_as: str, contents: State) -> State:
+    """The object's contents, as format 2 has them."""
+    added = {"Problem": {"links": (), "edge_cost": "squared"}, "penalty": {"edge_cost": "squared"}}
+    return {**contents, **added.get(stored_as, {})}
+
+
 def _problem(attributes: State) -> State:
     nodes, engine, forms = (attributes.pop(name) for name in ("_nodes", "_engine", "_plain"))
     result = None
@@ -93,7 +99,7 @@ def _problem(attributes: State) -> State:
         "laplacian": _laplacian(forms.coupling),
         "strength": attributes.pop("_strength"),
         "result": result,
-        "start": engine._resume and dict(zip(("x", "force", "base_rho"), engine._resume, strict=True)),
+        "start": engine._resume and dict(zip(("x", "force", "base_rho"), engine._resume, strict=False)),
     }
 
 

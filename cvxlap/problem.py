@@ -10,14 +10,13 @@ from cvxlap.arguments import check_strength, strength_value, suggests_keywords
 from cvxlap.checking.comparison import Check, check
 from cvxlap.checking.cvxpy_forms import CvxpyForms
 from cvxlap.compiler.trees import next_id, reserve_ids
-from cvxlap.coupling.assembly import from_edges
-from cvxlap.coupling.matrix import from_laplacian
 from cvxlap.coupling.operator import Coupling
+from cvxlap.coupling.reading import read_coupling
 from cvxlap.errors import ModelError
-from cvxlap.graphs.reading import read_graph
 from cvxlap.path import Path, follow_path
 from cvxlap.results import History, Record, SolverStats
 from cvxlap.solving.display import html_table, summary
+from cvxlap.solving.given_links import read_links
 from cvxlap.solving.layout import Solution
 from cvxlap.solving.nodes import Nodes, check_sources, read_blocks
 from cvxlap.solving.options import Options
@@ -30,23 +29,29 @@ class Problem(Stored):
 
     `blocks` is a sequence of blocks, a mapping from node to block, or a `Stack`. `L` is the
     Laplacian of `graph` (networkx, edges or an adjacency matrix), or the matrix `laplacian`.
+
+    With `edge_cost="l1"` an edge adds `strength * sum(w * abs(x_i - x_j))` instead, and with `"l2"`
+    `strength * norm(w * (x_i - x_j))`. `links` lists further costs and constraints, on any variables.
     """
 
     _stored_as = "Problem"
     _not_stored = ("_strength", "_nodes", "_engine", "_forms", "_coupling")
 
     @suggests_keywords
-    def __init__(self, blocks: Any, graph: Any = None, *, laplacian: Any = None, strength: Any = 1.0) -> None:
-        if graph is not None and laplacian is not None:
-            raise ModelError("Give graph or laplacian, not both.")
+    def __init__(
+        self,
+        blocks: Any,
+        graph: Any = None,
+        *,
+        laplacian: Any = None,
+        strength: Any = 1.0,
+        edge_cost: str = "squared",
+        links: Any = (),
+    ) -> None:
         self.strength = strength
         nodes = read_blocks(blocks)
-        if laplacian is None:
-            edges = read_graph(graph, nodes.labels, positional=isinstance(nodes.labels, range))
-            nodes, coupling = replace(nodes, labels=edges.nodes), from_edges(edges, nodes.shapes)
-        else:
-            coupling = from_laplacian(laplacian, nodes.shapes, nodes.labels)
-        self._assemble(nodes, coupling)
+        labels, coupling = read_coupling(graph, laplacian, nodes.labels, nodes.shapes, edge_cost)
+        self._assemble(replace(nodes, labels=labels, links=read_links(links), edge_cost=edge_cost), coupling)
         check_sources(self._engine.sources, self._engine.layout)
 
     def _assemble(self, nodes: Nodes, coupling: Coupling, memory: Memory | None = None) -> None:
@@ -115,6 +120,11 @@ class Problem(Stored):
     def subproblem(self, node: Hashable) -> cp.Problem:
         """The node's MM update as a DPP problem, with Parameters named `h` and `x_prev`."""
         self._refuse_changes()
+        if self._engine.is_linked:
+            raise ModelError(
+                "A subproblem is an update of MM, which needs the squared edge cost alone, with no links or "
+                "shared variables. Use to_cvxpy() to see the whole model."
+            )
         result = self._engine.result
         return self._forms.subproblem(node, strength_value(self._strength), result.end if result else None)
 
@@ -165,6 +175,8 @@ class Problem(Stored):
             "nodes": nodes.labels,
             "shapes": nodes.shapes,
             "convex": nodes.convex,
+            "links": nodes.links,
+            "edge_cost": nodes.edge_cost,
             "laplacian": self._forms.coupling.to_stored(),
             "strength": self._strength,
             **self._engine.memory.to_stored(),
@@ -175,7 +187,8 @@ class Problem(Stored):
         """It reads no block's attributes: one whose function refers to this problem may not be loaded yet."""
         reserve_ids(contents["next_id"])
         self._strength = contents["strength"]
-        nodes = Nodes(*(contents[key] for key in ("blocks", "nodes", "shapes", "convex", "written")))
+        keys = "blocks", "nodes", "shapes", "convex", "written", "links", "edge_cost"
+        nodes = Nodes(*(contents[key] for key in keys))
         self._assemble(nodes, Coupling(**contents["laplacian"]), Memory.from_stored(contents))
 
     def __repr__(self) -> str:

@@ -9,9 +9,9 @@ import importlib
 from typing import Any, ClassVar
 
 from cvxlap.errors import NewerFormatError
-from cvxlap.migrations import flat_state, from_format_0
+from cvxlap.migrations import flat_state, from_format_0, from_format_1
 
-FORMAT = 1
+FORMAT = 2
 _CONTENTS = "_cvxlap"
 """The key of the state that holds the format and the contents. The others are the object's attributes."""
 _CLASSES: dict[str, type["Stored"]] = {}
@@ -55,7 +55,9 @@ class Stored:
             _refuse_newer(number)
         else:
             attributes, contents = from_format_0(self._stored_as, state)
-            attributes = self._without_machinery(attributes)
+            attributes, number = self._without_machinery(attributes), 1
+        if number == 1:
+            contents = from_format_1(self._stored_as, contents)
         if inherited := getattr(super(), "__setstate__", None):
             inherited(attributes)
         else:

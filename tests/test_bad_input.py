@@ -110,12 +110,12 @@ def test_a_model_that_cvxpy_cannot_compile(monkeypatch):
         with_block(Block(x, cp.harmonic_mean(x) * -1)).solve()
 
 
-def test_shared_variables():
-    x, y, both = cp.Variable(), cp.Variable(), cp.Variable(name="both")
+def test_a_coupled_variable_in_two_blocks():
+    y, both = cp.Variable(), cp.Variable(name="both")
     for blocks in (
         [Block(both), Block(both)],
         [Block(both), Block(y, 0, [y >= both])],
-        [Block(x, both**2), Block(y, (y - both) ** 2)],
+        [Block(y, (y - both) ** 2), Block(both)],
     ):
         with pytest.raises(ModelError, match=r"'oak', 'elm' share the variable both"):
             Problem(dict(zip(["oak", "elm"], blocks, strict=True)))

@@ -145,15 +145,27 @@ def test_no_solution(status, sense):
 
 
 @pytest.mark.parametrize(
+    "write",
+    [
+        lambda x: (fit(x), []),
+        lambda x: (fit(x) + cp.exp(penalty(x, EDGES)), []),
+        lambda x: (fit(x), [penalty(x, EDGES) <= 1]),
+        lambda x: (fit(x) + penalty(x, EDGES) + cp.normNuc(x), []),
+        lambda x: (fit(x) + penalty(x, EDGES), [cp.sum(x) == 1]),
+        lambda x: (fit(x) + penalty(2 * x + 1, EDGES), []),
+        lambda x: (penalty(DATA + 0 * cp.Parameter(value=1), EDGES) + fit(x), []),
+        lambda x: (fit(x) + penalty(x, laplacian=nx.laplacian_matrix(nx.cycle_graph(4)), strength=2), []),
+        lambda x: (fit(x) + penalty(x, EDGES, 0.2, edge_cost="l2") + penalty(x, chain(4)), []),
+    ],
+)
+def test_a_penalty_may_stand_anywhere_or_nowhere(write):
+    objective, constraints = write(cp.Variable((4, 3)))
+    solve_both_ways(cp.Problem(cp.Minimize(objective), constraints))
+
+
+@pytest.mark.parametrize(
     ("write", "error", "message"),
     [
-        (lambda x: (fit(x), []), ModelError, "penalty"),
-        (lambda x: (cp.exp(penalty(x, EDGES)), []), ModelError, "as a term.*exp"),
-        (lambda x: (fit(x), [penalty(x, EDGES) <= 1]), ModelError, "as a term"),
-        (lambda x: (penalty(x, EDGES) + cp.normNuc(x), []), ModelError, "normNuc"),
-        (lambda x: (penalty(x, EDGES), [cp.sum(x) == 1]), ModelError, "tied by the constraint Sum"),
-        (lambda x: (penalty(2 * x + 1, EDGES), []), ModelError, "new Variable"),
-        (lambda x: (penalty(DATA + 0 * cp.Parameter(value=1), EDGES) + fit(x), []), ModelError, "penalty"),
         (lambda x: (fit(x) - penalty(x, EDGES), []), cp.DCPError, "sign"),
         (lambda x: (penalty(x, EDGES) - fit(x), []), cp.DCPError, "DCP"),
         (lambda x: (penalty(x, [(0, 9)]), []), ModelError, "9"),

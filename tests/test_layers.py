@@ -27,7 +27,7 @@ MAY_IMPORT = {
     "graphs": LEAVES,
     "coupling": [*LEAVES, "graphs"],
     "functions": LEAVES,
-    "kernels": [*LEAVES, "functions"],
+    "kernels": [*LEAVES, "coupling", "functions"],
     "algorithms": [*LEAVES, "coupling"],
     "executors": [*LEAVES, "kernels.base"],
     "compiler": [*LEAVES, "functions", "kernels"],
@@ -35,7 +35,7 @@ MAY_IMPORT = {
     "solving": [*LEAVES, "coupling", "kernels", "algorithms", "executors", "compiler", "blocks"],
     "checking": [*LEAVES, "coupling", "algorithms", "executors.guards", "compiler", "blocks", "solving"],
     "path": [*LEAVES, "coupling", "algorithms", "solving"],
-    "dropin": [*LEAVES, "graphs", "coupling", "compiler", "blocks", "solving", "checking"],
+    "dropin": [*LEAVES, "graphs", "coupling", "executors", "compiler", "blocks", "solving", "checking"],
     "problem": [*LEAVES, "graphs", "coupling", "compiler", "solving", "checking", "path"],
     "plots": [*LEAVES, "path"],
     "__init__": [*LEAVES, "graphs", "blocks", "dropin", "problem", "plots"],
@@ -44,7 +44,7 @@ MAY_IMPORT = {
 }
 # Within a layer, a folder or file imports only those before it. What is not listed is not restricted.
 INNER_ORDER = {
-    "kernels": ["base", "composite", "conic", "direct", "newton", "splitting", "routing"],
+    "kernels": ["base", "composite", "conic", "direct", "newton", "splitting", "links", "routing"],
     "executors": ["base", "local", "remote", "processes", "dask", "choice"],
 }
 

@@ -60,6 +60,9 @@ class Blocks(Protocol):
     def curvature(self) -> Array:
         """A rough guess at each entry's curvature, or zero. It shows entries that differ in units."""
 
+    def levelled(self, weights: Array) -> Array:
+        """Raised, in place, to one value a node for the blocks that need that."""
+
     def is_polyhedral(self) -> bool:
         """Whether every block is known to be a linear program."""
 
@@ -242,9 +245,11 @@ class Start(NamedTuple):
     force: Array | None = None
     base_rho: float | None = None
     """Set when the run that this continues ended in ADMM."""
+    links: Any = None
+    """Where a run with links ended. It only saves time, so pickles leave it out."""
 
     def mapped(self, to_axes: Callable[[Array], Array]) -> "Start":
-        return Start(to_axes(self.x), None if self.force is None else to_axes(self.force), self.base_rho)
+        return self._replace(x=to_axes(self.x), force=None if self.force is None else to_axes(self.force))
 
 
 class Method(ABC):

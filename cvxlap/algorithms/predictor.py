@@ -18,7 +18,7 @@ class Predictor:
 
     def add(self, strength: float, end: Start, extrapolate: bool) -> None:
         self._latest = end
-        if strength == 0 or not extrapolate:
+        if strength == 0 or not extrapolate or end.force is None:
             self._points = []
         else:
             place = math.log(strength)

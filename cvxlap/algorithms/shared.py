@@ -15,7 +15,7 @@ from cvxlap.anderson import Anderson
 from cvxlap.arrays import Array, norm
 from cvxlap.damping import damped
 
-_RELAXATION = 1.7
+RELAXATION = 1.7
 STEPS_AN_ITERATION = 5
 """They cost about as much as the cheapest exact update of the blocks."""
 _FIRST_RHO = 1 / 8  # Of the majorizer. Blocks are usually softer than their edges.
@@ -43,6 +43,20 @@ def targets(relative: float) -> Iterator[float]:
             return
 
 
+class Retunes:
+    """The iterations that begin with a new `rho`."""
+
+    def __init__(self) -> None:
+        self.next, self._window = 1, 1.0
+
+    def takes(self, iteration: int) -> bool:
+        if iteration != self.next:
+            return False
+        self.next += round(self._window)
+        self._window = min(self._window * _RETUNE_GROWTH, _LONGEST_WINDOW)
+        return True
+
+
 class SharedSteps:
     def __init__(self, model: Model, start: Start) -> None:
         self._model = model
@@ -53,7 +67,7 @@ class SharedSteps:
         self._size, self._least = 1.0 if start.force is None else _WARM, np.inf
         self._count = self._halved_at = 0
         self._change = np.ones(1)
-        self._window, self._next_retune = 1.0, 1
+        self._retunes = Retunes()
         self._restart(start)
 
     def _restart(self, start: Start) -> None:
@@ -65,10 +79,7 @@ class SharedSteps:
         """One point for each few steps, until a step is this short or they stall."""
         self.has_arrived, self._hidden = False, None  # Updates in between may have changed its units.
         while not self.has_arrived and not self._is_stalled():
-            retunes = self._count == self._next_retune
-            if retunes:
-                self._next_retune += round(self._window)
-                self._window = min(self._window * _RETUNE_GROWTH, _LONGEST_WINDOW)
+            retunes = self._retunes.takes(self._count)
             self._count += 1
             for step in range(STEPS_AN_ITERATION - 1):
                 self._step(retunes and not step, wants_value=False)
@@ -85,7 +96,7 @@ class SharedSteps:
             yield iterate
             if self._size < self._least / 2:
                 self._least, self._halved_at = self._size, self._count
-            if self._count == self._next_retune and not self.has_arrived:
+            if self._count == self._retunes.next and not self.has_arrived:
                 if self._marker is not None:
                     self._follow_curvature(self._marker, iterate)
                 self._marker = iterate
@@ -130,7 +141,7 @@ class SharedSteps:
             return None
         if self._anderson is None or hidden is not self._hidden:
             self._anderson = Anderson(len(state))
-        state += _RELAXATION * way
+        state += RELAXATION * way
         state = self._anderson.propose(state, way)
         self._point, self._hidden = state[: len(x)] / root, state[len(x) :]
         if not wants_value:

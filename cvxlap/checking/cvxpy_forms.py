@@ -8,11 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.algorithms.base import Start, proximal_weights
+from cvxlap.arrays import Array
 from cvxlap.blocks import Block, DeferredBlock, ProxBlock, Stack
 from cvxlap.compiler.plain import Plain, with_inner_models_opened, without_infinities
 from cvxlap.compiler.repairs import Repairs
 from cvxlap.compiler.source import settle_quadratic_forms
 from cvxlap.compiler.trees import add_up, find_leaves, make_ids_safe, stored_numbers, stored_value
+from cvxlap.coupling.edge_costs import differences
 from cvxlap.coupling.majorizers import majorize
 from cvxlap.coupling.operator import Coupling
 from cvxlap.errors import BlockError, ModelError
@@ -40,6 +42,23 @@ def twice_the_energy(coupling: Coupling, entries: cp.Expression) -> cp.Expressio
     return add_up((1, cp.quad_form(part, form)) for part in _real_parts(flat))
 
 
+def edge_term(coupling: Coupling, entries: cp.Expression, edge_cost: str, offsets: Array) -> cp.Expression:
+    """What the edges cost at a strength of one. `offsets` says where each node starts among the entries."""
+    if edge_cost == "squared":
+        return twice_the_energy(coupling, entries) / 2
+    matrix, weights, edge = differences(coupling, offsets)
+    matrix, flat = sp.csr_array(sp.diags_array(weights) @ matrix), cp.vec(entries, order="C")
+    if not len(edge):
+        return cp.sum(cp.abs(sp.csr_array((1, coupling.size)) @ flat))
+    if edge_cost == "l1":
+        return cp.sum(cp.abs(matrix @ flat))
+    lengths, terms = np.bincount(edge)[edge], []
+    for length in np.unique(lengths).tolist():
+        rows = cp.reshape(matrix[lengths == length] @ flat, (-1, length), order="C")
+        terms.append((1, cp.sum(cp.norm(cp.hstack(_real_parts(rows)) if rows.is_complex() else rows, axis=1))))
+    return add_up(terms)
+
+
 def _real_parts(expression: cp.Expression) -> list[cp.Expression]:
     return [cp.real(expression), cp.imag(expression)] if expression.is_complex() else [expression]
 
@@ -59,11 +78,11 @@ def _minimize(objective: cp.Expression, constraints: list[cp.Constraint]) -> cp.
     return cp.Problem(cp.Minimize(objective), constraints)
 
 
-def _compilable(blocks: Sequence[Block | Stack], at_present_values: bool) -> Plain:
-    """The blocks' objectives and constraints, with copies in place of those that CVXPY would trip over."""
-    constraints = [constraint for block in blocks for constraint in block.constraints]
-    model = Plain([(1, block.objective) for block in blocks], constraints, [])
-    roots = [*(block.objective for block in blocks), *constraints]
+def _compilable(blocks: Sequence[Block | Stack], at_present_values: bool, links: Sequence[Any] = ()) -> Plain:
+    """The costs and the constraints, with copies in place of those that CVXPY would trip over."""
+    roots = [*(part for block in blocks for part in (block.objective, *block.constraints)), *links]
+    constraints = list({id(root): root for root in roots if isinstance(root, cp.Constraint)}.values())
+    model = Plain([(1, root) for root in roots if isinstance(root, cp.Expression)], constraints, [])
     make_ids_safe([*roots, *(block.variable for block in blocks)])
     leaves = find_leaves(roots)
     settle_quadratic_forms(leaves)
@@ -97,8 +116,9 @@ class CvxpyForms:
             [stack] if stack else [self._written(position) for position in range(len(self.layout.labels))]
         )
         entries = all_entries(stack.variable if stack else [block.variable for block in blocks])
-        terms, constraints, _ = _compilable(blocks, at_present_values)
-        terms.append((convex_factor(strength) / 2, twice_the_energy(self.coupling, entries)))
+        terms, constraints, _ = _compilable(blocks, at_present_values, self._nodes.links)
+        offsets = self.layout.offsets // (1 + self.layout.is_complex)
+        terms.append((convex_factor(strength), edge_term(self.coupling, entries, self._nodes.edge_cost, offsets)))
         return _minimize(add_up(terms), constraints), entries
 
     def subproblem(self, node: Hashable, strength: float, last: Start | None) -> cp.Problem:

@@ -62,8 +62,7 @@ def assemble(
         matrices = [m._replace(data=m.data * sign[m.indices], indices=column[m.indices]) for m in matrices]
         quadratics = [(data * sign[i] * sign[j], column[i], column[j]) for data, i, j in quadratics]
     linear, integrality = linear_cost(reader, lifted), np.zeros(width, np.int8)
-    constant = np.zeros(len(source.nodes))
-    constant[0] = sum(reader.constants)
+    constant = sum(reader.constants)
     if form is not None:
         entries = form.quadratic.tocoo()
         quadratics = [*quadratics, (entries.data, entries.row, entries.col)]
@@ -71,16 +70,14 @@ def assemble(
         rows.append(form.rows)
         linear[: len(form.linear)] += form.linear
         integrality[: len(form.linear)] = form.integrality
-        constant[0] += form.constant
+        constant += form.constant
     matrix = stack_rows(matrices, [0] * len(matrices), width) if matrices else _zeros(0, width)
-    quadratic, parts = _total(quadratics, width), 1 + is_complex
+    quadratic = _total(quadratics, width)
     for sparse in (matrix, quadratic):
         if sparse.nnz:
             sparse.sum_duplicates()
             sparse.eliminate_zeros()
     return Composite(
-        nodes=source.nodes,
-        constant=constant,
         linear=linear,
         quadratic=quadratic,
         integrality=integrality,
@@ -88,10 +85,21 @@ def assemble(
         matrix=matrix,
         rows=_without_infinite_limits(join_rows(rows)),
         row_owner=np.zeros(matrix.shape[0], int),
-        entry_column=lifted.column[:parts, source.entry_index].T.ravel(),
-        entry_sign=lifted.sign[:parts, source.entry_index].T.ravel(),
-        entry_owner=np.repeat(source.entry_owner, parts),
+        **node_fields(source, lifted, constant, is_complex),
     )
+
+
+def node_fields(source: Source, lifted: Lift, constant: float, is_complex: bool) -> dict[str, Array]:
+    """Those of a `Composite` that depend on what the source's nodes are."""
+    constants, parts = np.zeros(len(source.nodes)), 1 + is_complex
+    constants[0] = constant
+    return {
+        "nodes": source.nodes,
+        "constant": constants,
+        "entry_column": lifted.column[:parts, source.entry_index].T.ravel(),
+        "entry_sign": lifted.sign[:parts, source.entry_index].T.ravel(),
+        "entry_owner": np.repeat(source.entry_owner, parts),
+    }
 
 
 def linear_cost(reader: Reader, lifted: Lift) -> Array:

@@ -10,14 +10,15 @@ import numpy as np
 
 from cvxlap.arrays import Array
 from cvxlap.compiler.affine import UnreadableError
-from cvxlap.compiler.assembly import assemble, check_finite, lift, linear_cost
+from cvxlap.compiler.assembly import Lift, assemble, check_finite, lift, linear_cost, node_fields
 from cvxlap.compiler.canonical import Canonical, ConeForm
+from cvxlap.compiler.links.cut import Twins, cut
 from cvxlap.compiler.logdet import log_det_weights
 from cvxlap.compiler.partition import TiedNodesError, assign_owners, sort_by_owner
 from cvxlap.compiler.plain import Plain, with_inner_models_opened, without_infinities
 from cvxlap.compiler.reader import Reader, dual_shape
 from cvxlap.compiler.source import Source
-from cvxlap.compiler.trees import add_up, find_leaves, show, summands, write_dual, write_value
+from cvxlap.compiler.trees import add_up, checksum, find_leaves, show, stored_numbers, summands, write_dual, write_value
 from cvxlap.errors import ModelError, TieError
 from cvxlap.kernels.composite.model import Composite
 
@@ -32,6 +33,8 @@ class _Reading:
     with_log_det: bool
     done: int = 0
     left: tuple[list[int], list[int]] = field(default_factory=lambda: ([], []))
+    ends: list[int] = field(default_factory=list)
+    """How many blocks of rows the reader had after each term and constraint."""
 
 
 class Compiled:
@@ -49,6 +52,9 @@ class Compiled:
         """Each node's weight on `log_det`, if all of them have the closed form."""
         self.structural_parameters: set[int] = set()
         """The ids of the Parameters that affect more than the linear cost."""
+        self.twins: Twins | None = None
+        """Set if the model has been cut into nodes and links."""
+        self._surveyed: tuple[tuple[int, bool], Composite] | None = None
 
     @cached_property
     def _all_terms(self) -> tuple[list[tuple[Any, cp.Expression]], list[tuple[Any, cp.Expression]]]:
@@ -85,21 +91,19 @@ class Compiled:
         Without `own_kernels` it is for a solver that the user has named, which may lack power cones.
         `checkpoint` is called between terms. If it raises, the next call goes on from there.
         """
-        self._own_kernels = own_kernels
-        if self._reading is None:
-            has_infinity = infinite_parameters or self.source.nonfinite_data
-            plain = without_infinities(self._opened) if has_infinity else self._opened
-            if self._canonical is not None and not _same_pieces(plain, self._plain):
-                self._canonical = None
-            self._plain = plain
-        try:
-            model = self._separated(closed_forms, checkpoint)
-        except TiedNodesError as tie:
-            raise self._explain(*tie.args) from None
+        source, self.twins = self.source, None
+        self._prepare(infinite_parameters, own_kernels)
+        model = self._assembled(closed_forms, checkpoint)
         self._columns = self._rows = None
         if len(model.nodes) > 1:
+            try:
+                model = assign_owners(model)
+            except TiedNodesError as tie:
+                if not source.may_link:
+                    raise self._explain(*tie.args) from None
+                model, self.twins = cut(model)
             model, self._columns, self._rows = sort_by_owner(model)
-        source = self.source
+            self.twins = self.twins and self.twins.moved(self._sorted_columns())
         if not self._all_terms[0]:
             self.structural_parameters = set(map(id, source.leaves.parameters))
             check_finite(source, model)
@@ -111,6 +115,48 @@ class Compiled:
         self._unpriced = model
         return self.reprice()
 
+    def survey(self, checkpoint: Callable[[], None] | None, own_kernels: bool) -> tuple[Composite, Lift]:
+        """The model before its nodes are known. The next `evaluate` need not read it again."""
+        parameters = self.source.leaves.parameters
+        values = [stored_numbers(self.source.check_parameter(parameter)) for parameter in parameters]
+        self._prepare(any(np.isinf(value).any() for value in values), own_kernels)
+        model = self._assembled(False, checkpoint)
+        self._surveyed = (checksum(parameters), own_kernels), model
+        return model, self._lift
+
+    def _prepare(self, infinite_parameters: bool, own_kernels: bool) -> None:
+        self._own_kernels = own_kernels
+        if self._surveyed and self._surveyed[0] != (checksum(self.source.leaves.parameters), own_kernels):
+            self._surveyed = None
+        if self._reading is None and self._surveyed is None:
+            has_infinity = infinite_parameters or self.source.nonfinite_data
+            plain = without_infinities(self._opened) if has_infinity else self._opened
+            if self._canonical is not None and not _same_pieces(plain, self._plain):
+                self._canonical = None
+            self._plain = plain
+
+    def _sorted_columns(self) -> Array:
+        """Where each column went."""
+        assert self._columns is not None
+        return _unsorted(np.arange(len(self._columns)), self._columns)
+
+    def columns_of(self, variable: cp.Variable) -> tuple[Array, Array]:
+        """The column and the sign of each entry's real part, and then of each imaginary one."""
+        column, sign = (each[:, self._spans[id(variable)]].ravel() for each in self._lift[:2])
+        return column if self._columns is None else self._sorted_columns()[column], sign
+
+    def written_as(self, rows: Array) -> list[Any]:
+        """The terms and constraints that these rows come from."""
+        pieces = [term for _, term in self._plain.terms] + self._plain.constraints
+        rows = rows if self._rows is None else self._rows[rows]
+        blocks = np.searchsorted(np.cumsum([count for count, *_ in self._duals]), rows, side="right")
+        found = set(np.searchsorted(self._ends, blocks, side="right").tolist())
+        if self._form is not None and len(pieces) in found:  # CVXPY does not say which row is whose.
+            assert self._left_to_cvxpy is not None
+            terms, constraints = self._left_to_cvxpy
+            found |= {*terms, *(len(self._plain.terms) + at for at in constraints)}
+        return [pieces[at] for at in sorted(found - {len(pieces)})]
+
     def reprice(self) -> Composite:
         """The same, if no structural Parameter has changed. It shares its matrices with the last one."""
         model, reader = self._unpriced, Reader(self.source.leaves.variables)
@@ -119,42 +165,44 @@ class Compiled:
                 reader.read_term(*pair)
         linear, constant = linear_cost(reader, self._lift), model.constant.copy()
         constant[0] += sum(reader.constants)
+        linear = np.pad(linear, (0, len(model.linear) - len(linear))) if self.twins else linear
         linear = model.linear + (linear if self._columns is None else linear[self._columns])
         model = replace(model, linear=linear, constant=constant)
         if not np.isfinite(linear.sum() + constant.sum()):
             check_finite(self.source, model)
         return model
 
-    def _separated(self, closed_forms: bool, checkpoint: Callable[[], None] | None = None) -> Composite:
-        variables = self.source.leaves.variables
+    def _assembled(self, closed_forms: bool, checkpoint: Callable[[], None] | None = None) -> Composite:
+        source, variables, surveyed = self.source, self.source.leaves.variables, self._surveyed
         symmetric = all(v.attributes["symmetric"] or v.attributes["PSD"] for v in variables)
-        self.log_det = self._form = None
+        self.log_det = form = self._surveyed = None
         with np.errstate(divide="ignore", invalid="ignore"):
             ruled_out = self._reading is not None and not self._reading.with_log_det
             if closed_forms and symmetric and not self._is_complex and not ruled_out:
-                reader, left = self._read(True, checkpoint)
-                self.log_det = None if any(left) else log_det_weights(reader, self.source)
+                reading = self._read(True, checkpoint)
+                self.log_det = None if any(reading.left) else log_det_weights(reading.reader, source)
+            if self.log_det is None and surveyed is not None:
+                model = surveyed[1]
+                return replace(model, **node_fields(source, self._lift, model.constant[0], self._is_complex))
             if self.log_det is None:
-                reader, left = self._read(False, checkpoint)
-                if any(left) or any(
+                reading = self._read(False, checkpoint)
+                if any(reading.left) or any(
                     name not in _READ_ATTRIBUTES for v in variables for name in _attributes(v)
                 ):
-                    self._form = self._cone_form(left)
+                    form = self._cone_form(reading.left)
                 else:
                     for variable in variables:
-                        reader.read_attributes(variable)
-        self._spans = [reader.spans[id(variable)] for variable in variables]
+                        if id(variable) not in source.borrowed:
+                            reading.reader.read_attributes(variable)
+        reader, self._form = reading.reader, form
+        self._spans, self._ends = reader.spans, reading.ends
         self._lift = lift(reader, variables if self.log_det is None else [], self._form)
         self._claims = reader.claims
         self._duals = [(len(block.rows), *block[2:]) for block in reader.blocks]
         self._inactive = [constraint for _, constraint in reader.semidefinite] + self._plain.switched_off
-        model = assemble(self.source, reader, self._lift, self._form, self._is_complex)
-        return assign_owners(model) if len(model.nodes) > 1 else model
+        return assemble(source, reader, self._lift, self._form, self._is_complex)
 
-    def _read(
-        self, with_log_det: bool, checkpoint: Callable[[], None] | None
-    ) -> tuple[Reader, tuple[list[int], list[int]]]:
-        """Also gives the positions of the terms and the constraints that were not read."""
+    def _read(self, with_log_det: bool, checkpoint: Callable[[], None] | None) -> _Reading:
         powers = self._own_kernels and not self.source.is_integer
         reading = self._reading or _Reading(
             Reader(self.source.leaves.variables, with_log_det, powers), with_log_det
@@ -170,13 +218,14 @@ class Compiled:
                     reading.left[0].append(at)
             elif not _reads(reader.read_constraint, constraints[at - len(terms)]):
                 reading.left[1].append(at - len(terms))
+            reading.ends.append(len(reader.blocks))
             if with_log_det and (reader.blocks or reader.quadratics or any(reading.left)):
                 break  # There is no closed form.
             if checkpoint is not None:
                 reading.done, self._reading = at + 1, reading
                 checkpoint()
         self._reading = None
-        return reader, reading.left
+        return reading
 
     def _cone_form(self, left: tuple[list[int], list[int]]) -> ConeForm:
         source = self.source
@@ -202,7 +251,7 @@ class Compiled:
                 alone = replace(source, objective=objective, constraints=constraints)
                 compiled = Compiled(alone, self._is_complex)
                 compiled._plain = compiled._opened
-                compiled._separated(closed_forms=False)
+                assign_owners(compiled._assembled(closed_forms=False))
             except TiedNodesError as tie:
                 return TieError(*source.nodes[list(tie.args)], f"the {role} {show(piece)}")
             except ModelError:
@@ -233,8 +282,8 @@ class Compiled:
             if self._canonical.has_value:
                 error = self._canonical.discrepancy(self._form, z, value)
         else:
-            for variable, span in zip(self.source.leaves.variables, self._spans, strict=True):
-                write_value(variable, read[span].reshape(variable.shape))
+            for variable in self.source.leaves.variables:
+                write_value(variable, read[self._spans[id(variable)]].reshape(variable.shape))
         return error + sum(claim.discrepancy(read) for claim in self._claims)
 
 

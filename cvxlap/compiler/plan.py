@@ -9,16 +9,18 @@ import scipy.sparse as sp
 
 from cvxlap.arrays import Array, Sparse, concatenated_ranges
 from cvxlap.compiler.compiled import Compiled
+from cvxlap.compiler.links.joining import find_twins, join, links_alone
 from cvxlap.compiler.rotation import column_map, principal_axes, turned
 from cvxlap.compiler.sources import Sources
 from cvxlap.compiler.trees import stored_numbers
+from cvxlap.errors import LINKS
 from cvxlap.kernels.base import Part, Recipe, SolverChoice
 from cvxlap.kernels.composite.model import Composite, Selection, concatenate
 from cvxlap.kernels.direct.logdet import LogDetRecipe, symmetric_axes
 from cvxlap.kernels.routing import route
 from cvxlap.locks import CVXPY_LOCK
 
-_MANY_NODES = 20  # With fewer, CVXPY compiles each one in a tenth of a second all told.
+MANY_NODES = 20  # With fewer, CVXPY compiles each one in a tenth of a second all told.
 
 _Settings = tuple[SolverChoice, bool, bool]
 Opaque = Mapping[int, Callable[[SolverChoice], Recipe]]
@@ -26,9 +28,16 @@ Opaque = Mapping[int, Callable[[SolverChoice], Recipe]]
 
 
 class Plan:
-    def __init__(self, sources: Sources, opaque: Opaque) -> None:
-        are_many = len(sources.offsets) > _MANY_NODES
-        self._compiled = [Compiled(source, sources.is_complex, are_many) for source in sources]
+    def __init__(
+        self, sources: Sources, opaque: Opaque, is_linked: bool = False, surveyed: Compiled | None = None
+    ) -> None:
+        """With `is_linked` it has `links` even if no row is one. `surveyed` has read the only source."""
+        are_many = len(sources.offsets) > MANY_NODES
+        self._compiled = [surveyed or Compiled(source, sources.is_complex, are_many) for source in sources]
+        self._is_linked = is_linked
+        self.links: Composite | None = None
+        """What ties the nodes, but for the graph. Its entries are all of `x`, which may have added ones."""
+        self._entry_places = self._linked_columns = np.zeros(0, int)
         self._offsets, self._opaque = sources.offsets, opaque
         self._opaque_parts: tuple[SolverChoice, list[Part]] | None = None
         self._models: dict[int, Composite] = {}
@@ -59,10 +68,13 @@ class Plan:
         With `may_turn`, their entries may lie along other axes than the user's. `checkpoint` is called
         after each piece of work. If it raises, the next call goes on from there.
         """
-        settings = solver, closed_forms and solver.name is None, may_turn and not self._opaque
+        closed_forms = closed_forms and solver.name is None and not self._is_linked
+        settings = solver, closed_forms, may_turn and not self._opaque
         self._find_stale(settings)
         self._read_stale(settings[1], solver.name is None, progress, checkpoint)
         self._update_parts(solver, settings[2])
+        if self._is_linked and not self._compiled:
+            self.links = links_alone(int(self._offsets[-1]))
         if self._opaque_parts is None or self._opaque_parts[0] != solver:
             offsets = self._offsets
             parts = [
@@ -148,10 +160,18 @@ class Plan:
         models = list(self._models.values())
         whole = concatenate(models)
         self._sizes = np.array([(len(model.linear), len(model.rows)) for model in models])
-        self._entry_columns = whole.entry_column
         log_det = np.concatenate(
-            [np.zeros(len(c.source.nodes)) if c.log_det is None else c.log_det for c in self._compiled]
+            [
+                np.zeros(len(model.nodes)) if compiled.log_det is None else compiled.log_det
+                for compiled, model in zip(self._compiled, models, strict=True)
+            ]
         )
+        self.links, is_node = None, whole.nodes != LINKS
+        if self._is_linked or not is_node.all():
+            whole, may_turn = self._link(whole, renewed), False
+        else:
+            self._linked_columns = np.zeros(0, int)
+        self._entry_columns, self._entry_signs = whole.entry_column, whole.entry_sign
         axes = principal_axes(whole) if may_turn and not log_det.any() else None
         self._turn = None if axes is None else column_map(whole, axes)
         if self._turn is not None:
@@ -166,7 +186,7 @@ class Plan:
         kind: Any
         known = {part.key: part for part in self._parts}
         parts, places = [], []
-        for kind, owners in route(whole, solver, log_det > 0):
+        for kind, owners in route(whole, solver, log_det > 0, is_node):
             nodes, selection = whole.nodes[owners], whole.select(owners)
             key = kind.__name__, nodes.tobytes()
             if key not in known or renewed[nodes].any():
@@ -180,15 +200,36 @@ class Plan:
                     )
                 else:
                     recipe = kind(whole.take(owners), solver)
-                known[key] = Part(key, recipe, nodes, _entries(offsets, nodes))
+                entries = self._entry_places[selection.entries] if self.links else _entries(offsets, nodes)
+                known[key] = Part(key, recipe, nodes, entries)
             parts.append(known[key])
             places.append((owners, selection))
         self._parts, self._places = parts, places
+
+    def _link(self, whole: Composite, renewed: Array) -> Composite:
+        twins = find_twins(self._compiled, np.cumsum([0, *self._sizes[:, 0]]))
+        places, size = _entries(self._offsets, whole.nodes[whole.nodes != LINKS]), int(self._offsets[-1])
+        whole, places, self.links = join(whole, places, size, twins)
+        if not np.array_equal(whole.entry_column, self._linked_columns):
+            renewed[:] = True
+        self._entry_places, self._linked_columns, self._twins = places, whole.entry_column, twins
+        self._link_place = whole.select(np.flatnonzero(whole.nodes == LINKS))
+        return whole
+
+    def links_written_as(self, rows: Array) -> list[Any]:
+        """The terms and constraints that these rows of `links` come from."""
+        if not self._compiled:
+            return []
+        own = self._link_place.rows - self._sizes[:-1, 1].sum()
+        return self._compiled[-1].written_as(own[rows[rows < len(own)]])
 
     def _reprice(self, repriced: Array) -> None:
         linear = np.concatenate([model.linear for model in self._models.values()])
         linear = linear if self._turn is None else self._turn.T @ linear
         constant = np.concatenate([model.constant for model in self._models.values()])
+        if self.links and len(own := self._link_place.columns):
+            padding = 0, len(self.links.linear) - len(own)
+            self.links = replace(self.links, linear=np.pad(linear[own], padding), constant=constant[-1:])
         for at, (part, (owners, selection)) in enumerate(zip(self._parts, self._places, strict=True)):
             if repriced[part.nodes].any():
                 recipe: Any = part.recipe
@@ -197,8 +238,11 @@ class Plan:
                 )
 
     def write(self, x: Array, details: Sequence[Any], value: float) -> float:
-        """Set all values and duals from the parts' details. Gives the objective's unexplained error."""
-        if not self._parts:
+        """Set all values and duals from the details of the parts, and last those of any links.
+
+        Gives the objective's unexplained error.
+        """
+        if not self._compiled:
             return 0.0
         z, y = (np.zeros(total) for total in self._sizes.sum(axis=0))
         own = details[: len(self._parts)]  # Those of the opaque parts come last, and hold nothing to write.
@@ -207,6 +251,13 @@ class Plan:
                 z[self._entry_columns[entries]] = x[_entries(self._offsets, part.nodes)]
             else:
                 z[columns], y[rows] = found
+        if self.links:
+            (columns, rows, _), (link_z, link_y), twins = self._link_place, details[-1], self._twins
+            z[columns], y[rows], used = link_z[: len(columns)], link_y[: len(rows)], self._entry_signs != 0
+            # Copies of a shared variable agree only nearly, and a twin that no row holds has no value yet.
+            agreed = self.links.entry_sign * link_z[self.links.entry_column]
+            z[self._entry_columns[used]] = (self._entry_signs * agreed[self._entry_places])[used]
+            z[twins.in_links] = twins.sign * z[twins.in_block]
         z = z if self._turn is None else self._turn @ z
         column_ends, row_ends = np.cumsum(self._sizes, axis=0)[:-1].T
         shares = zip(self._compiled, np.split(z, column_ends), np.split(y, row_ends), strict=True)

@@ -11,6 +11,7 @@ from cvxlap.arrays import Array
 from cvxlap.compiler.definiteness import settle_definiteness
 from cvxlap.compiler.trees import (
     Inventory,
+    add_up,
     branches,
     dense_value,
     find_leaves,
@@ -19,9 +20,10 @@ from cvxlap.compiler.trees import (
     show,
     stored_numbers,
     stored_value,
+    summands,
     write_value,
 )
-from cvxlap.errors import BlockError, ModelError, UnsetParameterError
+from cvxlap.errors import LINKS, BlockError, ModelError, UnsetParameterError
 
 
 @dataclass(eq=False)
@@ -33,6 +35,14 @@ class Source:
     entry_index: Array
     """For each entry of the nodes, in order, its place in the coupled variables, flattened by rows."""
     entry_owner: Array
+    may_link: bool = False
+    """Rows that tie its nodes become links, and are no error."""
+    borrowed: frozenset[int] = frozenset()
+    """The ids of variables whose attributes another source enforces."""
+
+    @property
+    def is_links(self) -> bool:
+        return self.nodes[0] == LINKS
 
     @cached_property
     def leaves(self) -> Inventory:
@@ -46,19 +56,22 @@ class Source:
         return declared or any(isinstance(constraint, cp.FiniteSet) for constraint in self.constraints)
 
     def fault(self, reason: str, kind: type[Exception] = ModelError, owner: int | None = None) -> Exception:
+        if self.may_link and (owner is None or len(self.nodes) == 1):
+            return kind(f"In the model, {reason}")
         if len(self.nodes) == 1 or owner is not None:
-            return BlockError(int(self.nodes[owner or 0]), reason, kind)
+            return BlockError(int(np.append(self.nodes, LINKS)[owner or 0]), reason, kind)
         return kind(f"In the vectorized model, {reason}")
 
     def check_convex(self) -> None:
-        remedy = "Rewrite it by the DCP rules, or give the block as a ProxBlock with convex=False."
+        remedy = "Rewrite it by the DCP rules"
+        remedy += "." if self.is_links else ", or give the block as a ProxBlock with convex=False."
         settle_quadratic_forms(self.leaves)
         if not (is_plainly_convex(self.objective) or self.objective.is_convex()):
-            culprit = _smallest_non_dcp(self.objective)
+            terms = (add_up([pair]) for pair in summands(self.objective))
+            term = next((term for term in terms if not term.is_convex()), self.objective)
+            culprit = _smallest_non_dcp(term)
             cause = "is concave where it must be convex" if culprit is None else f"holds {show(culprit)}"
-            raise self.fault(
-                f"the objective {show(self.objective)} is not DCP: it {cause}. {remedy}", cp.DCPError
-            )
+            raise self.fault(f"the objective's term {show(term)} is not DCP: it {cause}. {remedy}", cp.DCPError)
         inner = [each for model in self.leaves.inner_models for each in branches(model)]
         for constraint in self.constraints + [each for each in inner if isinstance(each, cp.Constraint)]:
             if not (is_plainly_dcp(constraint) or constraint.is_dcp()):

@@ -20,6 +20,9 @@ class Sources:
     def __iter__(self) -> Iterator[Source]:
         return iter(self._sources)
 
+    def _of_nodes(self) -> Iterator[Source]:
+        return (source for source in self if not source.is_links)
+
     @property
     def is_integer(self) -> bool:
         return any(source.is_integer for source in self)
@@ -45,7 +48,7 @@ class Sources:
     def read_coupled(self) -> Array:
         """`x` as the variables hold it, with zero where they hold no number."""
         x = np.zeros(self.offsets[-1])
-        for source in self:
+        for source in self._of_nodes():
             values = source.coupled_values()
             self._entries(x, source)[:] = values if self.is_complex else values.real
         x[~np.isfinite(x)] = 0
@@ -55,7 +58,7 @@ class Sources:
         """Give the coupled variables these values, and leave everything else without one."""
         self.clear_values()
         self.clear_duals()
-        for source in self:
+        for source in self._of_nodes():
             source.write_coupled(self._entries(x, source))
 
     def clear_values(self) -> None:

@@ -31,6 +31,16 @@ def from_edges(edges: Edges, shapes: Sequence[tuple[int, ...]]) -> Coupling:
     return _laplacian(heads, tails, weights, int(sizes.sum()), 1)
 
 
+def from_entries(heads: Array, tails: Array, weights: Array, size: int, width: int) -> Coupling:
+    """From edges between entries. It is held by node if all `width` entries of one have the same edges."""
+    edges = sp.csr_array((weights, (np.minimum(heads, tails), np.maximum(heads, tails))), shape=(size, size))
+    first = edges[::width][:, ::width]
+    if first.nnz * width != edges.nnz or (sp.kron(first, sp.eye_array(width), format="csr") != edges).nnz:
+        first, width = edges, 1
+    listed = first.tocoo()
+    return _laplacian(listed.row, listed.col, listed.data, size // width, width)
+
+
 def incidence(heads: Array, tails: Array, at_heads: Array, at_tails: Array, size: int) -> Sparse:
     """One row an edge, with the given values at its two ends."""
     values, columns = np.column_stack([at_heads, at_tails]), np.column_stack([heads, tails])

@@ -45,6 +45,8 @@ class Function(ABC):
     is_smooth: ClassVar[bool] = False
     """It defines `slope` and `curvature`, which the Newton kernels use."""
     is_polyhedral: ClassVar[bool] = False
+    is_finite: ClassVar[bool] = False
+    """It has a value everywhere, unless its own fields make it a constraint."""
     is_spectral: ClassVar[bool] = False
     """Its run is a matrix, which its prox decomposes."""
     takes_uneven_rho: ClassVar[bool] = False

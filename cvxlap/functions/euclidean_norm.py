@@ -9,6 +9,8 @@ from cvxlap.functions.second_order_cone import SecondOrderCone
 
 
 class EuclideanNorm(Function):
+    is_finite = True
+
     def value(self, u: Array) -> Array:
         return self.weight * _lengths(u)
 

@@ -10,7 +10,7 @@ from cvxlap.functions.roots import increasing_root, positive_root
 
 
 class HighPower(Function):
-    scalar = has_power_cones = True
+    scalar = is_finite = has_power_cones = True
     _last: Array | None = None
 
     def value(self, u: Array) -> Array:

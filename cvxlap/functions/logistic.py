@@ -10,7 +10,7 @@ from cvxlap.functions.roots import increasing_root
 
 
 class Logistic(Function):
-    scalar = is_smooth = True
+    scalar = is_finite = is_smooth = True
     _last: Array | None = None
 
     def value(self, u: Array) -> Array:

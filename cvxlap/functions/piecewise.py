@@ -12,7 +12,7 @@ from cvxlap.functions.cone_forms import Cones, Form
 
 
 class Piecewise(Function):
-    scalar = True
+    scalar = is_finite = True
 
     def __init__(self, rows: Array) -> None:
         first = rows[0]

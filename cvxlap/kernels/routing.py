@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from cvxlap.arrays import Array
+from cvxlap.errors import LINKS
 from cvxlap.kernels.base import Recipe, SolverChoice
 from cvxlap.kernels.composite.kernel import CompositeRecipe
 from cvxlap.kernels.composite.model import Composite
@@ -97,6 +98,7 @@ def _is_anything(profile: Profile) -> Array:
 
 def _gains_by_splitting(profile: Profile) -> Array:
     is_tall, is_low_rank, is_joined = _is_tall(profile), _is_low_rank(profile), ~_is_separable(profile)
+    is_joined &= profile.model.nodes != LINKS
     is_narrow = ~is_tall & (profile.columns + profile.kinked_rows <= SPLIT_ABOVE_UNKNOWNS)
     is_flat = is_low_rank & (SPLIT_BELOW_COLUMNS_A_ROW * profile.rows <= profile.columns)
     is_small = np.maximum(profile.nonzeros, profile.rows * profile.columns).sum() <= SPLIT_ABOVE_CELLS
@@ -110,10 +112,10 @@ def _gains_by_splitting(profile: Profile) -> Array:
 class _Splitting(SplittingRecipe):
     @staticmethod
     def finishers() -> Routes:
-        return _exact_batches
+        return exact_batches
 
 
-def _exact_batches(model: Composite) -> Iterator[tuple[type[CompositeRecipe], Array]]:
+def exact_batches(model: Composite) -> Iterator[tuple[type[CompositeRecipe], Array]]:
     exact = [(kind, takes) for kind, takes in ROUTES if not kind.shares_steps]
     return _batches(exact, Profile(model, SolverChoice()), np.ones(len(model.nodes), bool))
 
@@ -130,12 +132,14 @@ ROUTES: list[Route] = [
 ]
 
 
-def route(model: Composite, solver: SolverChoice, is_log_det: Array) -> Iterator[tuple[type[Recipe], Array]]:
+def route(
+    model: Composite, solver: SolverChoice, is_log_det: Array, is_node: Array
+) -> Iterator[tuple[type[Recipe], Array]]:
     """Each batch of nodes, as positions in the model, with the kind of recipe that it gets."""
     for batch in LogDetRecipe.batches(model.count(model.column_owner), np.flatnonzero(is_log_det)):
         yield LogDetRecipe, batch
     if not is_log_det.all():
-        yield from _batches(ROUTES, Profile(model, solver), ~is_log_det)
+        yield from _batches(ROUTES, Profile(model, solver), is_node & ~is_log_det)
 
 
 def _batches(

@@ -4,7 +4,7 @@ import html
 import sys
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from cvxlap.results import Record
 from cvxlap.solving.result import Result
@@ -32,6 +32,10 @@ class Progress:
     def compiled(self, done: int, total: int) -> None:
         if done == total or self._is_due():
             self._say(f"compiling: {done:,}/{total:,} {'blocks' if total > 1 else 'model'}")
+
+    def found(self, what: str, describe: Callable[[], str]) -> None:
+        if self._verbose:
+            self._say(f"{what}: {describe()}")
 
     def iteration(self, record: Record) -> None:
         if record.iteration == 1:

@@ -12,18 +12,20 @@ from cvxlap.algorithms.base import Model, Start
 from cvxlap.algorithms.driver import Run
 from cvxlap.arrays import Array
 from cvxlap.compiler.canonical import PROMISED_ACCURACY
+from cvxlap.compiler.compiled import Compiled
 from cvxlap.compiler.plan import Opaque, Plan
 from cvxlap.compiler.source import Source
 from cvxlap.compiler.sources import Sources
 from cvxlap.coupling.majorizers import majorize
 from cvxlap.coupling.operator import Coupling
 from cvxlap.coupling.resolvent import Resolvent
-from cvxlap.errors import ModelError, NoSolutionError
+from cvxlap.errors import ModelError, NoSolutionError, UnmetLinksError
 from cvxlap.executors import Executor, make_executor
 from cvxlap.executors.guards import solving
 from cvxlap.solving.deadline import Deadline, OutOfTimeError
 from cvxlap.solving.display import Progress
 from cvxlap.solving.layout import Layout
+from cvxlap.solving.linked import LinkedSolve, Linker, refuse_with_links
 from cvxlap.solving.options import Options
 from cvxlap.solving.result import Memory, Result
 from cvxlap.solving.runlog import RunLog, warn_of_outcome
@@ -40,11 +42,17 @@ class Engine:
         opaque: Opaque,
         convex: bool,
         memory: Memory | None = None,
+        edge_cost: str = "squared",
+        surveyed: Compiled | None = None,
     ) -> None:
+        """`surveyed` has read the only source."""
         self.layout, self.memory = layout, memory or Memory()
         self.sources = Sources(sources, layout.offsets, layout.is_complex)
         self._convex = convex and not self.sources.is_integer
-        self._plan = Plan(self.sources, opaque)
+        self.is_linked = is_linked = edge_cost != "squared" or any(source.is_links for source in sources)
+        """Whether that is known beforehand. A model that may link shows it only once it is read."""
+        self._plan = Plan(self.sources, opaque, is_linked, surveyed)
+        self._links = Linker(self._plan, layout, edge_cost)
         self._executor: tuple[Any, int | None, Executor] | None = None
         self._resolvent: tuple[Coupling, Resolvent] | None = None
         self._lock, self._running = threading.RLock(), False
@@ -98,11 +106,13 @@ class Engine:
         return self._executor[2]
 
     def run(self, coupling: Coupling, strength: float, options: Options, start: Start, adopt: bool) -> Result:
+        if self.is_linked:
+            refuse_with_links(options, self._convex)
         if not self._convex and options.algorithm in ("anderson", "admm"):
             raise ModelError(f"algorithm={options.algorithm!r} needs convex blocks. Use 'mm' or 'auto'.")
         layout, plan, progress = self.layout, self._plan, Progress(options.verbose)
         log, deadline = RunLog(options, progress), Deadline(options.time_limit)
-        failed: tuple[int, ...] = ()
+        failed = ""
         progress.start(len(layout.labels), len(start.x), strength)
         with self._exclusive(), layout.naming(), solving():
             majorizer = majorize(coupling, options.majorizer, layout.offsets, strength, layout.shapes)
@@ -119,14 +129,26 @@ class Engine:
                 warn_of_outcome(result, "", options, None if adopt else strength)
                 return result
             sweeper = Sweeper(executor, parts)
-            model = self._model(sweeper, coupling, strength, majorizer)
-            run = Run(model, options.algorithm, start.mapped(plan.to_kernel_axes), options.tolerances)
+            run: Run | LinkedSolve
+            if plan.links is None:
+                model = self._model(sweeper, coupling, strength, majorizer)
+                run = Run(model, options.algorithm, start.mapped(plan.to_kernel_axes), options.tolerances)
+            else:
+                refuse_with_links(options, self._convex)
+                progress.found("links", self._links.describe)
+                run = self._links.solve(sweeper, coupling, strength, start, options)
             try:
-                status = log.follow(run)
-                details = sweeper.details() if adopt and run.has_details else None
+                status, details = log.follow(run), None
+                if adopt and isinstance(run, LinkedSolve):
+                    details = run.details()
+                elif adopt and run.has_details:
+                    details = sweeper.details()
             except NoSolutionError as verdict:
-                failed, details = verdict.nodes, None
-                result = log.unsolvable(verdict.status, sweeper, tuple(layout.labels[n] for n in failed))
+                failed, details = layout.name(verdict.nodes), None
+                if isinstance(verdict, UnmetLinksError):
+                    failed = f"The links {self._links.describe(verdict.rows)}"
+                labels = tuple(layout.labels[node] for node in verdict.nodes)
+                result = log.unsolvable(verdict.status, sweeper, labels)
             except KeyboardInterrupt:
                 if adopt and log.has_iterate:
                     self._adopt(log.interrupted(sweeper, plan.to_user_axes), None, strength)
@@ -138,7 +160,7 @@ class Engine:
             if adopt:
                 result = self._adopt(result, details, strength)
         progress.finish(result)
-        warn_of_outcome(result, layout.name(failed), options, None if adopt else strength)
+        warn_of_outcome(result, failed, options, None if adopt else strength)
         return result
 
     def _adopt(self, result: Result, details: list[Any] | None, strength: float) -> Result:

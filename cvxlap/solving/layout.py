@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array
-from cvxlap.errors import BlockError, ModelError, TieError
+from cvxlap.errors import LINKS, BlockError, ModelError, TieError
 from cvxlap.stored import Stored
 
 
@@ -77,6 +77,8 @@ class Layout:
         return enumerate(given)
 
     def name(self, positions: Sequence[int]) -> str:
+        if LINKS in positions:
+            return "The links"
         shown = ", ".join(repr(self.labels[position]) for position in positions[:8])
         more = f" and {len(positions) - 8} more" if len(positions) > 8 else ""
         return f"Node{'s' * (len(positions) > 1)} {shown}{more}"
@@ -95,8 +97,7 @@ class Layout:
             first, second, cause = tie.args
             raise ModelError(
                 f"The model does not separate: nodes {self.labels[first]!r} and {self.labels[second]!r} "
-                f"are tied by {cause}. Only the graph may couple nodes. Write that part node by node "
-                "(with axis=), or solve the model with plain CVXPY."
+                f"are tied by {cause}. Pass that part in links=, or write it node by node (with axis=)."
             ) from None
 
 

@@ -12,6 +12,7 @@ from cvxlap.arrays import Array
 from cvxlap.blocks import Block, DeferredBlock, ProxBlock, Stack
 from cvxlap.compiler.compiled import Compiled
 from cvxlap.compiler.deferred import DeferredRecipe
+from cvxlap.compiler.plan import Opaque
 from cvxlap.compiler.source import Source
 from cvxlap.errors import BlockError, ModelError, UserFunctionError
 from cvxlap.kernels.base import Recipe, SolverChoice
@@ -19,6 +20,7 @@ from cvxlap.kernels.direct.callback import CallbackRecipe
 from cvxlap.locks import CVXPY_LOCK
 from cvxlap.solving.engine import Engine
 from cvxlap.solving.layout import Layout
+from cvxlap.solving.given_links import links_source
 from cvxlap.solving.result import Memory
 
 AnyBlock = Block | ProxBlock | DeferredBlock
@@ -35,6 +37,8 @@ class Nodes:
     convex: bool
     written: dict[int, Written]
     """By position, what each `Block` or the `Stack` held when the problem was made."""
+    links: Sequence[cp.Expression | cp.Constraint] = ()
+    edge_cost: str = "squared"
 
     def block(self, position: int) -> Stack | AnyBlock:
         return self.blocks if isinstance(self.blocks, Stack) else self.blocks[position]
@@ -44,7 +48,7 @@ class Nodes:
         layout = Layout(self.labels, self.shapes, is_complex)
         if isinstance(self.blocks, Stack):
             source = _source(self.written[0], np.arange(len(self.labels)), self.shapes[0])
-            return Engine(layout, [source], {}, self.convex, memory)
+            return self._engine(layout, [source], {}, memory)
         sources = [_source(model, np.array([at]), self.shapes[at]) for at, model in self.written.items()]
         opaque = {
             at: partial(_recipe, block, at)
@@ -55,11 +59,16 @@ class Nodes:
             raise ModelError(
                 f"{layout.name(list(opaque))}: only Blocks can share a problem with complex variables."
             )
-        return Engine(layout, sources, opaque, self.convex, memory)
+        return self._engine(layout, sources, opaque, memory)
+
+    def _engine(self, layout: Layout, sources: list[Source], opaque: Opaque, memory: Memory | None) -> Engine:
+        links = links_source(self.links, sources, layout)
+        sources = sources if links is None else [*sources, links]
+        return Engine(layout, sources, opaque, self.convex, memory, self.edge_cost)
 
     def refuse_changes(self, sources: Iterable[Source]) -> None:
         """An edit to a block that is already compiled would otherwise be ignored in silence."""
-        for source in sources:
+        for source in (each for each in sources if not each.is_links):
             block: Any = self.block(source.nodes[0])
             now = block.variable, block.objective, *block.constraints
             then = *source.coupled, source.objective, *source.constraints
@@ -94,16 +103,8 @@ def read_blocks(blocks: Any) -> Nodes:
 
 
 def check_sources(sources: Iterable[Source], layout: Layout) -> None:
-    users: dict[int, Source] = {}
     with layout.naming(), CVXPY_LOCK:
         for source in sources:
-            for variable in source.leaves.variables:
-                other = users.setdefault(id(variable), source)
-                if other is not source:
-                    raise ModelError(
-                        f"{layout.name([other.nodes[0], source.nodes[0]])} share the variable "
-                        f"{variable.name()}. Give each block its own: only the graph may couple nodes."
-                    )
             if source.has_nan():
                 if len(source.nodes) > 1 and all(p.value is not None for p in source.leaves.parameters):
                     Compiled(source, layout.is_complex).evaluate(closed_forms=True)  # It finds the node.

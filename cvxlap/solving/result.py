@@ -36,7 +36,8 @@ class Memory:
                 "has_solution": last.end is not None,
                 "checksum": self.checksum,
             }
-        return {"result": result, "start": self.start and self.start._asdict()}
+        start = self.start and {name: getattr(self.start, name) for name in ("x", "force", "base_rho")}
+        return {"result": result, "start": start}
 
     @classmethod
     def from_stored(cls, contents: dict[str, Any]) -> "Memory":

@@ -1,12 +1,12 @@
 """Follows a run: records it, stops it at the user's limits, and reports how it ended."""
 
 import time
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, Protocol
 
 import numpy as np
 
-from cvxlap.algorithms.base import Iterate
-from cvxlap.algorithms.driver import Run
+from cvxlap.algorithms.base import Start
 from cvxlap.arrays import Array
 from cvxlap.results import History, Record, SolverStats
 from cvxlap.solving.display import Progress, warn
@@ -15,12 +15,25 @@ from cvxlap.solving.result import Result
 from cvxlap.solving.sweeper import Sweeper
 
 
+class Run(Protocol):
+    """Its iterates have an `objective` and a `residual`."""
+
+    status: str | None
+
+    @property
+    def algorithm(self) -> str: ...
+    def __iter__(self) -> Iterator[Any]: ...
+    def best_of(self, last: Any) -> Any: ...
+    def return_to_best(self, last: Any) -> Any: ...
+    def resumption(self, iterate: Any) -> Start: ...
+
+
 class RunLog:
     def __init__(self, options: Options, progress: Progress) -> None:
         self._options, self._progress = options, progress
         self._began = self._ready = time.perf_counter()
         self._records: list[Record] = []
-        self._last: Iterate | None = None
+        self._last: Any = None
 
     def follow(self, run: Run) -> str:
         """Iterate until the run or one of the user's limits ends it, and give the status."""
@@ -90,6 +103,8 @@ def warn_of_outcome(result: Result, failed: str, options: Options, point: float 
         message = (
             "The solution may be inaccurate: the block solves limit it. Loosen eps_rel, or rescale the data."
         )
+    elif result.status == "infeasible" and not result.stats.failed_nodes:
+        message = f"{failed} cannot be met along with the blocks' constraints. Relax one or the other."
     elif result.status == "infeasible":
         message = f"{failed}: the block's constraints are infeasible. Relax them."
     elif result.stats.failed_nodes:

@@ -17,7 +17,7 @@ from cvxlap.kernels.base import Cue, Outcome, Part, Verdict
 class Sweeper:
     def __init__(self, executor: Executor, parts: Sequence[Part]) -> None:
         executor.load(parts)
-        self._executor, self._parts = executor, parts
+        self._executor, self.parts = executor, parts
         self._places = [as_index(part.entries) for part in parts]
         self._kept: list[Any] | None = None
         self._sharing = [part.key for part in parts if part.recipe.shares_steps]
@@ -29,7 +29,7 @@ class Sweeper:
         outcomes = self._executor.sweep(v, alpha, tolerance, cues)
         x = self._gathered(outcomes, len(v))
         if not np.isfinite(x.sum()):
-            broken = next(part for part in self._parts if not np.isfinite(x[part.entries].sum()))
+            broken = next(part for part in self.parts if not np.isfinite(x[part.entries].sum()))
             raise BlockError(int(broken.nodes[0]), "its update overflowed. Rescale the model's data.")
         objective = sum(outcome.objective for outcome in outcomes)
         return Sweep(x, objective, math.hypot(*(outcome.error for outcome in outcomes)))
@@ -45,7 +45,7 @@ class Sweeper:
         return bool(self._sharing)
 
     def steps_an_update(self) -> float:
-        recipes = [part.recipe for part in self._parts]
+        recipes = [part.recipe for part in self.parts]
         return sum(recipe.exact_cost for recipe in recipes) / sum(recipe.cost for recipe in recipes)
 
     def advance(
@@ -69,18 +69,18 @@ class Sweeper:
         _raise_any(self._executor.boundedness())
 
     def is_polyhedral(self) -> bool:
-        return all(part.recipe.is_polyhedral for part in self._parts)
+        return all(part.recipe.is_polyhedral for part in self.parts)
 
     def curvature(self) -> Array:
-        curvature = np.zeros(sum(len(part.entries) for part in self._parts))
-        if not any(part.recipe.needs_level_rho for part in self._parts):
-            for part in self._parts:
+        curvature = np.zeros(sum(len(part.entries) for part in self.parts))
+        if not any(part.recipe.needs_level_rho for part in self.parts):
+            for part in self.parts:
                 curvature[part.entries] = part.recipe.curvature()
         return curvature
 
     def levelled(self, majorizer: Array) -> Array:
         """Raised, in place, to one value a node for the kernels that need that. It stays a majorizer."""
-        for part in self._parts:
+        for part in self.parts:
             if part.recipe.needs_level_alpha:
                 by_node = majorizer[part.entries].reshape(len(part.nodes), -1)
                 majorizer[part.entries] = np.repeat(by_node.max(axis=1), by_node.shape[1])
@@ -99,7 +99,7 @@ class Sweeper:
     def deployment(self) -> tuple[dict[str, int], str, int]:
         """How many nodes each kernel has, what ran the last sweep, and on how many workers."""
         kernels: Counter[str] = Counter()
-        for part in self._parts:
+        for part in self.parts:
             kernels[part.recipe.name] += len(part.nodes)
         return dict(kernels), self._executor.name, self._executor.workers
 

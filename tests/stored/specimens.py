@@ -1,4 +1,4 @@
-"""One small object of each kind that users pickle. Only the public interface of format 0 is used here."""
+"""One small object of each kind that users pickle. Each uses only the interface of its first format."""
 
 import datetime
 from collections.abc import Mapping
@@ -95,6 +95,31 @@ def drop_in():
     return _solved(unsolved_drop_in(), method="cvxlap")
 
 
+def linked_optimum(strength):
+    """Of the two problems below, without cvxlap."""
+    x, extra = cp.Variable((3, 2)), cp.Variable(nonneg=True)
+    own = cp.sum_squares(x - TARGETS) + cp.sum(x @ SHIFT) + cp.sum(cp.abs(x)) + extra**2
+    fused = strength * cp.sum(cp.abs(x[1:] - x[:-1]))
+    return cp.Problem(cp.Minimize(own + fused), [cp.sum(x) <= extra]).solve(solver=cp.CLARABEL)
+
+
+def _with_links():
+    blocks, extra = [block(node) for node in range(3)], cp.Variable(nonneg=True)
+    return blocks, extra**2, cp.sum(sum(b.variable for b in blocks)) <= extra
+
+
+def linked():
+    blocks, *links = _with_links()
+    return _solved(cvxlap.Problem(blocks, CHAIN, strength=2, edge_cost="l1", links=links))
+
+
+def linked_drop_in():
+    blocks, cost, budget = _with_links()
+    cost += sum(b.objective for b in blocks)
+    cost += cvxlap.penalty([b.variable for b in blocks], CHAIN, 2, edge_cost="l1")
+    return _solved(cp.Problem(cp.Minimize(cost), [budget, *(b.constraints[0] for b in blocks)]), method="cvxlap")
+
+
 def graph():
     product = cvxlap.product(CHAIN, [("low", "high")], weights=[2, np.array([1.0, 3.0])])
     assert (0, "low") in product  # This fills a cache.
@@ -127,7 +152,15 @@ SPECIMENS = {
     "classifier": partial(estimator, "StratifiedClassifier"),
     "covariance": partial(estimator, "StratifiedCovariance", strength=1.0),
     "unfitted": partial(estimator, "StratifiedRegressor", fit=False),
+    "linked": linked,
+    "linked_drop_in": linked_drop_in,
 }
+FIRST_FORMAT = {"linked": 2, "linked_drop_in": 2}
+
+
+def names_in(number):
+    return [name for name in SPECIMENS if FIRST_FORMAT.get(name, 0) <= number]
+
 
 _ATTRIBUTES = """
     strength status value solution history solver_stats note nodes edges shape

@@ -72,6 +72,16 @@ def solves_both_ways(problem):
     assert problem.solve(solver=cp.CLARABEL) == pytest.approx(optimum(2))
 
 
+def keeps_its_links(problem):
+    assert problem.check().ok and problem.solve() == pytest.approx(specimens.linked_optimum(2))
+    problem.strength = 0.5
+    assert problem.solve() == pytest.approx(specimens.linked_optimum(0.5))
+
+
+def keeps_its_edge_cost(problem):
+    assert problem.solve(method="cvxlap") == pytest.approx(specimens.linked_optimum(2))
+
+
 def couples(graph):
     x = cp.Variable((6, 2), value=np.arange(12.0).reshape(6, 2))
     assert (2, "high") in graph
@@ -95,6 +105,8 @@ USES = {
     "complex_valued": solves_complex,
     "infeasible": stays_infeasible,
     **dict.fromkeys(["unsolved_drop_in", "drop_in"], solves_both_ways),
+    "linked": keeps_its_links,
+    "linked_drop_in": keeps_its_edge_cost,
     "graph": couples,
     "solution": lambda solution: specimens.unsolved().solve(x0=solution),
     **dict.fromkeys(["regressor", "classifier", "covariance", "unfitted"], predicts_and_refits),
@@ -127,8 +139,9 @@ def another_process():
         yield pool
 
 
-@each_format
-@pytest.mark.parametrize("name", SPECIMENS)
+@pytest.mark.parametrize(
+    ("number", "name"), [(n, name) for n in range(stored.FORMAT + 1) for name in specimens.names_in(n)]
+)
 def test_a_pickle_holds_the_same_values_and_works_again(another_process, number, name):
     another_process.submit(open_and_use, number, name).result()
 

@@ -29,8 +29,8 @@ def write(number):
     warnings.filterwarnings("ignore", ".*infeasible")
     folder = HERE / f"format{number}"
     folder.mkdir(exist_ok=True)
-    for name, make in specimens.SPECIMENS.items():
-        item = make()
+    for name in specimens.names_in(int(number)):
+        item = specimens.SPECIMENS[name]()
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(item) + pickle.dumps(specimens.facts(item)))
 
 

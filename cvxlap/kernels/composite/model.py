@@ -160,6 +160,22 @@ def concatenate(models: Sequence[Composite]) -> Composite:
     )
 
 
+def widened(model: Composite, width: int) -> Composite:
+    """A model of one node, with unused columns after its own."""
+    padding = 0, width - len(model.linear)
+    quadratic = model.quadratic
+    return replace(
+        model,
+        linear=np.pad(model.linear, padding),
+        quadratic=sp.csr_array(
+            (quadratic.data, quadratic.indices, np.pad(quadratic.indptr, padding, "edge")), (width, width)
+        ),
+        integrality=np.pad(model.integrality, padding),
+        column_owner=np.zeros(width, int),
+        matrix=stack_rows([model.matrix], [0], width),
+    )
+
+
 def stack_rows(matrices: Sequence[Any], shifts: Sequence[int] | Array, width: int) -> Sparse:
     """One matrix above another, each moved right by its shift. SciPy's own is slow on many pieces."""
     if not matrices:

@@ -1,0 +1,1 @@
+"""ADMM for blocks that are tied by more than the squared cost."""

@@ -1,0 +1,37 @@
+"""Tells links that cannot be met from duals that are only slow to grow."""
+
+import numpy as np
+
+from cvxlap.algorithms.base import TIGHTEST, Blocks
+from cvxlap.algorithms.links.base import Links, Visit
+from cvxlap.arrays import Array
+from cvxlap.errors import BlockError, NoSolutionError
+
+_HARDER = 1e4  # The push is this many times what it takes to move the point by its own length.
+_CLOSED = 0.1  # No more than this share of the gap may close, nor be explained by a move of the columns.
+_MOVE = 10  # That move, in multiples of their sizes.
+_BLAMED = 1e-4  # Of the largest share that a constraint has in the gap.
+
+
+def is_infeasible(blocks: Blocks, links: Links, visit: Visit, sizes: Array) -> bool:
+    """Whether a hard push along the gap fails to close it. That gives a plane between the two sides."""
+    size, rho, apart = links.size, visit.rho, visit.image - visit.chosen
+    push = rho * apart
+    gap = float(push @ apart)
+    if not _MOVE * np.abs(push @ links.matrix) @ sizes < _CLOSED * gap:
+        return False
+    work = (rho * visit.chosen) @ visit.chosen + np.abs(visit.duals) @ np.abs(visit.chosen)
+    point = visit.chosen + visit.duals / rho + _HARDER * (1 + work / gap) * apart
+    try:
+        x = blocks.prox(point[:size], rho[:size].copy(), TIGHTEST).x
+    except (NoSolutionError, BlockError):
+        return False
+    pushed = np.concatenate([x, links.prox(point[size:], rho[size:])])
+    return bool(abs(push @ (pushed - visit.chosen)) < _CLOSED * gap)
+
+
+def blamed(links: Links, visit: Visit) -> Array:
+    """The arguments that are constraints, and hold the gap open."""
+    shares = visit.rho * (visit.image - visit.chosen) ** 2 * (links.is_bounded | (links.limit >= 0))
+    shares[: links.size] = 0
+    return shares > _BLAMED * shares.max()

@@ -1,0 +1,129 @@
+"""The loop around the steps: it retunes them, tests them, and says when they are too slow."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxlap.algorithms.base import TIGHTEST, Blocks
+from cvxlap.algorithms.links.base import Links, Visit
+from cvxlap.algorithms.links.infeasible import is_infeasible
+from cvxlap.algorithms.links.steps import Steps
+from cvxlap.algorithms.links.stopping import Test
+from cvxlap.algorithms.links.tuning import Tuner, K
+from cvxlap.algorithms.shared import STEPS_AN_ITERATION, Retunes, targets
+from cvxlap.algorithms.stopping import Tolerances
+from cvxlap.arrays import Array
+from cvxlap.errors import BlockError, NoSolutionError
+
+_ACCURACY, _ROUGHEST = 1e-2, 1e-3  # What exact blocks are asked for, as a share of the step, and at most.
+_FEASIBLE = 1e-8  # What they are asked for where the point may be the answer.
+_WARM = 1e-6  # The length that a step is taken to have at a start that comes with its duals.
+_WORTH_TESTING = 10  # In multiples of eps_rel. No longer step has passed.
+_LEAST_GAIN, _MOST_GAIN = 2, 30  # By how much a step must shrink after a test has failed.
+# The steps are slow if they have not shrunk by this factor in this many iterations.
+_PACE, _PATIENCE = 10, 50
+_FIRST_DOUBT = 10  # Iterations without such a gain before the links are suspected, and then twice as many.
+_STILL = 1e-14
+
+
+class State(NamedTuple):
+    """What a later run can go on from."""
+
+    visit: Visit
+    level: Array
+
+
+class LinkedRun:
+    def __init__(
+        self, blocks: Blocks, links: Links, x: Array, state: State | None, tolerances: Tolerances
+    ) -> None:
+        """It starts from `state` if that fits the links, and else from `x`."""
+        self._blocks, self._links, self._tolerances = blocks, links, tolerances
+        self._tuner, self._steps, self._retunes = Tuner(blocks, links), Steps(blocks, links), Retunes()
+        self._test = Test(blocks, links, self._tuner.stiffness, tolerances.relative)
+        self.status: str | None = None
+        self.iteration = self._gained_at = 0
+        self._least, self._doubts = np.inf, _FIRST_DOUBT
+        self._target = _WORTH_TESTING * tolerances.relative
+        if blocks.shares_steps():  # Their own steps must be short enough for a feasible point.
+            self._target = K("TG",1)*next(targets(tolerances.relative))
+        shape = links.matrix.shape
+        if state and (len(state.visit.rho), len(state.visit.z)) == shape and self._tuner.resume(state):
+            self._restart(state.visit)
+            self._steps.size = _WARM
+        else:
+            z = links.agreed(np.zeros(shape[1]), np.pad(x, (0, links.size - len(x))))
+            self._steps.restart(z, links.arguments(z), np.zeros(shape[0]), self._tuner.rho)
+
+    def state(self, visit: Visit) -> State:
+        return State(visit, self._tuner.level)
+
+    @property
+    def is_slow(self) -> bool:
+        return self.iteration - self._gained_at >= _PATIENCE or not self._steps.size > _STILL
+
+    def __iter__(self) -> Iterator[Visit]:
+        """One visit for each few steps. `status` is set before the last, which is `settled`."""
+        while self.status is None:
+            with np.errstate(all="ignore"):
+                visit = self._judged(self._iterate())
+            yield visit
+            if self.status is None and self.iteration == self._retunes.next and self._tuner.follow(visit):
+                self._restart(visit)
+
+    def settled(self) -> Visit:
+        """The present point, with the blocks solved to the end."""
+        self._blocks.release()
+        with np.errstate(all="ignore"):
+            return self._steps.settle(max(min(3 * self._steps.size, _FEASIBLE), TIGHTEST))
+
+    def _restart(self, visit: Visit) -> None:
+        self._steps.restart(visit.z, visit.chosen, visit.duals, self._tuner.rho)
+
+    def _iterate(self) -> Visit:
+        steps, retunes = self._steps, self._retunes.takes(self.iteration)
+        self.iteration += 1
+        tolerance = float(np.clip(_ACCURACY * steps.size, TIGHTEST, _ROUGHEST))
+        try:
+            for step in range(STEPS_AN_ITERATION - 1):
+                steps.step(tolerance, retunes and not step)
+            visit = steps.step(tolerance, wants_visit=True)
+        except NoSolutionError:  # An exact update hears from every kernel, and so names all such nodes.
+            visit = self.settled()
+        if visit is None:
+            raise BlockError(LINKS, "their update overflowed. Rescale the model's data.")
+        if steps.size < self._least / _PACE:
+            self._least, self._gained_at = steps.size, self.iteration
+        return visit
+
+    def _judged(self, visit: Visit) -> Visit:
+        test, size, (absolute, relative) = self._test, self._steps.size, (self._tolerances.absolute, self._tolerances.relative)
+        if DBG: print(self.iteration, f"{size:.1e} obj {visit.objective:.9g} gap {test.gap(visit):.1e} viol {test.violation(visit):.1e} {time.perf_counter()-T0[0]:.2f}")
+        if absolute and visit.residual <= absolute:
+            visit = self.settled()
+            if visit.residual <= absolute and np.abs(visit.reached - visit.chosen).max() <= absolute:
+                self.status = "optimal"
+        elif relative and size <= self._target and test.gap(visit) <= 1 and test.violation(visit) <= 1:
+            visit = self.settled()
+            excess = np.max([test.gap(visit), test.violation(visit)])
+            self._blocks.keep()
+            if DBG: print("settled", excess, visit.error, f"{time.perf_counter()-T0[0]:.2f}")
+            if excess <= 1:
+                excess = test.distance(visit)
+                if DBG: print("distance", excess, test.has_factored, f"{time.perf_counter()-T0[0]:.2f}")
+                if not excess <= 1 and test.has_factored:
+                    self._links.factor(visit.rho)
+            self.status = "optimal" if excess <= 1 else None
+            self._target = size / np.fmin(max(excess, _LEAST_GAIN), _MOST_GAIN)
+        elif self.iteration - self._gained_at >= self._doubts and self._links.is_bounded.any():
+            self._doubts *= 2
+            visit = self.settled()  # It finds the blocks that are infeasible on their own.
+            self._blocks.keep()
+            if is_infeasible(self._blocks, self._links, visit, test.sizes(visit)):
+                self.status = "infeasible"
+        return visit
+
+import os, time
+from cvxlap.errors import LINKS
+DBG = os.environ.get("DBG"); T0=[time.perf_counter()]

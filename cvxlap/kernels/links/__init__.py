@@ -1,0 +1,1 @@
+"""What ties the blocks together, as rows on all of `x`. It stays with the driver."""

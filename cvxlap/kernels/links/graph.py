@@ -1,0 +1,48 @@
+"""Adds the graph's term to the links."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxlap.arrays import Array, Sparse
+from cvxlap.coupling.edge_costs import differences
+from cvxlap.coupling.operator import Coupling
+from cvxlap.functions.base import join_rows, make_rows
+from cvxlap.functions.euclidean_norm import EuclideanNorm
+from cvxlap.kernels.composite.model import Composite, stack_rows
+
+
+def with_graph(
+    links: Composite, coupling: Coupling, strength: float, edge_cost: str, offsets: Array, is_complex: bool
+) -> Composite:
+    """Its rows come last."""
+    if not (strength > 0 and coupling.matrix.diagonal().any()):
+        return links
+    size, width = coupling.size, len(links.linear)
+    to_entries = sp.csr_array(
+        (links.entry_sign[:size], links.entry_column[:size], np.arange(size + 1)), (size, width)
+    )
+    if edge_cost == "squared":
+        laplacian = strength * sp.csr_array(coupling.with_width(1).matrix)
+        return replace(links, quadratic=sp.csr_array(links.quadratic + to_entries.T @ laplacian @ to_entries))
+    matrix, weights, edge = differences(coupling, offsets)
+    if edge_cost == "l1" and not is_complex:
+        rows = make_rows(np.zeros(len(edge)), lower=-strength * weights, upper=strength * weights)
+    else:
+        # The modulus of a complex entry is the norm of its two parts.
+        run = edge if edge_cost == "l2" else np.arange(len(edge)) // 2
+        matrix, rows = _norms(matrix, strength * weights, run)
+    return replace(
+        links,
+        matrix=stack_rows([links.matrix, matrix @ to_entries], [0, 0], width),
+        rows=join_rows([links.rows, rows]),
+        row_owner=np.zeros(len(links.rows) + len(rows), int),
+    )
+
+
+def _norms(matrix: Sparse, weights: Array, run: Array) -> tuple[Sparse, Array]:
+    continues = np.diff(run, prepend=-1) == 0
+    largest = np.maximum.reduceat(weights, np.flatnonzero(~continues))[np.cumsum(~continues) - 1]
+    rows = make_rows(np.zeros(len(run)), kind=EuclideanNorm.kind, weight=largest, continues=continues)
+    return sp.csr_array(sp.diags_array(weights / largest) @ matrix), rows

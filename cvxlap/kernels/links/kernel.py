@@ -1,0 +1,141 @@
+"""The links as `algorithms/links/` needs them.
+
+Their *arguments* are `x` and then their own rows. Each is an affine function of their columns `z`.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from cvxlap.arrays import Array, totals
+from cvxlap.functions.base import ties, trait
+from cvxlap.functions.piecewise import is_kinked
+from cvxlap.functions.sums import RowFunctions
+from cvxlap.kernels.composite.model import Composite, entry_rows, stack_rows
+from cvxlap.kernels.links.system import LinkSystem
+from cvxlap.kernels.splitting.form import Form
+
+
+class LinkKernel:
+    def __init__(self, model: Composite) -> None:
+        self.model, self._form = model, Form(model)
+        form, size, width = self._form, len(model.entry_column), len(model.linear)
+        self.size = size
+        picks = sp.csr_array((model.entry_sign, model.entry_column, np.arange(size + 1)), (size, width))
+        self.matrix = stack_rows([picks, form.matrix], [0, 0], width)
+        self.matrix.sum_duplicates()
+        self.squared = self.matrix.power(2)
+        self.offset = np.pad(form.offset, (size, 0))
+        self.run = np.concatenate([np.arange(size), size + form.run])
+        self.fixed = size + form.fixed
+        self._transpose = sp.csr_array(self.matrix.T)
+        self._hessian = sp.csr_array(form.cross + sp.diags_array(form.diagonal))
+        self._copies = np.bincount(model.entry_column, minlength=width)
+        self.curvature, self.has_only_entries = form.curvature, bool(self._copies.all())
+
+        rows, padding = form.rows, (size, len(form.stepped))
+        is_open = np.isinf(rows["lower"]), np.isinf(rows["upper"])
+        self.is_equality = np.pad(is_kinked(rows) & is_open[0] & is_open[1], padding)
+        is_finite = trait(rows, "is_finite") & ~(is_kinked(rows) & (is_open[0] | is_open[1]))
+        self.is_bounded = np.pad(~is_finite, padding, constant_values=True)
+        self.is_bounded[:size] = self._copies[model.entry_column] > 1
+        kind = np.where(rows["limited"], 1, rows["kind"].astype(int) + 2)
+        self.family = np.pad(2 * kind + is_finite, padding, constant_values=((0, 1),))
+        self.limit = np.full(len(self.offset), -1)
+        is_in_limit = rows["limited"].copy()
+        is_in_limit[form.heads] = True
+        members = np.flatnonzero(is_in_limit)
+        self.limit[size + members] = form.heads.searchsorted(members, "right") - 1
+        self.heads = size + form.heads
+
+    @cached_property
+    def _system(self) -> LinkSystem:
+        squares = self._form.squares
+        return LinkSystem(stack_rows([self.matrix, squares], [0, 0], squares.shape[1]), self._hessian)
+
+    @cached_property
+    def cell(self) -> Array:
+        rows = stack_rows([self._form.matrix, self._form.squares], [0, 0], self.matrix.shape[1])
+        firsts = rows.indices[rows.indptr[entry_rows(rows)]]
+        graph = sp.csr_array((np.ones(rows.nnz), (firsts, rows.indices)), self._hessian.shape)
+        return connected_components(graph + abs(self._hessian), directed=False)[1]
+
+    def contradictions(self) -> Array:
+        """The model's rows whose bounds on one column leave it no value."""
+        folded, matrix = self._form.folded, self.model.matrix
+        rows = np.flatnonzero(folded.mask & np.isinf(self.model.rows["upper"]) & is_kinked(self.model.rows))
+        return rows[folded.contradictory[matrix.indices[matrix.indptr[rows]]]]
+
+    def prox(self, v: Array, rho: Array) -> Array:
+        fixed = self._form.fixed
+        if len(fixed):
+            v, rho = v.copy(), rho.copy()
+            v[fixed], rho[fixed] = self._form.offset[fixed], np.inf
+        return self._form.prox(v, rho)
+
+    def duals(self, v: Array, u: Array, rho: Array) -> Array:
+        return self._form.duals(v, u, rho)
+
+    def arguments(self, z: Array) -> Array:
+        image = self.matrix @ z
+        image += self.offset
+        return image
+
+    def factor(self, rho: Array) -> None:
+        self._system.factor(np.pad(rho, (0, self._form.squares.shape[0]), constant_values=1))
+
+    def unmet(self, z: Array, duals: Array) -> Array:
+        form, force = self._form, self._transpose @ duals
+        force += form.slope
+        if self._hessian.nnz:
+            force += self._hessian @ z
+        if form.squares.nnz:
+            force += (form.squares @ z) @ form.squares
+        return force
+
+    def solve(self, force: Array) -> Array:
+        return self._system.solve(force)
+
+    def agreed(self, z: Array, x: Array) -> Array:
+        model = self.model
+        sums = totals(model.entry_column, model.entry_sign * x, len(z))
+        folded = self._form.folded
+        return np.where(self._copies == 1, sums, z.clip(folded.lower, folded.upper))
+
+    def value(self, z: Array, rows: Array) -> float:
+        form, (column, knot, left, right) = self._form, self._form.folded.kinks
+        # The form takes kinks on one column at `z`.
+        ends = rows[form.steps][form.stepped.searchsorted(column)] - knot, z[column] - knot
+        at_rows, at_z = (np.maximum(left * each, right * each).sum() for each in ends)
+        return form.value(z, rows) + at_rows - at_z
+
+    @cached_property
+    def _terms(self) -> tuple[Array, RowFunctions]:
+        places = np.flatnonzero(self._form.rows["limited"])
+        rows = self._form.rows[places]
+        rows["limited"] = False
+        return self.size + places, RowFunctions(rows)
+
+    def limit_excess(self, arguments: Array) -> Array:
+        places, functions = self._terms
+        values, heads = functions.values(arguments[places]), arguments[self.heads]
+        used, bulk = (totals(self.limit[places], each, len(heads)) for each in (values, np.abs(values)))
+        return (used + heads) / (bulk + np.abs(heads) + 1e-300)
+
+    def row_duals(self, z: Array, u: Array, y: Array) -> Array:
+        """One for each of the model's rows, from the arguments and their duals."""
+        form, z = self._form, z.copy()
+        z[form.stepped] = u[self.size :][form.steps]
+        return form.model_duals(z, y[self.size :])
+
+    def model_rows(self, wanted: Array) -> Array:
+        """Those that the wanted arguments stand for."""
+        form, model, own = self._form, self.model, wanted[self.size :]
+        found, columns = np.zeros(len(model.rows), bool), np.zeros(len(model.linear), bool)
+        found[form.is_kept], columns[form.stepped] = own[form.own], own[form.steps]
+        folded = np.flatnonzero(form.folded.mask & is_kinked(model.rows) & np.isinf(model.rows["upper"]))
+        found[folded] = columns[model.matrix.indices[model.matrix.indptr[folded]]]
+        tie = ties(model.rows)
+        return np.flatnonzero(np.isin(tie, tie[found]))

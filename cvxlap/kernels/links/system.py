@@ -1,0 +1,101 @@
+"""Solves with `Hessian + K' diag(rho) K`, for one `rho` after another.
+
+For differences that is again a Laplacian. A long row, such as a budget, would fill it, and keeps its dual instead.
+"""
+
+from itertools import islice
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+
+from cvxlap.arrays import Array, Sparse, norm
+from cvxlap.cg import ConjugateGradients
+from cvxlap.coupling.definite import fill_is_small
+from cvxlap.kernels.composite.model import entry_rows, stack_rows
+
+_LONGEST_SUMMED = 6  # A row adds the square of its length to the matrix.
+# Shares of a column's whole curvature that it must have on its own, from summed rows and from long ones. They
+# damp a correction and leave the answer as it is.
+_DAMPING, _LONG_DAMPING = 1e-14, 1e-10
+_HUB = 10  # Times the root of the size. An ordering leaves a column with more neighbours until last.
+_REDUCTION, _MOST_STEPS = 1e-2, 500  # Of conjugate gradients. The next correction takes up the rest.
+
+
+class LinkSystem:
+    def __init__(self, matrix: Sparse, hessian: Sparse) -> None:
+        self._matrix, self._hessian, width = matrix, hessian, matrix.shape[1]
+        self._is_long = np.diff(matrix.indptr) > _LONGEST_SUMMED
+        long = matrix[self._is_long]
+        self._long_squared, self._height = sp.csr_array(long.power(2).T), long.shape[0]
+        row, first, second, products = _pairs(matrix, ~self._is_long)
+        size, upper = width + self._height, sp.triu(hessian, format="coo")
+        steps = np.arange(size)
+        above = np.concatenate([first, upper.row, long.indices, steps])
+        beside = np.concatenate([second, upper.col, width + entry_rows(long), steps])
+        self._upper, place = _triangle(above, beside, size)
+        given = np.concatenate([upper.data, long.data])
+        self._fixed = np.bincount(place[len(row) : len(row) + len(given)], given, self._upper.nnz)
+        self._row, self._products, self._place = row, products, place[: len(row)]
+        self._solver: qdldl.Solver | None = None
+        self._iterates = not _can_factor(self._upper)
+        self._rhs = np.zeros(size)
+
+    def factor(self, rho: Array) -> None:
+        upper, width = self._upper, self._matrix.shape[1]
+        upper.data = self._fixed + np.bincount(self._place, self._products * rho[self._row], upper.nnz)
+        places, long = upper.indptr[1:] - 1, rho[self._is_long]
+        own, by_long = upper.data[places[:width]], self._long_squared @ long
+        self._diagonal = np.where(own + by_long > 0, own + by_long, 1)
+        self._damping = _DAMPING * own + _LONG_DAMPING * by_long + (own + by_long == 0)
+        upper.data[places] = np.concatenate([own + self._damping, -1 / long])
+        self._rho = rho
+        if self._iterates:
+            return
+        if self._solver is None:
+            self._solver = qdldl.Solver(upper, upper=True)
+        else:
+            self._solver.update(upper, upper=True)
+
+    def _multiply(self, column: Array) -> Array:
+        z = column[:, 0]
+        return ((self._rho * (self._matrix @ z)) @ self._matrix + self._hessian @ z + self._damping * z)[:, None]
+
+    def solve(self, rhs: Array) -> Array:
+        """Nearly, which is enough for a correction."""
+        if self._solver is not None:
+            self._rhs[: len(rhs)] = rhs
+            return self._solver.solve(self._rhs)[: len(rhs)]
+        run = ConjugateGradients(self._multiply, lambda r: r / self._diagonal[:, None], rhs[:, None])
+        target = _REDUCTION * norm(run.preconditioned)
+        any(not norm(run.preconditioned) > target for _ in islice(run, _MOST_STEPS))
+        return run.solution[:, 0]
+
+
+def _pairs(matrix: Sparse, wanted: Array) -> tuple[Array, Array, Array, Array]:
+    """Each product of two of a row's entries: the row, the lower and the higher column, and the product."""
+    lengths, found = np.diff(matrix.indptr) * wanted, []
+    for later in range(max(lengths.max(initial=0), 1)):
+        rows = np.flatnonzero(lengths > later)
+        starts = matrix.indptr[rows]
+        for earlier in range(later + 1):
+            one, other = starts + earlier, starts + later
+            product = matrix.data[one] * matrix.data[other]
+            found.append((rows, matrix.indices[one], matrix.indices[other], product))
+    row, first, second, products = map(np.concatenate, zip(*found, strict=True))
+    return row, first, second, products
+
+
+def _triangle(above: Array, beside: Array, size: int) -> tuple[sp.csc_array, Array]:
+    """The pattern with these rows and columns, and the place of each pair in it."""
+    pattern = sp.csc_array((np.ones(len(above), bool), (above, beside)), (size, size))
+    numbered = sp.csc_array((np.arange(pattern.nnz, dtype=float), pattern.indices, pattern.indptr), pattern.shape)
+    return numbered, numbered[above, beside].astype(np.intp)
+
+
+def _can_factor(upper: sp.csc_array) -> bool:
+    graph = stack_rows([upper.T], [0], upper.shape[0])
+    graph.data[:] = 1
+    graph = sp.csr_array(graph + graph.T)
+    kept = np.diff(graph.indptr) <= _HUB * np.sqrt(graph.shape[0])
+    return fill_is_small(graph if kept.all() else graph[kept][:, kept])
