@@ -15,6 +15,7 @@ LEAVES = [
     "anderson",
     "cg",
     "damping",
+    "stiffness",
     "locks",
     "errors",
     "arguments",

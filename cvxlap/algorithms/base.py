@@ -60,6 +60,9 @@ class Blocks(Protocol):
     def curvature(self) -> Array:
         """A rough guess at each entry's curvature, or zero. It shows entries that differ in units."""
 
+    def stiffness(self) -> Array:
+        """The same, where an entry with none takes its units from those that its block ties it to."""
+
     def levelled(self, weights: Array) -> Array:
         """Raised, in place, to one value a node for the blocks that need that."""
 

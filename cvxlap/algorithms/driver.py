@@ -119,7 +119,7 @@ class Run:
     def __iter__(self) -> Sweeps:
         model, tolerances = self._model, self._tolerances
         if not model.is_coupled:
-            self.status = yield from minimize_separately(model.blocks, self._start.x, tolerances)
+            self.status = yield from minimize_separately(model, self._start.x, tolerances)
             return
         # Monotone descent needs exact block solves; the other methods tighten them as they go.
         monotone = self._method.name == "mm"

@@ -4,7 +4,7 @@ from collections.abc import Generator
 
 import numpy as np
 
-from cvxlap.algorithms.base import TIGHTEST, Blocks, Iterate
+from cvxlap.algorithms.base import TIGHTEST, Iterate, Model
 from cvxlap.algorithms.stopping import Tolerances
 from cvxlap.arrays import Array, norm
 from cvxlap.errors import NoSolutionError
@@ -13,14 +13,14 @@ _SHRINK = 1e-4
 _WEAK, _WEAKEST = 1e-23, 1e-35
 
 
-def minimize_separately(blocks: Blocks, x: Array, tolerances: Tolerances) -> Generator[Iterate, None, str]:
+def minimize_separately(model: Model, x: Array, tolerances: Tolerances) -> Generator[Iterate, None, str]:
     weight, relative = 1.0, min(tolerances.relative or 1e-9, 1e-6)
     alpha, zero = np.full(len(x), weight), np.zeros(len(x))
     last: Iterate | None = None
     last_move = last_gain = fallen = peak = 0.0
     spurts, lowest = 0, np.inf
     while True:
-        new, objective, error = blocks.prox(x, alpha, TIGHTEST)
+        new, objective, error = model.blocks.prox(x, alpha, TIGHTEST)
         subgradient = alpha * (x - new)
         iterate = Iterate(
             x=new,
@@ -57,7 +57,7 @@ def minimize_separately(blocks: Blocks, x: Array, tolerances: Tolerances) -> Gen
             if move > 30 * last.step_length:
                 spurts += 1
                 if spurts == 2:  # Ask now, since far enough out rounding hides the slope.
-                    blocks.check_bounded()
+                    model.blocks.check_bounded()
                     yield iterate
             last_gain, last_move = gain, move if move > 1e3 * noise * iterate.length else 0.0
         last = iterate

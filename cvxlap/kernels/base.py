@@ -126,6 +126,10 @@ class Recipe(ABC):
         """A rough guess for each entry that scales as a second derivative does, or zero for none."""
         return 0.0
 
+    def stiffness(self) -> Array | float:
+        """The same, where an entry with none takes its units from those that its rows tie it to."""
+        return self.curvature()
+
     @abstractmethod
     def start(self, previous: Kernel | None = None) -> Kernel:
         """Build the kernel. `previous` ran the same blocks on older data, and can lend a warm start."""

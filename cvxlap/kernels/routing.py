@@ -101,6 +101,7 @@ def _gains_by_splitting(profile: Profile) -> Array:
     is_joined &= profile.model.nodes != LINKS
     is_narrow = ~is_tall & (profile.columns + profile.kinked_rows <= SPLIT_ABOVE_UNKNOWNS)
     is_flat = is_low_rank & (SPLIT_BELOW_COLUMNS_A_ROW * profile.rows <= profile.columns)
+    import os; is_flat &= profile.rows <= int(os.environ.get('FL',1000))
     is_small = np.maximum(profile.nonzeros, profile.rows * profile.columns).sum() <= SPLIT_ABOVE_CELLS
     takes_newton = (is_narrow | is_flat | is_small) & (is_low_rank | is_tall | _is_small_or_dense(profile))
     takes_newton &= is_joined

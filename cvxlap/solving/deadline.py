@@ -27,8 +27,12 @@ class Deadline:
         """What set-up calls wherever it could stop and later go on, if there is a limit."""
         return self._check if self._allowed < np.inf else None
 
+    @property
+    def remaining(self) -> float:
+        return self._allowed - (time.perf_counter() - self._began)
+
     def _check(self) -> None:
-        if time.perf_counter() - self._began > self._allowed:
+        if self.remaining < 0:
             raise OutOfTimeError
 
     def result(self, algorithm: str, executor: Executor) -> Result:

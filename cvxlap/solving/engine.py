@@ -136,7 +136,7 @@ class Engine:
             else:
                 refuse_with_links(options, self._convex)
                 progress.found("links", self._links.describe)
-                run = self._links.solve(sweeper, coupling, strength, start, options)
+                run = LinkedSolve(sweeper, self._links.kernel(coupling, strength), start, options, deadline)
             try:
                 status, details = log.follow(run), None
                 if adopt and isinstance(run, LinkedSolve):

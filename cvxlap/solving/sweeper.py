@@ -78,6 +78,12 @@ class Sweeper:
                 curvature[part.entries] = part.recipe.curvature()
         return curvature
 
+    def stiffness(self) -> Array:
+        stiffness = np.zeros(sum(len(part.entries) for part in self.parts))
+        for part in self.parts:
+            stiffness[part.entries] = part.recipe.stiffness()
+        return stiffness
+
     def levelled(self, majorizer: Array) -> Array:
         """Raised, in place, to one value a node for the kernels that need that. It stays a majorizer."""
         for part in self.parts:

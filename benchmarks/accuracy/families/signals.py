@@ -79,7 +79,7 @@ def smoothing(rng: Generator, nodes: int, entries: int) -> Family:
         cost_unit=unit**2,
         entry_unit=unit,
         inner_unit=unit,
-        unique=loss != "huber",
+        unique_if_connected=loss != "huber",
         graph=higher_differences(points, order),
         strength=2 * weight,
     )

@@ -25,6 +25,7 @@ _LEAST_GAIN, _MOST_GAIN = 2, 30  # By how much a step must shrink after a test h
 _PACE, _PATIENCE = 10, 50
 _FIRST_DOUBT = 10  # Iterations without such a gain before the links are suspected, and then twice as many.
 _STILL = 1e-14
+_STUCK, _NEAR = 10, 100
 
 
 class State(NamedTuple):
@@ -49,7 +50,7 @@ class LinkedRun:
         if blocks.shares_steps():  # Their own steps must be short enough for a feasible point.
             self._target = K("TG",1)*next(targets(tolerances.relative))
         shape = links.matrix.shape
-        if state and (len(state.visit.rho), len(state.visit.z)) == shape and self._tuner.resume(state):
+        if state and (len(state.visit.rho), len(state.visit.z)) == shape and self._tuner.resume(state.visit.rho, state.level):
             self._restart(state.visit)
             self._steps.size = _WARM
         else:
@@ -62,6 +63,16 @@ class LinkedRun:
     @property
     def is_slow(self) -> bool:
         return self.iteration - self._gained_at >= _PATIENCE or not self._steps.size > _STILL
+
+    def is_stuck(self, visit: Visit) -> bool:
+        """Whether it is near a solution, and has long stopped getting nearer."""
+        waited = self.iteration - self._gained_at
+        if not self._tolerances.relative or waited < max(_STUCK * _PATIENCE, self._gained_at):
+            return False
+        return self._test.gap(visit) <= _NEAR and self._test.violation(visit) <= _NEAR
+
+    def sizes(self, visit: Visit) -> Array:
+        return self._test.sizes(visit)
 
     def __iter__(self) -> Iterator[Visit]:
         """One visit for each few steps. `status` is set before the last, which is `settled`."""

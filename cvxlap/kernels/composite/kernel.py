@@ -13,6 +13,7 @@ from cvxlap.functions.piecewise import is_kinked
 from cvxlap.kernels.base import Kernel, Outcome, Recipe, SolverChoice, Verdict
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.kernels.composite.profile import Profile
+from cvxlap.stiffness import spread_stiffness
 
 
 class CompositeKernel(Kernel):
@@ -84,6 +85,12 @@ class CompositeRecipe(Recipe):
 
     def curvature(self) -> Array:
         return self.model.typical_curvature()[self.model.entry_column]
+
+    def stiffness(self) -> Array:
+        model, known = self.model, self.model.typical_curvature()
+        if not known[model.entry_column].all():
+            known = spread_stiffness(model.matrix.power(2), known)[0]
+        return known[model.entry_column]
 
     def repriced(self, linear: Array, constant: Array) -> "CompositeRecipe":
         return replace(self, model=replace(self.model, linear=linear, constant=constant))

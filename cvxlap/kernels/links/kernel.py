@@ -3,6 +3,7 @@
 Their *arguments* are `x` and then their own rows. Each is an affine function of their columns `z`.
 """
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from cvxlap.arrays import Array, totals
+from cvxlap.coupling.operator import Coupling
 from cvxlap.functions.base import ties, trait
 from cvxlap.functions.piecewise import is_kinked
 from cvxlap.functions.sums import RowFunctions
@@ -22,7 +24,8 @@ class LinkKernel:
     def __init__(self, model: Composite) -> None:
         self.model, self._form = model, Form(model)
         form, size, width = self._form, len(model.entry_column), len(model.linear)
-        self.size = size
+        self.size, self._energy = size, Coupling(model.quadratic)
+        form.reprice(replace(model, quadratic=sp.csr_array((width, width))))  # It would cancel in the value.
         picks = sp.csr_array((model.entry_sign, model.entry_column, np.arange(size + 1)), (size, width))
         self.matrix = stack_rows([picks, form.matrix], [0, 0], width)
         self.matrix.sum_duplicates()
@@ -49,6 +52,11 @@ class LinkKernel:
         members = np.flatnonzero(is_in_limit)
         self.limit[size + members] = form.heads.searchsorted(members, "right") - 1
         self.heads = size + form.heads
+
+    @property
+    def cost(self) -> float:
+        """A rough guess at the seconds that its share of a step takes."""
+        return 2e-4 + 5e-8 * (self.matrix.nnz + self._hessian.nnz + self._form.squares.nnz)
 
     @cached_property
     def _system(self) -> LinkSystem:
@@ -109,7 +117,7 @@ class LinkKernel:
         # The form takes kinks on one column at `z`.
         ends = rows[form.steps][form.stepped.searchsorted(column)] - knot, z[column] - knot
         at_rows, at_z = (np.maximum(left * each, right * each).sum() for each in ends)
-        return form.value(z, rows) + at_rows - at_z
+        return form.value(z, rows) + at_rows - at_z + (self._energy.energy(z) if self.model.quadratic.nnz else 0)
 
     @cached_property
     def _terms(self) -> tuple[Array, RowFunctions]:

@@ -19,11 +19,13 @@ _LONGEST_SUMMED = 6  # A row adds the square of its length to the matrix.
 # damp a correction and leave the answer as it is.
 _DAMPING, _LONG_DAMPING = 1e-14, 1e-10
 _HUB = 10  # Times the root of the size. An ordering leaves a column with more neighbours until last.
+_PEELS, _FEW_NEIGHBOURS = 3, 8  # The estimate of fill is far too high until such columns are gone.
 _REDUCTION, _MOST_STEPS = 1e-2, 500  # Of conjugate gradients. The next correction takes up the rest.
 
 
 class LinkSystem:
     def __init__(self, matrix: Sparse, hessian: Sparse) -> None:
+        matrix.sum_duplicates()  # It sorts each row too. QDLDL crashes on an entry below the diagonal.
         self._matrix, self._hessian, width = matrix, hessian, matrix.shape[1]
         self._is_long = np.diff(matrix.indptr) > _LONGEST_SUMMED
         long = matrix[self._is_long]
@@ -97,5 +99,19 @@ def _can_factor(upper: sp.csc_array) -> bool:
     graph = stack_rows([upper.T], [0], upper.shape[0])
     graph.data[:] = 1
     graph = sp.csr_array(graph + graph.T)
-    kept = np.diff(graph.indptr) <= _HUB * np.sqrt(graph.shape[0])
-    return fill_is_small(graph if kept.all() else graph[kept][:, kept])
+    for _ in range(_PEELS):
+        kept = np.diff(graph.indptr) <= _HUB * np.sqrt(graph.shape[0])
+        if fill_is_small(graph if kept.all() else graph[kept][:, kept]):
+            return True
+        graph = _peeled(graph)
+    return False
+
+
+def _peeled(graph: Sparse) -> Sparse:
+    """What is left once columns with few neighbours, no two of them adjacent, have been eliminated."""
+    degree = np.diff(graph.indptr)
+    rank = degree + np.random.default_rng(0).random(len(degree))
+    gone = (degree <= _FEW_NEIGHBOURS) & (rank == np.minimum.reduceat(rank[graph.indices], graph.indptr[:-1]))
+    gone[np.argmax(degree)] = False
+    through = graph[gone][:, ~gone]
+    return sp.csr_array(graph[~gone][:, ~gone] + through.T @ through)

@@ -1,4 +1,4 @@
-"""Blocks and links as one node, for an exact kernel to finish."""
+"""Blocks and links as one node, for a single solve."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,21 +7,30 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array
-from cvxlap.functions.base import join_rows
+from cvxlap.functions.base import join_rows, trait
 from cvxlap.kernels.composite.kernel import CompositeRecipe
 from cvxlap.kernels.composite.model import Composite, concatenate, stack_rows, widened
+from cvxlap.kernels.links.kernel import LinkKernel
+
+
+def single_cost(models: Sequence[Composite]) -> float:
+    """A rough guess at the seconds that an interior-point solve of them all takes."""
+    nonzeros = sum(model.matrix.nnz + model.quadratic.nnz + len(model.linear) for model in models)
+    return 2e-5 * nonzeros + 2e-3 * sum(np.count_nonzero(trait(model.rows, "is_spectral")) for model in models)
 
 
 class Whole:
-    def __init__(self, recipes: Sequence[CompositeRecipe], places: Array, links: Composite) -> None:
+    def __init__(self, recipes: Sequence[CompositeRecipe], places: Array, kernel: LinkKernel) -> None:
         """`places` are those of the recipes' entries in `x`."""
+        links, self._kernel = kernel.model, kernel
         self._sizes = np.array([(len(each.model.linear), len(each.model.rows)) for each in recipes])
         blocks, self._own = concatenate([each.model for each in recipes]), len(links.linear)
+        self._blocks = blocks
         used, count = blocks.entry_sign != 0, len(blocks.linear)
         column, sign = np.full(count, -1), np.ones(count)
         column[blocks.entry_column[used]] = links.entry_column[places[used]]
         sign[blocks.entry_column[used]] = (blocks.entry_sign * links.entry_sign[places])[used]
-        private = np.flatnonzero(column < 0)
+        self._private = private = np.flatnonzero(column < 0)
         width, column[private] = self._own + len(private), self._own + np.arange(len(private))
         self._to_blocks = to_blocks = sp.csr_array((sign, column, np.arange(count + 1)), (count, width))
 
@@ -42,6 +51,14 @@ class Whole:
             row_owner=np.zeros(matrix.shape[0], int),
             entry_sign=links.entry_sign * kept[links.entry_column],
         )
+
+    def joined(self, links: Array, blocks: list[Array]) -> Array:
+        """The columns, from those of the links and of each recipe."""
+        return np.concatenate([links, np.concatenate(blocks)[self._private]])
+
+    def value(self, z: Array) -> float:
+        own, kernel = z[: self._own], self._kernel
+        return self._blocks.value(self._to_blocks @ z) + kernel.value(own, kernel.arguments(own)[kernel.size :])
 
     def shares(self, z: Array, y: Array) -> list[tuple[Array, Array]]:
         """Each recipe's columns and duals, and last those of the links."""

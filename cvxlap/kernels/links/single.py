@@ -1,0 +1,97 @@
+"""One interior-point solve of a whole model, in the units of a point that is near its solution."""
+
+import time
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxlap.arrays import Array
+from cvxlap.functions.piecewise import is_kinked
+from cvxlap.kernels.composite.equilibration import equilibrate
+from cvxlap.kernels.composite.model import Composite
+from cvxlap.kernels.conic.program import Answer, ConeProgram, list_cones, to_cones
+from cvxlap.kernels.conic.solvers import Clarabel
+
+# For each try: whether it is in the point's units, and the size that it gives the objective.
+_TRIES = ((True, 1e2), (True, 1e4), (False, 1e2), (True, 1.0))
+# In multiples of eps_rel. An interior point can be as far off as the root of its gap, so a small model gets
+# its tries to reach the second.
+_ACCURATE, _SHARP = 1e-2, 1e-5
+_SMALL = 20_000  # In nonzeros.
+_LEAST_CLAIMS = 3  # So many tries must agree that there is no solution.
+_VANISHED = 1e-9  # An objective of zero is measured against this share of that at the point.
+_LOST = 1e-3  # An answer with a larger error is no better a guide than the point.
+
+
+class Single(NamedTuple):
+    status: str
+    """"optimal", "infeasible", "unbounded" or "failed"."""
+    z: Array = np.zeros(0)
+    y: Array = np.zeros(0)
+
+
+def solve_near(
+    model: Composite, z: Array, sizes: Array, magnitude: float, relative: float, seconds: float
+) -> Single:
+    """`sizes` are those of the coupled columns, and `magnitude` is that of the objective."""
+    cones, to_duals = to_cones(model)
+    padding, ends = (0, len(cones.linear) - len(z)), time.perf_counter() + seconds
+    centre, sizes, size = np.pad(z, padding), np.pad(sizes, padding), magnitude or 1.0
+    enough = relative * (_SHARP if cones.matrix.nnz <= _SMALL else _ACCURATE)
+    best, least, claims = Single("failed"), np.inf, []
+    for is_scaled, target in _TRIES:
+        scaled, column_scale, row_scale = equilibrate(cones, sizes if is_scaled else 1.0)
+        program, slope = _about(scaled, centre / column_scale, target / size)
+        options = {"time_limit": ends - time.perf_counter(), "max_step_fraction": 0.9}
+        if options["time_limit"] <= 0:
+            break
+        answer = Clarabel(program, options).solve(slope, 0, None)
+        claims.append(answer.status)
+        if answer.status != "solved":
+            continue
+        point = centre + column_scale * answer.z
+        found = max(abs(model.value(point[: len(z)])), _VANISHED * magnitude) or 1.0
+        lengths = np.maximum(np.abs(point), sizes) / column_scale
+        error = _error(program, slope, answer, lengths, found * target / size)
+        if __import__("os").environ.get("DBG"): print("single", found, error)
+        if error < least:
+            duals = to_duals @ (answer.y * row_scale * size / target)
+            best, least = Single("optimal", point[: len(z)], duals), error
+        if least <= enough:
+            break
+        if error == least < _LOST:
+            centre = point
+        size = found if error == least else size
+    if least <= _ACCURATE * relative:
+        return best
+    verdict = next((each for each in ("infeasible", "unbounded") if claims.count(each) >= _LEAST_CLAIMS), "failed")
+    return Single(verdict if not least < _LOST else "failed")
+
+
+def _about(cones: Composite, centre: Array, factor: float) -> tuple[ConeProgram, Array]:
+    """The program in the step from the centre, and its linear cost."""
+    kinked = is_kinked(cones.rows)
+    inequalities = int(np.sum(kinked & np.isfinite(cones.rows["lower"])))
+    program = ConeProgram(
+        P=sp.csc_array(factor * cones.quadratic),
+        A=sp.csc_array(cones.matrix),
+        b=-(cones.matrix @ centre + cones.rows["offset"]),
+        equalities=int(kinked.sum()) - inequalities,
+        inequalities=inequalities,
+        cones=list_cones(cones.rows),
+        integrality=cones.integrality,
+    )
+    return program, factor * (cones.linear + cones.quadratic @ centre)
+
+
+def _error(program: ConeProgram, slope: Array, answer: Answer, lengths: Array, size: float) -> float:
+    """The larger of a bound on the gap, beside the objective's size, and the rows' relative violation."""
+    _, z, y, slack = answer
+    with np.errstate(all="ignore"):
+        primal = np.abs(program.A @ z + slack - program.b)
+        dual = np.abs(program.P @ z + slope + y @ program.A)
+        gap = abs(y @ slack) + np.abs(y) @ primal + dual @ lengths
+        reach = abs(program.A) @ lengths + np.abs(slack)
+        error = np.max(np.append(primal / (reach + _VANISHED), gap / size))
+    return float(error) if np.isfinite(error) else np.inf

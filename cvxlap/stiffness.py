@@ -1,0 +1,32 @@
+"""Gives units to the rows and columns that have none, from those that they are tied to."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cvxlap.arrays import Array, Sparse
+
+_DEEPEST_NESTING = 20  # Columns that are more rows than this from a known one stay unknown.
+
+
+def reciprocal(values: Array) -> Array:
+    """Zero stays zero."""
+    return np.divide(1, values, out=np.zeros(len(values)), where=values > 0)
+
+
+def spread_stiffness(
+    squared: Sparse, stiffness: Array, row_units: Callable[[Array], Array] = reciprocal
+) -> tuple[Array, Array]:
+    """Walk outwards from the columns with a stiffness. Gives each column's and each row's, or zero.
+
+    `squared` has the squares of the rows' coefficients. `row_units` turns how far each row gives way under
+    a unit force into its stiffness.
+    """
+    unit = np.zeros(squared.shape[0])
+    for _ in range(_DEEPEST_NESTING):
+        unit = np.where(unit > 0, unit, row_units(squared @ reciprocal(stiffness)))
+        reached = stiffness if stiffness.all() else np.where(stiffness > 0, stiffness, unit @ squared)
+        if np.array_equal(reached, stiffness):
+            break
+        stiffness = reached
+    return stiffness, unit
