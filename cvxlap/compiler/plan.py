@@ -166,8 +166,8 @@ class Plan:
                 for compiled, model in zip(self._compiled, models, strict=True)
             ]
         )
-        self.links, is_node = None, whole.nodes != LINKS
-        if self._is_linked or not is_node.all():
+        self.links = None
+        if self._is_linked or whole.nodes[-1] == LINKS:
             whole, may_turn = self._link(whole, renewed), False
         else:
             self._linked_columns = np.zeros(0, int)
@@ -186,7 +186,7 @@ class Plan:
         kind: Any
         known = {part.key: part for part in self._parts}
         parts, places = [], []
-        for kind, owners in route(whole, solver, log_det > 0, is_node):
+        for kind, owners in route(whole, solver, log_det > 0, self.links is not None):
             nodes, selection = whole.nodes[owners], whole.select(owners)
             key = kind.__name__, nodes.tobytes()
             if key not in known or renewed[nodes].any():

@@ -39,6 +39,8 @@ SPLIT_ABOVE_UNKNOWNS = 32
 """With no more, a Newton step costs little more than a step of the splitting, and far fewer are needed."""
 SPLIT_BELOW_COLUMNS_A_ROW = 8
 """With at least so many, the same holds of the low-rank kernel's step."""
+SPLIT_ABOVE_LINKED_KINKS = 32
+"""With links, weights change entry by entry, and the low-rank kernel crosses more kinked rows too slowly."""
 SPLIT_ABOVE_CELLS = 20_000
 """In all nodes' rows together. With no more, either kind of step costs little but NumPy's calls."""
 SPLIT_STRAGGLERS = 0.2
@@ -101,7 +103,7 @@ def _gains_by_splitting(profile: Profile) -> Array:
     is_joined &= profile.model.nodes != LINKS
     is_narrow = ~is_tall & (profile.columns + profile.kinked_rows <= SPLIT_ABOVE_UNKNOWNS)
     is_flat = is_low_rank & (SPLIT_BELOW_COLUMNS_A_ROW * profile.rows <= profile.columns)
-    import os; is_flat &= profile.rows <= int(os.environ.get('FL',1000))
+    is_flat &= not profile.is_linked or profile.kinked_rows <= SPLIT_ABOVE_LINKED_KINKS
     is_small = np.maximum(profile.nonzeros, profile.rows * profile.columns).sum() <= SPLIT_ABOVE_CELLS
     takes_newton = (is_narrow | is_flat | is_small) & (is_low_rank | is_tall | _is_small_or_dense(profile))
     takes_newton &= is_joined
@@ -113,10 +115,10 @@ def _gains_by_splitting(profile: Profile) -> Array:
 class _Splitting(SplittingRecipe):
     @staticmethod
     def finishers() -> Routes:
-        return exact_batches
+        return _exact_batches
 
 
-def exact_batches(model: Composite) -> Iterator[tuple[type[CompositeRecipe], Array]]:
+def _exact_batches(model: Composite) -> Iterator[tuple[type[CompositeRecipe], Array]]:
     exact = [(kind, takes) for kind, takes in ROUTES if not kind.shares_steps]
     return _batches(exact, Profile(model, SolverChoice()), np.ones(len(model.nodes), bool))
 
@@ -134,13 +136,13 @@ ROUTES: list[Route] = [
 
 
 def route(
-    model: Composite, solver: SolverChoice, is_log_det: Array, is_node: Array
+    model: Composite, solver: SolverChoice, is_log_det: Array, is_linked: bool
 ) -> Iterator[tuple[type[Recipe], Array]]:
     """Each batch of nodes, as positions in the model, with the kind of recipe that it gets."""
     for batch in LogDetRecipe.batches(model.count(model.column_owner), np.flatnonzero(is_log_det)):
         yield LogDetRecipe, batch
     if not is_log_det.all():
-        yield from _batches(ROUTES, Profile(model, solver), is_node & ~is_log_det)
+        yield from _batches(ROUTES, Profile(model, solver, is_linked), (model.nodes != LINKS) & ~is_log_det)
 
 
 def _batches(

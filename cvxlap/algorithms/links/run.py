@@ -14,7 +14,7 @@ from cvxlap.algorithms.links.tuning import Tuner, K
 from cvxlap.algorithms.shared import STEPS_AN_ITERATION, Retunes, targets
 from cvxlap.algorithms.stopping import Tolerances
 from cvxlap.arrays import Array
-from cvxlap.errors import BlockError, NoSolutionError
+from cvxlap.errors import LINKS, BlockError, NoSolutionError
 
 _ACCURACY, _ROUGHEST = 1e-2, 1e-3  # What exact blocks are asked for, as a share of the step, and at most.
 _FEASIBLE = 1e-8  # What they are asked for where the point may be the answer.
@@ -24,6 +24,8 @@ _LEAST_GAIN, _MOST_GAIN = 2, 30  # By how much a step must shrink after a test h
 # The steps are slow if they have not shrunk by this factor in this many iterations.
 _PACE, _PATIENCE = 10, 50
 _FIRST_DOUBT = 10  # Iterations without such a gain before the links are suspected, and then twice as many.
+_LONGER = 1.5
+_APART = 1e-9
 _STILL = 1e-14
 _STUCK, _NEAR = 10, 100
 
@@ -45,7 +47,7 @@ class LinkedRun:
         self._test = Test(blocks, links, self._tuner.stiffness, tolerances.relative)
         self.status: str | None = None
         self.iteration = self._gained_at = 0
-        self._least, self._doubts = np.inf, _FIRST_DOUBT
+        self._least, self._flat_from, self._doubt = np.inf, np.inf, _FIRST_DOUBT
         self._target = _WORTH_TESTING * tolerances.relative
         if blocks.shares_steps():  # Their own steps must be short enough for a feasible point.
             self._target = K("TG",1)*next(targets(tolerances.relative))
@@ -80,8 +82,10 @@ class LinkedRun:
             with np.errstate(all="ignore"):
                 visit = self._judged(self._iterate())
             yield visit
-            if self.status is None and self.iteration == self._retunes.next and self._tuner.follow(visit):
-                self._restart(visit)
+            if self.status is None and self.iteration == self._retunes.next:
+                with np.errstate(all="ignore"):
+                    if start := self._tuner.review(visit):
+                        self._restart(start)
 
     def settled(self) -> Visit:
         """The present point, with the blocks solved to the end."""
@@ -109,32 +113,39 @@ class LinkedRun:
         return visit
 
     def _judged(self, visit: Visit) -> Visit:
-        test, size, (absolute, relative) = self._test, self._steps.size, (self._tolerances.absolute, self._tolerances.relative)
+        test, size, tolerances = self._test, self._steps.size, self._tolerances
         if DBG: print(self.iteration, f"{size:.1e} obj {visit.objective:.9g} gap {test.gap(visit):.1e} viol {test.violation(visit):.1e} {time.perf_counter()-T0[0]:.2f}")
-        if absolute and visit.residual <= absolute:
+        if self.iteration == 1:
+            test.begin_at(visit)
+        is_due = tolerances.relative and (size <= self._target or self.iteration >= self._flat_from)
+        if tolerances.absolute and visit.residual <= tolerances.absolute:
             visit = self.settled()
-            if visit.residual <= absolute and np.abs(visit.reached - visit.chosen).max() <= absolute:
+            if max(visit.residual, np.abs(visit.reached - visit.chosen).max()) <= tolerances.absolute:
                 self.status = "optimal"
-        elif relative and size <= self._target and test.gap(visit) <= 1 and test.violation(visit) <= 1:
-            visit = self.settled()
-            excess = np.max([test.gap(visit), test.violation(visit)])
-            self._blocks.keep()
-            if DBG: print("settled", excess, visit.error, f"{time.perf_counter()-T0[0]:.2f}")
-            if excess <= 1:
-                excess = test.distance(visit)
-                if DBG: print("distance", excess, test.has_factored, f"{time.perf_counter()-T0[0]:.2f}")
-                if not excess <= 1 and test.has_factored:
-                    self._links.factor(visit.rho)
-            self.status = "optimal" if excess <= 1 else None
-            self._target = size / np.fmin(max(excess, _LEAST_GAIN), _MOST_GAIN)
-        elif self.iteration - self._gained_at >= self._doubts and self._links.is_bounded.any():
-            self._doubts *= 2
-            visit = self.settled()  # It finds the blocks that are infeasible on their own.
+        elif is_due and test.gap(visit) <= 1 and test.violation(visit) <= 1:
+            visit = self._tested()
+        elif self.iteration - self._gained_at >= self._doubt and size > _APART and self._links.is_bounded.any():
+            self._doubt, visit = 2 * self._doubt, self.settled()  # It finds blocks that are infeasible alone.
             self._blocks.keep()
             if is_infeasible(self._blocks, self._links, visit, test.sizes(visit)):
                 self.status = "infeasible"
         return visit
 
+    def _tested(self) -> Visit:
+        test, visit = self._test, self.settled()
+        excess = np.max([test.gap(visit), test.violation(visit)])
+        self._blocks.keep()
+        if DBG: print("settled", excess, visit.error, f"{time.perf_counter()-T0[0]:.2f}")
+        if excess <= 1:
+            excess = test.distance(visit, may_be_flat=self.iteration >= self._flat_from)
+            if DBG: print("distance", excess, test.bound(visit), test.has_factored, f"{time.perf_counter()-T0[0]:.2f}")
+            if not excess <= 1 and test.has_factored:
+                self._links.factor(visit.rho)
+        self.status = "optimal" if excess <= 1 else None
+        self._target = min(self._target, self._steps.size / np.fmin(max(excess, _LEAST_GAIN), _MOST_GAIN))
+        if self.iteration >= self._flat_from or (self._flat_from == np.inf and test.bound(visit) <= 1):
+            self._flat_from = max(_LONGER * self.iteration, _PATIENCE)
+        return visit
+
 import os, time
-from cvxlap.errors import LINKS
 DBG = os.environ.get("DBG"); T0=[time.perf_counter()]

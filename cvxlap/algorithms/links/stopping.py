@@ -3,7 +3,6 @@
 Each of its results is what is still to go, in multiples of what `eps_rel` allows.
 """
 
-import os
 import numpy as np
 
 from cvxlap.algorithms.base import ROUNDING, TIGHTEST, Blocks
@@ -22,6 +21,7 @@ _VANISHED = 1e-6  # A solution of zero is measured against this share of the lon
 _REACH = 100  # The probe lets an argument go this many times as far as is allowed.
 _WEAKEST, _FLAT, _FIRMEST = 1e-12, 1e-3, 1e4  # Bounds on its weights and on the curvature that it finds.
 _BALANCED = 1e-3  # In multiples of eps_rel, the share of its force that is no evidence of a distance.
+_UNSEEN = 1e-2  # A way that gains less than this share of the allowed gap may lead along a flat.
 _BRIEF_MARGIN = 20  # A brief probe makes blocks seem firmer than they are.
 _BRIEF_TRIES = 2  # After so many that have not found where the blocks go, the probe is exact.
 
@@ -30,16 +30,30 @@ class Test:
     def __init__(self, blocks: Blocks, links: Links, stiffness: Array, relative: float) -> None:
         self._blocks, self._links, self._root, self._relative = blocks, links, np.sqrt(stiffness), relative
         self._bounded = np.flatnonzero(links.is_bounded)
-        self._peak, self._disbelieved = 0.0, 0
+        self._peak, self._first, self._disbelieved = 0.0, 0.0, 0
+        self._curvature = blocks.curvature()
         self.has_factored = False
         """The last probe has left the links with a factor of its own."""
+
+    def begin_at(self, visit: Visit) -> None:
+        """The first visit gives a scale to an objective or a solution that vanishes."""
+        self._first = abs(np.nan_to_num(visit.objective))
+        self.sizes(visit)
 
     def _allowed_gap(self, visit: Visit) -> float:
         parts = abs(visit.blocks_objective) + abs(visit.objective - visit.blocks_objective)
         size = max(abs(visit.objective), _CANCELLED * parts)
         work = float(np.abs(visit.duals) @ np.abs(visit.chosen))
         # A block may not know its value.
-        return _GAP * self._relative * (work if np.isnan(size) else size) + ROUNDING * work + 1e-300
+        return _GAP * self._relative * (work if np.isnan(size) else size) + self._rounding(visit, work)
+
+    def _rounding(self, visit: Visit, work: float) -> float:
+        """What is left to measure against where the objective vanishes."""
+        return ROUNDING * (work + self._first / 100) + TIGHTEST**2 * self._terms(visit) + 1e-300
+
+    def _terms(self, visit: Visit) -> float:
+        """The size of the blocks' objective before its terms cancel."""
+        return float(self._curvature @ visit.chosen[: self._links.size] ** 2)
 
     def sizes(self, visit: Visit) -> Array:
         """What each column is measured against. Stiffness shows which ones are in other units."""
@@ -77,16 +91,22 @@ class Test:
         worst = np.max(np.append(shares, links.limit_excess(visit.reached)))
         return float(worst) / (_VIOLATION * self._relative)
 
-    def distance(self, visit: Visit) -> float:
+    def bound(self, visit: Visit) -> float:
+        """On what the duals' imbalance can hide of the gap, if no column is off by more than its size."""
+        unmet = (visit.rho * (visit.image - visit.chosen)) @ self._links.matrix
+        return float(np.abs(unmet) @ self.sizes(visit)) / self._allowed_gap(visit)
+
+    def distance(self, visit: Visit, may_be_flat: bool) -> float:
         """Let each function go under the duals that do balance, and solve with the curvature that shows."""
         links, size, sizes = self._links, self._links.size, self.sizes(visit)
         self.has_factored = False
         allowed, pull = _DISTANCE * self._relative * sizes, visit.rho * (visit.image - visit.chosen)
         reach = np.sqrt(links.squared @ allowed**2) + 1e-300
-        blur, allowed_gap = (ROUNDING + visit.error) * visit.rho * np.abs(visit.chosen), self._allowed_gap(visit)
-        if ROUNDING * (visit.rho * visit.chosen) @ visit.chosen > allowed_gap:  # The duals are mostly rounding.
+        held, allowed_gap = (visit.rho * visit.chosen) @ visit.chosen, self._allowed_gap(visit)
+        if ROUNDING * (held - _FIRMEST * self._terms(visit)) > allowed_gap:  # The duals are mostly rounding.
             return np.inf
-        if os.environ.get("DBG"): print("first order", np.abs(pull @ links.matrix) @ sizes / allowed_gap)
+        blur = ROUNDING * np.sqrt(links.squared @ visit.z**2) + visit.error * np.abs(visit.chosen)
+        blur *= visit.rho
         weights = np.clip((np.abs(pull) / _REACH + blur) / reach, _WEAKEST * visit.rho, visit.rho)
         weights = np.maximum.reduceat(weights, np.flatnonzero(np.diff(links.run, prepend=-1)))[links.run]
         alpha = self._blocks.levelled(weights[:size]).copy()
@@ -118,7 +138,5 @@ class Test:
             for each in (np.where(np.abs(pull) > noise, move, 0), move)
         )
         gap = np.abs(pull @ links.matrix) @ np.minimum(np.abs(whole), sizes) / allowed_gap
-        if os.environ.get("DBG3"):
-            np.set_printoptions(precision=1,linewidth=200)
-            for n,v in dict(z=visit.z,sizes=sizes,told=told,whole=whole,rho=visit.rho,y=visit.duals,u=visit.chosen,pull=pull,move=move,curv=curvature).items(): print(n,v)
-        return float(margin * max(np.max(np.abs(visit.z + told - visit.answer) / allowed), gap))
+        distance = np.max(np.abs(visit.z + told - visit.answer) / allowed)
+        return float(margin * max(min(distance, gap / _UNSEEN) if may_be_flat else distance, gap))

@@ -9,17 +9,19 @@ import numpy as np
 
 from cvxlap.algorithms.base import Blocks
 from cvxlap.algorithms.links.base import Links, Visit
-from cvxlap.arrays import Array, totals
+from cvxlap.arrays import Array, norm, totals
 from cvxlap.damping import damped
 from cvxlap.stiffness import reciprocal, spread_stiffness
 
 def K(name, default): return float(os.environ.get(name, default))
-_EQUALITY = K("EQ", 1e5)
+_EQUALITY = K("EQ", 1e6)
 _BANDS = np.geomspace(K("B0", 5), K("B1", 300), int(K("BN", 10)))
 _EXTREME = 1e3
 _WORTHWHILE_CHANGE = K("WC", 1.5)
 _RANGE = 1e3
 _NOISE = 1e-13
+_HARM, _TIMID = K("HARM", 30), 0.1
+_LEAST = K("LE", 1e-8)
 _ALIKE = 1e4  # Units within this factor of one another share a level.
 
 
@@ -40,7 +42,8 @@ class Tuner:
         self.level, self._change = np.ones((2, len(keys)))
         self._streak = np.zeros(len(firsts), int)
         self._marker: Visit | None = None
-        self._has_followed = False
+        self._best: Visit | None = None
+        self._has_followed, self._boldness, self._best_level = False, 1.0, self.level
         self._take(self._unit * np.where(self._is_equality, _EQUALITY, 1))
 
     def _take(self, rho: Array) -> None:
@@ -82,11 +85,27 @@ class Tuner:
         unit[:size] = np.where(own > 0, own, (stiffness / copies.clip(min=1))[column])
         return np.where(stiffness > 0, stiffness, 1), np.where(unit > 0, unit, 1)[self._firsts]
 
-    def follow(self, visit: Visit) -> bool:
-        """Take in how the arguments and the duals have changed since the last call. Gives whether `rho` has."""
-        marker, self._marker = self._marker, visit
-        if marker is None:
-            return False
+    def review(self, visit: Visit) -> Visit | None:
+        """If `rho` has changed, the visit to go on from. That is an earlier one if the changes have done harm."""
+        marker, self._marker, best = self._marker, visit, self._best or visit
+        middle = (self.level[self._group] * self._unit).repeat(self._lengths)
+        now, then = (_merit(each, middle) for each in (visit, best))
+        if now <= then:
+            self._best, self._best_level = visit, self.level
+        elif not now <= _HARM * then and self._boldness > _TIMID:
+            self._boldness, self._marker, self.level = self._boldness / 2, None, self._best_level
+            middle = self.level[self._group] * self._unit
+            self._take(self._banded(best.rho[self._firsts], middle, _BANDS[-1]))
+            if os.environ.get("DBG"): print("   revert")
+            return best
+        return visit if marker is not None and self._follow(marker, visit) else None
+
+    def _banded(self, rho: Array, middle: Array, band: Array | float) -> Array:
+        band = band**self._boldness
+        return np.where(self._is_equality, middle * _EQUALITY, rho.clip(middle / band, middle * band))
+
+    def _follow(self, marker: Visit, visit: Visit) -> bool:
+        """Take in how the arguments and the duals have changed. Gives whether `rho` has."""
         unit, rho, size = self._unit, self._rho, self._links.size
         changes = visit.chosen - marker.chosen, visit.duals - marker.duals
         moves, turns, sizes, forces = (self._by_run(each**2) for each in (*changes, visit.chosen, visit.duals))
@@ -96,16 +115,15 @@ class Tuner:
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             asked = np.sqrt(self._by_group(turns / unit) / self._by_group(moves * unit))
             change = np.nan_to_num(asked / self.level, nan=1)
-            self.level = self._within_range(self.level * damped(change, self._change), sizes, forces)
+            self.level = self._within_range(self.level * damped(change, self._change) ** self._boldness, sizes, forces)
             middle, secant = self.level[self._group] * unit, np.where(is_told, np.sqrt(turns / moves), rho)
             side = (secant > _EXTREME * middle).astype(int) - (secant < middle / _EXTREME)
         self._streak = np.where(side * self._streak > 0, self._streak + side, side)
         band = _BANDS.take(np.abs(self._streak) - 1, mode="clip")
-        wanted = secant.clip(middle / band, middle * band)
+        wanted = self._banded(secant, middle, band)
         if self._has_followed:
             wanted = np.where(self._lengths > 1, np.sqrt(rho * wanted), wanted)
         self._has_followed, self._change = True, change
-        wanted = np.where(self._is_equality, middle * _EQUALITY, wanted)
         self._blocks.levelled(wanted[:size])
         apart = self._by_group(np.log(wanted / rho) ** 2) / np.bincount(self._group)
         if os.environ.get("DBG2"): print("   level", self.level, "apart", np.sqrt(apart))
@@ -121,6 +139,12 @@ class Tuner:
         balanced = np.sqrt(pushed / held)[scale]
         is_known = is_of_x & (balanced > 0) & (balanced < np.inf)
         level = np.where(is_known, level.clip(balanced / _RANGE**2, balanced * _RANGE), level)
+        level = level.clip(min=_LEAST)
         base = np.bincount(scale, level * is_of_x)[scale]
         base = np.where(base > 0, base, np.median(level[is_of_x]))
         return level.clip(base / _RANGE, base * _RANGE**2)
+
+
+def _merit(visit: Visit, middle: Array) -> float:
+    """The primal and the dual residual together, in a metric that no single `rho` sways."""
+    return norm((visit.image - visit.chosen) * np.sqrt(middle + visit.rho**2 / middle))

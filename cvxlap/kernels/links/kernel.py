@@ -97,8 +97,9 @@ class LinkKernel:
     def unmet(self, z: Array, duals: Array) -> Array:
         form, force = self._form, self._transpose @ duals
         force += form.slope
-        if self._hessian.nnz:
-            force += self._hessian @ z
+        force += form.folded.curvature * z
+        if self.model.quadratic.nnz:
+            force += self._energy.apply_to_differences(z)
         if form.squares.nnz:
             force += (form.squares @ z) @ form.squares
         return force

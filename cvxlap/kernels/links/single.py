@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxlap.arrays import Array
+from cvxlap.arrays import Array, norm
 from cvxlap.functions.piecewise import is_kinked
 from cvxlap.kernels.composite.equilibration import equilibrate
 from cvxlap.kernels.composite.model import Composite
@@ -19,7 +19,8 @@ _TRIES = ((True, 1e2), (True, 1e4), (False, 1e2), (True, 1.0))
 # its tries to reach the second.
 _ACCURATE, _SHARP = 1e-2, 1e-5
 _SMALL = 20_000  # In nonzeros.
-_LEAST_CLAIMS = 3  # So many tries must agree that there is no solution.
+_LEAST_CLAIMS = 2  # So many tries must show that there is no solution.
+_FAR = 1e3  # In multiples of the point's own size, how far that must hold.
 _VANISHED = 1e-9  # An objective of zero is measured against this share of that at the point.
 _LOST = 1e-3  # An answer with a larger error is no better a guide than the point.
 
@@ -39,20 +40,25 @@ def solve_near(
     padding, ends = (0, len(cones.linear) - len(z)), time.perf_counter() + seconds
     centre, sizes, size = np.pad(z, padding), np.pad(sizes, padding), magnitude or 1.0
     enough = relative * (_SHARP if cones.matrix.nnz <= _SMALL else _ACCURATE)
+    natural = equilibrate(cones, sizes)
     best, least, claims = Single("failed"), np.inf, []
     for is_scaled, target in _TRIES:
-        scaled, column_scale, row_scale = equilibrate(cones, sizes if is_scaled else 1.0)
+        scaled, column_scale, row_scale = natural if is_scaled else equilibrate(cones)
+        lengths = np.maximum(np.abs(centre), natural[1]) / column_scale
         program, slope = _about(scaled, centre / column_scale, target / size)
         options = {"time_limit": ends - time.perf_counter(), "max_step_fraction": 0.9}
         if options["time_limit"] <= 0:
             break
         answer = Clarabel(program, options).solve(slope, 0, None)
-        claims.append(answer.status)
+        if answer.status == "unbounded" and _falls(model, z, (column_scale * answer.z)[: len(z)], size):
+            claims.append(answer.status)
+        if answer.status == "infeasible" and _separates(program, answer.y, lengths):
+            claims.append(answer.status)
         if answer.status != "solved":
             continue
         point = centre + column_scale * answer.z
         found = max(abs(model.value(point[: len(z)])), _VANISHED * magnitude) or 1.0
-        lengths = np.maximum(np.abs(point), sizes) / column_scale
+        lengths = np.maximum(np.abs(point), natural[1]) / column_scale
         error = _error(program, slope, answer, lengths, found * target / size)
         if __import__("os").environ.get("DBG"): print("single", found, error)
         if error < least:
@@ -83,6 +89,18 @@ def _about(cones: Composite, centre: Array, factor: float) -> tuple[ConeProgram,
         integrality=cones.integrality,
     )
     return program, factor * (cones.linear + cones.quadratic @ centre)
+
+
+def _falls(model: Composite, z: Array, way: Array, size: float) -> bool:
+    """Whether the objective keeps on falling this way. Solvers claim so of a badly scaled model too."""
+    way = way * _FAR * (norm(z) or 1) / (norm(way) or 1)
+    with np.errstate(all="ignore"):
+        start, near, far = (model.value(z + share * way) for share in (0, 1, _FAR))
+    return bool(far - start < _FAR / 2 * (near - start) < 0 and far < start - size)
+
+
+def _separates(program: ConeProgram, y: Array, lengths: Array) -> bool:
+    return bool(_FAR * np.abs(y @ program.A) @ lengths < -(y @ program.b))
 
 
 def _error(program: ConeProgram, slope: Array, answer: Answer, lengths: Array, size: float) -> float:
