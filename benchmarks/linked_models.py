@@ -119,8 +119,18 @@ def fair_accounts(rng: Generator) -> cp.Problem:
     constraints = [cp.sum(x, axis=1) == 1, bought <= rng.uniform(0.02, 0.1, assets)]
     for account in range(accounts):
         active = x[account] - index
-        constraints.append(100 * cp.norm(cp.hstack([active @ loadings, cp.multiply(specific, active)])) <= worst)
+        constraints.append(
+            100 * cp.norm(cp.hstack([active @ loadings, cp.multiply(specific, active)])) <= worst
+        )
     return minimize(worst + 0.2 * cp.sum(cp.abs(x - held)) / accounts, constraints)
 
 
-LINKED_GALLERY = (inventory, dispatch, claim_rates, factories, capacity_planning, fused_logistic, fair_accounts)
+LINKED_GALLERY = (
+    inventory,
+    dispatch,
+    claim_rates,
+    factories,
+    capacity_planning,
+    fused_logistic,
+    fair_accounts,
+)

@@ -80,8 +80,9 @@ def from_format_0(stored_as: str, state: Any) -> tuple[State, State]:
 
 def from_format_1(stored_as: str, contents: State) -> State:
     """The object's contents, as format 2 has them."""
-    added = {"Problem": {"links": (), "edge_cost": "squared"}, "penalty": {"edge_cost": "squared"}}
-    return {**contents, **added.get(stored_as, {})}
+    if stored_as == "Problem":
+        contents = contents | {"links": ()}
+    return contents | {"edge_cost": "squared"} if stored_as in ("Problem", "penalty") else contents
 
 
 def _problem(attributes: State) -> State:

@@ -37,7 +37,9 @@ def figures(label, text):
 def test_the_plan_passes_its_check(run):
     printed = run("plan_portfolio")
     assert "Check ok" in printed
-    assert figures("2023-05", printed) == [0, 0, 0, 0, 0, 100]
+    assert figures("2022-05", printed) == [0, 0, 0, 0, 0, 100, 0, 0]
+    *_, turnover, price = figures("2022-06", printed)
+    assert turnover == 15 and price > 0
 
 
 @pytest.mark.parametrize(

@@ -55,7 +55,9 @@ def edge_term(coupling: Coupling, entries: cp.Expression, edge_cost: str, offset
     lengths, terms = np.bincount(edge)[edge], []
     for length in np.unique(lengths).tolist():
         rows = cp.reshape(matrix[lengths == length] @ flat, (-1, length), order="C")
-        terms.append((1, cp.sum(cp.norm(cp.hstack(_real_parts(rows)) if rows.is_complex() else rows, axis=1))))
+        terms.append(
+            (1, cp.sum(cp.norm(cp.hstack(_real_parts(rows)) if rows.is_complex() else rows, axis=1)))
+        )
     return add_up(terms)
 
 
@@ -118,7 +120,9 @@ class CvxpyForms:
         entries = all_entries(stack.variable if stack else [block.variable for block in blocks])
         terms, constraints, _ = _compilable(blocks, at_present_values, self._nodes.links)
         offsets = self.layout.offsets // (1 + self.layout.is_complex)
-        terms.append((convex_factor(strength), edge_term(self.coupling, entries, self._nodes.edge_cost, offsets)))
+        terms.append(
+            (convex_factor(strength), edge_term(self.coupling, entries, self._nodes.edge_cost, offsets))
+        )
         return _minimize(add_up(terms), constraints), entries
 
     def subproblem(self, node: Hashable, strength: float, last: Start | None) -> cp.Problem:

@@ -18,7 +18,16 @@ from cvxlap.compiler.partition import TiedNodesError, assign_owners, sort_by_own
 from cvxlap.compiler.plain import Plain, with_inner_models_opened, without_infinities
 from cvxlap.compiler.reader import Reader, dual_shape
 from cvxlap.compiler.source import Source
-from cvxlap.compiler.trees import add_up, checksum, find_leaves, show, stored_numbers, summands, write_dual, write_value
+from cvxlap.compiler.trees import (
+    add_up,
+    checksum,
+    find_leaves,
+    show,
+    stored_numbers,
+    summands,
+    write_dual,
+    write_value,
+)
 from cvxlap.errors import ModelError, TieError
 from cvxlap.kernels.composite.model import Composite
 
@@ -54,6 +63,7 @@ class Compiled:
         """The ids of the Parameters that affect more than the linear cost."""
         self.twins: Twins | None = None
         """Set if the model has been cut into nodes and links."""
+        self._lift: Lift
         self._surveyed: tuple[tuple[int, bool], Composite] | None = None
 
     @cached_property

@@ -71,7 +71,9 @@ class Source:
             term = next((term for term in terms if not term.is_convex()), self.objective)
             culprit = _smallest_non_dcp(term)
             cause = "is concave where it must be convex" if culprit is None else f"holds {show(culprit)}"
-            raise self.fault(f"the objective's term {show(term)} is not DCP: it {cause}. {remedy}", cp.DCPError)
+            raise self.fault(
+                f"the objective's term {show(term)} is not DCP: it {cause}. {remedy}", cp.DCPError
+            )
         inner = [each for model in self.leaves.inner_models for each in branches(model)]
         for constraint in self.constraints + [each for each in inner if isinstance(each, cp.Constraint)]:
             if not (is_plainly_dcp(constraint) or constraint.is_dcp()):

@@ -22,7 +22,9 @@ class Differences(NamedTuple):
 
 def check_edge_cost(edge_cost: object, coupling: Coupling) -> None:
     if not isinstance(edge_cost, str) or edge_cost not in EDGE_COSTS:
-        raise ModelError(f"There is no edge_cost {edge_cost!r}. Choose from {', '.join(map(repr, EDGE_COSTS))}.")
+        raise ModelError(
+            f"There is no edge_cost {edge_cost!r}. Choose from {', '.join(map(repr, EDGE_COSTS))}."
+        )
     root = coupling.root
     if edge_cost != "squared" and (
         root is None or np.any(np.diff(root.indptr) != 2) or np.any(root.data[::2] != -root.data[1::2])
@@ -45,4 +47,6 @@ def differences(coupling: Coupling, offsets: Array) -> Differences:
     count = len(order) * width
     entries = np.tile([1.0, -1.0], count), columns.ravel(), 2 * np.arange(count + 1)
     weights = root.data[::2][order] ** 2
-    return Differences(sp.csr_array(entries, (count, coupling.size)), weights.repeat(width), edge[order].repeat(width))
+    return Differences(
+        sp.csr_array(entries, (count, coupling.size)), weights.repeat(width), edge[order].repeat(width)
+    )

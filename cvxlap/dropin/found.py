@@ -34,14 +34,20 @@ class Search:
         check_sources([whole], Layout(range(1), [()], False))
         size = sum(variable.size for variable in variables)
         self._terms = terms
-        self._whole = replace(whole, coupled=variables, entry_index=np.arange(size), entry_owner=np.zeros(size, int))
+        self._whole = replace(
+            whole, coupled=variables, entry_index=np.arange(size), entry_owner=np.zeros(size, int)
+        )
         found = [] if self._is_integer or self._is_complex else find_smoothing(terms, variables)
         self._smoothing = [each for each in found if is_nonnegative(terms[each.position][0])]
-        self._compiled = Compiled(self._source(self._smoothing), self._is_complex, len(variables) > MANY_NODES)
+        self._compiled = Compiled(
+            self._source(self._smoothing), self._is_complex, len(variables) > MANY_NODES
+        )
 
     def _source(self, without: list[Smoothing]) -> Source:
         taken = {each.position for each in without}
-        return replace(self._whole, objective=add_up(p for at, p in enumerate(self._terms) if at not in taken))
+        return replace(
+            self._whole, objective=add_up(p for at, p in enumerate(self._terms) if at not in taken)
+        )
 
     def decomposition(self, checkpoint: Callable[[], None] | None, own_kernels: bool) -> Decomposition:
         blocks = None if self._is_integer else self._blocks(checkpoint, own_kernels)
@@ -51,8 +57,8 @@ class Search:
         surveyed = self._compiled if len(kept) == len(self._smoothing) else None
         source = surveyed.source if surveyed else self._source(kept)
         order, shapes = _arranged(self._variables, owner)
-        source.nodes, source.entry_index, source.entry_owner = np.arange(blocks.count), order, owner[order]
-        layout = Layout(range(blocks.count), shapes, self._is_complex)
+        source.nodes, source.entry_index, source.entry_owner = np.arange(blocks.nodes), order, owner[order]
+        layout = Layout(range(blocks.nodes), shapes, self._is_complex)
         engine = Engine(layout, [source], {}, convex=True, surveyed=surveyed)
         return Decomposition(engine, self._squares(kept, order, layout), blocks.description)
 
@@ -90,7 +96,9 @@ def _split(factor: Any) -> tuple[Any, float]:
 
 
 def _joined(found: list[Smoothing], factors: list[float]) -> tuple[Array, Array, Array]:
-    edges = [(each.heads, each.tails, factor * each.weights) for each, factor in zip(found, factors, strict=True)]
+    edges = [
+        (each.heads, each.tails, factor * each.weights) for each, factor in zip(found, factors, strict=True)
+    ]
     heads, tails, weights = map(np.concatenate, zip((np.zeros(0, int),) * 3, *edges, strict=True))
     return heads, tails, weights
 
@@ -102,7 +110,10 @@ def _joins_nodes(heads: Array, tails: Array) -> bool:
 def _arranged(variables: list[cp.Variable], owner: Array) -> tuple[Array, list[tuple[int, ...]]]:
     """The coupled entries node by node, each flattened by columns, and the nodes' shapes."""
     starts = np.cumsum([0] + [variable.size for variable in variables])
-    by_columns = [start + np.arange(v.size).reshape(v.shape).ravel("F") for start, v in zip(starts, variables, strict=False)]
+    by_columns = [
+        start + np.arange(v.size).reshape(v.shape).ravel("F")
+        for start, v in zip(starts, variables, strict=False)
+    ]
     order = np.concatenate(by_columns)
     order = order[owner[order] >= 0]
     order = order[np.argsort(owner[order], kind="stable")]

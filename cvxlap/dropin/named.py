@@ -35,7 +35,9 @@ def by_penalties(terms: Terms, constraints: list[cp.Constraint]) -> Decompositio
     layout = Layout(labels, shapes, any(variable.is_complex() for variable in coupled))
 
     # Any other edge cost is read as it is written, and so becomes a link.
-    rest = add_up(pair for pair in terms if not hasattr(pair[1], TAG) or getattr(pair[1], TAG).edge_cost != "squared")
+    rest = add_up(
+        pair for pair in terms if not hasattr(pair[1], TAG) or getattr(pair[1], TAG).edge_cost != "squared"
+    )
     source = Source(rest, constraints, coupled, np.arange(len(labels)), order, owner, may_link=True)
     check_sources([source], layout)
     place = np.empty(numbering.width, int)

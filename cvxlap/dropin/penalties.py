@@ -53,7 +53,12 @@ class Penalty(Stored):
 
 @suggests_keywords
 def penalty(
-    variables: Any, graph: Any = None, strength: Any = 1.0, *, laplacian: Any = None, edge_cost: str = "squared"
+    variables: Any,
+    graph: Any = None,
+    strength: Any = 1.0,
+    *,
+    laplacian: Any = None,
+    edge_cost: str = "squared",
 ) -> cp.Expression:
     """The graph's term, by default `(strength / 2) * x @ L @ x`, as an ordinary CVXPY expression.
 
@@ -72,8 +77,8 @@ def penalty(
                 "For a node with a known value, use a Variable and constrain it to equal that value."
             )
         shapes = [variable.shape for variable in held]
-    labels = list(variables) if labelled else range(len(shapes))
-    labels, coupling = read_coupling(graph, laplacian, labels, shapes, edge_cost)
+    given = list(variables) if labelled else range(len(shapes))
+    labels, coupling = read_coupling(graph, laplacian, given, shapes, edge_cost)
     # Adding to a sum would merge its terms into a new sum and lose the tag, so the tag goes on a wrapper.
     if edge_cost == "squared":
         term, factor = cp.sum(twice_the_energy(coupling, all_entries(held))), convex_factor(strength) / 2

@@ -141,7 +141,7 @@ class Engine:
                 status, details = log.follow(run), None
                 if adopt and isinstance(run, LinkedSolve):
                     details = run.details()
-                elif adopt and run.has_details:
+                elif adopt and isinstance(run, Run) and run.has_details:
                     details = sweeper.details()
             except NoSolutionError as verdict:
                 failed, details = layout.name(verdict.nodes), None
@@ -205,7 +205,8 @@ class Engine:
         if known is None or known[0] is not coupling or known[1].coupling.width != width:
             narrowed = coupling if width == coupling.width else replace(coupling, width=width)
             known = self._resolvent = coupling, Resolvent(narrowed)
-        resolvent, majorizer, has_duals = known[1], sweeper.levelled(majorizer), self.sources.has_constraints
+        resolvent, has_duals = known[1], self.sources.has_constraints
+        majorizer = sweeper.levelled(majorizer, is_rho=False)
         return Model(
             sweeper, resolvent.coupling, resolvent, strength, majorizer, self._convex, has_duals, offsets
         )

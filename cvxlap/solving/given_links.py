@@ -1,7 +1,7 @@
 """The links that a user gives, and the variables that blocks share, as one more source."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -12,7 +12,7 @@ from cvxlap.compiler.trees import add_up, show
 from cvxlap.errors import LINKS, ModelError
 from cvxlap.solving.layout import Layout
 
-Link = cp.Expression | cp.Constraint
+Link: TypeAlias = cp.Expression | cp.Constraint
 
 
 def read_links(links: Any) -> list[Link]:
@@ -23,7 +23,9 @@ def read_links(links: Any) -> list[Link]:
     is_single = isinstance(links, cp.Expression | str) or not isinstance(links, Iterable)
     read = [_link(at, link) for at, link in enumerate([links] if is_single else links)]
     # A cost that is given twice counts twice, as it would in a sum.
-    return list({id(link) if isinstance(link, cp.Constraint) else -at: link for at, link in enumerate(read)}.values())
+    return list(
+        {id(link) if isinstance(link, cp.Constraint) else -at: link for at, link in enumerate(read)}.values()
+    )
 
 
 def _link(position: int, link: Any) -> Link:
@@ -36,7 +38,8 @@ def _link(position: int, link: Any) -> Link:
     except ModelError:
         remedy = "Use cp.sum, or make it real." if isinstance(link, cp.Expression) else "Make the list flat."
         raise ModelError(
-            f"links[{position}] must be a real scalar CVXPY expression or a constraint, not {show(link)}. {remedy}"
+            f"links[{position}] must be a real scalar CVXPY expression or a constraint, "
+            f"not {show(link)}. {remedy}"
         ) from None
 
 
@@ -60,4 +63,6 @@ def links_source(links: Sequence[Link], blocks: Sequence[Source], layout: Layout
         return None
     costs = add_up((1, link) for link in links if isinstance(link, cp.Expression))
     constraints, none = [link for link in links if isinstance(link, cp.Constraint)], np.zeros(0, int)
-    return Source(costs, constraints, [*shared.values()], np.array([LINKS]), none, none, borrowed=frozenset(users))
+    return Source(
+        costs, constraints, [*shared.values()], np.array([LINKS]), none, none, borrowed=frozenset(users)
+    )

@@ -148,4 +148,7 @@ class LinkedSolve:
         last = self._last
         if isinstance(last, Finish):
             return last.details
-        return [*self._sweeper.details(), (last.answer, self._links.row_duals(last.answer, last.chosen, last.duals))]
+        return [
+            *self._sweeper.details(),
+            (last.answer, self._links.row_duals(last.answer, last.chosen, last.duals)),
+        ]

@@ -19,8 +19,8 @@ from cvxlap.kernels.base import Recipe, SolverChoice
 from cvxlap.kernels.direct.callback import CallbackRecipe
 from cvxlap.locks import CVXPY_LOCK
 from cvxlap.solving.engine import Engine
-from cvxlap.solving.layout import Layout
 from cvxlap.solving.given_links import links_source
+from cvxlap.solving.layout import Layout
 from cvxlap.solving.result import Memory
 
 AnyBlock = Block | ProxBlock | DeferredBlock

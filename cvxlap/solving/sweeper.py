@@ -84,10 +84,10 @@ class Sweeper:
             stiffness[part.entries] = part.recipe.stiffness()
         return stiffness
 
-    def levelled(self, majorizer: Array) -> Array:
+    def levelled(self, majorizer: Array, is_rho: bool = True) -> Array:
         """Raised, in place, to one value a node for the kernels that need that. It stays a majorizer."""
         for part in self.parts:
-            if part.recipe.needs_level_alpha:
+            if part.recipe.needs_level_alpha or (is_rho and part.recipe.needs_level_rho):
                 by_node = majorizer[part.entries].reshape(len(part.nodes), -1)
                 majorizer[part.entries] = np.repeat(by_node.max(axis=1), by_node.shape[1])
         return majorizer

@@ -117,7 +117,9 @@ def linked_drop_in():
     blocks, cost, budget = _with_links()
     cost += sum(b.objective for b in blocks)
     cost += cvxlap.penalty([b.variable for b in blocks], CHAIN, 2, edge_cost="l1")
-    return _solved(cp.Problem(cp.Minimize(cost), [budget, *(b.constraints[0] for b in blocks)]), method="cvxlap")
+    return _solved(
+        cp.Problem(cp.Minimize(cost), [budget, *(b.constraints[0] for b in blocks)]), method="cvxlap"
+    )
 
 
 def graph():

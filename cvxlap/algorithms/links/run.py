@@ -10,7 +10,7 @@ from cvxlap.algorithms.links.base import Links, Visit
 from cvxlap.algorithms.links.infeasible import is_infeasible
 from cvxlap.algorithms.links.steps import Steps
 from cvxlap.algorithms.links.stopping import Test
-from cvxlap.algorithms.links.tuning import Tuner, K
+from cvxlap.algorithms.links.tuning import Tuner
 from cvxlap.algorithms.shared import STEPS_AN_ITERATION, Retunes, targets
 from cvxlap.algorithms.stopping import Tolerances
 from cvxlap.arrays import Array
@@ -24,9 +24,11 @@ _LEAST_GAIN, _MOST_GAIN = 2, 30  # By how much a step must shrink after a test h
 # The steps are slow if they have not shrunk by this factor in this many iterations.
 _PACE, _PATIENCE = 10, 50
 _FIRST_DOUBT = 10  # Iterations without such a gain before the links are suspected, and then twice as many.
+_APART = 1e-9  # Links that cannot be met keep the steps longer than this.
+_STILL = 1e-14  # A shorter step is rounding.
+# Once the objective is proven, a run goes on for this many times as long before it settles for a flat.
 _LONGER = 1.5
-_APART = 1e-9
-_STILL = 1e-14
+# It gives up within the second figure's allowances of passing, if it has been slow for so many times over.
 _STUCK, _NEAR = 10, 100
 
 
@@ -50,9 +52,13 @@ class LinkedRun:
         self._least, self._flat_from, self._doubt = np.inf, np.inf, _FIRST_DOUBT
         self._target = _WORTH_TESTING * tolerances.relative
         if blocks.shares_steps():  # Their own steps must be short enough for a feasible point.
-            self._target = K("TG",1)*next(targets(tolerances.relative))
+            self._target = next(targets(tolerances.relative))
         shape = links.matrix.shape
-        if state and (len(state.visit.rho), len(state.visit.z)) == shape and self._tuner.resume(state.visit.rho, state.level):
+        if (
+            state
+            and (len(state.visit.rho), len(state.visit.z)) == shape
+            and self._tuner.resume(state.visit.rho, state.level)
+        ):
             self._restart(state.visit)
             self._steps.size = _WARM
         else:
@@ -114,7 +120,6 @@ class LinkedRun:
 
     def _judged(self, visit: Visit) -> Visit:
         test, size, tolerances = self._test, self._steps.size, self._tolerances
-        if DBG: print(self.iteration, f"{size:.1e} obj {visit.objective:.9g} gap {test.gap(visit):.1e} viol {test.violation(visit):.1e} {time.perf_counter()-T0[0]:.2f}")
         if self.iteration == 1:
             test.begin_at(visit)
         is_due = tolerances.relative and (size <= self._target or self.iteration >= self._flat_from)
@@ -124,7 +129,9 @@ class LinkedRun:
                 self.status = "optimal"
         elif is_due and test.gap(visit) <= 1 and test.violation(visit) <= 1:
             visit = self._tested()
-        elif self.iteration - self._gained_at >= self._doubt and size > _APART and self._links.is_bounded.any():
+        elif (
+            self.iteration - self._gained_at >= self._doubt and size > _APART and self._links.is_bounded.any()
+        ):
             self._doubt, visit = 2 * self._doubt, self.settled()  # It finds blocks that are infeasible alone.
             self._blocks.keep()
             if is_infeasible(self._blocks, self._links, visit, test.sizes(visit)):
@@ -135,10 +142,8 @@ class LinkedRun:
         test, visit = self._test, self.settled()
         excess = np.max([test.gap(visit), test.violation(visit)])
         self._blocks.keep()
-        if DBG: print("settled", excess, visit.error, f"{time.perf_counter()-T0[0]:.2f}")
         if excess <= 1:
             excess = test.distance(visit, may_be_flat=self.iteration >= self._flat_from)
-            if DBG: print("distance", excess, test.bound(visit), test.has_factored, f"{time.perf_counter()-T0[0]:.2f}")
             if not excess <= 1 and test.has_factored:
                 self._links.factor(visit.rho)
         self.status = "optimal" if excess <= 1 else None
@@ -146,6 +151,3 @@ class LinkedRun:
         if self.iteration >= self._flat_from or (self._flat_from == np.inf and test.bound(visit) <= 1):
             self._flat_from = max(_LONGER * self.iteration, _PATIENCE)
         return visit
-
-import os, time
-DBG = os.environ.get("DBG"); T0=[time.perf_counter()]

@@ -1,4 +1,4 @@
-"""One step: the blocks' and the links' proxes side by side, and then one linear solve that reconciles them."""
+"""One step: the blocks' and the links' proxes side by side, and a linear solve that reconciles them."""
 
 import numpy as np
 

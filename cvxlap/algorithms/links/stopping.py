@@ -59,7 +59,9 @@ class Test:
         """What each column is measured against. Stiffness shows which ones are in other units."""
         cell, z = self._links.cell, visit.answer
         counts, scaled = np.bincount(cell), z * self._root
-        by_cell, scaled_by_cell = (np.sqrt(totals(cell, each**2, len(counts)) / counts) for each in (z, scaled))
+        by_cell, scaled_by_cell = (
+            np.sqrt(totals(cell, each**2, len(counts)) / counts) for each in (z, scaled)
+        )
         entries = self._links.matrix.indices[: self._links.size]
         overall, plain = (norm(each[entries]) / len(entries) ** 0.5 for each in (scaled, z))
         self._peak = max(self._peak, overall)
@@ -72,7 +74,9 @@ class Test:
         squared, cell = self._links.squared, self._links.cell
         by_column = visit.duals**2 @ squared
         usual = np.bincount(cell, by_column / self._root**2) / np.bincount(cell)
-        return np.sqrt(reciprocal(squared @ reciprocal(np.maximum(by_column, _OF_CELL**2 * usual[cell] * self._root**2))))
+        return np.sqrt(
+            reciprocal(squared @ reciprocal(np.maximum(by_column, _OF_CELL**2 * usual[cell] * self._root**2)))
+        )
 
     def gap(self, visit: Visit) -> float:
         """Between the objective and the Lagrangian, which is a lower bound once the duals balance."""

@@ -1,28 +1,26 @@
 """Chooses `rho` for each argument, from the model's units and then from the iterates.
 
 Runs of like functions, in like units, form a *group* with one level. Each run's `rho` follows its own secant
-within a band around that, as in `kernels/splitting/penalties.py`.
+within a band around that.
 """
 
-import os
 import numpy as np
 
 from cvxlap.algorithms.base import Blocks
 from cvxlap.algorithms.links.base import Links, Visit
 from cvxlap.arrays import Array, norm, totals
-from cvxlap.damping import damped
+from cvxlap.damping import NOISE, WIDEST_BAND, Bands, damped
 from cvxlap.stiffness import reciprocal, spread_stiffness
 
-def K(name, default): return float(os.environ.get(name, default))
-_EQUALITY = K("EQ", 1e6)
-_BANDS = np.geomspace(K("B0", 5), K("B1", 300), int(K("BN", 10)))
-_EXTREME = 1e3
-_WORTHWHILE_CHANGE = K("WC", 1.5)
-_RANGE = 1e3
-_NOISE = 1e-13
-_HARM, _TIMID = K("HARM", 30), 0.1
-_LEAST = K("LE", 1e-8)
+_EQUALITY = 1e6  # Its function is infinitely curved for good, and a chain of dynamics multiplies any give.
+_WORTHWHILE_CHANGE = 1.5  # A new rho costs factors, and Anderson's memory.
+# On a flat a level would fall without end, and on a kink rise until the duals were lost beside the rows.
+_RANGE, _LEAST = 1e3, 1e-8
+# Residuals this many times the best show that changes of rho do harm. Each time they become half as bold, on
+# a log scale, and below the second figure they are left alone.
+_HARM, _TIMID = 30, 0.1
 _ALIKE = 1e4  # Units within this factor of one another share a level.
+_LOST = 1e-27  # Of the largest stiffness. A smaller one is rounding.
 
 
 class Tuner:
@@ -40,7 +38,7 @@ class Tuner:
         keys, self._group = np.unique(scale * (family.max() + 1) + family, return_inverse=True)
         self._scale, self._is_of_x = keys // (family.max() + 1), keys % (family.max() + 1) == 0
         self.level, self._change = np.ones((2, len(keys)))
-        self._streak = np.zeros(len(firsts), int)
+        self._bands = Bands(len(firsts))
         self._marker: Visit | None = None
         self._best: Visit | None = None
         self._has_followed, self._boldness, self._best_level = False, 1.0, self.level
@@ -76,17 +74,19 @@ class Tuner:
             give[links.heads] += totals(links.limit[terms], give[terms], len(links.heads))
             return (self._by_run(1.0 * (give > 0)) * reciprocal(self._by_run(give))).repeat(self._lengths)
 
-        own = own * (own > 1e-27 * own.max())
+        own = own * (own > _LOST * own.max())
         stiffness, unit = spread_stiffness(links.squared, totals(column, own, width), row_units)
         if not stiffness.all():  # The rest have no tie to what is known.
             usual = np.median(stiffness[stiffness > 0]) if stiffness.any() else 1.0
             guess = np.where(links.curvature > 0, links.curvature, usual * copies)
-            stiffness, unit = spread_stiffness(links.squared, np.where(stiffness > 0, stiffness, guess), row_units)
+            stiffness, unit = spread_stiffness(
+                links.squared, np.where(stiffness > 0, stiffness, guess), row_units
+            )
         unit[:size] = np.where(own > 0, own, (stiffness / copies.clip(min=1))[column])
         return np.where(stiffness > 0, stiffness, 1), np.where(unit > 0, unit, 1)[self._firsts]
 
     def review(self, visit: Visit) -> Visit | None:
-        """If `rho` has changed, the visit to go on from. That is an earlier one if the changes have done harm."""
+        """If `rho` has changed, the visit to go on from. It is an earlier one if changes have done harm."""
         marker, self._marker, best = self._marker, visit, self._best or visit
         middle = (self.level[self._group] * self._unit).repeat(self._lengths)
         now, then = (_merit(each, middle) for each in (visit, best))
@@ -95,8 +95,7 @@ class Tuner:
         elif not now <= _HARM * then and self._boldness > _TIMID:
             self._boldness, self._marker, self.level = self._boldness / 2, None, self._best_level
             middle = self.level[self._group] * self._unit
-            self._take(self._banded(best.rho[self._firsts], middle, _BANDS[-1]))
-            if os.environ.get("DBG"): print("   revert")
+            self._take(self._banded(best.rho[self._firsts], middle, WIDEST_BAND))
             return best
         return visit if marker is not None and self._follow(marker, visit) else None
 
@@ -108,25 +107,25 @@ class Tuner:
         """Take in how the arguments and the duals have changed. Gives whether `rho` has."""
         unit, rho, size = self._unit, self._rho, self._links.size
         changes = visit.chosen - marker.chosen, visit.duals - marker.duals
-        moves, turns, sizes, forces = (self._by_run(each**2) for each in (*changes, visit.chosen, visit.duals))
-        is_told = (rho**2 * moves + turns > _NOISE**2 * (rho**2 * sizes + forces)) & ~self._is_equality
+        moves, turns, sizes, forces = (
+            self._by_run(each**2) for each in (*changes, visit.chosen, visit.duals)
+        )
+        is_told = (rho**2 * moves + turns > NOISE**2 * (rho**2 * sizes + forces)) & ~self._is_equality
         is_told[self._links.run[self._links.fixed]] = False
         moves, turns = moves * is_told, turns * is_told
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             asked = np.sqrt(self._by_group(turns / unit) / self._by_group(moves * unit))
             change = np.nan_to_num(asked / self.level, nan=1)
-            self.level = self._within_range(self.level * damped(change, self._change) ** self._boldness, sizes, forces)
+            self.level = self._within_range(
+                self.level * damped(change, self._change) ** self._boldness, sizes, forces
+            )
             middle, secant = self.level[self._group] * unit, np.where(is_told, np.sqrt(turns / moves), rho)
-            side = (secant > _EXTREME * middle).astype(int) - (secant < middle / _EXTREME)
-        self._streak = np.where(side * self._streak > 0, self._streak + side, side)
-        band = _BANDS.take(np.abs(self._streak) - 1, mode="clip")
-        wanted = self._banded(secant, middle, band)
+        wanted = self._banded(secant, middle, self._bands.widths(secant, middle))
         if self._has_followed:
             wanted = np.where(self._lengths > 1, np.sqrt(rho * wanted), wanted)
         self._has_followed, self._change = True, change
         self._blocks.levelled(wanted[:size])
         apart = self._by_group(np.log(wanted / rho) ** 2) / np.bincount(self._group)
-        if os.environ.get("DBG2"): print("   level", self.level, "apart", np.sqrt(apart))
         if not np.sqrt(apart.max()) > np.log(_WORTHWHILE_CHANGE):
             return False
         self._take(wanted)
@@ -135,7 +134,9 @@ class Tuner:
     def _within_range(self, level: Array, sizes: Array, forces: Array) -> Array:
         """That of `x` stays near its forces over its lengths, and any other near that of `x`."""
         scale, is_of_x = self._scale, self._is_of_x
-        pushed, held = (np.bincount(scale, self._by_group(each)) for each in (forces / self._unit, sizes * self._unit))
+        pushed, held = (
+            np.bincount(scale, self._by_group(each)) for each in (forces / self._unit, sizes * self._unit)
+        )
         balanced = np.sqrt(pushed / held)[scale]
         is_known = is_of_x & (balanced > 0) & (balanced < np.inf)
         level = np.where(is_known, level.clip(balanced / _RANGE**2, balanced * _RANGE), level)

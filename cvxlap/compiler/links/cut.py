@@ -39,7 +39,9 @@ def cut(model: Composite) -> tuple[Composite, Twins]:
     linked = np.flatnonzero(np.bincount(columns[to_links], minlength=width))
     in_links = np.arange(width)
     in_links[linked] = width + np.arange(len(linked))
-    keys, which = np.unique(users[to_blocks].astype(np.int64) * width + columns[to_blocks], return_inverse=True)
+    keys, which = np.unique(
+        users[to_blocks].astype(np.int64) * width + columns[to_blocks], return_inverse=True
+    )
     copy_owner, copied = np.divmod(keys, width)
     first_copy, total = width + len(linked), width + len(linked) + len(keys)
     columns[to_links] = in_links[columns[to_links]]

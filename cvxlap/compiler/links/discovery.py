@@ -12,8 +12,8 @@ from scipy.sparse.csgraph import connected_components
 from cvxlap.arrays import Array
 from cvxlap.compiler.assembly import Lift
 from cvxlap.compiler.links.pattern import FREE, Owners, Pattern
-from cvxlap.functions.base import trait
 from cvxlap.errors import LINKS
+from cvxlap.functions.base import trait
 from cvxlap.kernels.composite.model import Composite
 
 _MANY = 3  # So many variables of one shape are meant as blocks.
@@ -30,7 +30,7 @@ _WORTH_SWITCHING = 0.5  # From a more usual partition.
 
 class Blocks(NamedTuple):
     description: str
-    count: int
+    nodes: int
     owner: Array
     """For each of the variables' entries, its node if it is to be coupled, and otherwise -1."""
 
@@ -98,7 +98,9 @@ class Discovery:
         is_link, nonzeros = owners.of_bundle == LINKS, pattern.nonzeros
         costly = is_link & ~pattern.is_difference & (nonzeros > 1)
         inner = nonzeros[~is_link & pattern.is_difference].sum() + 2 * np.sum(node[heads] == node[tails])
-        return float(nonzeros[costly] @ nonzeros[costly].clip(max=_LONGEST_PRICED) + _INNER_DIFFERENCE * inner)
+        return float(
+            nonzeros[costly] @ nonzeros[costly].clip(max=_LONGEST_PRICED) + _INNER_DIFFERENCE * inner
+        )
 
     def _coupled(self, piece: Array, node: Array, owners: Owners, count: int) -> Array:
         """The pieces that an edge or a link touches, and all those of a node that has no such piece."""
@@ -128,7 +130,9 @@ def _slicings(variables: list[cp.Variable]) -> Iterator[_Slicing]:
                 lines = "entries" if not has_lines else "rows" if not axis else "columns"
                 lines = f"slices along axis {axis}" if variable.ndim > 2 else lines
                 pieces = [_along(each, length, axis) for each in variables]
-                yield _Slicing(f"the {lines} of {variable.name()}", _numbered(pieces), length == variable.size)
+                yield _Slicing(
+                    f"the {lines} of {variable.name()}", _numbered(pieces), length == variable.size
+                )
         if is_matrix and not are_many:
             yield whole
     sliced = [v for v in large if len(_axes(v)) == v.ndim]

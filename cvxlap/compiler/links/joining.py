@@ -10,8 +10,8 @@ import scipy.sparse as sp
 from cvxlap.arrays import Array
 from cvxlap.compiler.compiled import Compiled
 from cvxlap.compiler.links.cut import Twins
-from cvxlap.functions.base import make_rows
 from cvxlap.errors import LINKS
+from cvxlap.functions.base import make_rows
 from cvxlap.kernels.composite.model import Composite, widened
 
 

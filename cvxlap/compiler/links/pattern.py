@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from cvxlap.arrays import Array
-from cvxlap.functions.base import ties
 from cvxlap.errors import LINKS
+from cvxlap.functions.base import ties
 from cvxlap.kernels.composite.model import Composite, entry_rows
 
 FREE, _SHARED = -1, -2
@@ -26,7 +26,7 @@ class Owners(NamedTuple):
 
 
 class Pattern:
-    """A *bundle* is a run, a limit with its terms, or a connected part of the Hessian. Empty ones are left out."""
+    """A *bundle* is a run, a limit with its terms, or a connected part of the Hessian. None is empty."""
 
     def __init__(self, model: Composite) -> None:
         self._matrix, self._quadratic, self.width = model.matrix, model.quadratic, len(model.linear)
@@ -77,7 +77,7 @@ class Pattern:
         return np.bincount(others, minlength=len(self.starts)) == 0
 
     def spread(self, seeds: Array) -> Owners:
-        """From the owners of some columns. Any other goes to the one node that it is bound to, if there is one."""
+        """From the owners of some columns. Any other goes to the node that it is bound to, if only one."""
         owner = seeds.astype(np.int32)
         low, high = self._extremes(owner)
         for wave in range(_WAVES + 1):

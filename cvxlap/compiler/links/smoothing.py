@@ -33,11 +33,19 @@ class Smoothing(NamedTuple):
     weights: Array
 
 
-def find_smoothing(terms: Sequence[tuple[Any, cp.Expression]], variables: list[cp.Variable]) -> list[Smoothing]:
+def find_smoothing(
+    terms: Sequence[tuple[Any, cp.Expression]], variables: list[cp.Variable]
+) -> list[Smoothing]:
     reader, found = Reader(variables), []
     for position, (_, term) in enumerate(terms):
         if _may_smooth(term):
-            reader.blocks, reader.quadratics, reader.linears, reader.constants, reader.added = [], [], [], [], 0
+            reader.blocks, reader.quadratics, reader.linears, reader.constants, reader.added = (
+                [],
+                [],
+                [],
+                [],
+                0,
+            )
             try:
                 reader.read_term(1, term)
                 if reader.added or reader.linears or any(reader.constants):

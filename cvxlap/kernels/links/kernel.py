@@ -118,7 +118,9 @@ class LinkKernel:
         # The form takes kinks on one column at `z`.
         ends = rows[form.steps][form.stepped.searchsorted(column)] - knot, z[column] - knot
         at_rows, at_z = (np.maximum(left * each, right * each).sum() for each in ends)
-        return form.value(z, rows) + at_rows - at_z + (self._energy.energy(z) if self.model.quadratic.nnz else 0)
+        return (
+            form.value(z, rows) + at_rows - at_z + (self._energy.energy(z) if self.model.quadratic.nnz else 0)
+        )
 
     @cached_property
     def _terms(self) -> tuple[Array, RowFunctions]:

@@ -60,7 +60,6 @@ def solve_near(
         found = max(abs(model.value(point[: len(z)])), _VANISHED * magnitude) or 1.0
         lengths = np.maximum(np.abs(point), natural[1]) / column_scale
         error = _error(program, slope, answer, lengths, found * target / size)
-        if __import__("os").environ.get("DBG"): print("single", found, error)
         if error < least:
             duals = to_duals @ (answer.y * row_scale * size / target)
             best, least = Single("optimal", point[: len(z)], duals), error
@@ -71,7 +70,9 @@ def solve_near(
         size = found if error == least else size
     if least <= _ACCURATE * relative:
         return best
-    verdict = next((each for each in ("infeasible", "unbounded") if claims.count(each) >= _LEAST_CLAIMS), "failed")
+    verdict = next(
+        (each for each in ("infeasible", "unbounded") if claims.count(each) >= _LEAST_CLAIMS), "failed"
+    )
     return Single(verdict if not least < _LOST else "failed")
 
 

@@ -1,6 +1,6 @@
 """Solves with `Hessian + K' diag(rho) K`, for one `rho` after another.
 
-For differences that is again a Laplacian. A long row, such as a budget, would fill it, and keeps its dual instead.
+For differences that is again a Laplacian. A long row, such as a budget, would fill it, so it keeps its dual.
 """
 
 from itertools import islice
@@ -61,7 +61,9 @@ class LinkSystem:
 
     def _multiply(self, column: Array) -> Array:
         z = column[:, 0]
-        return ((self._rho * (self._matrix @ z)) @ self._matrix + self._hessian @ z + self._damping * z)[:, None]
+        return ((self._rho * (self._matrix @ z)) @ self._matrix + self._hessian @ z + self._damping * z)[
+            :, None
+        ]
 
     def solve(self, rhs: Array) -> Array:
         """Nearly, which is enough for a correction."""
@@ -91,7 +93,9 @@ def _pairs(matrix: Sparse, wanted: Array) -> tuple[Array, Array, Array, Array]:
 def _triangle(above: Array, beside: Array, size: int) -> tuple[sp.csc_array, Array]:
     """The pattern with these rows and columns, and the place of each pair in it."""
     pattern = sp.csc_array((np.ones(len(above), bool), (above, beside)), (size, size))
-    numbered = sp.csc_array((np.arange(pattern.nnz, dtype=float), pattern.indices, pattern.indptr), pattern.shape)
+    numbered = sp.csc_array(
+        (np.arange(pattern.nnz, dtype=float), pattern.indices, pattern.indptr), pattern.shape
+    )
     return numbered, numbered[above, beside].astype(np.intp)
 
 

@@ -16,7 +16,9 @@ from cvxlap.kernels.links.kernel import LinkKernel
 def single_cost(models: Sequence[Composite]) -> float:
     """A rough guess at the seconds that an interior-point solve of them all takes."""
     nonzeros = sum(model.matrix.nnz + model.quadratic.nnz + len(model.linear) for model in models)
-    return 2e-5 * nonzeros + 2e-3 * sum(np.count_nonzero(trait(model.rows, "is_spectral")) for model in models)
+    return 2e-5 * nonzeros + 2e-3 * sum(
+        np.count_nonzero(trait(model.rows, "is_spectral")) for model in models
+    )
 
 
 class Whole:
@@ -45,7 +47,9 @@ class Whole:
             nodes=np.zeros(1, int),
             constant=links.constant + blocks.constant.sum(),
             linear=links.linear * kept + blocks.linear @ to_blocks,
-            quadratic=sp.csr_array(keep @ links.quadratic @ keep + to_blocks.T @ blocks.quadratic @ to_blocks),
+            quadratic=sp.csr_array(
+                keep @ links.quadratic @ keep + to_blocks.T @ blocks.quadratic @ to_blocks
+            ),
             matrix=matrix,
             rows=join_rows([blocks.rows, links.rows]),
             row_owner=np.zeros(matrix.shape[0], int),
@@ -58,7 +62,9 @@ class Whole:
 
     def value(self, z: Array) -> float:
         own, kernel = z[: self._own], self._kernel
-        return self._blocks.value(self._to_blocks @ z) + kernel.value(own, kernel.arguments(own)[kernel.size :])
+        return self._blocks.value(self._to_blocks @ z) + kernel.value(
+            own, kernel.arguments(own)[kernel.size :]
+        )
 
     def shares(self, z: Array, y: Array) -> list[tuple[Array, Array]]:
         """Each recipe's columns and duals, and last those of the links."""

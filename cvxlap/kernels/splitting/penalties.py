@@ -7,21 +7,17 @@ each run is kept within a band around what its columns resist with.
 import numpy as np
 
 from cvxlap.arrays import Array, totals
-from cvxlap.damping import damped
+from cvxlap.damping import NOISE, Bands, damped
 from cvxlap.functions.piecewise import is_kinked
 from cvxlap.kernels.splitting.form import Form
+from cvxlap.stiffness import reciprocal
 
 _EQUALITY = 1e3  # Its function is infinitely curved for good.
-# A row that changes sides takes as many steps to get over its old rho as the band is wide. So the band starts
-# narrow, and widens while the row stays put. The steps then become those of an active-set method.
-_BANDS = np.geomspace(5, 300, 10)
-_EXTREME = 1e3  # A secant this far from the middle shows a kink or a flat.
 _WORTHWHILE_CHANGE = 1.5  # A new rho costs a factor, and Anderson's memory.
 # On a flat rho would fall without end, and on a kink rise until the duals were lost beside the rows. It stays
 # within this factor of the coupling's weight, or if that is more, of a node's forces over its lengths.
 _RANGE = 1e3
 _DEEPEST_NESTING = 20  # Private columns that are more rows than this from a coupled one get plain units.
-_NOISE = 1e-13  # A relative change that rounding could have made.
 
 
 class Penalties:
@@ -41,8 +37,7 @@ class Penalties:
         self._first_weight, self._slopes = self._by_owner(weight), np.ones(len(self._terms))
         self._measure_units()
         self._has_followed, self._change = False, np.ones(count)
-        self._streak = np.zeros(len(self._firsts), int)
-        """For how many changes in a row each run has been on a kink or, if negative, on a flat."""
+        self._bands = Bands(len(self._firsts))
         self.level = np.ones(count)
         """For each node, its functions' curvature as a whole, in multiples of their units."""
         self._rho = self._unit * np.where(self._is_equality, _EQUALITY, 1)
@@ -53,11 +48,11 @@ class Penalties:
         form, (stiffness, curvature) = self._form, self._given
         stiffness, unit = stiffness.copy(), np.zeros(len(self._firsts))
         for _ in range(_DEEPEST_NESTING):
-            give = form.squared @ _reciprocal(stiffness)
+            give = form.squared @ reciprocal(stiffness)
             if len(self._terms):
                 give += self._by_head(self._slopes**2 * give[self._terms])
             sums, counts = self._by_run(give), self._by_run(1.0 * (give > 0))
-            unit = np.where(unit > 0, unit, counts * _reciprocal(sums))
+            unit = np.where(unit > 0, unit, counts * reciprocal(sums))
             if stiffness.all():
                 break
             reached = np.where(stiffness > 0, stiffness, unit[form.run] @ form.squared)
@@ -79,15 +74,15 @@ class Penalties:
         """Take in how the functions' arguments and duals have changed. Gives whether `rho` has."""
         if len(self._terms):
             multipliers = y[self._head_of_term]
-            self._slopes = np.where(multipliers > 0, y[self._terms] * _reciprocal(multipliers), self._slopes)
+            self._slopes = np.where(multipliers > 0, y[self._terms] * reciprocal(multipliers), self._slopes)
             self._measure_units()
         form, unit, rho, by_node = self._form, self._unit, self._rho, self._by_node
         moves, turns, sizes, forces = (self._by_run(each * each) for each in (moved, turned, u, y))
-        is_told = (rho**2 * moves + turns > _NOISE**2 * (rho**2 * sizes + forces)) & ~self._is_equality
+        is_told = (rho**2 * moves + turns > NOISE**2 * (rho**2 * sizes + forces)) & ~self._is_equality
         moves, turns = moves * is_told, turns * is_told
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             change = np.nan_to_num(np.sqrt(by_node(turns / unit) / by_node(moves * unit)) / self.level, nan=1)
-            firmness = self._by_owner(weight) * _reciprocal(self._first_weight)
+            firmness = self._by_owner(weight) * reciprocal(self._first_weight)
             balanced = np.sqrt(by_node(forces / unit) / self._by_owner(self.stiffness * z * z))
             highest = _RANGE * np.fmax(balanced, firmness)
             self.level = np.clip(self.level * damped(change, self._change), firmness / _RANGE, highest)
@@ -103,9 +98,7 @@ class Penalties:
         return True
 
     def _within_band(self, secant: Array, middle: Array) -> Array:
-        side = (secant > _EXTREME * middle).astype(int) - (secant < middle / _EXTREME)
-        self._streak = np.where(side * self._streak > 0, self._streak + side, side)
-        band = _BANDS.take(np.abs(self._streak) - 1, mode="clip")
+        band = self._bands.widths(secant, middle)
         return secant.clip(middle / band, middle * band)
 
 
@@ -122,7 +115,3 @@ class _Sums:
             if self._is_plain
             else totals(self._index, np.add.reduceat(values, self._starts), self._size)
         )
-
-
-def _reciprocal(values: Array) -> Array:
-    return np.divide(1, values, out=np.zeros(len(values)), where=values > 0)
