@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.constraints import PSD, Equality, Inequality
 
@@ -302,5 +303,5 @@ def dual_shape(constraint: cp.Constraint) -> tuple[int, ...]:
     """CVXPY gives a scalar constraint's dual one axis if it holds one of these atoms."""
     if constraint.shape:
         return constraint.shape
-    terms = (term for side in constraint.args for _, term in summands(side))
+    terms = (term for side in constraint.args for _, term in summands(side, lambda term: type(term) is Sum))
     return (1,) * any(type(term) in (cp.quad_over_lin, QuadForm) for term in terms)
