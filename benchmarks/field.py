@@ -1,5 +1,6 @@
 """The field and gallery models, each solved as it is written: by `method="cvxlap"`, and by one solver."""
 
+from argparse import Namespace
 from dataclasses import dataclass
 from functools import cached_property, partial
 from statistics import geometric_mean
@@ -12,7 +13,7 @@ from benchmarks.field_models import LINKED, SMOOTHED, Smooth, plain
 from benchmarks.gallery_models import GALLERY
 from benchmarks.harness.case import Case, Model, each_solver
 from benchmarks.harness.race import Race
-from benchmarks.harness.report import Report
+from benchmarks.harness.report import Report, print_table
 from benchmarks.linked_models import LINKED_GALLERY
 
 BUILDERS = {builder.__name__: builder for builder in (*SMOOTHED, *GALLERY, *LINKED, *LINKED_GALLERY)}
@@ -23,6 +24,7 @@ TARGETS = {
     "linked": (LINKED, 2, 8),
     "linked gallery": (LINKED_GALLERY, 2, 8),
 }
+UNCHANGED_TARGET = 1.5
 
 
 @dataclass(frozen=True)
@@ -69,11 +71,11 @@ def _model(smooth: Smooth, data: Field) -> Model:
     return Model(problem, lambda: np.concatenate([np.ravel(x.value) for x in _in_order_made(problem)]))
 
 
-def case(name: str) -> Case:
+def case(name: str, smooth: Smooth = cvxlap.penalty) -> Case:
     singles = each_solver(partial(_model, plain), cp.SCS, cp.CLARABEL, cp.OSQP, cp.PIQP)
     return Case(
         partial(Field, name),
-        partial(_model, cvxlap.penalty),
+        partial(_model, smooth),
         singles,
         label=name,
         options={"method": "cvxlap"},
@@ -87,6 +89,20 @@ def cold_solve(report: Report, name: str) -> Race:
         if BUILDERS[name] in builders:
             report.speedup(race, factor)
     return race
+
+
+def unchanged(report: Report) -> None:
+    """The smoothed models with their graph term written by hand, beside those with `penalty`."""
+    settings, rows = Namespace(**vars(report.settings) | {"solvers": []}), []
+    for name in (builder.__name__ for builder in SMOOTHED):
+        named, found = (Race(case(name, smooth), settings).ours for smooth in (cvxlap.penalty, plain))
+        rows.append((name, named.seconds, found.seconds, found.seconds / named.seconds))
+        report.require(f"cvxlap reaches the optimum of {name} both ways", named.accurate and found.accurate)
+    cells = [(name, *(f"{figure:.3g}" for figure in figures)) for name, *figures in rows]
+    print_table("Finding the blocks", ("Model", "With penalty, s", "Unchanged, s", "Ratio"), cells)
+    worst = max(row[-1] for row in rows)
+    claim = f"an unchanged model takes at most {UNCHANGED_TARGET}x the time"
+    report.target(claim, f"{worst:.3g}x", worst <= UNCHANGED_TARGET)
 
 
 def report_means(report: Report, results: dict[str, object]) -> None:

@@ -36,6 +36,7 @@ MODELS: dict[str, Callable[[Report], object]] = {
     "lasso_large": partial(stratified.growth, loss="lasso"),
     **{name: partial(unkind.cold_solve, name=name) for name in unkind.cases()},
     **{name: partial(field.cold_solve, name=name) for name in field.BUILDERS},
+    "unchanged": field.unchanged,
 }
 
 

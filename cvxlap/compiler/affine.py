@@ -32,7 +32,7 @@ from cvxlap.compiler.trees import dense_value, is_constant, stored_value
 from cvxlap.functions.matrices import triangle
 
 REARRANGING = (index, special_index, cp.transpose, cp.reshape, diag_mat, cp.upper_tri)
-_JOINING = (Hstack, Vstack, Concatenate)
+JOINING = (Hstack, Vstack, Concatenate)
 
 
 class UnreadableError(Exception):
@@ -269,14 +269,19 @@ def operands(atom: cp.Expression) -> Iterator[tuple[cp.Expression, list[LinearMa
     elif kind is cp.convolve and is_constant(args[0]) and args[0].ndim == args[1].ndim == 1:
         taps, shape = real_value(args[0]), (atom.size, args[1].size)
         yield args[1], [Product(sp.diags_array(list(taps), offsets=-np.arange(len(taps)), shape=shape), 1, 1)]
-    elif kind in _JOINING:
-        starts = np.cumsum([0] + [arg.size for arg in args])
-        pieces = [start + positions(arg.shape) for start, arg in zip(starts, args, strict=False)]
-        target = np.argsort(np.asarray(atom.numeric(pieces)).ravel())
+    elif kind in JOINING:
+        starts, target = np.cumsum([0] + [arg.size for arg in args]), np.argsort(join_order(atom))
         for start, arg in zip(starts, args, strict=False):
             yield arg, [Scatter(target[start : start + arg.size], atom.size)]
     else:
         raise UnreadableError
+
+
+def join_order(atom: cp.Expression) -> Array:
+    """Each entry's place among those of all the arguments of an atom in `JOINING`."""
+    starts = np.cumsum([0] + [arg.size for arg in atom.args])
+    pieces = [start + positions(arg.shape) for start, arg in zip(starts, atom.args, strict=False)]
+    return np.asarray(atom.numeric(pieces)).ravel().astype(np.intp)
 
 
 def _matrix_product(left: cp.Expression, right: cp.Expression) -> tuple[cp.Expression, list[LinearMap]]:

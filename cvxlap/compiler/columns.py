@@ -99,6 +99,8 @@ class Columns:
         return self._read_atom(expression)
 
     def _read_atom(self, atom: cp.Expression) -> Affine:
+        if type(atom) in affine.JOINING:  # Placing each argument in the whole would take quadratic time.
+            return stacked([self.read(arg) for arg in atom.args]).take(affine.join_order(atom))
         pieces = [self.read(arg).through(maps) for arg, maps in affine.operands(atom)]
         while len(pieces) > 1:  # Adding in pairs keeps a long sum from taking quadratic time.
             pairs = zip(pieces[::2], pieces[1::2], strict=False)

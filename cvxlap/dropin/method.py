@@ -38,15 +38,17 @@ def solve(problem: cp.Problem, solver: str | None = None, **keywords: Any) -> fl
         warn_of_outcome(result, "", options, None)
         return problem.value
     Progress(options.verbose).found("blocks", decomposition.describe)
+    spent = time.perf_counter() - began
     if options.time_limit is not None:
-        options = replace(options, time_limit=max(options.time_limit - (time.perf_counter() - began), 0.0))
+        options = replace(options, time_limit=max(options.time_limit - spent, 0.0))
     engine, before = decomposition.engine, decomposition.engine.result
     try:
         status = engine.solve(*decomposition.coupling(), options).status
     finally:
         # Ctrl-C leaves a result too.
         if engine.result is not None and engine.result is not before:
-            unpack(problem, engine.result.status, engine.result.value, engine.result.stats)
+            stats = replace(engine.result.stats, setup_time=engine.result.stats.setup_time + spent)
+            unpack(problem, engine.result.status, engine.result.value, stats)
     if status == "stationary":
         warn("The model has integer variables, so this is a stationary point and may not be the optimum.")
     return problem.value
