@@ -144,7 +144,19 @@ def test_linked_models_have_references_and_their_ties_matter():
     assert sum(binding) >= 9
 
 
-@pytest.mark.parametrize("seed", range(12))
+HARD_LINKED = {
+    "a_private_variable_in_other_units": 11,
+    "squares_with_unsorted_columns": 243,
+    "a_stiff_graph_at_a_high_level": 569,
+    "a_pull_against_a_budget": 1089,
+    "a_small_entry_beside_a_shared_bound": 1241,
+    "a_faint_pull_beside_a_strained_edge": 1564,
+    "rows_that_hold_a_warm_start_still": 1595,
+    "an_equality_that_drowns_the_probe": 1840,
+}
+
+
+@pytest.mark.parametrize("seed", [*range(8), *HARD_LINKED.values()], ids=[*range(8), *HARD_LINKED])
 def test_optimal_is_true_of_linked_models(seed):
     assert [str(verdict) for verdict in trial(seed, np.inf, linked=True) if verdict.kind != "ok"] == []
 

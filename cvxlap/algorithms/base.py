@@ -63,6 +63,9 @@ class Blocks(Protocol):
     def stiffness(self) -> Array:
         """The same, where an entry with none takes its units from those that its block ties it to."""
 
+    def owners(self) -> Array:
+        """Each entry's node."""
+
     def levelled(self, weights: Array) -> Array:
         """Raised, in place, to one value a node for the blocks that need that."""
 

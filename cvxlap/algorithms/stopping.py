@@ -195,7 +195,9 @@ def _try_force(
         spread = (components.largest(stretch) + components.largest(-stretch)) / 2
         is_flat = gap <= unseen and bool(np.all(spread <= SLACK * allowed))
         is_flat |= is_all_rounding
-        return Estimate(float((length / allowed).max()), gap / allowed_gap(model, iterate, relative), is_flat)
+        with np.errstate(over="ignore"):
+            distance = float((length / allowed).max())
+        return Estimate(distance, gap / allowed_gap(model, iterate, relative), is_flat)
 
     # From the anchor, the coupling's force is known but for the error of the solve that gave it.
     at_anchor = model.exact_force(anchor)
@@ -207,7 +209,8 @@ def _try_force(
     shift, margin = model.resolvent.solve_once([drive, doubt], curvature, model.strength, allowed / 100)
     found = judged(anchor - x + shift, anchor - x + shift, np.minimum(np.abs(margin), reach))
     drift = components.mean(probe.x - x)
-    excess = float(np.max(np.abs(drift) / allowed))
+    with np.errstate(over="ignore"):
+        excess = float(np.max(np.abs(drift) / allowed))
     found = found._replace(drift=drift / excess if excess > 1 else None)
     next_force = at_anchor + model.exact_force(shift)
     at_risk = _give(model, curvature, next_force - force) > allowed

@@ -30,14 +30,15 @@ class Search:
         whole = Source(add_up(terms), constraints, [], np.zeros(1, int), none, none, may_link=True)
         # In the order of their making, separate variables follow one another as the user's nodes do.
         self._variables = variables = sorted(whole.leaves.variables, key=lambda variable: variable.id)
-        self._is_complex, self._is_integer = any(v.is_complex() for v in variables), whole.is_integer
+        self._is_complex = any(variable.is_complex() for variable in variables)
+        self.can_split = bool(variables) and not whole.is_integer
         check_sources([whole], Layout(range(1), [()], False))
         size = sum(variable.size for variable in variables)
         self._terms = terms
         self._whole = replace(
             whole, coupled=variables, entry_index=np.arange(size), entry_owner=np.zeros(size, int)
         )
-        found = [] if self._is_integer or self._is_complex else find_smoothing(terms, variables)
+        found = [] if self._is_complex else find_smoothing(terms, variables)
         self._smoothing = [each for each in found if is_nonnegative(terms[each.position][0])]
         self._compiled = Compiled(
             self._source(self._smoothing), self._is_complex, len(variables) > MANY_NODES
@@ -50,7 +51,7 @@ class Search:
         )
 
     def decomposition(self, checkpoint: Callable[[], None] | None, own_kernels: bool) -> Decomposition:
-        blocks = None if self._is_integer else self._blocks(checkpoint, own_kernels)
+        blocks = self._blocks(checkpoint, own_kernels)
         _, _, owner = blocks = blocks or Blocks("the whole model", 1, self._whole.entry_owner)
         # A term that is within nodes, or on a variable of none, is read as any other.
         kept = [each for each in self._smoothing if _joins_nodes(owner[each.heads], owner[each.tails])]

@@ -26,8 +26,6 @@ _KNOWN: weakref.WeakKeyDictionary[cp.Problem, Decomposition | Search] = weakref.
 
 def solve(problem: cp.Problem, solver: str | None = None, **keywords: Any) -> float:
     options = Options.from_keywords({"solver": solver, **keywords})
-    if problem not in _KNOWN and not problem.variables():
-        return problem.solve()
     began, deadline = time.perf_counter(), Deadline(options.time_limit)
     try:
         with CVXPY_LOCK:
@@ -37,6 +35,11 @@ def solve(problem: cp.Problem, solver: str | None = None, **keywords: Any) -> fl
         unpack(problem, result.status, result.value, result.stats)
         warn_of_outcome(result, "", options, None)
         return problem.value
+    if decomposition is None:
+        warn(
+            "The model has integer variables or none, and no penalty, so plain CVXPY solves it as one block."
+        )
+        return problem.solve(solver, verbose=options.verbose, **(options.solver_opts or {}))
     Progress(options.verbose).found("blocks", decomposition.describe)
     spent = time.perf_counter() - began
     if options.time_limit is not None:
@@ -54,12 +57,14 @@ def solve(problem: cp.Problem, solver: str | None = None, **keywords: Any) -> fl
     return problem.value
 
 
-def _decomposition(problem: cp.Problem, deadline: Deadline, options: Options) -> Decomposition:
+def _decomposition(problem: cp.Problem, deadline: Deadline, options: Options) -> Decomposition | None:
     if problem not in _KNOWN:
         terms = list(summands(to_minimize(problem.objective), whole=lambda term: hasattr(term, TAG)))
         _KNOWN[problem] = by_penalties(terms, problem.constraints) or Search(terms, problem.constraints)
     known = _KNOWN[problem]
     if isinstance(known, Search):
+        if not known.can_split:
+            return None
         known = _KNOWN[problem] = known.decomposition(deadline.checkpoint, options.solver is None)
         if len(known.engine.layout.labels) == 1:
             warn(

@@ -126,6 +126,10 @@ class Recipe(ABC):
         """A rough guess for each entry that scales as a second derivative does, or zero for none."""
         return 0.0
 
+    def entry_owners(self) -> Array | int:
+        """The position of each entry's node among its own. Links need that."""
+        return 0
+
     def stiffness(self) -> Array | float:
         """The same, where an entry with none takes its units from those that its rows tie it to."""
         return self.curvature()

@@ -27,6 +27,7 @@ from cvxlap.solving.options import Options
 from cvxlap.solving.sweeper import Sweeper
 
 _MOST_SHOWN = 5
+_QUICK = 0.1  # In seconds. Nobody minds a single solve that takes no longer.
 
 
 def refuse_with_links(options: Options, is_convex: bool) -> None:
@@ -91,9 +92,11 @@ class LinkedSolve:
         may_join = len(self._recipes) == len(self._sweeper.parts) and options.algorithm == "auto"
         may_join &= options.eps_rel > 0
         for visit in run:
-            if run.status == "infeasible":
-                raise self._unmet(visit)
             self._last, self.status = visit, run.status
+            if self.status == "infeasible" and may_join and self._price() <= _QUICK:
+                self._solve_as_one()  # A second opinion.
+            if self.status == "infeasible":
+                raise self._unmet(visit)
             if self.status is None and may_join and run.is_slow and self._has_paid():
                 may_join = False
                 self._solve_as_one()
@@ -106,8 +109,10 @@ class LinkedSolve:
     def _has_paid(self) -> bool:
         """Whether the steps have cost about as much as the single solve will."""
         step = self._links.cost + sum(recipe.cost for recipe in self._recipes)
-        price = single_cost([self._links.model, *(recipe.model for recipe in self._recipes)])
-        return self._run.iteration * STEPS_AN_ITERATION * step >= price
+        return self._run.iteration * STEPS_AN_ITERATION * step >= self._price()
+
+    def _price(self) -> float:
+        return single_cost([self._links.model, *(recipe.model for recipe in self._recipes)])
 
     def _solve_as_one(self) -> None:
         links, visit = self._links, self._run.settled()

@@ -104,7 +104,7 @@ def warn_of_outcome(result: Result, failed: str, options: Options, point: float 
             "The solution may be inaccurate: the block solves limit it. Loosen eps_rel, or rescale the data."
         )
     elif result.status == "infeasible" and not result.stats.failed_nodes:
-        message = f"{failed} cannot be met along with the blocks' constraints. Relax one or the other."
+        message = f"{failed} cannot be met. Relax them, or any constraints of the blocks that they tie."
     elif result.status == "infeasible":
         message = f"{failed}: the block's constraints are infeasible. Relax them."
     elif result.stats.failed_nodes:

@@ -84,6 +84,12 @@ class Sweeper:
             stiffness[part.entries] = part.recipe.stiffness()
         return stiffness
 
+    def owners(self) -> Array:
+        owners = np.zeros(sum(len(part.entries) for part in self.parts), int)
+        for part in self.parts:
+            owners[part.entries] = part.nodes[part.recipe.entry_owners()]
+        return owners
+
     def levelled(self, majorizer: Array, is_rho: bool = True) -> Array:
         """Raised, in place, to one value a node for the kernels that need that. It stays a majorizer."""
         for part in self.parts:

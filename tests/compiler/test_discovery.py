@@ -130,3 +130,33 @@ def test_links_that_are_found_refuse_mm():
     x = cp.Variable((NODES, SIZE))
     with pytest.raises(cvxlap.ModelError, match="squared edge cost alone"):
         cp.Problem(cp.Minimize(fit(x) + cp.tv(x[:, 0]))).solve(method="cvxlap", algorithm="mm")
+
+
+def _matrix(x):
+    return cp.bmat([[x[0, 0], x[2, 0]], [x[2, 0], x[0, 1]]])
+
+
+AWKWARD = {
+    "zero on a kink": lambda x: (cp.sum(cp.abs(x - DATA)) + 10 * cp.norm(x, "fro"), []),
+    "zero on its bounds": lambda x: (cp.sum(cp.max(x + DATA, axis=1)), [x >= 0, x[1:] >= x[:-1]]),
+    "an objective of zero": lambda x: (cp.sum(cp.pos(x - 100 * DATA)) + 1e3 * cp.sum(cp.abs(STEPS @ x)), []),
+    "a cone with constant rows": lambda x: (fit(x) + cp.tr_inv(_matrix(x)), []),
+    "an indicator": lambda x: (fit(x) + cp.transforms.indicator([x[0] + x[2] <= -1]), []),
+    "unbounded": lambda x: (cp.sum(x) + cp.sum_squares(STEPS @ x), [cp.abs(STEPS @ x) <= 1]),
+}
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+def test_awkward_models_end_as_clarabel_does(name):
+    objective, constraints = AWKWARD[name](cp.Variable((NODES, SIZE)))
+    problem = cp.Problem(cp.Minimize(objective), constraints)
+    with no_warnings():
+        ending = problem.solve(method="cvxlap", max_iters=500), problem.status
+    assert ending == (pytest.approx(problem.solve(cp.CLARABEL), rel=1e-6, abs=1e-6), problem.status)
+
+
+def test_an_integer_model_goes_to_cvxpy():
+    x = cp.Variable(2, integer=True)
+    problem = cp.Problem(cp.Maximize(x[0] + 2 * x[1]), [x >= 0, 2 * x[0] + 3 * x[1] <= 8.5])
+    with pytest.warns(UserWarning, match="plain CVXPY"):
+        assert (problem.solve(method="cvxlap"), problem.status) == (5, cp.OPTIMAL)

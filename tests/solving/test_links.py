@@ -266,3 +266,24 @@ def test_what_needs_the_squared_cost_says_so_and_changes_nothing(call):
         with pytest.raises(ModelError, match=r"squared edge cost alone.* Use "):
             call(problem)
         assert problem.status == "optimal" and np.array_equal(problem.solution, before)
+
+
+@pytest.mark.parametrize(
+    "links",
+    [
+        lambda x, t: [t[0]],
+        lambda x, t: [t[0], cp.square(t[0] - t[1] - x[0] - x[1])],
+        lambda x, t: [t[0], cp.sum(t) == x[0] + x[1]],
+    ],
+)
+def test_a_variable_of_no_block_can_be_unbounded(links):
+    blocks = nearest(DATA)
+    problem = Problem(blocks, links=links([block.variable[0] for block in blocks], cp.Variable(3)))
+    assert (problem.solve(), problem.status) == (-np.inf, "unbounded")
+
+
+def test_a_shared_variable_lands_on_its_kink():
+    blocks, common = nearest(DATA), cp.Variable(3)
+    blocks = [Block(b.variable, b.objective + cp.sum_squares(common - b.variable)) for b in blocks]
+    problem = Problem([*blocks, Block(cp.Variable(), 1e9 * cp.norm(common))])
+    assert problem.solve() == pytest.approx(np.sum(DATA**2) / 3) and not common.value.any()

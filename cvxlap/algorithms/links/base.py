@@ -32,8 +32,8 @@ class Links(Protocol):
     """The quadratic's diagonal."""
 
     @property
-    def cell(self) -> Array:
-        """For each column, a number that it shares with all that rows or the quadratic join it to."""
+    def kin(self) -> Array:
+        """For each column, a number that it shares with those that it is compared with by differences."""
 
     def prox(self, v: Array, rho: Array) -> Array:
         """Of `g`."""
@@ -51,8 +51,11 @@ class Links(Protocol):
     def solve(self, force: Array) -> Array:
         """With the Hessian plus `matrix.T @ diag(rho) @ matrix`."""
 
-    def agreed(self, z: Array, x: Array) -> Array:
-        """`z` within its bounds, with each column that is one entry set to that."""
+    def agreed(self, z: Array, x: Array, before: Array | None = None) -> Array:
+        """`z` within its bounds, with each column that is one entry set to that.
+
+        A copy that is zero, or has not moved since `before`, is on a kink and sets its column too.
+        """
 
     def value(self, z: Array, rows: Array) -> float:
         """Constraints count as met."""

@@ -7,7 +7,9 @@ from cvxlap.algorithms.links.base import Links, Visit
 from cvxlap.arrays import Array
 from cvxlap.errors import BlockError, NoSolutionError
 
-_HARDER = 1e4  # The push is this many times what it takes to move the point by its own length.
+_HARDER = (
+    1e4  # The push is this many times what it takes to move the point by its own length or match its duals.
+)
 _CLOSED = 0.1  # No more than this share of the gap may close, nor be explained by a move of the columns.
 _MOVE = 10  # That move, in multiples of their sizes.
 _BLAMED = 1e-4  # Of the largest share that a constraint has in the gap.
@@ -16,12 +18,14 @@ _BLAMED = 1e-4  # Of the largest share that a constraint has in the gap.
 def is_infeasible(blocks: Blocks, links: Links, visit: Visit, sizes: Array) -> bool:
     """Whether a hard push along the gap fails to close it. That gives a plane between the two sides."""
     size, rho, apart = links.size, visit.rho, visit.image - visit.chosen
+    apart[size:] *= _constrains(links)[size:]  # A cost gives way to a force that is large enough.
     push = rho * apart
     gap = float(push @ apart)
     if not _MOVE * np.abs(push @ links.matrix) @ sizes < _CLOSED * gap:
         return False
     work = (rho * visit.chosen) @ visit.chosen + np.abs(visit.duals) @ np.abs(visit.chosen)
-    point = visit.chosen + visit.duals / rho + _HARDER * (1 + work / gap) * apart
+    hardness = _HARDER * (1 + work / gap + np.sqrt(visit.duals @ (visit.duals / rho) / gap))
+    point = visit.chosen + visit.duals / rho + hardness * apart
     try:
         x = blocks.prox(point[:size], rho[:size].copy(), TIGHTEST).x
     except (NoSolutionError, BlockError):
@@ -32,6 +36,10 @@ def is_infeasible(blocks: Blocks, links: Links, visit: Visit, sizes: Array) -> b
 
 def blamed(links: Links, visit: Visit) -> Array:
     """The arguments that are constraints, and hold the gap open."""
-    shares = visit.rho * (visit.image - visit.chosen) ** 2 * (links.is_bounded | (links.limit >= 0))
+    shares = visit.rho * (visit.image - visit.chosen) ** 2 * _constrains(links)
     shares[: links.size] = 0
     return shares > _BLAMED * shares.max()
+
+
+def _constrains(links: Links) -> Array:
+    return links.is_bounded | (links.limit >= 0)

@@ -120,8 +120,7 @@ class LinkedRun:
 
     def _judged(self, visit: Visit) -> Visit:
         test, size, tolerances = self._test, self._steps.size, self._tolerances
-        if self.iteration == 1:
-            test.begin_at(visit)
+        test.follow(visit, self.iteration)
         is_due = tolerances.relative and (size <= self._target or self.iteration >= self._flat_from)
         if tolerances.absolute and visit.residual <= tolerances.absolute:
             visit = self.settled()

@@ -12,6 +12,7 @@ from cvxlap.arrays import Array, norm
 class Steps:
     def __init__(self, blocks: Blocks, links: Links) -> None:
         self._blocks, self._links = blocks, links
+        self._before: Array | None = None
         self.size = np.inf
         """The length of the last step, relative to the state."""
 
@@ -36,6 +37,7 @@ class Steps:
         chosen, way = self._reconcile(x)
         visit = self._visit(chosen, objective, 0.0) if wants_visit else None
         state = self._root * point
+        self._before = x
         way *= self._root
         if ways:
             state, way = np.concatenate([state, hidden]), np.concatenate([way, *ways])
@@ -73,7 +75,7 @@ class Steps:
         links, point, rho, size = self._links, self._point, self.rho, self._links.size
         own = links.duals(point[size:], chosen[size:], rho[size:])
         duals = np.concatenate([self._alpha * (point[:size] - chosen[:size]), own])
-        z, image, answer = self._z, self._image, links.agreed(self._z, chosen[:size])
+        z, image, answer = self._z, self._image, links.agreed(self._z, chosen[:size], self._before)
         reached = links.arguments(answer)
         value, residual = objective + links.value(answer, reached[size:]), norm(rho * (image - chosen))
         return Visit(chosen, duals, z, image, rho, answer, reached, objective, error, value, residual)

@@ -142,7 +142,9 @@ def _slicings(variables: list[cp.Variable]) -> Iterator[_Slicing]:
 
 
 def _axes(variable: cp.Variable) -> range:
-    """Those along which its slices share no entries."""
+    """Those along which its slices share no entries, and are none of them always zero."""
+    if variable.sparse_idx is not None:
+        return range(0)
     is_square = any(variable.attributes[name] for name in ("symmetric", "PSD", "NSD", "hermitian", "diag"))
     return range(variable.ndim - 2 * is_square)
 

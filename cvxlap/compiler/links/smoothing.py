@@ -68,6 +68,8 @@ def _may_smooth(term: cp.Expression) -> bool:
         node = waiting.pop()
         if id(node) in seen or isinstance(node, cp.Variable):
             continue
+        if not isinstance(node, AffAtom | QuadForm | cp.quad_over_lin | Power | Pnorm | cp.abs):
+            return False
         seen.add(id(node))
         constants = [arg for arg in node.args if is_constant(arg)]
         kind, matrices = type(node), [arg for arg in constants if arg.ndim == 2]
@@ -83,8 +85,6 @@ def _may_smooth(term: cp.Expression) -> bool:
             subtracts = True
             if np.count_nonzero(stored_numbers(stored_value(matrices[0]))) > 2 * max(matrices[0].shape):
                 return False
-        elif not isinstance(node, AffAtom | Pnorm | cp.abs):
-            return False
         subtracts |= kind is NegExpression
         waiting += [arg for arg in node.args if not any(arg is each for each in constants)]
     return is_squared and subtracts

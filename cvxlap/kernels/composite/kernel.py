@@ -86,6 +86,9 @@ class CompositeRecipe(Recipe):
     def curvature(self) -> Array:
         return self.model.typical_curvature()[self.model.entry_column]
 
+    def entry_owners(self) -> Array:
+        return self.model.entry_owner
+
     def stiffness(self) -> Array:
         model, known = self.model, self.model.typical_curvature()
         if not known[model.entry_column].all():

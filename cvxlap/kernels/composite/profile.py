@@ -49,6 +49,6 @@ def similar_batches(owners: Array, work: Array, budget: float, *sizes: Array) ->
     labels = np.ravel_multi_index(tuple(classes), (128,) * len(sizes))
     for label in np.unique(labels):
         members = owners[labels == label]
-        pieces = int(np.ceil(work[members].sum() / budget))
+        pieces = int(np.ceil(work[members].sum() / budget)) or 1
         # An even count shares out better over workers.
         yield from np.array_split(members, min(pieces + (pieces > 1 and pieces % 2), len(members)))

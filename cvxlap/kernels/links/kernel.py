@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from cvxlap.arrays import Array, totals
-from cvxlap.coupling.operator import Coupling
+from cvxlap.coupling.operator import ROW_SUM_ROUNDING, Coupling
 from cvxlap.functions.base import ties, trait
 from cvxlap.functions.piecewise import is_kinked
 from cvxlap.functions.sums import RowFunctions
@@ -64,11 +64,15 @@ class LinkKernel:
         return LinkSystem(stack_rows([self.matrix, squares], [0, 0], squares.shape[1]), self._hessian)
 
     @cached_property
-    def cell(self) -> Array:
-        rows = stack_rows([self._form.matrix, self._form.squares], [0, 0], self.matrix.shape[1])
+    def kin(self) -> Array:
+        rows, ones = (
+            stack_rows([self._form.matrix, self._form.squares], [0, 0], len(self._copies)),
+            np.ones(len(self._copies)),
+        )
+        rows = rows[np.abs(rows @ ones) <= ROW_SUM_ROUNDING * (abs(rows) @ ones)]
         firsts = rows.indices[rows.indptr[entry_rows(rows)]]
         graph = sp.csr_array((np.ones(rows.nnz), (firsts, rows.indices)), self._hessian.shape)
-        return connected_components(graph + abs(self._hessian), directed=False)[1]
+        return connected_components(graph + (self._hessian < 0), directed=False)[1]
 
     def contradictions(self) -> Array:
         """The model's rows whose bounds on one column leave it no value."""
@@ -107,11 +111,13 @@ class LinkKernel:
     def solve(self, force: Array) -> Array:
         return self._system.solve(force)
 
-    def agreed(self, z: Array, x: Array) -> Array:
-        model = self.model
-        sums = totals(model.entry_column, model.entry_sign * x, len(z))
-        folded = self._form.folded
-        return np.where(self._copies == 1, sums, z.clip(folded.lower, folded.upper))
+    def agreed(self, z: Array, x: Array, before: Array | None = None) -> Array:
+        column, folded, values = self.model.entry_column, self._form.folded, self.model.entry_sign * x
+        z = np.where(self._copies == 1, totals(column, values, len(z)), z.clip(folded.lower, folded.upper))
+        if before is not None:
+            held = np.flatnonzero(self.is_bounded[: self.size] & ((x == before) | (x == 0)))
+            z[column[held]] = values[held]
+        return z
 
     def value(self, z: Array, rows: Array) -> float:
         form, (column, knot, left, right) = self._form, self._form.folded.kinks

@@ -13,14 +13,13 @@ from cvxlap.kernels.composite.model import Composite
 from cvxlap.kernels.conic.program import Answer, ConeProgram, list_cones, to_cones
 from cvxlap.kernels.conic.solvers import Clarabel
 
-# For each try: whether it is in the point's units, and the size that it gives the objective.
-_TRIES = ((True, 1e2), (True, 1e4), (False, 1e2), (True, 1.0))
+# The size that each try gives the objective. None leaves the model as it is, in case the point is far off.
+_TRIES = (1e2, None, 1e4, 1e2, 1.0)
 # In multiples of eps_rel. An interior point can be as far off as the root of its gap, so a small model gets
 # its tries to reach the second.
 _ACCURATE, _SHARP = 1e-2, 1e-5
 _SMALL = 20_000  # In nonzeros.
-_LEAST_CLAIMS = 2  # So many tries must show that there is no solution.
-_FAR = 1e3  # In multiples of the point's own size, how far that must hold.
+_FAR = 1e3  # In multiples of the point's size, how far a claim that there is no solution must hold.
 _VANISHED = 1e-9  # An objective of zero is measured against this share of that at the point.
 _LOST = 1e-3  # An answer with a larger error is no better a guide than the point.
 
@@ -40,40 +39,39 @@ def solve_near(
     padding, ends = (0, len(cones.linear) - len(z)), time.perf_counter() + seconds
     centre, sizes, size = np.pad(z, padding), np.pad(sizes, padding), magnitude or 1.0
     enough = relative * (_SHARP if cones.matrix.nnz <= _SMALL else _ACCURATE)
-    natural = equilibrate(cones, sizes)
-    best, least, claims = Single("failed"), np.inf, []
-    for is_scaled, target in _TRIES:
-        scaled, column_scale, row_scale = natural if is_scaled else equilibrate(cones)
-        lengths = np.maximum(np.abs(centre), natural[1]) / column_scale
-        program, slope = _about(scaled, centre / column_scale, target / size)
+    best, least, verdict = Single("failed"), np.inf, "failed"
+    for target in _TRIES:
+        natural = equilibrate(cones, sizes)
+        scaled, column_scale, row_scale = natural if target else (cones, np.ones(len(centre)), 1.0)
+        origin, factor = (centre, target / size) if target else (0 * centre, 1.0)
+        program, slope = _about(scaled, origin / column_scale, factor)
         options = {"time_limit": ends - time.perf_counter(), "max_step_fraction": 0.9}
         if options["time_limit"] <= 0:
             break
         answer = Clarabel(program, options).solve(slope, 0, None)
-        if answer.status == "unbounded" and _falls(model, z, (column_scale * answer.z)[: len(z)], size):
-            claims.append(answer.status)
-        if answer.status == "infeasible" and _separates(program, answer.y, lengths):
-            claims.append(answer.status)
         if answer.status != "solved":
+            if not target and _is_shown(answer, model, program, z):
+                verdict = answer.status
             continue
-        point = centre + column_scale * answer.z
-        found = max(abs(model.value(point[: len(z)])), _VANISHED * magnitude) or 1.0
+        point = origin + column_scale * answer.z
+        with np.errstate(all="ignore"):
+            found = max(abs(model.value(point[: len(z)])), _VANISHED * magnitude) or 1.0
         lengths = np.maximum(np.abs(point), natural[1]) / column_scale
-        error = _error(program, slope, answer, lengths, found * target / size)
+        error = _error(program, slope, answer, lengths, found * factor)
         if error < least:
-            duals = to_duals @ (answer.y * row_scale * size / target)
-            best, least = Single("optimal", point[: len(z)], duals), error
+            duals = to_duals @ (answer.y * row_scale / factor)
+            best, least, size = Single("optimal", point[: len(z)], duals), error, found
         if least <= enough:
             break
-        if error == least < _LOST:
-            centre = point
-        size = found if error == least else size
-    if least <= _ACCURATE * relative:
-        return best
-    verdict = next(
-        (each for each in ("infeasible", "unbounded") if claims.count(each) >= _LEAST_CLAIMS), "failed"
-    )
-    return Single(verdict if not least < _LOST else "failed")
+        if error == least < _LOST or not target:
+            centre, sizes = point, _sizes_at(point, sizes, cones.coupled)
+    return best if least <= _ACCURATE * relative else Single("failed" if least < _LOST else verdict)
+
+
+def _sizes_at(point: Array, sizes: Array, is_coupled: Array) -> Array:
+    """The same, unless they come from a point that has run away."""
+    most = _FAR * np.abs(point[is_coupled]).max()
+    return np.clip(sizes, np.abs(point), most) if 0 < most < np.inf else sizes
 
 
 def _about(cones: Composite, centre: Array, factor: float) -> tuple[ConeProgram, Array]:
@@ -92,16 +90,19 @@ def _about(cones: Composite, centre: Array, factor: float) -> tuple[ConeProgram,
     return program, factor * (cones.linear + cones.quadratic @ centre)
 
 
-def _falls(model: Composite, z: Array, way: Array, size: float) -> bool:
-    """Whether the objective keeps on falling this way. Solvers claim so of a badly scaled model too."""
-    way = way * _FAR * (norm(z) or 1) / (norm(way) or 1)
+def _is_shown(answer: Answer, model: Composite, program: ConeProgram, z: Array) -> bool:
+    """Solvers claim of a badly scaled model too that it has no solution."""
+    if answer.status == "infeasible":
+        return bool(_FAR * np.abs(answer.y @ program.A).sum() < -(answer.y @ program.b))
+    if answer.status != "unbounded":
+        return False
     with np.errstate(all="ignore"):
-        start, near, far = (model.value(z + share * way) for share in (0, 1, _FAR))
-    return bool(far - start < _FAR / 2 * (near - start) < 0 and far < start - size)
-
-
-def _separates(program: ConeProgram, y: Array, lengths: Array) -> bool:
-    return bool(_FAR * np.abs(y @ program.A) @ lengths < -(y @ program.b))
+        for start in (0 * z, z):  # Either may be outside a domain, or lost in rounding.
+            way = answer.z[: len(z)] * _FAR * (norm(start) or 1) / (norm(answer.z[: len(z)]) or 1)
+            here, near, far = (model.value(start + share * way) for share in (0, 1, _FAR))
+            if far - here < _FAR / 2 * (near - here) < 0:
+                return True
+    return False
 
 
 def _error(program: ConeProgram, slope: Array, answer: Answer, lengths: Array, size: float) -> float:
@@ -112,5 +113,7 @@ def _error(program: ConeProgram, slope: Array, answer: Answer, lengths: Array, s
         dual = np.abs(program.P @ z + slope + y @ program.A)
         gap = abs(y @ slack) + np.abs(y) @ primal + dual @ lengths
         reach = abs(program.A) @ lengths + np.abs(slack)
+        for cone in program.cones:
+            reach[cone.rows] = reach[cone.rows].max()
         error = np.max(np.append(primal / (reach + _VANISHED), gap / size))
     return float(error) if np.isfinite(error) else np.inf
