@@ -84,6 +84,7 @@ class LinkedSolve:
         self.status: str | None = None
         self.algorithm = "admm"
         self._last: Visit | Finish
+        self._finish: Finish | None = None
 
     def __iter__(self) -> Iterator[Visit | Finish]:
         if len(rows := self._links.contradictions()):
@@ -100,8 +101,8 @@ class LinkedSolve:
             if self.status is None and may_join and run.is_slow and self._has_paid():
                 may_join = False
                 self._solve_as_one()
-            if self.status is None and not may_join and run.is_stuck(visit):
-                self._last, self.status = run.settled(), "optimal_inaccurate"
+            if self.status is None and not may_join and run.is_stuck:
+                self._give_up(visit)
             yield self._last
             if self.status is not None:
                 return
@@ -125,10 +126,18 @@ class LinkedSolve:
             raise self._unmet(visit)
         if single.status == "unbounded":
             raise NoSolutionError("unbounded", ())
-        if single.status == "optimal":
+        if single.status != "failed":
             x = whole.model.entry_sign * single.z[whole.model.entry_column]
-            self._last = Finish(x, whole.value(single.z), 0.0, whole.shares(single.z, single.y))
-            self.status, self.algorithm = "optimal", "single"
+            self._finish = Finish(x, whole.value(single.z), 0.0, whole.shares(single.z, single.y))
+            if single.status == "optimal":
+                self._last, self.status, self.algorithm = self._finish, "optimal", "single"
+
+    def _give_up(self, visit: Visit) -> None:
+        """With the better of the two answers, if there is any."""
+        if self._run.is_near(visit):
+            self._last, self.status = self._run.settled(), "optimal_inaccurate"
+        if self._finish and (self.status is None or self._finish.objective < self._last.objective):
+            self._last, self.status, self.algorithm = self._finish, "optimal_inaccurate", "single"
 
     def _unmet(self, visit: Visit) -> UnmetLinksError:
         return UnmetLinksError(self._links.model_rows(blamed(self._links, visit)))

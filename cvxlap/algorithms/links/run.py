@@ -24,12 +24,14 @@ _LEAST_GAIN, _MOST_GAIN = 2, 30  # By how much a step must shrink after a test h
 # The steps are slow if they have not shrunk by this factor in this many iterations.
 _PACE, _PATIENCE = 10, 50
 _FIRST_DOUBT = 10  # Iterations without such a gain before the links are suspected, and then twice as many.
+# The distance is an estimate. With so few arguments a step costs only NumPy's calls, so it gets a margin.
+_SMALL, _SMALL_MARGIN = 2000, 10
 _APART = 1e-9  # Links that cannot be met keep the steps longer than this.
 _STILL = 1e-14  # A shorter step is rounding.
 # Once the objective is proven, a run goes on for this many times as long before it settles for a flat.
 _LONGER = 1.5
-# It gives up within the second figure's allowances of passing, if it has been slow for so many times over.
-_STUCK, _NEAR = 10, 100
+_STUCK = 10  # Times that patience, after which more steps are of no use.
+_NEAR = 100  # In allowances. A point that is further off is no answer, even an inaccurate one.
 
 
 class State(NamedTuple):
@@ -72,11 +74,12 @@ class LinkedRun:
     def is_slow(self) -> bool:
         return self.iteration - self._gained_at >= _PATIENCE or not self._steps.size > _STILL
 
-    def is_stuck(self, visit: Visit) -> bool:
-        """Whether it is near a solution, and has long stopped getting nearer."""
+    @property
+    def is_stuck(self) -> bool:
         waited = self.iteration - self._gained_at
-        if not self._tolerances.relative or waited < max(_STUCK * _PATIENCE, self._gained_at):
-            return False
+        return self._tolerances.relative > 0 and waited >= max(_STUCK * _PATIENCE, self._gained_at)
+
+    def is_near(self, visit: Visit) -> bool:
         return self._test.gap(visit) <= _NEAR and self._test.violation(visit) <= _NEAR
 
     def sizes(self, visit: Visit) -> Array:
@@ -139,14 +142,18 @@ class LinkedRun:
 
     def _tested(self) -> Visit:
         test, visit = self._test, self.settled()
+        is_proven = test.bound(visit) <= 1
+        may_be_flat = is_proven and self.iteration >= self._flat_from
         excess = np.max([test.gap(visit), test.violation(visit)])
         self._blocks.keep()
         if excess <= 1:
-            excess = test.distance(visit, may_be_flat=self.iteration >= self._flat_from)
+            excess = test.distance(visit, may_be_flat)
+            if len(visit.rho) <= _SMALL and not may_be_flat:
+                excess *= _SMALL_MARGIN
             if not excess <= 1 and test.has_factored:
                 self._links.factor(visit.rho)
         self.status = "optimal" if excess <= 1 else None
         self._target = min(self._target, self._steps.size / np.fmin(max(excess, _LEAST_GAIN), _MOST_GAIN))
-        if self.iteration >= self._flat_from or (self._flat_from == np.inf and test.bound(visit) <= 1):
+        if self.iteration >= self._flat_from or (self._flat_from == np.inf and is_proven):
             self._flat_from = max(_LONGER * self.iteration, _PATIENCE)
         return visit

@@ -26,7 +26,7 @@ _LOST = 1e-3  # An answer with a larger error is no better a guide than the poin
 
 class Single(NamedTuple):
     status: str
-    """"optimal", "infeasible", "unbounded" or "failed"."""
+    """One of a problem's, or "failed"."""
     z: Array = np.zeros(0)
     y: Array = np.zeros(0)
 
@@ -65,7 +65,9 @@ def solve_near(
             break
         if error == least < _LOST or not target:
             centre, sizes = point, _sizes_at(point, sizes, cones.coupled)
-    return best if least <= _ACCURATE * relative else Single("failed" if least < _LOST else verdict)
+    if not least < _LOST:
+        return Single(verdict)
+    return best if least <= _ACCURATE * relative else best._replace(status="optimal_inaccurate")
 
 
 def _sizes_at(point: Array, sizes: Array, is_coupled: Array) -> Array:
