@@ -153,6 +153,7 @@ HARD_LINKED = {
     "a_faint_pull_beside_a_strained_edge": 1564,
     "rows_that_hold_a_warm_start_still": 1595,
     "an_equality_that_drowns_the_probe": 1840,
+    "a_first_objective_that_dwarfs_the_last": 2917,
 }
 
 

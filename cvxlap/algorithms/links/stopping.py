@@ -52,7 +52,7 @@ class Test:
             entries = self._links.matrix.indices[: self._links.size]
             reach = (np.abs(visit.chosen) + np.abs(visit.duals) / visit.rho)[: len(entries)]
             self._start = abs(np.nan_to_num(visit.objective))
-            self._peak = max(_rms(reach * self._root[entries]), (self._start / len(entries)) ** 0.5)
+            self._peak = _rms(reach * self._root[entries])
         self._iteration = iteration
         if not self._markers or iteration >= _MARKER_GROWTH * self._markers[-1][0]:
             self._markers = [*self._markers[-_MARKERS:], (iteration, visit.answer)]
@@ -66,7 +66,8 @@ class Test:
 
     def _rounding(self, visit: Visit, work: float) -> float:
         """What is left to measure against where the objective vanishes."""
-        return ROUNDING * (work + self._start / 100) + TIGHTEST**2 * self._terms(visit) + 1e-300
+        start = self._start if abs(visit.objective) <= ROUNDING * self._start else 0
+        return ROUNDING * (work + start) + TIGHTEST**2 * self._terms(visit) + 1e-300
 
     def _terms(self, visit: Visit) -> float:
         """The size of the blocks' objective before its terms cancel."""
@@ -78,7 +79,8 @@ class Test:
         largest = np.zeros(kin.max() + 1)
         np.maximum.at(largest, kin, np.abs(z))
         floor = _OF_ALL * np.minimum(_rms((z * self._root)[entries]) / self._root, _rms(z[entries]))
-        return largest[kin], floor + _VANISHED * self._peak / self._root + 1e-150
+        peak = np.fmax(self._peak, np.sqrt(abs(visit.objective) / len(entries)))
+        return largest[kin], floor + _VANISHED * peak / self._root + 1e-150
 
     def sizes(self, visit: Visit) -> Array:
         """What each column is measured against."""

@@ -75,6 +75,7 @@ class Tuner:
             return (self._by_run(1.0 * (give > 0)) * reciprocal(self._by_run(give))).repeat(self._lengths)
 
         own = own * (own > _LOST * own.max())
+        self._least = _LEAST if own.any() else _LOST  # Otherwise the units are a blind guess.
         stiffness, unit = spread_stiffness(links.squared, totals(column, own, width), row_units)
         if not stiffness.all():  # The rest have no tie to what is known.
             usual = np.median(stiffness[stiffness > 0]) if stiffness.any() else 1.0
@@ -140,7 +141,7 @@ class Tuner:
         balanced = np.sqrt(pushed / held)[scale]
         is_known = is_of_x & (balanced > 0) & (balanced < np.inf)
         level = np.where(is_known, level.clip(balanced / _RANGE**2, balanced * _RANGE), level)
-        level = level.clip(min=_LEAST)
+        level = level.clip(min=self._least)
         base = np.bincount(scale, level * is_of_x)[scale]
         base = np.where(base > 0, base, np.median(level[is_of_x]))
         return level.clip(base / _RANGE, base * _RANGE**2)
