@@ -22,7 +22,7 @@ TARGETS = {
     "field": (SMOOTHED, 4, 15),
     "gallery": (GALLERY, 2, 10),
     "linked": (LINKED, 2, 8),
-    "linked gallery": (LINKED_GALLERY, 2, 8),
+    "linked_gallery": (LINKED_GALLERY, 2, 8),
 }
 UNCHANGED_TARGET = 1.5
 

@@ -1,4 +1,4 @@
-"""Every model, or those that are named, beside the fastest single solve on record."""
+"""The usual models, or those that are named, beside the fastest single solve on record."""
 
 import sys
 import time
@@ -38,6 +38,9 @@ MODELS: dict[str, Callable[[Report], object]] = {
     **{name: partial(field.cold_solve, name=name) for name in field.BUILDERS},
     "unchanged": field.unchanged,
 }
+FAMILIES = {family: [builder.__name__ for builder in target[0]] for family, target in field.TARGETS.items()}
+# The rest would not fit in the budget, and run only by name.
+DEFAULT = [name for name in MODELS if name not in (*FAMILIES["linked_gallery"], "unchanged")]
 
 
 def quick(report: Report) -> None:
@@ -75,7 +78,8 @@ def run(report: Report, settings: Namespace) -> None:
         settings.repeats = 1
         quick(report)
         return
-    names, began, results = settings.models or list(MODELS), time.perf_counter(), {}
+    names = [name for given in settings.models or DEFAULT for name in FAMILIES.get(given, [given])]
+    began, results = time.perf_counter(), {}
     for done, name in enumerate(names, 1):
         if settings.is_default_run:
             left = BUDGET_SECONDS - (time.perf_counter() - began)
@@ -90,7 +94,7 @@ def run(report: Report, settings: Namespace) -> None:
 
 
 def _model_name(name: str) -> str:
-    if name not in MODELS:
+    if name not in MODELS and name not in FAMILIES:
         raise ArgumentTypeError(f"there is no model {name!r}. Choose from: {', '.join(MODELS)}")
     return name
 
@@ -98,7 +102,11 @@ def _model_name(name: str) -> str:
 if __name__ == "__main__":
     flags = cli.parser(__doc__)
     flags.add_argument(
-        "models", nargs="*", type=_model_name, metavar="MODEL", help=f"default: all of {', '.join(MODELS)}"
+        "models",
+        nargs="*",
+        type=_model_name,
+        metavar="MODEL",
+        help=f"any of {', '.join([*FAMILIES, *MODELS])}",
     )
     either = flags.add_mutually_exclusive_group()
     either.add_argument("--quick", action="store_true", help="small sizes, in one process, correctness only")

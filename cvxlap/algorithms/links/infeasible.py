@@ -15,14 +15,30 @@ _MOVE = 10  # That move, in multiples of their sizes.
 _BLAMED = 1e-4  # Of the largest share that a constraint has in the gap.
 
 
+def _apart(links: Links, visit: Visit) -> Array:
+    apart = visit.image - visit.chosen
+    apart[links.size :] *= _constrains(links)[
+        links.size :
+    ]  # A cost gives way to a force that is large enough.
+    return apart
+
+
+def is_held_open(links: Links, visit: Visit, sizes: Array) -> bool:
+    """Whether no move of the columns would close the gap between the two sides."""
+    apart = _apart(links, visit)
+    push = visit.rho * apart
+    return bool(
+        links.is_bounded.any() and _MOVE * np.abs(push @ links.matrix) @ sizes < _CLOSED * push @ apart
+    )
+
+
 def is_infeasible(blocks: Blocks, links: Links, visit: Visit, sizes: Array) -> bool:
-    """Whether a hard push along the gap fails to close it. That gives a plane between the two sides."""
-    size, rho, apart = links.size, visit.rho, visit.image - visit.chosen
-    apart[size:] *= _constrains(links)[size:]  # A cost gives way to a force that is large enough.
+    """Whether a hard push along the gap fails to close it too. That gives a plane between the two sides."""
+    if not is_held_open(links, visit, sizes):
+        return False
+    size, rho, apart = links.size, visit.rho, _apart(links, visit)
     push = rho * apart
     gap = float(push @ apart)
-    if not _MOVE * np.abs(push @ links.matrix) @ sizes < _CLOSED * gap:
-        return False
     work = (rho * visit.chosen) @ visit.chosen + np.abs(visit.duals) @ np.abs(visit.chosen)
     hardness = _HARDER * (1 + work / gap + np.sqrt(visit.duals @ (visit.duals / rho) / gap))
     point = visit.chosen + visit.duals / rho + hardness * apart

@@ -7,9 +7,9 @@ import numpy as np
 
 from cvxlap.algorithms.base import TIGHTEST, Blocks
 from cvxlap.algorithms.links.base import Links, Visit
-from cvxlap.algorithms.links.infeasible import is_infeasible
+from cvxlap.algorithms.links.infeasible import is_held_open, is_infeasible
 from cvxlap.algorithms.links.steps import Steps
-from cvxlap.algorithms.links.stopping import Test
+from cvxlap.algorithms.links.stopping import UNSEEN, Test
 from cvxlap.algorithms.links.tuning import Tuner
 from cvxlap.algorithms.shared import STEPS_AN_ITERATION, Retunes, targets
 from cvxlap.algorithms.stopping import Tolerances
@@ -25,8 +25,9 @@ _LEAST_GAIN, _MOST_GAIN = 2, 30  # By how much a step must shrink after a test h
 _PACE, _PATIENCE = 10, 50
 _FIRST_DOUBT = 10  # Iterations without such a gain before the links are suspected, and then twice as many.
 # The distance is an estimate. With so few arguments a step costs only NumPy's calls, so it gets a margin.
+# Among more, an imbalance that could hide no gain in all of them together needs no probe.
 _SMALL, _SMALL_MARGIN = 2000, 10
-_APART = 1e-9  # Links that cannot be met keep the steps longer than this.
+_APART, _WIDE = 1e-6, 1e-4  # Links that cannot be met keep the steps longer: always, and usually.
 _STILL = 1e-14  # A shorter step is rounding.
 # Once the objective is proven, a run goes on for this many times as long before it settles for a flat.
 _LONGER = 1.5
@@ -131,29 +132,28 @@ class LinkedRun:
                 self.status = "optimal"
         elif is_due and test.gap(visit) <= 1 and test.violation(visit) <= 1:
             visit = self._tested()
-        elif (
-            self.iteration - self._gained_at >= self._doubt and size > _APART and self._links.is_bounded.any()
-        ):
-            self._doubt, visit = 2 * self._doubt, self.settled()  # It finds blocks that are infeasible alone.
-            self._blocks.keep()
-            if is_infeasible(self._blocks, self._links, visit, test.sizes(visit)):
-                self.status = "infeasible"
+        elif (waited := self.iteration - self._gained_at) >= self._doubt and size > _APART:
+            # Solving the blocks to the end is costly this far off, but only that shows one to be infeasible.
+            if waited >= _PATIENCE or (size > _WIDE and is_held_open(self._links, visit, test.sizes(visit))):
+                self._doubt, visit = 2 * waited, self.settled()
+                self._blocks.keep()
+                if is_infeasible(self._blocks, self._links, visit, test.sizes(visit)):
+                    self.status = "infeasible"
         return visit
 
     def _tested(self) -> Visit:
-        test, visit = self._test, self.settled()
-        is_proven = test.bound(visit) <= 1
-        may_be_flat = is_proven and self.iteration >= self._flat_from
-        excess = np.max([test.gap(visit), test.violation(visit)])
+        test, visit, is_small = self._test, self.settled(), len(self._links.offset) <= _SMALL
+        bound, excess = test.bound(visit), np.max([test.gap(visit), test.violation(visit)])
+        may_be_flat = bound <= 1 and self.iteration >= self._flat_from
         self._blocks.keep()
-        if excess <= 1:
-            excess = test.distance(visit, may_be_flat)
-            if len(visit.rho) <= _SMALL and not may_be_flat:
-                excess *= _SMALL_MARGIN
+        if excess <= 1 and (is_small or not bound <= UNSEEN):
+            excess = test.distance(visit, may_be_flat) * (
+                _SMALL_MARGIN if is_small and not may_be_flat else 1
+            )
             if not excess <= 1 and test.has_factored:
                 self._links.factor(visit.rho)
         self.status = "optimal" if excess <= 1 else None
         self._target = min(self._target, self._steps.size / np.fmin(max(excess, _LEAST_GAIN), _MOST_GAIN))
-        if self.iteration >= self._flat_from or (self._flat_from == np.inf and is_proven):
+        if self.iteration >= self._flat_from or (self._flat_from == np.inf and bound <= 1):
             self._flat_from = max(_LONGER * self.iteration, _PATIENCE)
         return visit

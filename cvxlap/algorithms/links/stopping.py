@@ -27,7 +27,7 @@ _REACH = 100  # The probe lets an argument go this many times as far as is allow
 _WEAKEST, _FLAT, _FIRMEST = 1e-12, 1e-3, 1e4  # Bounds on its weights and on the curvature that it finds.
 _RIGID = 1e6  # Times what its columns resist with. A firmer row would drown them in the factor's damping.
 _TRUSTED = 0.1  # A probe with a larger relative error shows nothing.
-_UNSEEN = 1e-2  # A way that gains less than this share of the allowed gap may lead along a flat.
+UNSEEN = 1e-2  # A way that gains less than this share of the allowed gap may lead along a flat.
 _BRIEF_MARGIN = 20  # A brief probe makes blocks seem firmer than they are.
 _BRIEF_TRIES = 2  # After so many that have not found where the blocks go, the probe is exact.
 
@@ -165,7 +165,7 @@ class Test:
         )
         gap = np.abs(unmet) @ np.minimum(np.abs(whole), sizes) / allowed_gap
         distance = self._furthest(visit, visit.z + told - visit.answer, allowed)
-        return float(margin * max(min(distance, gap / _UNSEEN) if may_be_flat else distance, gap))
+        return float(margin * max(min(distance, gap / UNSEEN) if may_be_flat else distance, gap))
 
     @property
     def _is_brief(self) -> bool:
