@@ -154,6 +154,7 @@ HARD_LINKED = {
     "rows_that_hold_a_warm_start_still": 1595,
     "an_equality_that_drowns_the_probe": 1840,
     "a_first_objective_that_dwarfs_the_last": 2917,
+    "a_stiff_graph_that_dwarfs_the_blocks": 4771,
 }
 
 

@@ -119,7 +119,7 @@ class LinkedSolve:
         links, visit = self._links, self._run.settled()
         whole = Whole(self._recipes, np.concatenate([part.entries for part in self._sweeper.parts]), links)
         z = whole.joined(visit.answer, [z for z, _ in self._sweeper.details()])
-        sizes = np.pad(self._run.sizes(visit), (0, len(z) - len(visit.answer)))
+        sizes = np.pad(self._run.measures.sizes(visit), (0, len(z) - len(visit.answer)))
         limits = self._options.eps_rel, self._deadline.remaining
         single = solve_near(whole.model, z, sizes, abs(visit.objective), *limits)
         if single.status == "infeasible":

@@ -18,6 +18,8 @@ class Links(Protocol):
     offset: Array
     run: Array
     """Arguments of one run share their `rho`."""
+    firsts: Array
+    """Where each run starts."""
     family: Array
     """A number that arguments of like functions share. It is zero for `x`."""
     is_equality: Array

@@ -8,8 +8,9 @@ import numpy as np
 from cvxlap.algorithms.base import TIGHTEST, Blocks
 from cvxlap.algorithms.links.base import Links, Visit
 from cvxlap.algorithms.links.infeasible import is_held_open, is_infeasible
+from cvxlap.algorithms.links.measures import Measures
+from cvxlap.algorithms.links.probe import UNSEEN, Probe
 from cvxlap.algorithms.links.steps import Steps
-from cvxlap.algorithms.links.stopping import UNSEEN, Test
 from cvxlap.algorithms.links.tuning import Tuner
 from cvxlap.algorithms.shared import STEPS_AN_ITERATION, Retunes, targets
 from cvxlap.algorithms.stopping import Tolerances
@@ -49,7 +50,8 @@ class LinkedRun:
         """It starts from `state` if that fits the links, and else from `x`."""
         self._blocks, self._links, self._tolerances = blocks, links, tolerances
         self._tuner, self._steps, self._retunes = Tuner(blocks, links), Steps(blocks, links), Retunes()
-        self._test = Test(blocks, links, self._tuner.stiffness, tolerances.relative)
+        self.measures = Measures(blocks, links, self._tuner.stiffness, tolerances.relative)
+        self._probe = Probe(blocks, links, self.measures, tolerances.relative)
         self.status: str | None = None
         self.iteration = self._gained_at = 0
         self._least, self._flat_from, self._doubt = np.inf, np.inf, _FIRST_DOUBT
@@ -57,11 +59,8 @@ class LinkedRun:
         if blocks.shares_steps():  # Their own steps must be short enough for a feasible point.
             self._target = next(targets(tolerances.relative))
         shape = links.matrix.shape
-        if (
-            state
-            and (len(state.visit.rho), len(state.visit.z)) == shape
-            and self._tuner.resume(state.visit.rho, state.level)
-        ):
+        fits = state and (len(state.visit.rho), len(state.visit.z)) == shape
+        if state and fits and self._tuner.resume(state.visit.rho, state.level):
             self._restart(state.visit)
             self._steps.size = _WARM
         else:
@@ -81,10 +80,7 @@ class LinkedRun:
         return self._tolerances.relative > 0 and waited >= max(_STUCK * _PATIENCE, self._gained_at)
 
     def is_near(self, visit: Visit) -> bool:
-        return self._test.gap(visit) <= _NEAR and self._test.violation(visit) <= _NEAR
-
-    def sizes(self, visit: Visit) -> Array:
-        return self._test.sizes(visit)
+        return self.measures.gap(visit) <= _NEAR and self.measures.violation(visit) <= _NEAR
 
     def __iter__(self) -> Iterator[Visit]:
         """One visit for each few steps. `status` is set before the last, which is `settled`."""
@@ -123,34 +119,44 @@ class LinkedRun:
         return visit
 
     def _judged(self, visit: Visit) -> Visit:
-        test, size, tolerances = self._test, self._steps.size, self._tolerances
-        test.follow(visit, self.iteration)
-        is_due = tolerances.relative and (size <= self._target or self.iteration >= self._flat_from)
-        if tolerances.absolute and visit.residual <= tolerances.absolute:
+        measures, size, absolute = self.measures, self._steps.size, self._tolerances.absolute
+        if self.iteration == 1:
+            measures.begin_at(visit)
+        self._probe.follow(visit, self.iteration)
+        is_due = self._tolerances.relative and (size <= self._target or self.iteration >= self._flat_from)
+        if absolute and visit.residual <= absolute:
             visit = self.settled()
-            if max(visit.residual, np.abs(visit.reached - visit.chosen).max()) <= tolerances.absolute:
+            if max(visit.residual, np.abs(visit.reached - visit.chosen).max()) <= absolute:
                 self.status = "optimal"
-        elif is_due and test.gap(visit) <= 1 and test.violation(visit) <= 1:
+        elif is_due and measures.gap(visit) <= 1 and measures.violation(visit) <= 1:
             visit = self._tested()
-        elif (waited := self.iteration - self._gained_at) >= self._doubt and size > _APART:
-            # Solving the blocks to the end is costly this far off, but only that shows one to be infeasible.
-            if waited >= _PATIENCE or (size > _WIDE and is_held_open(self._links, visit, test.sizes(visit))):
-                self._doubt, visit = 2 * waited, self.settled()
-                self._blocks.keep()
-                if is_infeasible(self._blocks, self._links, visit, test.sizes(visit)):
-                    self.status = "infeasible"
+        elif self._is_suspect(visit):
+            self._doubt, visit = 2 * (self.iteration - self._gained_at), self.settled()
+            self._blocks.keep()
+            if is_infeasible(self._blocks, self._links, visit, measures.sizes(visit)):
+                self.status = "infeasible"
         return visit
 
+    def _is_suspect(self, visit: Visit) -> bool:
+        """Solving the blocks to the end is costly this far off, but only that shows them infeasible."""
+        waited, size = self.iteration - self._gained_at, self._steps.size
+        if waited < self._doubt or not size > _APART:
+            return False
+        return waited >= _PATIENCE or (
+            size > _WIDE and is_held_open(self._links, visit, self.measures.sizes(visit))
+        )
+
     def _tested(self) -> Visit:
-        test, visit, is_small = self._test, self.settled(), len(self._links.offset) <= _SMALL
-        bound, excess = test.bound(visit), np.max([test.gap(visit), test.violation(visit)])
-        may_be_flat = bound <= 1 and self.iteration >= self._flat_from
+        measures, visit, is_small = self.measures, self.settled(), len(self._links.offset) <= _SMALL
+        bound = measures.bound(visit)
+        excess = np.max([measures.gap(visit), measures.violation(visit), measures.blur(visit)])
+        is_plain = not is_small and bound <= UNSEEN and measures.blur(visit, visit.error) <= 1
         self._blocks.keep()
-        if excess <= 1 and (is_small or not bound <= UNSEEN):
-            excess = test.distance(visit, may_be_flat) * (
-                _SMALL_MARGIN if is_small and not may_be_flat else 1
-            )
-            if not excess <= 1 and test.has_factored:
+        if excess <= 1 and not is_plain:
+            may_be_flat = bound <= 1 and self.iteration >= self._flat_from
+            margin = _SMALL_MARGIN if is_small and not may_be_flat else 1
+            excess = margin * self._probe.excess(visit, may_be_flat)
+            if not excess <= 1 and self._probe.has_factored:
                 self._links.factor(visit.rho)
         self.status = "optimal" if excess <= 1 else None
         self._target = min(self._target, self._steps.size / np.fmin(max(excess, _LEAST_GAIN), _MOST_GAIN))

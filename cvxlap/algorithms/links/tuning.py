@@ -26,12 +26,12 @@ _LOST = 1e-27  # Of the largest stiffness. A smaller one is rounding.
 class Tuner:
     def __init__(self, blocks: Blocks, links: Links) -> None:
         self._blocks, self._links = blocks, links
-        self._firsts = firsts = np.flatnonzero(np.diff(links.run, prepend=-1))
+        self._firsts = firsts = links.firsts
         self._lengths, self._is_equality = np.diff(firsts, append=len(links.run)), links.is_equality[firsts]
-        self.stiffness, self._unit = self._units()
+        self.stiffness, self._unit, is_guessed = self._units()
         """Of each column."""
         scale = np.log(self.stiffness)
-        scale = np.rint((scale - np.median(scale)) / np.log(_ALIKE)).astype(int)
+        scale = 2 * np.rint((scale - np.median(scale)) / np.log(_ALIKE)).astype(int) + is_guessed
         # A row's first column stands for all of them.
         column = np.append(links.matrix.indices, 0)[links.matrix.indptr[firsts]]
         scale, family = scale[column] - scale.min(), np.where(self._is_equality, 0, links.family[firsts])
@@ -62,8 +62,8 @@ class Tuner:
     def _by_group(self, values: Array) -> Array:
         return totals(self._group, values, len(self.level))
 
-    def _units(self) -> tuple[Array, Array]:
-        """Each column's stiffness, and each run's. An entry with none gets it through the links."""
+    def _units(self) -> tuple[Array, Array, Array]:
+        """Each column's stiffness and each run's, through the links if need be, and the columns with none."""
         links, size, width = self._links, self._links.size, self._links.matrix.shape[1]
         column, own = links.matrix.indices[:size], self._blocks.stiffness()
         copies = np.bincount(column, minlength=width)
@@ -77,14 +77,14 @@ class Tuner:
         own = own * (own > _LOST * own.max())
         self._least = _LEAST if own.any() else _LOST  # Otherwise the units are a blind guess.
         stiffness, unit = spread_stiffness(links.squared, totals(column, own, width), row_units)
-        if not stiffness.all():  # The rest have no tie to what is known.
+        if (is_guessed := stiffness == 0).any():
             usual = np.median(stiffness[stiffness > 0]) if stiffness.any() else 1.0
             guess = np.where(links.curvature > 0, links.curvature, usual * copies)
             stiffness, unit = spread_stiffness(
                 links.squared, np.where(stiffness > 0, stiffness, guess), row_units
             )
         unit[:size] = np.where(own > 0, own, (stiffness / copies.clip(min=1))[column])
-        return np.where(stiffness > 0, stiffness, 1), np.where(unit > 0, unit, 1)[self._firsts]
+        return np.where(stiffness > 0, stiffness, 1), np.where(unit > 0, unit, 1)[self._firsts], is_guessed
 
     def review(self, visit: Visit) -> Visit | None:
         """If `rho` has changed, the visit to go on from. It is an earlier one if changes have done harm."""

@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxlap.arrays import Array, norm
+from cvxlap.arrays import Array, norm, totals
 from cvxlap.errors import NoSolutionError
-from cvxlap.functions.base import trait
+from cvxlap.functions.base import ties, trait
 from cvxlap.functions.piecewise import is_kinked
 from cvxlap.kernels.base import Kernel, Outcome, Recipe, SolverChoice, Verdict
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.kernels.composite.profile import Profile
-from cvxlap.stiffness import spread_stiffness
+from cvxlap.stiffness import reciprocal, spread_stiffness
 
 
 class CompositeKernel(Kernel):
@@ -92,7 +92,10 @@ class CompositeRecipe(Recipe):
     def stiffness(self) -> Array:
         model, known = self.model, self.model.typical_curvature()
         if not known[model.entry_column].all():
-            known = spread_stiffness(model.matrix.power(2), known)[0]
+            squared, tie = model.matrix.power(2), ties(model.rows)
+            known = spread_stiffness(
+                squared, known, lambda give: reciprocal(totals(tie, give, len(tie)))[tie]
+            )[0]
         return known[model.entry_column]
 
     def repriced(self, linear: Array, constant: Array) -> "CompositeRecipe":

@@ -32,6 +32,7 @@ class LinkKernel:
         self.squared = self.matrix.power(2)
         self.offset = np.pad(form.offset, (size, 0))
         self.run = np.concatenate([np.arange(size), size + form.run])
+        self.firsts = np.flatnonzero(np.diff(self.run, prepend=-1))
         self.fixed = size + form.fixed
         self._transpose = sp.csr_array(self.matrix.T)
         self._hessian = sp.csr_array(form.cross + sp.diags_array(form.diagonal))

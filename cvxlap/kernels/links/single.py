@@ -95,7 +95,8 @@ def _about(cones: Composite, centre: Array, factor: float) -> tuple[ConeProgram,
 def _is_shown(answer: Answer, model: Composite, program: ConeProgram, z: Array) -> bool:
     """Solvers claim of a badly scaled model too that it has no solution."""
     if answer.status == "infeasible":
-        return bool(_FAR * np.abs(answer.y @ program.A).sum() < -(answer.y @ program.b))
+        lengths = np.pad(np.abs(z), (0, program.A.shape[1] - len(z))) + 1
+        return bool(_FAR * np.abs(answer.y @ program.A) @ lengths < -(answer.y @ program.b))
     if answer.status != "unbounded":
         return False
     with np.errstate(all="ignore"):

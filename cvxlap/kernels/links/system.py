@@ -3,6 +3,7 @@
 For differences that is again a Laplacian. A long row, such as a budget, would fill it, so it keeps its dual.
 """
 
+from contextlib import suppress
 from itertools import islice
 
 import numpy as np
@@ -52,12 +53,11 @@ class LinkSystem:
         self._damping = _DAMPING * own + _LONG_DAMPING * by_long + (own + by_long == 0)
         upper.data[places] = np.concatenate([own + self._damping, -1 / long])
         self._rho = rho
-        if self._iterates:
-            return
-        if self._solver is None:
-            self._solver = qdldl.Solver(upper, upper=True)
-        else:
+        if self._solver is not None:
             self._solver.update(upper, upper=True)
+        elif not self._iterates:
+            with suppress(RuntimeError, ValueError):  # After a pivot of zero, it iterates until the next rho.
+                self._solver = qdldl.Solver(upper, upper=True)
 
     def _multiply(self, column: Array) -> Array:
         z = column[:, 0]

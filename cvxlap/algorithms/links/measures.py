@@ -1,0 +1,106 @@
+"""How far a visit is from optimal, by what it shows without a probe. docs/method.md explains the test.
+
+Each result is in multiples of what `eps_rel` allows.
+"""
+
+import numpy as np
+
+from cvxlap.algorithms.base import ROUNDING, TIGHTEST, Blocks
+from cvxlap.algorithms.links.base import Links, Visit
+from cvxlap.arrays import Array, norm
+
+_GAP = _VIOLATION = 0.03  # In multiples of eps_rel. By default that is a third of what is promised.
+_UNSURE = 0.1  # The share by which a dual may be off, when it prices what a constraint lacks.
+_CANCELLED = 1e-3  # An objective whose parts cancel is measured against this share of them.
+_OF_ALL = 0.03  # A small column is measured against this share of the others.
+_ZERO = 1e-3  # In a constraint, only one below this share of that is.
+_VANISHED = 1e-6  # A solution of zero is measured against this share of the first iterate.
+_FIRMEST = 1e4  # Times a block's known curvature, the most `rho` that a kink or a bound explains.
+
+
+class Measures:
+    def __init__(self, blocks: Blocks, links: Links, stiffness: Array, relative: float) -> None:
+        self._links, self._root, self._relative = links, np.sqrt(stiffness), relative
+        self._bounded, self._curvature = np.flatnonzero(links.is_bounded), blocks.curvature()
+        self._peak = self._start = 0.0
+
+    def begin_at(self, visit: Visit) -> None:
+        """The first visit gives a scale to an objective or a solution that vanishes."""
+        entries = self._links.matrix.indices[: self._links.size]
+        reach = (np.abs(visit.chosen) + np.abs(visit.duals) / visit.rho)[: len(entries)]
+        # The links' cost is no guide: a stiff one can dwarf all else until the blocks agree.
+        self._start = abs(np.nan_to_num(visit.blocks_objective)) + np.abs(visit.duals) @ np.abs(visit.chosen)
+        self._peak = _rms(reach * self._root[entries])
+
+    def allowed_gap(self, visit: Visit) -> float:
+        parts = abs(visit.blocks_objective) + abs(visit.objective - visit.blocks_objective)
+        size = max(abs(visit.objective), _CANCELLED * parts)
+        work = float(np.abs(visit.duals) @ np.abs(visit.chosen))
+        # A block may not know its value.
+        return _GAP * self._relative * (work if np.isnan(size) else size) + self._rounding(visit, work)
+
+    def _rounding(self, visit: Visit, work: float) -> float:
+        """What is left to measure against where the objective vanishes."""
+        start = self._start if abs(visit.objective) <= ROUNDING * self._start else 0
+        return ROUNDING * (work + start) + TIGHTEST**2 * self._terms(visit) + 1e-300
+
+    def _terms(self, visit: Visit) -> float:
+        """The size of the blocks' objective before its terms cancel."""
+        return float(self._curvature @ visit.chosen[: self._links.size] ** 2)
+
+    def _own_and_floor(self, visit: Visit) -> tuple[Array, Array]:
+        """Each column's largest kin, and a size from all others. Stiffness shows those in other units."""
+        kin, z, entries = self._links.kin, visit.answer, self._links.matrix.indices[: self._links.size]
+        largest = np.zeros(kin.max() + 1)
+        np.maximum.at(largest, kin, np.abs(z))
+        floor = _OF_ALL * np.minimum(_rms((z * self._root)[entries]) / self._root, _rms(z[entries]))
+        peak = np.fmax(self._peak, np.sqrt(abs(visit.objective) / len(entries)))
+        return largest[kin], floor + _VANISHED * peak / self._root + 1e-150
+
+    def sizes(self, visit: Visit) -> Array:
+        """What each column is measured against."""
+        return np.maximum(*self._own_and_floor(visit))
+
+    def gap(self, visit: Visit) -> float:
+        """Between the objective and the Lagrangian, which is a lower bound once the duals balance."""
+        links, apart = self._links, visit.image - visit.chosen
+        at_answer = links.value(visit.answer, visit.reached[links.size :])
+        lagrangian = links.value(visit.z, visit.chosen[links.size :]) + visit.duals @ apart
+        unsure = _UNSURE * np.abs(visit.duals[self._bounded]) @ np.abs(apart[self._bounded])
+        allowed = self.allowed_gap(visit)
+        if abs(visit.objective) < _VANISHED * self._start:  # Then the rounding on kinks counts.
+            rows, blur = visit.chosen[links.size :], self.row_rounding(visit)[links.size :]
+            allowed += abs(links.value(visit.z, rows + blur) - links.value(visit.z, rows))
+        return float(abs(at_answer - lagrangian) + unsure) / allowed
+
+    def row_rounding(self, visit: Visit) -> Array:
+        return ROUNDING * np.sqrt(self._links.squared @ visit.z**2)
+
+    def violation(self, visit: Visit) -> float:
+        links, bounded = self._links, self._bounded
+        if not len(bounded):
+            return 0.0
+        own, floor = self._own_and_floor(visit)
+        sizes = np.sqrt(links.squared @ np.where(own > _ZERO * floor, own, floor) ** 2)
+        sizes = np.maximum.reduceat(sizes + np.abs(links.offset), links.firsts)[links.run[bounded]]
+        shares = np.abs(visit.reached - visit.chosen)[bounded] / (sizes + 1e-300)
+        worst = np.max(np.append(shares, links.limit_excess(visit.reached)))
+        return float(worst) / (_VIOLATION * self._relative)
+
+    def bound(self, visit: Visit) -> float:
+        """On what the duals' imbalance can hide of the gap, if no column is off by more than its size."""
+        return float(self.imbalance(visit) @ self.sizes(visit)) / self.allowed_gap(visit)
+
+    def imbalance(self, visit: Visit) -> Array:
+        """On each column, beyond rounding."""
+        rounding = np.sqrt((visit.rho * self.row_rounding(visit)) ** 2 @ self._links.squared)
+        return np.maximum(np.abs(self._links.unmet(visit.z, visit.duals)) - rounding, 0)
+
+    def blur(self, visit: Visit, error: float = 0.0) -> float:
+        """What the duals' own errors can hide of it, where `rho` is far above the blocks' curvature."""
+        held = float((visit.rho * visit.chosen) @ visit.chosen) - _FIRMEST * self._terms(visit)
+        return (ROUNDING + error) * held / self.allowed_gap(visit)
+
+
+def _rms(values: Array) -> float:
+    return norm(values) / len(values) ** 0.5
