@@ -155,6 +155,7 @@ HARD_LINKED = {
     "an_equality_that_drowns_the_probe": 1840,
     "a_first_objective_that_dwarfs_the_last": 2917,
     "a_stiff_graph_that_dwarfs_the_blocks": 4771,
+    "a_single_solve_from_far_off": 6107,
 }
 
 

@@ -41,19 +41,19 @@ class Coupling:
 
     def apply_to_differences(self, x: Array) -> Array:
         """Lx, more slowly, but accurate where neighbours are large and nearly equal."""
-        rows, weights = self._squares
+        rows, weights = self.squares
         return (rows.T @ (weights * (rows @ x.reshape(-1, self.width)))).ravel()
 
     def energy(self, x: Array) -> float:
         """x'Lx / 2, as accurate as `apply_to_differences`."""
-        rows, weights = self._squares
+        rows, weights = self.squares
         differences = rows @ x.reshape(-1, self.width)
         if np.min(weights, initial=0) < 0:  # The squares cancel, as they do for higher differences.
             differences = differences.astype(np.longdouble)
         return max(0.5 * float(np.vdot(differences, weights * differences)), 0.0)
 
     @cached_property
-    def _squares(self) -> tuple[Sparse, Array | float]:
+    def squares(self) -> tuple[Sparse, Array | float]:
         """x'Lx as a weighted sum of squares: with no root, one for each pair and one for each row's sum."""
         if self.root is not None:
             return self.root, 1.0

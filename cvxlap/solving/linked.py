@@ -121,7 +121,8 @@ class LinkedSolve:
         z = whole.joined(visit.answer, [z for z, _ in self._sweeper.details()])
         sizes = np.pad(self._run.measures.sizes(visit), (0, len(z) - len(visit.answer)))
         limits = self._options.eps_rel, self._deadline.remaining
-        single = solve_near(whole.model, z, sizes, abs(visit.objective), *limits)
+        magnitude = min(abs(visit.objective), self._run.measures.start or np.inf)  # The point may be far off.
+        single = solve_near(whole.model, z, sizes, magnitude, *limits)
         if single.status == "infeasible":
             raise self._unmet(visit)
         if single.status == "unbounded":

@@ -22,14 +22,16 @@ class Measures:
     def __init__(self, blocks: Blocks, links: Links, stiffness: Array, relative: float) -> None:
         self._links, self._root, self._relative = links, np.sqrt(stiffness), relative
         self._bounded, self._curvature = np.flatnonzero(links.is_bounded), blocks.curvature()
-        self._peak = self._start = 0.0
+        self._peak = 0.0
+        self.start = 0.0
+        """The size of the objective at the first visit."""
 
     def begin_at(self, visit: Visit) -> None:
         """The first visit gives a scale to an objective or a solution that vanishes."""
         entries = self._links.matrix.indices[: self._links.size]
         reach = (np.abs(visit.chosen) + np.abs(visit.duals) / visit.rho)[: len(entries)]
         # The links' cost is no guide: a stiff one can dwarf all else until the blocks agree.
-        self._start = abs(np.nan_to_num(visit.blocks_objective)) + np.abs(visit.duals) @ np.abs(visit.chosen)
+        self.start = abs(np.nan_to_num(visit.blocks_objective)) + np.abs(visit.duals) @ np.abs(visit.chosen)
         self._peak = _rms(reach * self._root[entries])
 
     def allowed_gap(self, visit: Visit) -> float:
@@ -41,7 +43,7 @@ class Measures:
 
     def _rounding(self, visit: Visit, work: float) -> float:
         """What is left to measure against where the objective vanishes."""
-        start = self._start if abs(visit.objective) <= ROUNDING * self._start else 0
+        start = self.start if abs(visit.objective) <= ROUNDING * self.start else 0
         return ROUNDING * (work + start) + TIGHTEST**2 * self._terms(visit) + 1e-300
 
     def _terms(self, visit: Visit) -> float:
@@ -68,7 +70,7 @@ class Measures:
         lagrangian = links.value(visit.z, visit.chosen[links.size :]) + visit.duals @ apart
         unsure = _UNSURE * np.abs(visit.duals[self._bounded]) @ np.abs(apart[self._bounded])
         allowed = self.allowed_gap(visit)
-        if abs(visit.objective) < _VANISHED * self._start:  # Then the rounding on kinks counts.
+        if abs(visit.objective) < _VANISHED * self.start:  # Then the rounding on kinks counts.
             rows, blur = visit.chosen[links.size :], self.row_rounding(visit)[links.size :]
             allowed += abs(links.value(visit.z, rows + blur) - links.value(visit.z, rows))
         return float(abs(at_answer - lagrangian) + unsure) / allowed
@@ -92,9 +94,11 @@ class Measures:
         return float(self.imbalance(visit) @ self.sizes(visit)) / self.allowed_gap(visit)
 
     def imbalance(self, visit: Visit) -> Array:
-        """On each column, beyond rounding."""
-        rounding = np.sqrt((visit.rho * self.row_rounding(visit)) ** 2 @ self._links.squared)
-        return np.maximum(np.abs(self._links.unmet(visit.z, visit.duals)) - rounding, 0)
+        """On each column, beyond rounding. An equality takes any dual, so it gets the one that balances."""
+        links = self._links
+        rounding = np.sqrt((visit.rho * self.row_rounding(visit) * ~links.is_equality) ** 2 @ links.squared)
+        duals = visit.duals + links.is_equality * visit.rho * (visit.image - visit.chosen)
+        return np.maximum(np.abs(links.unmet(visit.z, duals)) - rounding, 0)
 
     def blur(self, visit: Visit, error: float = 0.0) -> float:
         """What the duals' own errors can hide of it, where `rho` is far above the blocks' curvature."""

@@ -25,7 +25,7 @@ _LEAST_GAIN, _MOST_GAIN = 2, 30  # By how much a step must shrink after a test h
 # The steps are slow if they have not shrunk by this factor in this many iterations.
 _PACE, _PATIENCE = 10, 50
 _FIRST_DOUBT = 10  # Iterations without such a gain before the links are suspected, and then twice as many.
-# The distance is an estimate. With so few arguments a step costs only NumPy's calls, so it gets a margin.
+# The test is an estimate. With so few arguments a step costs only NumPy's calls, so it gets a margin.
 # Among more, an imbalance that could hide no gain in all of them together needs no probe.
 _SMALL, _SMALL_MARGIN = 2000, 10
 _APART, _WIDE = 1e-6, 1e-4  # Links that cannot be met keep the steps longer: always, and usually.
@@ -149,12 +149,14 @@ class LinkedRun:
     def _tested(self) -> Visit:
         measures, visit, is_small = self.measures, self.settled(), len(self._links.offset) <= _SMALL
         bound = measures.bound(visit)
-        excess = np.max([measures.gap(visit), measures.violation(visit), measures.blur(visit)])
+        may_be_flat = bound <= 1 and self.iteration >= self._flat_from
+        margin = _SMALL_MARGIN if is_small and not may_be_flat else 1
+        excess = np.max(
+            [margin * measures.gap(visit), margin * measures.violation(visit), measures.blur(visit)]
+        )
         is_plain = not is_small and bound <= UNSEEN and measures.blur(visit, visit.error) <= 1
         self._blocks.keep()
         if excess <= 1 and not is_plain:
-            may_be_flat = bound <= 1 and self.iteration >= self._flat_from
-            margin = _SMALL_MARGIN if is_small and not may_be_flat else 1
             excess = margin * self._probe.excess(visit, may_be_flat)
             if not excess <= 1 and self._probe.has_factored:
                 self._links.factor(visit.rho)

@@ -15,10 +15,11 @@ from cvxlap.kernels.conic.solvers import Clarabel
 
 # The size that each try gives the objective. None leaves the model as it is, in case the point is far off.
 _TRIES = (1e2, None, 1e4, 1e2, 1.0)
-# In multiples of eps_rel. An interior point can be as far off as the root of its gap, so a small model gets
-# its tries to reach the second.
-_ACCURATE, _SHARP = 1e-2, 1e-5
-_SMALL = 20_000  # In nonzeros.
+_ACCURATE = 1e-2  # In multiples of eps_rel.
+# An interior point can be far off where the objective hardly tells. So on a model with no more nonzeros than
+# this, two tries must agree to within this many times eps_rel.
+_SMALL, _AGREED = 20_000, 10
+_STEP_FRACTION = 0.9  # Shorter steps than Clarabel's own keep its point central, and so nearer the solution.
 _FAR = 1e3  # In multiples of the point's size, how far a claim that there is no solution must hold.
 _VANISHED = 1e-9  # An objective of zero is measured against this share of that at the point.
 _LOST = 1e-3  # An answer with a larger error is no better a guide than the point.
@@ -31,6 +32,13 @@ class Single(NamedTuple):
     y: Array = np.zeros(0)
 
 
+class _Try(NamedTuple):
+    error: float
+    value: float
+    z: Array
+    y: Array
+
+
 def solve_near(
     model: Composite, z: Array, sizes: Array, magnitude: float, relative: float, seconds: float
 ) -> Single:
@@ -38,36 +46,41 @@ def solve_near(
     cones, to_duals = to_cones(model)
     padding, ends = (0, len(cones.linear) - len(z)), time.perf_counter() + seconds
     centre, sizes, size = np.pad(z, padding), np.pad(sizes, padding), magnitude or 1.0
-    enough = relative * (_SHARP if cones.matrix.nnz <= _SMALL else _ACCURATE)
-    best, least, verdict = Single("failed"), np.inf, "failed"
+    tries: list[_Try] = []
+    verdict, accurate = "failed", _ACCURATE * relative
     for target in _TRIES:
         natural = equilibrate(cones, sizes)
         scaled, column_scale, row_scale = natural if target else (cones, np.ones(len(centre)), 1.0)
         origin, factor = (centre, target / size) if target else (0 * centre, 1.0)
         program, slope = _about(scaled, origin / column_scale, factor)
-        options = {"time_limit": ends - time.perf_counter(), "max_step_fraction": 0.9}
+        options = {"time_limit": ends - time.perf_counter(), "max_step_fraction": _STEP_FRACTION}
         if options["time_limit"] <= 0:
             break
         answer = Clarabel(program, options).solve(slope, 0, None)
         if answer.status != "solved":
-            if not target and _is_shown(answer, model, program, z):
-                verdict = answer.status
+            verdict = answer.status if not target and _is_shown(answer, model, program, z) else verdict
             continue
         point = origin + column_scale * answer.z
         with np.errstate(all="ignore"):
-            found = max(abs(model.value(point[: len(z)])), _VANISHED * magnitude) or 1.0
-        lengths = np.maximum(np.abs(point), natural[1]) / column_scale
-        error = _error(program, slope, answer, lengths, found * factor)
-        if error < least:
-            duals = to_duals @ (answer.y * row_scale / factor)
-            best, least, size = Single("optimal", point[: len(z)], duals), error, found
-        if least <= enough:
-            break
-        if error == least < _LOST or not target:
-            centre, sizes = point, _sizes_at(point, sizes, cones.coupled)
-    if not least < _LOST:
-        return Single(verdict)
-    return best if least <= _ACCURATE * relative else best._replace(status="optimal_inaccurate")
+            value = model.value(point[: len(z)])
+        found, lengths = max(abs(value), _VANISHED * magnitude) or 1.0, np.maximum(np.abs(point), natural[1])
+        error = _error(program, slope, answer, lengths / column_scale, found * factor)
+        tries.append(_Try(error, value, point[: len(z)], to_duals @ (answer.y * row_scale / factor)))
+        best = _best(tries, accurate)
+        allowed = np.where(model.coupled, _AGREED * relative * sizes[: len(z)], np.inf)
+        agreeing = sum(bool(np.all(np.abs(each.z - best.z) <= allowed)) for each in tries)
+        if best.error <= accurate and (agreeing > 1 or cones.matrix.nnz > _SMALL):
+            return Single("optimal", best.z, best.y)
+        if best is tries[-1] and (error < _LOST or not target):
+            centre, sizes, size = point, _sizes_at(point, sizes, cones.coupled), found
+    if tries and (best := _best(tries, accurate)).error < _LOST:
+        return Single("optimal_inaccurate", best.z, best.y)
+    return Single(verdict)
+
+
+def _best(tries: list[_Try], accurate: float) -> _Try:
+    """Among the accurate, the model's own value decides, since stiff terms magnify a cone form's errors."""
+    return min(tries, key=lambda each: (max(each.error, accurate), each.value))
 
 
 def _sizes_at(point: Array, sizes: Array, is_coupled: Array) -> Array:

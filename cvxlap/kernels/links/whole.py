@@ -7,7 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array
-from cvxlap.functions.base import join_rows, trait
+from cvxlap.coupling.operator import Coupling
+from cvxlap.functions.base import join_rows, make_rows, trait
 from cvxlap.kernels.composite.kernel import CompositeRecipe
 from cvxlap.kernels.composite.model import Composite, concatenate, stack_rows, widened
 from cvxlap.kernels.links.kernel import LinkKernel
@@ -24,7 +25,7 @@ def single_cost(models: Sequence[Composite]) -> float:
 class Whole:
     def __init__(self, recipes: Sequence[CompositeRecipe], places: Array, kernel: LinkKernel) -> None:
         """`places` are those of the recipes' entries in `x`."""
-        links, self._kernel = kernel.model, kernel
+        links, self._kernel = _as_squares(kernel.model), kernel
         self._sizes = np.array([(len(each.model.linear), len(each.model.rows)) for each in recipes])
         blocks, self._own = concatenate([each.model for each in recipes]), len(links.linear)
         self._blocks = blocks
@@ -71,3 +72,18 @@ class Whole:
         column_ends, row_ends = np.cumsum(self._sizes, axis=0).T
         columns = [*np.split(self._to_blocks @ z, column_ends[:-1]), z[: self._own]]
         return list(zip(columns, np.split(y, row_ends), strict=True))
+
+
+def _as_squares(links: Composite) -> Composite:
+    """On one diagonal with a stiff graph term, the blocks' own curvature would be lost in rounding."""
+    differences, weights = Coupling(links.quadratic).squares
+    weights = np.ravel(weights)
+    if not (len(weights) and weights.min() > 0):
+        return links
+    rows = make_rows(np.zeros(len(weights)), lower=-np.inf, upper=np.inf, delta=1 / weights)
+    return replace(
+        links,
+        quadratic=sp.csr_array(links.quadratic.shape),
+        matrix=stack_rows([links.matrix, differences], [0, 0], len(links.linear)),
+        rows=join_rows([links.rows, rows]),
+    )
