@@ -21,7 +21,7 @@ _ACCURACY, _ROUGHEST = 1e-2, 1e-3  # What exact blocks are asked for, as a share
 _FEASIBLE = 1e-8  # What they are asked for where the point may be the answer.
 _WARM = 1e-6  # The length that a step is taken to have at a start that comes with its duals.
 _WORTH_TESTING = 10  # In multiples of eps_rel. No longer step has passed.
-_LEAST_GAIN, _MOST_GAIN = 2, 30  # By how much a step must shrink after a test has failed.
+_LEAST_GAIN, _MOST_GAIN = 2, 10  # By how much a step must shrink after a test has failed.
 # The steps are slow if they have not shrunk by this factor in this many iterations.
 _PACE, _PATIENCE = 10, 50
 _FIRST_DOUBT = 10  # Iterations without such a gain before the links are suspected, and then twice as many.
@@ -161,7 +161,8 @@ class LinkedRun:
             if not excess <= 1 and self._probe.has_factored:
                 self._links.factor(visit.rho)
         self.status = "optimal" if excess <= 1 else None
-        self._target = min(self._target, self._steps.size / np.fmin(max(excess, _LEAST_GAIN), _MOST_GAIN))
+        gain = np.clip(np.sqrt(excess), _LEAST_GAIN, _MOST_GAIN) if excess < np.inf else _LEAST_GAIN
+        self._target = min(self._target, self._steps.size / gain)
         if self.iteration >= self._flat_from or (self._flat_from == np.inf and bound <= 1):
             self._flat_from = max(_LONGER * self.iteration, _PATIENCE)
         return visit

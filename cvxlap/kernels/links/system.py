@@ -39,14 +39,14 @@ class LinkSystem:
         self._upper, place = _triangle(above, beside, size)
         given = np.concatenate([upper.data, long.data])
         self._fixed = np.bincount(place[len(row) : len(row) + len(given)], given, self._upper.nnz)
-        self._row, self._products, self._place = row, products, place[: len(row)]
+        self._by_rho = sp.coo_array((products, (place[: len(row)], row)), (self._upper.nnz, matrix.shape[0]))
         self._solver: qdldl.Solver | None = None
         self._iterates = not _can_factor(self._upper)
         self._rhs = np.zeros(size)
 
     def factor(self, rho: Array) -> None:
         upper, width = self._upper, self._matrix.shape[1]
-        upper.data = self._fixed + np.bincount(self._place, self._products * rho[self._row], upper.nnz)
+        upper.data = self._fixed + self._by_rho @ rho
         places, long = upper.indptr[1:] - 1, rho[self._is_long]
         own, by_long = upper.data[places[:width]], self._long_squared @ long
         self._diagonal = np.where(own + by_long > 0, own + by_long, 1)
