@@ -287,3 +287,13 @@ def test_a_shared_variable_lands_on_its_kink():
     blocks = [Block(b.variable, b.objective + cp.sum_squares(common - b.variable)) for b in blocks]
     problem = Problem([*blocks, Block(cp.Variable(), 1e9 * cp.norm(common))])
     assert problem.solve() == pytest.approx(np.sum(DATA**2) / 3) and not common.value.any()
+
+
+@pytest.mark.parametrize("is_fitted", [False, True])
+def test_an_objective_of_zero_is_optimal_cold_and_warm(is_fitted):
+    x, total = [cp.Variable(3) for _ in DATA], cp.Parameter(value=1)
+    blocks = [Block(v, cp.square(v[0] - row[0]) if is_fitted else 0) for v, row in zip(x, DATA, strict=True)]
+    problem = Problem(blocks, links=[cp.sum(sum(x)) == total, x[0][1] >= x[1][1] + 1])
+    for total.value in (1, 1, 2):
+        assert solved(problem, algorithm="admm").sum() == pytest.approx(total.value)
+        assert problem.value == pytest.approx(0, abs=1e-12) and problem.solver_stats.num_iters < 100

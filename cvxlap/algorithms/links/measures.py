@@ -22,17 +22,18 @@ class Measures:
     def __init__(self, blocks: Blocks, links: Links, stiffness: Array, relative: float) -> None:
         self._links, self._root, self._relative = links, np.sqrt(stiffness), relative
         self._bounded, self._curvature = np.flatnonzero(links.is_bounded), blocks.curvature()
-        self._peak = 0.0
-        self.start = 0.0
-        """The size of the objective at the first visit."""
+        self.start = self.peak = 0.0
+        """The sizes of the objective and of `x` at the first visit, or that of a run which this resumes."""
 
     def begin_at(self, visit: Visit) -> None:
         """The first visit gives a scale to an objective or a solution that vanishes."""
         entries = self._links.matrix.indices[: self._links.size]
         reach = (np.abs(visit.chosen) + np.abs(visit.duals) / visit.rho)[: len(entries)]
         # The links' cost is no guide: a stiff one can dwarf all else until the blocks agree.
-        self.start = abs(np.nan_to_num(visit.blocks_objective)) + np.abs(visit.duals) @ np.abs(visit.chosen)
-        self._peak = _rms(reach * self._root[entries])
+        start = abs(np.nan_to_num(visit.blocks_objective)) + np.abs(visit.duals) @ np.abs(visit.chosen)
+        if not visit.objective:  # There may be only constraints, which any scale suits.
+            start += _FIRMEST * (visit.rho * visit.chosen) @ visit.chosen
+        self.start, self.peak = max(self.start, start), max(self.peak, _rms(reach * self._root[entries]))
 
     def allowed_gap(self, visit: Visit) -> float:
         parts = abs(visit.blocks_objective) + abs(visit.objective - visit.blocks_objective)
@@ -43,8 +44,9 @@ class Measures:
 
     def _rounding(self, visit: Visit, work: float) -> float:
         """What is left to measure against where the objective vanishes."""
-        start = self.start if abs(visit.objective) <= ROUNDING * self.start else 0
-        return ROUNDING * (work + start) + TIGHTEST**2 * self._terms(visit) + 1e-300
+        value, terms = abs(visit.objective), self._terms(visit)
+        vanished = self.start * (value <= ROUNDING * self.start) + terms * (value <= TIGHTEST**2 * terms)
+        return ROUNDING * (work + vanished) + TIGHTEST**2 * terms + 1e-300
 
     def _terms(self, visit: Visit) -> float:
         """The size of the blocks' objective before its terms cancel."""
@@ -56,7 +58,7 @@ class Measures:
         largest = np.zeros(kin.max() + 1)
         np.maximum.at(largest, kin, np.abs(z))
         floor = _OF_ALL * np.minimum(_rms((z * self._root)[entries]) / self._root, _rms(z[entries]))
-        peak = np.fmax(self._peak, np.sqrt(abs(visit.objective) / len(entries)))
+        peak = np.fmax(self.peak, np.sqrt(abs(visit.objective) / len(entries)))
         return largest[kin], floor + _VANISHED * peak / self._root + 1e-150
 
     def sizes(self, visit: Visit) -> Array:

@@ -41,6 +41,7 @@ class State(NamedTuple):
 
     visit: Visit
     level: Array
+    scales: tuple[float, float]
 
 
 class LinkedRun:
@@ -63,12 +64,13 @@ class LinkedRun:
         if state and fits and self._tuner.resume(state.visit.rho, state.level):
             self._restart(state.visit)
             self._steps.size = _WARM
+            self.measures.start, self.measures.peak = state.scales
         else:
             z = links.agreed(np.zeros(shape[1]), np.pad(x, (0, links.size - len(x))))
             self._steps.restart(z, links.arguments(z), np.zeros(shape[0]), self._tuner.rho)
 
     def state(self, visit: Visit) -> State:
-        return State(visit, self._tuner.level)
+        return State(visit, self._tuner.level, (self.measures.start, self.measures.peak))
 
     @property
     def is_slow(self) -> bool:
