@@ -114,6 +114,8 @@ class LinkedRun:
             visit = steps.step(tolerance, wants_visit=True)
         except NoSolutionError:  # An exact update hears from every kernel, and so names all such nodes.
             visit = self.settled()
+        except OverflowError:
+            visit = None
         if visit is None:
             raise BlockError(LINKS, "their update overflowed. Rescale the model's data.")
         if steps.size < self._least / _PACE:

@@ -19,6 +19,7 @@ _RANGE, _LEAST = 1e3, 1e-8
 # Residuals this many times the best show that changes of rho do harm. Each time they become half as bold, on
 # a log scale, and below the second figure they are left alone.
 _HARM, _TIMID = 30, 0.1
+_RUNAWAY = 1e8  # Such residuals send even a timid run back, before anything overflows.
 _ALIKE = 1e4  # Units within this factor of one another share a level.
 _LOST = 1e-27  # Of the largest stiffness. A smaller one is rounding.
 
@@ -93,7 +94,7 @@ class Tuner:
         now, then = (_merit(each, middle) for each in (visit, best))
         if now <= then:
             self._best, self._best_level = visit, self.level
-        elif not now <= _HARM * then and self._boldness > _TIMID:
+        elif not now <= (_HARM if self._boldness > _TIMID else _RUNAWAY) * then:
             self._boldness, self._marker, self.level = self._boldness / 2, None, self._best_level
             middle = self.level[self._group] * self._unit
             self._take(self._banded(best.rho[self._firsts], middle, WIDEST_BAND))
