@@ -18,6 +18,7 @@ _PUBLIC = {
     "cvxlap.baseline:Check": "cvxlap.checking.comparison:Check",
     "cvxlap.coupling.edges:Graph": "cvxlap.graphs.edges:Graph",
     "cvxlap.coupling.product:product": "cvxlap.graphs.product:product",
+    "cvxlap.dropin:_Penalty": "cvxlap.dropin.penalties:Penalty",
     "cvxlap.layout:Solution": "cvxlap.solving.layout:Solution",
 }
 # Its machinery. Pickle sets the old attributes on whatever class has such a name, and only those are read.
@@ -100,7 +101,7 @@ def _problem(attributes: State) -> State:
         "laplacian": _laplacian(forms.coupling),
         "strength": attributes.pop("_strength"),
         "result": result,
-        "start": engine._resume and dict(zip(("x", "force", "base_rho"), engine._resume, strict=False)),
+        "start": engine._resume and dict(zip(("x", "force", "base_rho"), engine._resume[:3], strict=True)),
     }
 
 

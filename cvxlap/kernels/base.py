@@ -131,7 +131,7 @@ class Recipe(ABC):
         return 0
 
     def stiffness(self) -> Array | float:
-        """The same, where an entry with none takes its units from those that its rows tie it to."""
+        """`curvature`, where an entry with none takes its units from those that its rows tie it to."""
         return self.curvature()
 
     @abstractmethod

@@ -138,11 +138,8 @@ class Engine:
                 progress.found("links", self._links.describe)
                 run = LinkedSolve(sweeper, self._links.kernel(coupling, strength), start, options, deadline)
             try:
-                status, details = log.follow(run), None
-                if adopt and isinstance(run, LinkedSolve):
-                    details = run.details()
-                elif adopt and isinstance(run, Run) and run.has_details:
-                    details = sweeper.details()
+                status, holder = log.follow(run), run if isinstance(run, LinkedSolve) else sweeper
+                details = holder.details() if adopt and run.has_details else None
             except NoSolutionError as verdict:
                 failed, details = layout.name(verdict.nodes), None
                 if isinstance(verdict, UnmetLinksError):

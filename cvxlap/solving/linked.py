@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -74,6 +75,8 @@ class Finish(NamedTuple):
 
 
 class LinkedSolve:
+    has_details = True
+
     def __init__(
         self, sweeper: Sweeper, links: LinkKernel, start: Start, options: Options, deadline: Deadline
     ) -> None:
@@ -94,7 +97,7 @@ class LinkedSolve:
         may_join &= options.eps_rel > 0
         for visit in run:
             self._last, self.status = visit, run.status
-            if self.status == "infeasible" and may_join and self._price() <= _QUICK:
+            if self.status == "infeasible" and may_join and self._price <= _QUICK:
                 self._solve_as_one()  # A second opinion.
             if self.status == "infeasible":
                 raise self._unmet(visit)
@@ -110,8 +113,9 @@ class LinkedSolve:
     def _has_paid(self) -> bool:
         """Whether the steps have cost about as much as the single solve will."""
         step = self._links.cost + sum(recipe.cost for recipe in self._recipes)
-        return self._run.iteration * STEPS_AN_ITERATION * step >= self._price()
+        return self._run.iteration * STEPS_AN_ITERATION * step >= self._price
 
+    @cached_property
     def _price(self) -> float:
         return single_cost([self._links.model, *(recipe.model for recipe in self._recipes)])
 

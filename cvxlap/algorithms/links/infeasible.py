@@ -7,9 +7,8 @@ from cvxlap.algorithms.links.base import Links, Visit
 from cvxlap.arrays import Array
 from cvxlap.errors import BlockError, NoSolutionError
 
-_HARDER = (
-    1e4  # The push is this many times what it takes to move the point by its own length or match its duals.
-)
+# The push is this many times what it takes to move the point by its own length or match its duals.
+_HARDER = 1e4
 _CLOSED = 0.1  # No more than this share of the gap may close, nor be explained by a move of the columns.
 _MOVE = 10  # That move, in multiples of their sizes.
 _BLAMED = 1e-4  # Of the largest share that a constraint has in the gap.
@@ -17,9 +16,8 @@ _BLAMED = 1e-4  # Of the largest share that a constraint has in the gap.
 
 def _apart(links: Links, visit: Visit) -> Array:
     apart = visit.image - visit.chosen
-    apart[links.size :] *= _constrains(links)[
-        links.size :
-    ]  # A cost gives way to a force that is large enough.
+    # A cost gives way to a force that is large enough.
+    apart[links.size :] *= _constrains(links)[links.size :]
     return apart
 
 

@@ -73,13 +73,17 @@ class LinkedRun:
         return State(visit, self._tuner.level, (self.measures.start, self.measures.peak))
 
     @property
+    def _waited(self) -> int:
+        """Iterations since the steps last shrank at their pace."""
+        return self.iteration - self._gained_at
+
+    @property
     def is_slow(self) -> bool:
-        return self.iteration - self._gained_at >= _PATIENCE or not self._steps.size > _STILL
+        return self._waited >= _PATIENCE or not self._steps.size > _STILL
 
     @property
     def is_stuck(self) -> bool:
-        waited = self.iteration - self._gained_at
-        return self._tolerances.relative > 0 and waited >= max(_STUCK * _PATIENCE, self._gained_at)
+        return self._tolerances.relative > 0 and self._waited >= max(_STUCK * _PATIENCE, self._gained_at)
 
     def is_near(self, visit: Visit) -> bool:
         return self.measures.gap(visit) <= _NEAR and self.measures.violation(visit) <= _NEAR
@@ -135,7 +139,7 @@ class LinkedRun:
         elif is_due and measures.gap(visit) <= 1 and measures.violation(visit) <= 1:
             visit = self._tested()
         elif self._is_suspect(visit):
-            self._doubt, visit = 2 * (self.iteration - self._gained_at), self.settled()
+            self._doubt, visit = 2 * self._waited, self.settled()
             self._blocks.keep()
             if is_infeasible(self._blocks, self._links, visit, measures.sizes(visit)):
                 self.status = "infeasible"
@@ -143,7 +147,7 @@ class LinkedRun:
 
     def _is_suspect(self, visit: Visit) -> bool:
         """Solving the blocks to the end is costly this far off, but only that shows them infeasible."""
-        waited, size = self.iteration - self._gained_at, self._steps.size
+        waited, size = self._waited, self._steps.size
         if waited < self._doubt or not size > _APART:
             return False
         return waited >= _PATIENCE or (

@@ -39,13 +39,8 @@ def find_smoothing(
     reader, found = Reader(variables), []
     for position, (_, term) in enumerate(terms):
         if _may_smooth(term):
-            reader.blocks, reader.quadratics, reader.linears, reader.constants, reader.added = (
-                [],
-                [],
-                [],
-                [],
-                0,
-            )
+            reader.blocks, reader.quadratics, reader.linears, reader.constants = [], [], [], []
+            reader.added = 0
             try:
                 reader.read_term(1, term)
                 if reader.added or reader.linears or any(reader.constants):

@@ -66,20 +66,23 @@ class LinkKernel:
 
     @cached_property
     def kin(self) -> Array:
-        rows, ones = (
-            stack_rows([self._form.matrix, self._form.squares], [0, 0], len(self._copies)),
-            np.ones(len(self._copies)),
-        )
+        ones = np.ones(len(self._copies))
+        rows = stack_rows([self._form.matrix, self._form.squares], [0, 0], len(ones))
         rows = rows[np.abs(rows @ ones) <= ROW_SUM_ROUNDING * (abs(rows) @ ones)]
         firsts = rows.indices[rows.indptr[entry_rows(rows)]]
         graph = sp.csr_array((np.ones(rows.nnz), (firsts, rows.indices)), self._hessian.shape)
         return connected_components(graph + (self._hessian < 0), directed=False)[1]
 
+    def _bounds(self) -> tuple[Array, Array]:
+        """The model's rows that bound one column, and those columns."""
+        matrix, rows = self.model.matrix, self.model.rows
+        bounds = np.flatnonzero(self._form.folded.mask & is_kinked(rows) & np.isinf(rows["upper"]))
+        return bounds, matrix.indices[matrix.indptr[bounds]]
+
     def contradictions(self) -> Array:
         """The model's rows whose bounds on one column leave it no value."""
-        folded, matrix = self._form.folded, self.model.matrix
-        rows = np.flatnonzero(folded.mask & np.isinf(self.model.rows["upper"]) & is_kinked(self.model.rows))
-        return rows[folded.contradictory[matrix.indices[matrix.indptr[rows]]]]
+        bounds, columns = self._bounds()
+        return bounds[self._form.folded.contradictory[columns]]
 
     def prox(self, v: Array, rho: Array) -> Array:
         fixed = self._form.fixed
@@ -153,7 +156,7 @@ class LinkKernel:
         form, model, own = self._form, self.model, wanted[self.size :]
         found, columns = np.zeros(len(model.rows), bool), np.zeros(len(model.linear), bool)
         found[form.is_kept], columns[form.stepped] = own[form.own], own[form.steps]
-        folded = np.flatnonzero(form.folded.mask & is_kinked(model.rows) & np.isinf(model.rows["upper"]))
-        found[folded] = columns[model.matrix.indices[model.matrix.indptr[folded]]]
+        bounds, bounded = self._bounds()
+        found[bounds] = columns[bounded]
         tie = ties(model.rows)
         return np.flatnonzero(np.isin(tie, tie[found]))
