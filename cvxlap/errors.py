@@ -1,8 +1,10 @@
-"""The errors that cvxlap raises."""
+"""The errors that cvxlap raises, and its warnings."""
 
 import difflib
 import importlib
 import pickle
+import sys
+import warnings
 from collections.abc import Iterable
 from types import ModuleType
 
@@ -60,6 +62,14 @@ class UnmetLinksError(NoSolutionError):
     def __init__(self, rows: Array) -> None:
         super().__init__("infeasible", ())
         self.rows = rows
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep in cvxlap or CVXPY this is."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith(("cvxlap.", "cvxpy.")):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, UserWarning, stacklevel=level)
 
 
 def suggestion(word: object, choices: Iterable[str]) -> str:

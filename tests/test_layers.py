@@ -1,6 +1,9 @@
 """Imports run one way, in every module of the package."""
 
 import ast
+import re
+import sys
+import tomllib
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -127,3 +130,11 @@ def test_only_its_executor_starts_processes(library):
 def test_only_the_compiler_imports_cvxpys_modules():
     deep = {module for module, names in IMPORTS.items() if any(name.startswith("cvxpy.") for name in names)}
     assert deep and all(is_within(module, "compiler") for module in deep)
+
+
+def test_every_library_that_is_imported_is_declared():
+    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+    extras = [each for name in ("dask", "sklearn", "plot") for each in project["optional-dependencies"][name]]
+    declared = {re.match(r"[\w-]+", each).group() for each in project["dependencies"] + extras}
+    used = {name.split(".")[0] for names in IMPORTS.values() for name in names}
+    assert used - sys.stdlib_module_names - {"cvxlap", "sklearn"} == declared - {"scikit-learn"}

@@ -14,10 +14,11 @@ from cvxlap.dropin.decomposition import Decomposition
 from cvxlap.dropin.found import Search
 from cvxlap.dropin.named import by_penalties
 from cvxlap.dropin.penalties import TAG
+from cvxlap.errors import warn
 from cvxlap.executors import make_executor
 from cvxlap.locks import CVXPY_LOCK
 from cvxlap.solving.deadline import Deadline, OutOfTimeError
-from cvxlap.solving.display import Progress, warn
+from cvxlap.solving.display import Progress
 from cvxlap.solving.options import Options
 from cvxlap.solving.runlog import warn_of_outcome
 

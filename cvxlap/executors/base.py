@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from cvxlap.arrays import Array
@@ -20,6 +21,10 @@ class Executor(ABC):
     @property
     @abstractmethod
     def workers(self) -> int: ...
+
+    def at_work(self) -> AbstractContextManager[None]:
+        """Surrounds a solve. Within it, whoever lends the workers must see that they are needed."""
+        return nullcontext()
 
     @abstractmethod
     def load(self, parts: Sequence[Part], checkpoint: Callable[[], None] | None = None) -> None:

@@ -1,4 +1,4 @@
-"""Process-wide state that a solve changes, and puts back when the last solve ends."""
+"""Process-wide state that a solve changes, and puts back."""
 
 import ctypes
 import functools
@@ -8,7 +8,6 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-import numpy as np
 from threadpoolctl import ThreadpoolController
 
 _get_handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))
@@ -19,32 +18,41 @@ _set_handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p)
 _lock = threading.RLock()
 _solves: set[object] = set()
 _undo = ExitStack()
+_blas_turn = threading.Lock()
+_this_thread = threading.local()
 
 
 @contextmanager
 def solving() -> Iterator[None]:
     """Hold BLAS to one thread, and leave Ctrl-C working. Solves may nest, and overlap in threads."""
-    solve = object()
+    solve, outer = object(), getattr(_this_thread, "undo", None)
     try:
         with _lock:
             first = not _solves
             _solves.add(solve)
             if first:
-                _keep_freed_memory()
                 _undo.enter_context(_sigint_preserved())
-                _undo.enter_context(_blas(len(sys.modules)).limit(limits=1))
-        yield
+        with ExitStack() as _this_thread.undo:
+            limit_blas()
+            yield
     finally:
+        _this_thread.undo = outer
         with _lock:
             _solves.discard(solve)
             if not _solves:
                 _undo.close()
 
 
-@functools.cache
-def _keep_freed_memory() -> None:
-    """Once it has seen a large block freed, glibc stops giving each temporary array fresh pages."""
-    np.empty(31_000_000, np.uint8)
+def limit_blas() -> None:
+    """Hold the limit until this thread's solve ends, unless another solve holds it.
+
+    threadpoolctl lets only the thread that set a limit lift it, and two limits that overlap restore each
+    other's values. So one solve holds it at a time, and the others call this to take over.
+    """
+    undo = getattr(_this_thread, "undo", None)
+    if undo is not None and _blas_turn.acquire(blocking=False):
+        undo.callback(_blas_turn.release)
+        undo.enter_context(_blas(len(sys.modules)).limit(limits=1))
 
 
 @functools.lru_cache(maxsize=1)

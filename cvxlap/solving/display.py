@@ -1,9 +1,7 @@
-"""The progress display of `verbose=True`, warnings, and the tables that notebooks show."""
+"""The progress display of `verbose=True`, and the tables that notebooks show."""
 
 import html
-import sys
 import time
-import warnings
 from collections.abc import Callable, Sequence
 
 from cvxlap.results import Record
@@ -54,14 +52,6 @@ class Progress:
     def finish(self, result: Result) -> None:
         self._show_iteration()
         self._say(text_table(summary(result)))
-
-
-def warn(message: str) -> None:
-    """Warn at the user's own line, however deep in cvxlap or CVXPY this is."""
-    level, frame = 1, sys._getframe()
-    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith(("cvxlap.", "cvxpy.")):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, UserWarning, stacklevel=level)
 
 
 def summary(result: Result) -> list[tuple[str, str]]:

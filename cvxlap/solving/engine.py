@@ -105,6 +105,12 @@ class Engine:
             self._executor = choice, workers, make_executor(choice, workers)
         return self._executor[2]
 
+    @contextmanager
+    def _at_work(self, options: Options) -> Iterator[Executor]:
+        executor = self.executor_for(options.executor, options.workers)
+        with executor.at_work():
+            yield executor
+
     def run(self, coupling: Coupling, strength: float, options: Options, start: Start, adopt: bool) -> Result:
         if self.is_linked:
             refuse_with_links(options, self._convex)
@@ -114,10 +120,9 @@ class Engine:
         log, deadline = RunLog(options, progress), Deadline(options.time_limit)
         failed = ""
         progress.start(len(layout.labels), len(start.x), strength)
-        with self._exclusive(), layout.naming(), solving():
+        with self._exclusive(), layout.naming(), solving(), self._at_work(options) as executor:
             majorizer = majorize(coupling, options.majorizer, layout.offsets, strength, layout.shapes)
-            may_turn = self._may_turn(coupling, options)
-            executor, checkpoint = self.executor_for(options.executor, options.workers), deadline.checkpoint
+            may_turn, checkpoint = self._may_turn(coupling, options), deadline.checkpoint
             try:
                 parts = plan.refresh(options.solver_choice, True, may_turn, progress.compiled, checkpoint)
                 if checkpoint is not None:

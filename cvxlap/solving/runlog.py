@@ -8,8 +8,9 @@ import numpy as np
 
 from cvxlap.algorithms.base import Start
 from cvxlap.arrays import Array
+from cvxlap.errors import warn
 from cvxlap.results import History, Record, SolverStats
-from cvxlap.solving.display import Progress, warn
+from cvxlap.solving.display import Progress
 from cvxlap.solving.options import Options
 from cvxlap.solving.result import Result
 from cvxlap.solving.sweeper import Sweeper

@@ -10,7 +10,8 @@ import numpy as np
 from cvxlap.algorithms.base import Advance, Sweep
 from cvxlap.arrays import Array, as_index
 from cvxlap.errors import BlockError, NoSolutionError
-from cvxlap.executors import Executor
+from cvxlap.executors.base import Cues, Executor
+from cvxlap.executors.guards import limit_blas
 from cvxlap.kernels.base import Cue, Outcome, Part, Verdict
 
 
@@ -26,13 +27,17 @@ class Sweeper:
 
     def prox(self, v: Array, alpha: Array, tolerance: float, is_brief: bool = False) -> Sweep:
         cues = dict.fromkeys(self._sharing, Cue(is_brief_prox=True)) if is_brief else None
-        outcomes = self._executor.sweep(v, alpha, tolerance, cues)
+        outcomes = self._sweep(v, alpha, tolerance, cues)
         x = self._gathered(outcomes, len(v))
         if not np.isfinite(x.sum()):
             broken = next(part for part in self.parts if not np.isfinite(x[part.entries].sum()))
             raise BlockError(int(broken.nodes[0]), "its update overflowed. Rescale the model's data.")
         objective = sum(outcome.objective for outcome in outcomes)
         return Sweep(x, objective, math.hypot(*(outcome.error for outcome in outcomes)))
+
+    def _sweep(self, v: Array, alpha: Array, tolerance: float, cues: Cues | None) -> list[Outcome]:
+        limit_blas()
+        return self._executor.sweep(v, alpha, tolerance, cues)
 
     def _gathered(self, outcomes: list[Outcome], size: int) -> Array:
         _raise_any([outcome.verdict for outcome in outcomes])
@@ -55,7 +60,7 @@ class Sweeper:
         cues = {
             key: Cue(state, retunes, wants_value) for key, state in zip(self._sharing, states, strict=True)
         }
-        outcomes = self._executor.sweep(v, alpha, tolerance, cues)
+        outcomes = self._sweep(v, alpha, tolerance, cues)
         x, strides = self._gathered(outcomes, len(v)), [each.stride for each in outcomes if each.stride]
         if hidden is None or any(stride.state is not None for stride in strides):
             pieces: list[Any] = [

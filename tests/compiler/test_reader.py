@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from twins import assert_agrees
 
 import cvxlap
+from cvxlap.compiler.canonical import Canonical
 
 
 def matrix(e):
@@ -72,6 +73,10 @@ ATOMS = {
     "cumsum": lambda r, e: cp.cumsum(matrix(e), axis=0),
     "diag": lambda r, e: cp.diag(cp.vec(e, order="F")[:3]),
     "trace": lambda r, e: cp.trace(r.normal(size=matrix(e).shape[::-1]) @ matrix(e)),
+    "diagonal": lambda r, e: cp.diag(r.normal(size=matrix(e).shape[::-1]) @ matrix(e)),
+    "upper_tri": lambda r, e: cp.vec(cp.upper_tri(cp.sum(e) * r.normal(size=(3, 3))), order="F"),
+    "diff": lambda r, e: cp.diff(cp.hstack([1, cp.vec(e, order="C")])),
+    "convolve": lambda r, e: cp.convolve(r.normal(size=2), cp.vec(e, order="C")),
     "kron": lambda r, e: cp.kron(r.normal(size=(2, 1)), matrix(e)),
 }
 USES = {
@@ -110,12 +115,15 @@ def assert_solved_as_cvxpy_does(seed, atoms, use):
 
 
 @pytest.mark.parametrize("atom", ATOMS)
-def test_each_atom(atom):
+def test_each_atom(atom, monkeypatch):
+    if atom != "kron":  # It fails if a new CVXPY builds one of the others from classes that are not known.
+        monkeypatch.delattr(Canonical, "__init__")
     assert_solved_as_cvxpy_does(0, ["multiply", atom], "weighted_squares")
 
 
 @pytest.mark.parametrize("use", USES)
-def test_each_loss(use):
+def test_each_loss(use, monkeypatch):
+    monkeypatch.delattr(Canonical, "__init__")
     assert_solved_as_cvxpy_does(0, ["right", "shift"], use)
 
 

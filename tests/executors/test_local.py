@@ -1,4 +1,4 @@
-"""Choosing an executor, the threads behind "threads" and "auto", and the guards round a solve."""
+"""Choosing an executor, and the threads behind "threads" and "auto"."""
 
 import gc
 import threading
@@ -7,12 +7,10 @@ from contextlib import closing
 from functools import partial
 
 import pytest
-from threadpoolctl import threadpool_info, threadpool_limits
 from toy_kernels import At, check_sweep, facts, toy_parts
 
 from cvxlap.errors import ModelError
 from cvxlap.executors import check_choice, cpus, default_workers, make_executor
-from cvxlap.executors.guards import solving
 from cvxlap.executors.local.auto import Referee
 
 
@@ -82,17 +80,3 @@ def test_auto_comes_close_to_the_better_choice(guess, wall, cpu):
         referee.record(*times)
         spent, best = spent + times[0], best + min(wall, 1) * serial
     assert spent < best + 0.15 * 200 * 0.02
-
-
-def test_blas_is_restored_when_the_last_solve_leaves():
-    def blas_threads():
-        return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
-
-    with threadpool_limits(2):
-        before, first, second = blas_threads(), solving(), solving()
-        first.__enter__()
-        second.__enter__()
-        first.__exit__(None, None, None)
-        assert set(blas_threads()) <= {1}
-        second.__exit__(None, None, None)
-        assert blas_threads() == before

@@ -4,6 +4,7 @@ import asyncio
 import gc
 import os
 import signal
+import sys
 from contextlib import closing
 
 import cvxpy as cp
@@ -18,6 +19,7 @@ from cvxlap.errors import BlockError, ModelError
 from cvxlap.executors import make_executor
 from cvxlap.executors.dask import executor as dask
 from cvxlap.executors.dask import worker as dask_worker
+from cvxlap.executors.processes import executor as processes
 from cvxlap.executors.remote import losses
 
 
@@ -74,6 +76,19 @@ def test_processes_end_with_their_executor(closes):
         del executor
         gc.collect()
     assert set(psutil.Process().children()) <= before
+
+
+def test_no_more_pipes_are_awaited_at_once_than_windows_allows(monkeypatch):
+    sizes, wait = [], processes.wait
+    monkeypatch.setattr(processes, "MOST_HANDLES", 1)
+    monkeypatch.setattr(
+        processes, "wait", lambda pipes, seconds: sizes.append(len(pipes)) or wait(pipes, seconds)
+    )
+    parts = toy_parts(4, At("prox", lambda: sys.stdin.read()))
+    with closing(make_executor("processes", 2)) as executor:
+        executor.load(parts)
+        check_sweep(executor, parts)
+        assert (set(sizes), executor.workers, facts(executor, "said")) == ({1}, 2, [""] * 4)
 
 
 def test_a_cluster_that_loses_everything_gives_clear_errors(monkeypatch):

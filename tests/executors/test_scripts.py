@@ -1,6 +1,7 @@
 """Executors in a user's own interpreter: real signals, unguarded scripts and other libraries' workers."""
 
 import os
+import platform
 import signal
 import subprocess
 import sys
@@ -137,3 +138,82 @@ except KeyboardInterrupt:
 def test_ctrl_c_is_repaired_from_any_thread(tmp_path):
     with script(tmp_path, DEAD_HANDLER) as process:
         assert output(process) == ["alive"]
+
+
+OVERLAPPING = """
+import cvxlap, threadpoolctl
+from toy_kernels import blas_threads
+
+def solve_with(callback):
+    blocks = [cvxlap.ProxBlock(1, lambda v, alpha, k=k: (k + alpha * v) / (1 + alpha)) for k in range(3)]
+    cvxlap.Problem(blocks, [(0, 1), (1, 2)]).solve(algorithm="mm", callback=callback)
+
+def overlap(first_ends_first):
+    begun, seen = threading.Event(), []
+    ended = threading.Event()
+
+    def second():
+        def wait(record):
+            if record.iteration == 1:
+                begun.set()
+                assert not first_ends_first or ended.wait(30)
+            else:
+                seen.append(blas_threads())
+        solve_with(wait)
+
+    def first(record):
+        if record.iteration == 1:
+            other.start()
+            begun.wait(30) if first_ends_first else other.join()
+        seen.append(blas_threads())
+
+    other = threading.Thread(target=second)
+    solve_with(first)
+    ended.set()
+    other.join()
+    assert len(seen) > 4 and all(threads == {1} for threads in seen), seen
+
+def fail(record):
+    solve_with(None)
+    assert blas_threads() == {1}
+    raise KeyError
+
+setter = threading.Thread(target=threadpoolctl.threadpool_limits, args=(3, "blas"))
+setter.start()
+setter.join()
+before = blas_threads()
+assert 3 in before
+for first_ends_first in (True, False):
+    overlap(first_ends_first)
+    print(blas_threads() == before)
+try:
+    solve_with(fail)
+except KeyError:
+    print(blas_threads() == before)
+"""
+
+
+def test_blas_is_limited_during_solves_that_overlap_or_nest_and_restored_after(tmp_path):
+    with script(tmp_path, OVERLAPPING) as process:
+        assert output(process) == ["True"] * 3
+
+
+FRESH_PAGES = """
+import numpy as np, psutil
+
+def returns_freed_memory():
+    process, array = psutil.Process(), np.ones(3_000_000)
+    held = process.memory_info().rss
+    del array
+    return held - process.memory_info().rss > 20e6
+
+import cvxlap
+cvxlap.Problem([cvxlap.ProxBlock(1, lambda v, alpha: v)] * 2, [(0, 1)]).solve()
+print(returns_freed_memory())
+"""
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="other allocators have other rules")
+def test_a_solve_leaves_the_allocator_as_it_was(tmp_path):
+    with script(tmp_path, FRESH_PAGES) as process:
+        assert output(process) == ["True"]

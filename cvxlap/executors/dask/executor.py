@@ -1,23 +1,26 @@
-"""Workers of the user's Dask cluster, reached through `Client.run`."""
+"""Workers of the user's Dask cluster, reached through `Client.run` and kept by `claims.py`."""
 
 import asyncio
 import math
 import pkgutil
 import time
 import uuid
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import cvxpy as cp
 
+from cvxlap.errors import warn
 from cvxlap.executors.dask import worker
+from cvxlap.executors.dask.claims import Vacancies, submit_lease
 from cvxlap.executors.dask.loop import ClientLoop, Job
 from cvxlap.executors.remote.executor import RemoteExecutor
 from cvxlap.executors.remote.fleet import Channel, Fleet, NoWorkersError
 from cvxlap.executors.remote.messages import WorkerLostError
 
 PATIENCE_SECONDS = 20.0
-"""How long a cluster may have no worker, or a silent scheduler."""
+"""How long a cluster may have no worker and none on order, or a silent scheduler."""
 ROSTER_SECONDS = 1.0
 """How often the scheduler is asked which workers have come and gone."""
 RETRY_SECONDS = 0.1
@@ -38,6 +41,17 @@ class DaskChannel(Channel):
         self._token = uuid.uuid4().hex
         self._admission = loop.start(self._admit)
         self.reply = self._admission
+        self._leases = 0
+        self._lease: Job | None = None
+
+    def lease(self) -> None:
+        if self._lease is None:
+            self._leases += 1
+            self._lease = self._loop.start(self._begin_lease, self._leases)
+
+    def end_lease(self) -> list[Job]:
+        lease, self._lease = self._lease, None
+        return [] if lease is None else [self._loop.start(self._end_lease, lease, self._leases)]
 
     def send(self, message: bytes) -> None:
         self.reply = self._loop.start(self._ask, message)
@@ -61,6 +75,7 @@ class DaskChannel(Channel):
 
     def close(self) -> None:
         self.is_open, self.pid = False, None
+        self.end_lease()
         if not self.is_listed:
             self._loop.cancel(self._admission)
             self._loop.cancel(self.reply)
@@ -75,6 +90,18 @@ class DaskChannel(Channel):
     async def _ask(self, message: bytes) -> bytes | None:
         await self._admission.task
         return await self._run(worker.cvxlap_answer, self._token, message)
+
+    async def _begin_lease(self, number: int) -> Any:
+        await self._admission.task
+        return submit_lease(self._client, self.address, self._token, number)
+
+    async def _end_lease(self, lease: Job, number: int) -> None:
+        future = await lease.task
+        try:
+            if self.is_open and await self._run(worker.cvxlap_let_go, self._token, number):
+                await future
+        finally:
+            future.release()
 
     async def _release(self) -> None:
         await self._admission.task
@@ -91,44 +118,89 @@ class DaskFleet(Fleet[DaskChannel]):
         self._client, self._loop, self._limit = client, ClientLoop(client), limit
         self._roster: list[str] = []
         self._roster_time = -math.inf
+        self._vacancies = Vacancies(client, self._loop)
+        self._wanted, self._is_at_work = 1, False
 
-    def muster(self, parts: int) -> None:
+    @contextmanager
+    def at_work(self) -> Iterator[None]:
+        try:
+            self._is_at_work = True
+            self._claim()
+            yield
+        finally:
+            self._is_at_work = False
+            self._vacancies.set(0)
+            # A worker that is closed under a running task logs a warning.
+            self._await([job for channel in self.channels for job in channel.end_lease()])
+
+    def _claim(self) -> None:
+        """The workers in use, and at most as many again: a cluster grows only while the solve lasts."""
+        if self._is_at_work:
+            held = [channel for channel in self.channels if channel.is_open and channel.is_listed]
+            self._vacancies.set(min(self._wanted - len(held), len(held)) if held else 1)
+            for channel in held:
+                channel.lease()
+
+    def muster(self, parts: int, checkpoint: Callable[[], None] | None) -> None:
+        self._wanted = min(self._limit or parts, parts)
         if (
             self._roster_is_old()
             or not self.channels
             or not all(channel.is_open for channel in self.channels)
         ):
-            self._read_roster(need_worker=True)
+            self._await_worker(checkpoint)
         # A channel that is no longer listed stays until a request on it has been seen to fail.
         self.channels = [channel for channel in self.channels if channel.is_open]
         reached = {channel.address for channel in self.channels}
         for address in self._roster:
-            if address not in reached and len(self.channels) < min(self._limit or parts, parts):
+            if address not in reached and len(self.channels) < self._wanted:
                 self.channels.append(DaskChannel(self._client, self._loop, address))
+        self._claim()
 
     def wait(self, channels: Collection[DaskChannel]) -> list[DaskChannel]:
         def is_ready(channel: DaskChannel) -> bool:
             return channel.reply.is_done or not channel.is_listed
 
         while not self._loop.wait(lambda: any(map(is_ready, channels)), ROSTER_SECONDS):
-            self._read_roster(need_worker=False)  # A call to a dead worker takes long to fail.
+            self._read_roster()  # A call to a dead worker takes long to fail.
         return list(filter(is_ready, channels))
 
     def close(self) -> None:
         channels = self.channels
         super().close()
-        releases = [channel.released for channel in channels if channel.released]
+        self._await([channel.released for channel in channels if channel.released])
+
+    def _await(self, releases: list[Job]) -> None:
         if not self._client.asynchronous:  # Garbage collection can run on the client's own loop.
             self._loop.wait(lambda: all(job.is_done for job in releases), RELEASE_SECONDS)
 
     def _roster_is_old(self) -> bool:
         return time.monotonic() - self._roster_time > ROSTER_SECONDS
 
-    def _read_roster(self, need_worker: bool) -> None:
-        deadline = time.monotonic() + PATIENCE_SECONDS
-        while (roster := self._ask_scheduler()) is None or (need_worker and not roster):
+    def _await_worker(self, checkpoint: Callable[[], None] | None) -> None:
+        deadline, has_warned = time.monotonic() + PATIENCE_SECONDS, False
+        self._read_roster()
+        while not self._roster:
+            self._claim()
+            if checkpoint is not None:
+                checkpoint()
             if time.monotonic() > deadline:
-                raise _silent_scheduler_error() if roster is None else _no_workers_error()
+                # A batch queue may take hours. Only the cluster object knows that it has asked.
+                if not getattr(self._client.cluster, "requested", None):
+                    raise _no_workers_error()
+                if not has_warned:
+                    warn(
+                        "Still waiting for the workers that the Dask cluster has asked for. Check its queue."
+                    )
+                    has_warned = True
+            time.sleep(RETRY_SECONDS)
+            self._read_roster()
+
+    def _read_roster(self) -> None:
+        deadline = time.monotonic() + PATIENCE_SECONDS
+        while (roster := self._ask_scheduler()) is None:
+            if time.monotonic() > deadline:
+                raise _silent_scheduler_error()
             time.sleep(RETRY_SECONDS)
         self._roster, self._roster_time = roster, time.monotonic()
         listed = set(roster)
@@ -166,9 +238,14 @@ def _silent_scheduler_error() -> cp.SolverError:
 
 
 class DaskExecutor(RemoteExecutor):
+    _fleet: DaskFleet
+
     def __init__(self, client: Any, limit: int | None) -> None:
         super().__init__(DaskFleet(client, limit))
 
     @property
     def name(self) -> str:
         return "dask"
+
+    def at_work(self) -> AbstractContextManager[None]:
+        return self._fleet.at_work()

@@ -43,11 +43,11 @@ class ClientLoop:
             if self._bell.empty():
                 self._bell.put(None)
 
-        self._soon(begin)
+        self.soon(begin)
         return job
 
     def cancel(self, job: Job) -> None:
-        self._soon(lambda: job.task.cancel())
+        self.soon(lambda: job.task.cancel())
 
     def wait(self, condition: Callable[[], bool], seconds: float) -> bool:
         """Whether the condition, which is tested whenever a job ends, came true in time."""
@@ -59,6 +59,6 @@ class ClientLoop:
                 return condition()
         return True
 
-    def _soon(self, callback: Callable[[], object]) -> None:
+    def soon(self, callback: Callable[[], object]) -> None:
         with suppress(RuntimeError):
             self._loop.call_soon_threadsafe(callback)

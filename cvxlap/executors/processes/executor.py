@@ -1,27 +1,31 @@
-"""Workers on this machine, started through pathos."""
+"""Workers on this machine, each at the far end of one of pathos' pipes."""
 
 import os
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import suppress
+from itertools import islice
+from subprocess import TimeoutExpired
 
 import cvxpy as cp
 from multiprocess.connection import wait
+from pathos.helpers import mp
 
-from cvxlap.executors.processes.spawning import CONTEXT, start_process
-from cvxlap.executors.processes.worker import serve
+from cvxlap.executors.processes.spawning import start_worker
 from cvxlap.executors.remote.executor import RemoteExecutor
 from cvxlap.executors.remote.fleet import Channel, Fleet
 from cvxlap.executors.remote.messages import WorkerLostError
 
 POLL_SECONDS = 1.0
 EXIT_SECONDS = 2.0
+MOST_HANDLES = 60
+"""Windows waits on at most 64 at once, and Python needs some of those."""
 
 
 class ProcessChannel(Channel):
     def __init__(self) -> None:
-        self.connection, far_end = CONTEXT.Pipe()
+        self.connection, far_end = mp.Pipe()
         with far_end:
-            self.process = start_process(serve, far_end)
+            self.process = start_worker(far_end)
         self.pid = self.process.pid
         self._owner = os.getpid()
         self._has_spoken = False
@@ -45,8 +49,9 @@ class ProcessChannel(Channel):
                 message = self.connection.recv_bytes()
                 self.is_open = self._has_spoken = True
                 return message
-        self.process.join(EXIT_SECONDS)
-        code = self.process.exitcode or 0
+        with suppress(TimeoutExpired):
+            self.process.wait(EXIT_SECONDS)
+        code = self.process.returncode or 0
         if code > 0 and not self._has_spoken:
             raise cp.SolverError(
                 f"A worker process could not start (exit code {code}); its error is on stderr. "
@@ -58,7 +63,7 @@ class ProcessChannel(Channel):
         self.is_open, self.pid = False, None
         if not self.is_inherited:
             self.process.kill()
-            self.process.join()
+            self.process.communicate()  # It also closes the worker's input.
         self.connection.close()
 
 
@@ -67,7 +72,7 @@ class ProcessFleet(Fleet[ProcessChannel]):
         super().__init__()
         self._limit = limit
 
-    def muster(self, parts: int) -> None:
+    def muster(self, parts: int, checkpoint: Callable[[], None] | None) -> None:
         for channel in self.channels:
             if not channel.is_open or channel.is_inherited:
                 channel.close()
@@ -76,16 +81,13 @@ class ProcessFleet(Fleet[ProcessChannel]):
             self.channels.append(ProcessChannel())
 
     def wait(self, channels: Collection[ProcessChannel]) -> list[ProcessChannel]:
-        owners = {
-            handle: channel
-            for channel in channels
-            for handle in (channel.connection, channel.process.sentinel)
-        }
+        # Every reply is needed in the end, so those of the oldest requests can be awaited first.
+        owners = {channel.connection: channel for channel in islice(channels, MOST_HANDLES)}
         while True:
-            ready = [owners[handle] for handle in wait(list(owners), POLL_SECONDS)]
-            # A dead worker's own children can hold its pipes open.
-            if ready := ready or [channel for channel in channels if not channel.process.is_alive()]:
-                return list(dict.fromkeys(ready))
+            ready = [owners[connection] for connection in wait(list(owners), POLL_SECONDS)]
+            # A dead worker's own children can hold its pipe open.
+            if ready := ready or [channel for channel in channels if channel.process.poll() is not None]:
+                return ready
 
 
 class ProcessExecutor(RemoteExecutor):

@@ -8,15 +8,13 @@ from contextlib import suppress
 from queue import SimpleQueue
 from typing import Any
 
-from multiprocess import parent_process
-
 from cvxlap.executors.remote.host import Host
 from cvxlap.executors.remote.messages import Reply, Request, encode
 
 
 def serve(connection: Any) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    _die_with_parent()
+    _die_with_parent(_taken_input())
     host = Host()
     requests: SimpleQueue[Request] = SimpleQueue()
     threading.Thread(target=_listen, args=(connection, host, requests), daemon=True).start()
@@ -37,12 +35,19 @@ def _listen(connection: Any, host: Host, requests: SimpleQueue[Request]) -> None
         os._exit(0)
 
 
-def _die_with_parent() -> None:
+def _taken_input() -> int:
+    """The driver's pipe, which leaves a user's function an empty input that cannot block it."""
+    pipe = os.dup(0)
+    with open(os.devnull) as nothing:
+        os.dup2(nothing.fileno(), 0)
+    return pipe
+
+
+def _die_with_parent(sentinel: int) -> None:
     """Have Linux send a fatal SIGIO when the parent's pipe closes, since a solver may hold the GIL."""
     if sys.platform == "linux":
         import fcntl
 
-        sentinel = parent_process().sentinel
         signal.signal(signal.SIGIO, signal.SIG_DFL)
         fcntl.fcntl(sentinel, fcntl.F_SETOWN, os.getpid())
         fcntl.fcntl(sentinel, fcntl.F_SETFL, fcntl.fcntl(sentinel, fcntl.F_GETFL) | os.O_ASYNC)

@@ -141,7 +141,7 @@ class RemoteExecutor(Executor):
     def _deal(self, call: Call, rebalance: bool = False) -> None:
         """Find every part a live worker, and set the idle workers going."""
         placements = list(self._placements.values())
-        self._fleet.muster(len(placements))
+        self._fleet.muster(len(placements), call.checkpoint)
         channels = self._fleet.channels
         place_homeless(placements, channels)
         if rebalance:

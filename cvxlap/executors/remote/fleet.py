@@ -1,7 +1,7 @@
 """What a remote executor needs from the library that runs its workers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Generic, TypeVar
 
 import cvxpy as cp
@@ -40,8 +40,11 @@ class Fleet(ABC, Generic[C]):
         self.channels: list[C] = []
 
     @abstractmethod
-    def muster(self, parts: int) -> None:
-        """Drop the closed channels and open new ones: at least one in all, and no more than are of use."""
+    def muster(self, parts: int, checkpoint: Callable[[], None] | None) -> None:
+        """Drop the closed channels and open new ones: at least one in all, and no more than are of use.
+
+        `checkpoint` is called while it waits for a worker, and may raise.
+        """
 
     @abstractmethod
     def wait(self, channels: Collection[C]) -> list[C]:
