@@ -1,5 +1,6 @@
 """The four ways to describe nodes."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable
 from numbers import Integral
@@ -12,6 +13,7 @@ from cvxlap.arguments import suggests_keywords
 from cvxlap.arrays import Array
 from cvxlap.compiler.trees import show
 from cvxlap.errors import ModelError
+from cvxlap.limits import listed, require_entries
 from cvxlap.stored import Stored
 
 
@@ -27,6 +29,7 @@ class _Written(Stored):
             )
         if not variable.size:
             raise ModelError(f"A block's variable needs at least one entry, but has shape {variable.shape}.")
+        require_entries(math.prod(variable.shape), "a block's variable")
         self.variable = variable
         self.objective = to_minimize(objective)
         self.constraints = _constraint_list(constraints)
@@ -135,13 +138,14 @@ def _labels(nodes: Any) -> list[Hashable]:
     # For times, `tolist` can give bare integers, which match no graph's labels.
     if isinstance(nodes, np.ndarray) and nodes.dtype.kind not in "mM":
         return list(map(tuple, nodes.tolist())) if nodes.ndim == 2 else nodes.tolist()
-    return list(nodes)
+    return listed(nodes, "nodes", may_be_empty=True)
 
 
 def _shape(shape: Any) -> tuple[int, ...]:
     lengths = tuple(shape) if isinstance(shape, Iterable) else (shape,)
     if not all(isinstance(length, Integral) and int(length) > 0 for length in lengths):
         raise ModelError(f"A block's shape must be positive integers, such as (3,) or (2, 2), not {shape!r}.")
+    require_entries(math.prod(map(int, lengths)), "a block")
     return tuple(map(int, lengths))
 
 
@@ -168,7 +172,7 @@ def _constraint_list(constraints: Any) -> list[cp.Constraint]:
         return []
     distinct = {}
     single = isinstance(constraints, cp.Expression) or not isinstance(constraints, Iterable)
-    for item in [constraints] if single else constraints:
+    for item in [constraints] if single else listed(constraints, "constraints"):
         if isinstance(item, bool | np.bool_):
             item = cp.Constant(0) <= (0 if item else -1)
         if not isinstance(item, cp.Constraint):

@@ -12,6 +12,7 @@ from cvxlap.arguments import nonnegative
 from cvxlap.arrays import Array
 from cvxlap.coupling.operator import Coupling
 from cvxlap.errors import ModelError
+from cvxlap.limits import listed
 from cvxlap.solving.engine import Engine
 from cvxlap.solving.layout import Solution
 from cvxlap.solving.options import Options
@@ -41,7 +42,7 @@ class Path(Stored):
 def follow_path(engine: Engine, coupling: Coupling, strengths: Iterable[float], options: Options) -> Path:
     if not np.iterable(strengths):
         raise ModelError("strengths must be a sequence of nonnegative numbers.")
-    given = np.array([nonnegative("Each strength", strength) for strength in strengths])
+    given = np.array([nonnegative("Each strength", strength) for strength in listed(strengths, "strengths")])
     path = Path(
         given, np.zeros(len(given)), [""] * len(given), np.zeros(len(given), int), [None] * len(given)
     )

@@ -5,12 +5,13 @@ from datetime import date
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
+import cvxpy as cp
 import numpy as np
 
 from cvxlap.arrays import Array
 from cvxlap.errors import import_extra
 from cvxlap.path import Path
-from cvxlap.results import History
+from cvxlap.results import BY_NODE, HISTORY, History
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,7 +24,8 @@ _MOST_TICKS = 12
 def residuals(histories: Any, ax: "Axes | None" = None) -> "Axes":
     """The optimality residual by iteration, on a log axis.
 
-    `histories` is a solved `Problem`, its `history`, or a mapping from a label to either.
+    `histories` is a solved `Problem` or its `history`, a CVXPY problem solved with `method="cvxlap"`, or a
+    mapping from a label to any of those.
     """
     labelled = histories if isinstance(histories, Mapping) else {"": histories}
     curves = [_history(run).residual for run in labelled.values()]
@@ -70,13 +72,15 @@ def path(path: Path, score: Callable[[Any], float] | Iterable[float], ax: "Axes 
 
 
 def coefficient(
-    solution: Mapping[Any, Any], index: int | tuple[int, ...] | None = None, ax: "Axes | None" = None
+    solution: Any, index: int | tuple[int, ...] | None = None, ax: "Axes | None" = None
 ) -> "Axes":
     """Entry `index` of each node's array: a line over the nodes, or a heat map if they are pairs.
 
-    `solution` maps nodes to arrays, as `problem.solution` and an estimator's `coef_` do. Arrays of one
-    entry need no `index`. A pair's first label runs across the heat map, and its second runs up.
+    `solution` maps nodes to arrays, as `problem.solution` and an estimator's `coef_` do, or is a solved
+    problem of either kind. Arrays of one entry need no `index`. A pair's first label runs across the heat
+    map, and its second runs up.
     """
+    solution = _left_by_drop_in(solution, BY_NODE) or getattr(solution, "solution", solution)
     if not isinstance(solution, Mapping) or not solution:
         raise ValueError("Expected a mapping from node to array, such as a solved problem's .solution.")
     nodes = list(solution)
@@ -108,8 +112,18 @@ def _axes(ax: "Axes | None") -> "Axes":
     return import_extra("matplotlib.pyplot", "matplotlib").subplots(layout="constrained")[1]
 
 
+def _left_by_drop_in(given: Any, key: str) -> Any:
+    """None unless it is a CVXPY problem, or the solution of one."""
+    attributes = getattr(given.solution if isinstance(given, cp.Problem) else given, "attr", None)
+    if isinstance(attributes, Mapping) and key in attributes:
+        return attributes[key]
+    if isinstance(given, cp.Problem):
+        raise ValueError('cvxlap did not solve this problem last. Call solve(method="cvxlap") first.')
+    return None
+
+
 def _history(run: Any) -> History:
-    history = getattr(run, "history", run)
+    history = _left_by_drop_in(run, HISTORY) or getattr(run, "history", run)
     if history is None:
         raise ValueError("The problem has no history yet. Call solve() first.")
     if not isinstance(history, History):

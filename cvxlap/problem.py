@@ -7,12 +7,14 @@ from typing import Any
 import cvxpy as cp
 
 from cvxlap.arguments import check_strength, strength_value, suggests_keywords
+from cvxlap.blocks import Stack
 from cvxlap.checking.comparison import Check, check
 from cvxlap.checking.cvxpy_forms import CvxpyForms
 from cvxlap.compiler.trees import next_id, reserve_ids
 from cvxlap.coupling.operator import Coupling
 from cvxlap.coupling.reading import read_coupling
-from cvxlap.errors import ModelError
+from cvxlap.errors import ModelError, warn
+from cvxlap.limits import within_limits
 from cvxlap.path import Path, follow_path
 from cvxlap.results import History, Record, SolverStats
 from cvxlap.solving.display import html_table, summary
@@ -22,6 +24,9 @@ from cvxlap.solving.nodes import Nodes, check_sources, read_blocks
 from cvxlap.solving.options import Options
 from cvxlap.solving.result import Memory
 from cvxlap.stored import Stored
+
+_FIXED = {"blocks", "graph", "edges", "laplacian", "edge_cost", "links", "objective", "constraints"}
+"""What a user may expect to change the model by setting it."""
 
 
 class Problem(Stored):
@@ -38,6 +43,7 @@ class Problem(Stored):
     _not_stored = ("_strength", "_nodes", "_engine", "_forms", "_coupling")
 
     @suggests_keywords
+    @within_limits
     def __init__(
         self,
         blocks: Any,
@@ -50,7 +56,9 @@ class Problem(Stored):
     ) -> None:
         self.strength = strength
         nodes = read_blocks(blocks)
-        labels, coupling = read_coupling(graph, laplacian, nodes.labels, nodes.shapes, edge_cost)
+        labels, coupling = read_coupling(
+            graph, laplacian, nodes.labels, nodes.shapes, edge_cost, isinstance(blocks, Stack)
+        )
         self._assemble(replace(nodes, labels=labels, links=read_links(links), edge_cost=edge_cost), coupling)
         check_sources(self._engine.sources, self._engine.layout)
 
@@ -69,6 +77,7 @@ class Problem(Stored):
         self._strength = check_strength(strength)
 
     @suggests_keywords
+    @within_limits
     def solve(
         self,
         solver: str | None = None,
@@ -112,11 +121,13 @@ class Problem(Stored):
         self._refuse_changes()
         return self._engine.solve(self._coupling, strength_value(self._strength), options).value
 
+    @within_limits
     def path(self, strengths: Iterable[float], **solve_keywords: Any) -> Path:
         """Solve at each strength, warm-started. The problem's own solution stays as it was."""
         self._refuse_changes()
         return follow_path(self._engine, self._coupling, strengths, Options.from_keywords(solve_keywords))
 
+    @within_limits
     def subproblem(self, node: Hashable) -> cp.Problem:
         """The node's MM update as a DPP problem, with Parameters named `h` and `x_prev`."""
         self._refuse_changes()
@@ -128,11 +139,13 @@ class Problem(Stored):
         result = self._engine.result
         return self._forms.subproblem(node, strength_value(self._strength), result.end if result else None)
 
+    @within_limits
     def to_cvxpy(self) -> cp.Problem:
         """The same model as one `cp.Problem`, on the same variables, constraints and Parameters."""
         self._refuse_changes()
         return self._forms.whole(self._strength)[0]
 
+    @within_limits
     def check(self, solver: str | None = None) -> Check:
         """Compare the last solve, or else one at default settings, with one big CVXPY solve.
 
@@ -142,6 +155,12 @@ class Problem(Stored):
         return check(self._forms, self._engine, self._coupling, strength_value(self._strength), solver)
 
     def _refuse_changes(self) -> None:
+        if type(self).__init__ is Problem.__init__:  # A subclass may keep its own arguments by these names.
+            for name in sorted(_FIXED & vars(self).keys()):
+                warn(
+                    f"The problem's attribute {name} has no effect: only strength can be set. Make a new "
+                    "Problem."
+                )
         with self._engine.layout.naming():
             self._nodes.refuse_changes(self._engine.sources)
 

@@ -6,6 +6,9 @@ from dataclasses import dataclass
 from cvxlap.arrays import Array
 from cvxlap.stored import Stored
 
+HISTORY, BY_NODE = "cvxlap_history", "cvxlap_solution"
+"""Where a solved `cp.Problem` keeps those in `solution.attr`, for the plots. Its pickles hold these names."""
+
 
 @dataclass(frozen=True)
 class Record(Stored):

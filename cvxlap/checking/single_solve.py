@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-import psutil
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array
@@ -18,8 +17,8 @@ from cvxlap.compiler.sources import Sources
 from cvxlap.compiler.trees import add_up, dense_value, stored_value, summands, write_value
 from cvxlap.compiler.unpacking import unpack_solution
 from cvxlap.coupling.operator import Coupling
-from cvxlap.errors import ModelError
 from cvxlap.executors.guards import solving
+from cvxlap.limits import require_memory
 from cvxlap.locks import CVXPY_LOCK
 
 _TIGHT: dict[str, dict[str, Any]] = {
@@ -106,12 +105,7 @@ def refuse_if_too_large(coupling: Coupling, sources: Sources) -> None:
 
     data = sum(map(stored, sources.data()))
     needed = _BYTES_A_COEFFICIENT * (data + coupling.size + stored(coupling.matrix) * coupling.width)
-    available = psutil.virtual_memory().available
-    if needed > available:
-        raise ModelError(
-            f"The single solve would need at least {needed / 1e9:.3g} GB of memory, and "
-            f"{available / 1e9:.3g} GB is free. Check a smaller instance of the same model."
-        )
+    require_memory(needed, "The single solve", "Check a smaller instance of the same model.")
 
 
 @contextmanager

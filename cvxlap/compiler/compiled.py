@@ -102,8 +102,9 @@ class Compiled:
         `checkpoint` is called between terms. If it raises, the next call goes on from there.
         """
         source, self.twins = self.source, None
-        self._prepare(infinite_parameters, own_kernels)
-        model = self._assembled(closed_forms, checkpoint)
+        with source.within_depth():
+            self._prepare(infinite_parameters, own_kernels)
+            model = self._assembled(closed_forms, checkpoint)
         self._columns = self._rows = None
         if len(model.nodes) > 1:
             try:

@@ -1,5 +1,7 @@
 """One CVXPY model that holds one or more nodes, and the checks that it must pass."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -24,6 +26,7 @@ from cvxlap.compiler.trees import (
     write_value,
 )
 from cvxlap.errors import LINKS, BlockError, ModelError, UnsetParameterError
+from cvxlap.limits import nesting_remedy
 
 
 @dataclass(eq=False)
@@ -61,6 +64,13 @@ class Source:
         if len(self.nodes) == 1 or owner is not None:
             return BlockError(int(np.append(self.nodes, LINKS)[owner or 0]), reason, kind)
         return kind(f"In the vectorized model, {reason}")
+
+    @contextmanager
+    def within_depth(self) -> Iterator[None]:
+        try:
+            yield
+        except RecursionError:
+            raise self.fault(f"an expression is nested too deeply. {nesting_remedy()}") from None
 
     def check_convex(self) -> None:
         remedy = "Rewrite it by the DCP rules"

@@ -9,9 +9,10 @@ from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 
 from cvxlap.compiler.trees import dense_value, find_leaves, stored_value
+from cvxlap.results import BY_NODE, HISTORY
 
 
-def unpack(problem: cp.Problem, status: str, minimum: float, stats: Any) -> None:
+def unpack(problem: cp.Problem, status: str, minimum: float, stats: Any, history: Any, by_node: Any) -> None:
     """The variables and constraints already hold their values."""
     keys = cp.settings
     # CVXPY has no status for a stationary point, and the nearest one that keeps values is this.
@@ -22,10 +23,16 @@ def unpack(problem: cp.Problem, status: str, minimum: float, stats: Any) -> None
         keys.SETUP_TIME: stats.setup_time,
         keys.SOLVE_TIME: stats.solve_time,
         keys.EXTRA_STATS: stats,
+        HISTORY: history,
+        BY_NODE: by_node,
     }
     value = minimum if isinstance(problem.objective, cp.Minimize) else -minimum
     # `unpack_results` would add CVXPY's own warning, whose advice does not apply.
     unpack_solution(problem, Solution(status, value, values, {}, attributes))
+    solved = (
+        constraint for constraint in problem.constraints if constraint.dual_variables[0].value is not None
+    )
+    problem.solution.dual_vars.update({constraint.id: _raw_dual(constraint) for constraint in solved})
     problem._solver_stats = SolverStats.from_dict(attributes, "CVXLAP")
 
 
@@ -48,3 +55,18 @@ def unpack_solution(problem: cp.Problem, solution: Solution) -> None:
 def _as_solvers_give_it(variable: cp.Variable) -> Any:
     value = stored_value(variable)
     return value if value is None or variable.sparse_idx is None else dense_value(variable)
+
+
+def _raw_dual(constraint: cp.Constraint) -> Any:
+    """What `save_dual_value` takes, which for a cone is its parts in one array."""
+    parts = constraint.dual_value
+    if len(constraint.dual_variables) == 1:
+        return parts
+    if isinstance(constraint, cp.SOC | cp.PowConeND):
+        tops, bodies = parts if isinstance(constraint, cp.SOC) else parts[::-1]
+        bodies = np.reshape(np.transpose(bodies) if constraint.axis == 0 else bodies, (np.size(tops), -1))
+        if isinstance(constraint, cp.SOC):
+            return np.column_stack([np.ravel(tops), bodies]).ravel()
+        return np.vstack([bodies.T, np.ravel(tops)])
+    rows = np.array([np.ravel(part, order="F") for part in parts])
+    return rows if isinstance(constraint, cp.PowCone3D) else rows.T.ravel()

@@ -10,6 +10,7 @@ from cvxlap.arrays import Array, Sparse, concatenated_ranges
 from cvxlap.coupling.operator import Coupling
 from cvxlap.errors import ModelError
 from cvxlap.graphs.edges import Edges, distinct_objects, node_name
+from cvxlap.limits import BYTES_AN_EDGE, require_memory
 
 
 def from_edges(edges: Edges, shapes: Sequence[tuple[int, ...]]) -> Coupling:
@@ -22,6 +23,10 @@ def from_edges(edges: Edges, shapes: Sequence[tuple[int, ...]]) -> Coupling:
     if isinstance(edges.weights, np.ndarray) and len(sizes) and sizes.min() == sizes.max():
         return _laplacian(edges.heads, edges.tails, edges.weights, len(sizes), int(sizes[0]))
     starts, lengths = np.cumsum(sizes) - sizes, sizes[edges.heads]
+    what = f"Weighing each of the {lengths.sum():,} entries of the edges"
+    require_memory(
+        BYTES_AN_EDGE * float(lengths.sum()), what, "Give each edge one number, and the blocks one shape."
+    )
     if isinstance(edges.weights, np.ndarray):
         weights = np.repeat(edges.weights, lengths)
     else:

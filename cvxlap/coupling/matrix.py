@@ -12,22 +12,26 @@ from cvxlap.arrays import Array, Sparse, is_expression
 from cvxlap.coupling.assembly import incidence
 from cvxlap.coupling.operator import Coupling
 from cvxlap.coupling.spectrum import SEMIDEFINITE_TOLERANCE, is_semidefinite
-from cvxlap.errors import ModelError
+from cvxlap.errors import ModelError, warn
+from cvxlap.graphs.edges import node_name
+from cvxlap.graphs.frames import is_frame, square_frame
+from cvxlap.graphs.labels import did_you_mean, is_out_of_order
 from cvxlap.graphs.matching import UNKNOWN, locate
-from cvxlap.graphs.matrices import is_frame, require_room, square_frame
+from cvxlap.graphs.matrices import require_room
 
 DENSE_FROM_FRACTION = 0.25
 
 
 def from_laplacian(
-    laplacian: Any, shapes: Sequence[tuple[int, ...]], nodes: Sequence[Hashable] | None = None
+    laplacian: Any, shapes: Sequence[tuple[int, ...]], nodes: Sequence[Hashable] | None = None, hint: str = ""
 ) -> Coupling:
     """Check and copy a matrix with one row a block, or one row an entry.
 
     Rows are in the blocks' order, except that a DataFrame labelled by `nodes` meets them by label.
+    `hint` ends the message about a wrong size.
     """
     given = _as_matrix(laplacian, nodes)
-    width = _width(given.shape, shapes)
+    width = _width(given.shape, shapes, hint)
     if not sp.issparse(given):
         require_room(given, "laplacian")
     matrix = _real_copy(given)
@@ -74,10 +78,19 @@ def _frame_values(frame: Any, nodes: Sequence[Hashable] | None) -> Array:
     if nodes is None or len(nodes) != len(labels) or list(nodes) == labels:
         return values
     rows = locate(nodes, labels)
-    return values if (rows == UNKNOWN).any() else values[np.ix_(rows, rows)]
+    if (rows != UNKNOWN).all():
+        return values[np.ix_(rows, rows)]
+    if is_out_of_order(labels) if isinstance(nodes, range) else labels != list(range(len(labels))):
+        lacking = nodes[int(np.argmin(rows))]
+        warn(
+            f"laplacian has no row labelled {node_name(lacking)}, so its rows meet the blocks in order, "
+            f"whatever their labels.{did_you_mean(lacking, labels)} Label them as the blocks are, or pass "
+            "its .to_numpy()."
+        )
+    return values
 
 
-def _width(got: tuple[int, ...], shapes: Sequence[tuple[int, ...]]) -> int:
+def _width(got: tuple[int, ...], shapes: Sequence[tuple[int, ...]], hint: str) -> int:
     counts = Counter(shapes)
     blocks, entries = len(shapes), sum(math.prod(shape) * count for shape, count in counts.items())
     if got == (entries, entries):
@@ -85,7 +98,7 @@ def _width(got: tuple[int, ...], shapes: Sequence[tuple[int, ...]]) -> int:
     if got != (blocks, blocks):
         raise ModelError(
             f"laplacian has the wrong size: expected {blocks} x {blocks} (one row a block) or "
-            f"{entries} x {entries} (one row an entry), got shape {got}."
+            f"{entries} x {entries} (one row an entry), got shape {got}.{hint}"
         )
     if len(counts) > 1:
         first, second, *_ = counts

@@ -12,10 +12,12 @@ from cvxlap.compiler.trees import summands
 from cvxlap.compiler.unpacking import unpack
 from cvxlap.dropin.decomposition import Decomposition
 from cvxlap.dropin.found import Search
+from cvxlap.dropin.keywords import OTHER_METHODS, sort_keywords
 from cvxlap.dropin.named import by_penalties
 from cvxlap.dropin.penalties import TAG
 from cvxlap.errors import warn
 from cvxlap.executors import make_executor
+from cvxlap.limits import within_limits
 from cvxlap.locks import CVXPY_LOCK
 from cvxlap.solving.deadline import Deadline, OutOfTimeError
 from cvxlap.solving.display import Progress
@@ -25,22 +27,39 @@ from cvxlap.solving.runlog import warn_of_outcome
 _KNOWN: weakref.WeakKeyDictionary[cp.Problem, Decomposition | Search] = weakref.WeakKeyDictionary()
 
 
-def solve(problem: cp.Problem, solver: str | None = None, **keywords: Any) -> float:
-    options = Options.from_keywords({"solver": solver, **keywords})
+@within_limits
+def solve(
+    problem: cp.Problem,
+    solver: str | None = None,
+    warm_start: bool = True,
+    verbose: bool = False,
+    **keywords: Any,
+) -> float:
+    usual = {"solver": solver, "warm_start": warm_start, "verbose": verbose}
+    if asked := [
+        name for name in OTHER_METHODS if keywords.get(name) and not (name == "qcp" and problem.is_dcp())
+    ]:
+        warn(f"cvxlap has no {asked[0]}=True, so plain CVXPY solves the model as one block.")
+        return problem.solve(**usual, **keywords)
+    options, cvxpys = sort_keywords(usual | keywords)
+    if cvxpys.get("enforce_dpp") and not problem.is_dpp():
+        raise cp.error.DPPError(
+            "The model is not DPP, as enforce_dpp=True asks. cvxlap itself does not need that."
+        )
     began, deadline = time.perf_counter(), Deadline(options.time_limit)
     try:
         with CVXPY_LOCK:
             decomposition = _decomposition(problem, deadline, options)
     except OutOfTimeError:
-        result = deadline.result(options.algorithm, make_executor("serial", None))
-        unpack(problem, result.status, result.value, result.stats)
-        warn_of_outcome(result, "", options, None)
+        late = deadline.result(options.algorithm, make_executor("serial", None))
+        unpack(problem, late.status, late.value, late.stats, late.history, None)
+        warn_of_outcome(late, "", options, None)
         return problem.value
     if decomposition is None:
         warn(
             "The model has integer variables or none, and no penalty, so plain CVXPY solves it as one block."
         )
-        return problem.solve(solver, verbose=options.verbose, **(options.solver_opts or {}))
+        return problem.solve(**usual, **cvxpys, **(options.solver_opts or {}))
     Progress(options.verbose).found("blocks", decomposition.describe)
     spent = time.perf_counter() - began
     if options.time_limit is not None:
@@ -50,9 +69,9 @@ def solve(problem: cp.Problem, solver: str | None = None, **keywords: Any) -> fl
         status = engine.solve(*decomposition.coupling(), options).status
     finally:
         # Ctrl-C leaves a result too.
-        if engine.result is not None and engine.result is not before:
-            stats = replace(engine.result.stats, setup_time=engine.result.stats.setup_time + spent)
-            unpack(problem, engine.result.status, engine.result.value, stats)
+        if (result := engine.result) is not None and result is not before:
+            stats = replace(result.stats, setup_time=result.stats.setup_time + spent)
+            unpack(problem, result.status, result.value, stats, result.history, decomposition.solution())
     if status == "stationary":
         warn("The model has integer variables, so this is a stationary point and may not be the optimum.")
     return problem.value

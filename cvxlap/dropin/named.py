@@ -1,6 +1,7 @@
 """Splits a model into the nodes that its penalties name."""
 
 from collections.abc import Hashable
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -18,9 +19,8 @@ from cvxlap.solving.nodes import check_sources
 
 
 def by_penalties(terms: Terms, constraints: list[cp.Constraint]) -> Decomposition | None:
-    """None if no term is a penalty, or if one is on more than variables and their slices."""
-    factors = [factor for factor, term in terms if hasattr(term, TAG)]
-    penalties: list[Penalty] = [getattr(term, TAG) for _, term in terms if hasattr(term, TAG)]
+    """None if no term is a penalty, or if one is on more than variables, their slices and known nodes."""
+    factors, penalties, rest = _sorted_terms(terms)
     coupled = find_leaves(piece for each in penalties for piece in each.pieces).variables
     if not coupled:
         return None
@@ -33,12 +33,7 @@ def by_penalties(terms: Terms, constraints: list[cp.Constraint]) -> Decompositio
     alike = len(order) == len(columns[0]) and np.array_equal(order, columns[0])
     shapes = penalties[0].shapes if alike else [(int(size),) for size in np.bincount(owner)]
     layout = Layout(labels, shapes, any(variable.is_complex() for variable in coupled))
-
-    # Any other edge cost is read as it is written, and so becomes a link.
-    rest = add_up(
-        pair for pair in terms if not hasattr(pair[1], TAG) or getattr(pair[1], TAG).edge_cost != "squared"
-    )
-    source = Source(rest, constraints, coupled, np.arange(len(labels)), order, owner, may_link=True)
+    source = Source(add_up(rest), constraints, coupled, np.arange(len(labels)), order, owner, may_link=True)
     check_sources([source], layout)
     place = np.empty(numbering.width, int)
     place[order] = np.arange(len(order))
@@ -48,6 +43,21 @@ def by_penalties(terms: Terms, constraints: list[cp.Constraint]) -> Decompositio
         if each.edge_cost == "squared"
     ]
     return Decomposition(Engine(layout, [source], {}, convex=True), squares, "the nodes of the penalty")
+
+
+def _sorted_terms(terms: Terms) -> tuple[list[Any], list[Penalty], Terms]:
+    """The penalties' factors, the penalties, and the terms that are read as they are written."""
+    factors, penalties, rest = [], [], []
+    for factor, term in terms:
+        written: cp.Expression | None = term
+        if hasattr(term, TAG):
+            each, to_known = getattr(term, TAG).without_known_nodes()
+            factors.append(factor)
+            penalties.append(each)
+            written = to_known if each.edge_cost == "squared" else term  # Any other cost becomes a link.
+        if written is not None:
+            rest.append((factor, written))
+    return factors, penalties, rest
 
 
 def _merge_nodes(

@@ -19,8 +19,9 @@ from sklearn.utils import check_array, check_consistent_length, check_scalar
 from sklearn.utils.validation import check_is_fitted
 
 from cvxlap import ModelError, Problem
+from cvxlap.errors import warn
 from cvxlap.estimators.labels import ByNode
-from cvxlap.estimators.network import Coverage, read_network
+from cvxlap.estimators.network import Coverage, read_network, with_nodes_of_rows
 from cvxlap.estimators.rows import Rows, split
 from cvxlap.estimators.settings import nonnegative
 from cvxlap.stored import Stored
@@ -93,8 +94,15 @@ class Stratified(Stored, BaseEstimator, ABC):
         strengths = [nonnegative("strength", value) for value in np.ravel(self.strength).tolist()]
         if not strengths:
             raise ModelError("strength must be a number, or a sequence of at least one to choose from.")
+        if np.ndim(self.strength) and len(strengths) > len(self.strength):
+            warn(
+                f"strength is nested, and counts as {len(strengths)} candidates of one number each. For one "
+                "strength a factor, give cvxlap.product those weights."
+            )
         labels, adjacency = read_network(self.graph)
-        node, features = split(self, X, labels, reset=True)
+        strata, features = split(self, X, reset=True)
+        labels, adjacency = with_nodes_of_rows(labels, adjacency, strata)
+        node = labels.locate(strata)
         rows = Rows(node, features, self._read_target(y, len(node)), read_weights(sample_weight, len(node)))
         check_consistent_length(node, rows.target)
         self._labels, self.strength_ = labels, strengths[0]
@@ -149,14 +157,17 @@ class Stratified(Stored, BaseEstimator, ABC):
         _check_status(problem.status, self.strength_)
         self.n_iter_ = problem.solver_stats and problem.solver_stats.num_iters
         self._solution = coverage.extend(np.asarray(problem.solution))
+        unnamed = model.decode(coverage.mean(self._solution)[None])
         for name, stacked in model.decode(self._solution).items():
-            setattr(self, name, ByNode(self._labels, stacked))
+            setattr(self, name, ByNode(self._labels, stacked, unnamed[name][0]))
 
     def _read(self, X: Any, *attributes: str) -> tuple[Fitted, np.ndarray, np.ndarray]:
         """These fitted attributes, and each row's node and features."""
         check_is_fitted(self)
-        fitted = {name: np.asarray(getattr(self, name)) for name in attributes}
-        return fitted, *split(self, X, self._labels, reset=False)
+        strata, features = split(self, X, reset=False)
+        node = self._labels.locate(strata)
+        stacked = ByNode.with_unnamed if len(self._labels.nodes) in node else np.asarray
+        return {name: stacked(getattr(self, name)) for name in attributes}, node, features
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "_solution")

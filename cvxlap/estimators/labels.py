@@ -3,11 +3,15 @@
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from datetime import date, datetime, time
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from cvxlap import ModelError
+from cvxlap.errors import warn
+from cvxlap.graphs.edges import node_name
+from cvxlap.graphs.labels import did_you_mean, is_blank
 from cvxlap.stored import Stored
 
 
@@ -17,8 +21,11 @@ class Labels(Stored):
     _stored_as = "labels"
     _not_stored = ("_positions",)
 
-    def __init__(self, nodes: list[Hashable]) -> None:
-        self.nodes = nodes
+    numbered_below = 0
+    """A whole number under this that is no node is *unnamed*: valid, but tied to nothing."""
+
+    def __init__(self, nodes: list[Hashable], numbered_below: int = 0) -> None:
+        self.nodes, self.numbered_below = nodes, numbered_below
 
     @cached_property
     def _positions(self) -> dict[Hashable, int]:
@@ -31,23 +38,41 @@ class Labels(Stored):
         except TypeError:
             return None
 
+    def unnamed(self, labels: Sequence[Any]) -> list[int]:
+        if len(self.nodes) > self.numbered_below:
+            return []
+        numbers = {_key(label) for label in labels if isinstance(label, Hashable)}
+        numbers = {
+            each for each in numbers if isinstance(each, Real) and 0 <= float(each) < self.numbered_below
+        }
+        return sorted(int(each) for each in numbers if each % 1 == 0 and self.find(each) is None)
+
     def locate(self, columns: Sequence[Sequence[Any]]) -> np.ndarray:
-        """The position of each row's node. Several columns name a node that is a tuple."""
+        """The position of each row's node, which for several columns is a tuple. The unnamed come last."""
         labels = columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
         positions = list(map(self.find, labels))
-        if None in positions:
-            row = positions.index(None)
-            start = f"Row {row} of X has the stratum {_show(labels[row])}"
-            if any(_is_missing(column[row]) for column in columns):
-                raise ModelError(f"{start}, with a missing value. Fill it in, or drop the row.")
-            raise ModelError(
-                f"{start}, which is not in the graph. Its nodes are {self.show(range(len(self.nodes)))}. "
-                "Add the node to the graph, or drop the row."
-            )
+        if None not in positions:
+            return np.array(positions, np.intp)
+        strays = [row for row, position in enumerate(positions) if position is None]
+        unnamed = set(self.unnamed([labels[row] for row in strays]))
+        for row in strays:
+            if not (isinstance(labels[row], Hashable) and _key(labels[row]) in unnamed):
+                raise self._unknown(row, labels[row])
+            positions[row] = len(self.nodes)
+        _warn_of_unnamed(labels[strays[0]])
         return np.array(positions, np.intp)
 
+    def _unknown(self, row: int, label: Any) -> ModelError:
+        start = f"Row {row} of X has the stratum {node_name(label)}"
+        if any(map(is_blank, label if isinstance(label, tuple) else [label])):
+            return ModelError(f"{start}, with a missing value. Fill it in, or drop the row.")
+        return ModelError(
+            f"{start}, which is not in the graph. Its nodes are {self.show(range(len(self.nodes)))}."
+            f"{did_you_mean(label, self.nodes)} Add the node to the graph, or drop the row."
+        )
+
     def show(self, positions: Sequence[int] | np.ndarray) -> str:
-        shown = ", ".join(_show(self.nodes[position]) for position in positions[:5])
+        shown = ", ".join(node_name(self.nodes[position]) for position in positions[:5])
         return shown + (f" and {len(positions) - 5} more" if len(positions) > 5 else "")
 
 
@@ -56,14 +81,26 @@ class ByNode(Stored, Mapping[Hashable, Any]):
 
     _stored_as = "values by node"
 
-    def __init__(self, labels: Labels, stacked: np.ndarray) -> None:
-        self._labels, self._stacked = labels, stacked
+    _unnamed: Any = None
+
+    def __init__(self, labels: Labels, stacked: np.ndarray, unnamed: Any) -> None:
+        self._labels, self._stacked, self._unnamed = labels, stacked, unnamed
 
     def __getitem__(self, node: Hashable) -> Any:
         position = self._labels.find(node)
-        if position is None:
+        if position is not None:
+            return self._stacked[position]
+        if not self._labels.unnamed([node]):
             raise KeyError(node)
-        return self._stacked[position]
+        _warn_of_unnamed(node)
+        return self._unnamed
+
+    def __contains__(self, node: object) -> bool:
+        return self._labels.find(node) is not None
+
+    def with_unnamed(self) -> np.ndarray:
+        """Stacked, with an unnamed node's value last."""
+        return np.concatenate([self._stacked, [self._unnamed]])
 
     def __iter__(self) -> Iterator[Hashable]:
         return iter(self._labels.nodes)
@@ -76,10 +113,17 @@ class ByNode(Stored, Mapping[Hashable, Any]):
 
     def __repr__(self) -> str:
         shown = [
-            f"{_show(node)}: {np.array2string(np.asarray(value), precision=4, threshold=12)}"
+            f"{node_name(node)}: {np.array2string(np.asarray(value), precision=4, threshold=12)}"
             for node, value in zip(self._labels.nodes[:6], self._stacked, strict=False)
         ]
         return "{" + ",\n ".join(shown + [f"... {len(self):,} nodes in all"] * (len(self) > 6)) + "}"
+
+
+def _warn_of_unnamed(label: Any) -> None:
+    warn(
+        f"No edge names the node {node_name(label)}, so it gets the mean of all fitted models. Add it to the "
+        "graph."
+    )
 
 
 def _key(label: Any) -> Any:
@@ -91,16 +135,3 @@ def _key(label: Any) -> Any:
     if isinstance(label, date) and not isinstance(label, datetime):
         return datetime.combine(label, time())
     return label
-
-
-def _is_missing(label: Any) -> bool:
-    try:
-        return label is None or bool(np.asarray(label != label).any())
-    except TypeError:  # pandas.NA has no truth value.
-        return True
-
-
-def _show(label: Any) -> str:
-    if isinstance(label, tuple):
-        return f"({', '.join(map(_show, label))})"
-    return repr(label.item() if isinstance(label, np.number | np.str_) else label)

@@ -4,10 +4,8 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
 
-CGROUP_ROOT = Path("/sys/fs/cgroup")
-OWN_CGROUPS = Path("/proc/self/cgroup")
+from cvxlap.limits import CGROUP_ROOT, enclosing_cgroups
 
 
 def default_workers() -> int:
@@ -17,19 +15,10 @@ def default_workers() -> int:
 
 
 def _quotas() -> Iterator[int]:
-    version_2 = [[CGROUP_ROOT / group / "cpu.max"] for group in _enclosing_groups()]
+    version_2 = [[group / "cpu.max"] for group in enclosing_cgroups()]
     version_1 = [CGROUP_ROOT / "cpu/cpu.cfs_quota_us", CGROUP_ROOT / "cpu/cpu.cfs_period_us"]
     for files in [*version_2, version_1]:
         with suppress(OSError, ValueError):  # No such file, or the quota is "max".
             quota, period = (int(word) for file in files for word in file.read_text().split())
             if quota > 0:
                 yield math.ceil(quota / period)
-
-
-def _enclosing_groups() -> list[Path]:
-    with suppress(OSError):
-        for line in OWN_CGROUPS.read_text().splitlines():
-            if line.startswith("0::/"):
-                group = Path(line.removeprefix("0::/"))
-                return [group, *group.parents]
-    return [Path()]

@@ -1,6 +1,6 @@
 """What the stages of reading a graph hand on to one another."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -28,6 +28,7 @@ class Listing:
     labelled: bool = True  # A bare matrix has no labels: its rows are the blocks, in order.
     parallel_add: bool = False
     is_checked: bool = False  # A `Graph` has been through the stages already.
+    place: Callable[[int], str] = lambda edge: ""  # Where a table has an edge, to go before its name.
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,9 @@ class Edges:
     heads: Array
     tails: Array
     weights: Weights
+    is_numbered: bool = (
+        False  # The nodes are the whole numbers on some edges, in order, and none is negative.
+    )
 
     def name(self, edge: int) -> str:
         return edge_name(self.nodes[self.heads[edge]], self.nodes[self.tails[edge]])
@@ -49,8 +53,10 @@ class Graph(Stored):
     _stored_as = "graph"
     _not_stored = ("arrays", "_node_set")
 
-    def __init__(self, arrays: Edges) -> None:
-        self.arrays = arrays
+    _factor_weights = ""
+
+    def __init__(self, arrays: Edges, factor_weights: str = "") -> None:
+        self.arrays, self._factor_weights = arrays, factor_weights
 
     def _stored_contents(self) -> dict[str, Any]:
         edges = self.arrays
@@ -89,10 +95,13 @@ class Graph(Stored):
             return False
 
     def __repr__(self) -> str:
-        return f"Graph({len(self):,} nodes, {len(self.arrays.heads):,} edges)"
+        weights = self._factor_weights and f", weights={self._factor_weights}"
+        return f"Graph({len(self):,} nodes, {len(self.arrays.heads):,} edges{weights})"
 
 
 def node_name(label: object) -> str:
+    if isinstance(label, tuple) and len(label) > 1:
+        return f"({', '.join(map(node_name, label))})"
     return repr(label.item() if isinstance(label, np.number | np.str_) else label)
 
 

@@ -1,8 +1,7 @@
 """Taking each accepted form of graph apart into ends and weights."""
 
-import difflib
 import reprlib
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +11,18 @@ import scipy.sparse as sp
 from cvxlap.arrays import Array, is_expression
 from cvxlap.errors import ModelError
 from cvxlap.graphs.edges import Graph, Listing
-from cvxlap.graphs.matrices import FORMS, from_adjacency, is_adjacency, is_frame, square_frame
+from cvxlap.graphs.frames import cells, from_frame, is_frame
+from cvxlap.graphs.mappings import (
+    edge_weights,
+    edges_in_view,
+    from_neighbours,
+    from_networkx,
+    is_by_pair,
+    is_edge_view,
+)
+from cvxlap.graphs.matrices import FORMS, from_adjacency, is_adjacency
+from cvxlap.graphs.tables import find_ends, from_columns, from_table, records_as_columns
+from cvxlap.limits import listed
 
 
 def list_edges(graph: Any, nodes: Sequence[Hashable] | None) -> Listing:
@@ -23,76 +33,63 @@ def list_edges(graph: Any, nodes: Sequence[Hashable] | None) -> Listing:
         edges = graph.arrays
         return Listing(edges.heads, edges.tails, edges.weights.copy(), edges.nodes, is_checked=True)
     if hasattr(graph, "is_multigraph"):
-        return _from_networkx(graph)
+        return from_networkx(graph)
+    if is_edge_view(graph):
+        return replace(_from_rows(edges_in_view(graph)), parallel_add="Multi" in type(graph).__name__)
     if is_frame(graph):
-        return _from_frame(graph)
+        return from_frame(graph, nodes)
+    if getattr(getattr(graph, "index", None), "nlevels", 0) == 2 and graph.dtype.kind in "biuf":  # A Series.
+        ends = [(end, cells(graph.index.get_level_values(end))) for end in range(2)]
+        return from_columns([*ends, ("weight", cells(graph))])
+    if hasattr(graph, "id_order") or hasattr(graph, "unique_ids"):
+        return _from_libpysal(graph)
     if sp.issparse(graph):
         return from_adjacency(graph)
     if isinstance(graph, np.ndarray) and graph.ndim > 0:
         return _from_array(np.asarray(graph), nodes)
-    if isinstance(graph, dict):
-        return _from_dict(graph)
+    if isinstance(graph, Mapping):
+        return _from_mapping(graph)
     if isinstance(graph, str | bytes | np.ndarray) or is_expression(graph) or not isinstance(graph, Iterable):
         raise ModelError(f"graph cannot be of type {type(graph).__name__}. {FORMS}")
-    if "MultiEdge" in type(graph).__name__:
-        # Left uncalled, a multigraph's edge view yields (u, v, key), and a key is no weight.
-        return replace(_from_rows(list(graph() if callable(graph) else graph)), parallel_add=True)
-    rows = list(iter(graph))
+    return _from_list(listed(graph, "graph", may_be_empty=nodes is None or len(nodes) == 1), nodes)
+
+
+def _from_libpysal(weights: Any) -> Listing:
+    listing, ids = from_adjacency(weights.sparse), getattr(weights, "unique_ids", None)
+    ids = weights.id_order if ids is None else ids
+    return listing if ids is None else replace(listing, nodes=list(ids), labelled=True)
+
+
+def _from_mapping(graph: Mapping[Any, Any]) -> Listing:
+    if is_by_pair(graph):
+        return _from_rows([(*pair, weight) for pair, weight in graph.items()])
+    is_flat = all(
+        isinstance(each, Collection) and not isinstance(each, Mapping | str) for each in graph.values()
+    )
+    # Nodes may have the names of columns, but no column holds the name of another.
+    if is_flat and (ends := find_ends(list(graph))):
+        columns = [(name, list(column)) for name, column in graph.items()]
+        if not any(isinstance(cell, str) and cell in graph for at in ends for cell in columns[at][1]):
+            return from_table(columns, ends)
+    return from_neighbours(graph)
+
+
+def _from_list(rows: list[Any], nodes: Sequence[Hashable] | None) -> Listing:
+    if rows and all(isinstance(row, Mapping) for row in rows):
+        columns = records_as_columns(rows)
+        if ends := find_ends([name for name, _ in columns]):
+            return from_table(columns, ends)
     matrix = _square_matrix(rows)
     if matrix is not None and is_adjacency(matrix, nodes):
         return from_adjacency(matrix)
     return _from_rows(rows)
 
 
-def _from_networkx(graph: Any) -> Listing:
-    nodes = list(graph)
-    position = {node: k for k, node in enumerate(nodes)}
-    heads, tails, weights = [], [], []
-    for head, tail, weight in graph.edges(data="weight", default=1.0):
-        heads.append(position[head])
-        tails.append(position[tail])
-        weights.append(weight)
-    ends = np.array([heads, tails], dtype=np.intp)
-    return Listing(ends[0], ends[1], weights, nodes, parallel_add=graph.is_multigraph())
-
-
-def _from_frame(frame: Any) -> Listing:
-    columns = list(frame.columns)
-    if "source" in columns and "target" in columns:
-        if "weight" in columns:
-            weights = frame["weight"].to_numpy()
-        elif near := [
-            name for name in columns if difflib.get_close_matches(str(name).lower(), ["weight"], 1, 0.8)
-        ]:
-            raise ModelError(
-                f"graph has a column {near[0]!r} but none named 'weight'. Rename it, or drop it."
-            )
-        else:
-            weights = np.ones(len(frame))
-        return Listing(_labels(frame["source"]), _labels(frame["target"]), weights)
-    square = square_frame(frame)
-    if square is None:
-        raise ModelError(
-            "A DataFrame of edges needs the columns 'source', 'target' and optionally 'weight'; got "
-            f"{reprlib.repr(columns)}. Rename them, or label an adjacency matrix by node on both axes."
-        )
-    labels, values = square
-    return replace(from_adjacency(values), nodes=labels, labelled=True)
-
-
-def _labels(column: Any) -> Any:
-    values = column.to_numpy()
-    # NumPy would turn timestamps into values that no longer match the blocks' labels.
-    return list(column) if values.dtype.kind in "mM" else values
-
-
-def _from_dict(graph: dict[Any, Any]) -> Listing:
-    if not all(isinstance(pair, tuple) and len(pair) == 2 for pair in graph):
-        raise ModelError(f"A dict as graph must map pairs (u, v) to weights. {FORMS}")
-    return _from_rows([(*pair, weight) for pair, weight in graph.items()])
-
-
 def _from_array(array: Array, nodes: Sequence[Hashable] | None) -> Listing:
+    names = array.dtype.names or ()
+    ends = find_ends(names) if array.ndim == 1 else None
+    if ends and (max(ends) > 1 or len(names) > 3):  # Otherwise the fields are an edge as they stand.
+        return from_table([(name, array[name]) for name in names], ends)
     if array.ndim == 1 and (array.size == 0 or array.dtype.kind in "OV"):
         return _from_rows(array.tolist())
     if array.ndim == 2 and array.shape[0] == array.shape[1] and is_adjacency(array, nodes):
@@ -103,7 +100,7 @@ def _from_array(array: Array, nodes: Sequence[Hashable] | None) -> Listing:
             "An array as graph must be a square adjacency matrix, or have one edge a row and shape (m, 2) or "
             f"(m, 3); got shape {array.shape}. {remedy}"
         )
-    return Listing(array[:, 0], array[:, 1], array[:, 2] if array.shape[1] == 3 else np.ones(len(array)))
+    return from_columns(list(enumerate(array.T)))
 
 
 def _square_matrix(rows: list[Any]) -> Array | None:
@@ -121,10 +118,8 @@ def _square_matrix(rows: list[Any]) -> Array | None:
 
 def _from_rows(rows: list[Any]) -> Listing:
     if not (set(map(type, rows)) <= {tuple, list} and set(map(len, rows)) <= {2, 3}):
-        rows = [_as_edge(row, k) for k, row in enumerate(rows)]
-    weights = [row[2] if len(row) == 3 else 1.0 for row in rows]
-    if any(kind is type(None) or issubclass(kind, Mapping) for kind in set(map(type, weights))):
-        weights = list(map(_networkx_weight, weights))
+        rows = [_as_edge(row, k) for k, row in enumerate(rows) if not (type(row) is list and not row)]
+    weights = edge_weights([row[2] if len(row) == 3 else 1.0 for row in rows])
     return Listing([row[0] for row in rows], [row[1] for row in rows], weights)
 
 
@@ -139,10 +134,3 @@ def _as_edge(row: Any, position: int) -> tuple[Any, ...]:
             "(u, v, weight), or pass an adjacency matrix as a square array."
         )
     return edge
-
-
-def _networkx_weight(data: Any) -> Any:
-    """`G.edges(data=True)` yields attributes, and `G.edges(data="weight")` None for a missing weight."""
-    if isinstance(data, Mapping):
-        return data.get("weight", 1.0)
-    return 1.0 if data is None else data

@@ -4,16 +4,14 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
-import psutil
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array
 from cvxlap.errors import ModelError
 from cvxlap.graphs.edges import Listing
+from cvxlap.limits import BYTES_AN_EDGE, require_entries, require_memory
 
-FORMS = "Pass a networkx graph, edges (u, v) or (u, v, weight), or an adjacency matrix."
-# Index arrays, a transpose and the incidence matrix are alive together.
-BYTES_PER_NONZERO = 96
+FORMS = "Pass a networkx graph, edges (u, v) or (u, v, weight), a DataFrame or an adjacency matrix."
 
 
 def is_adjacency(square: Array, nodes: Sequence[Hashable] | None) -> bool:
@@ -52,24 +50,11 @@ def is_adjacency(square: Array, nodes: Sequence[Hashable] | None) -> bool:
     return False
 
 
-def is_frame(value: object) -> bool:
-    return hasattr(value, "columns") and hasattr(value, "to_numpy")
-
-
-def square_frame(frame: Any) -> tuple[list[Hashable], Array] | None:
-    """The labels and values of a DataFrame with the same labels on both axes, columns in the rows' order."""
-    if frame.shape[0] != frame.shape[1] or not hasattr(frame, "index"):
-        return None
-    labels, columns = list(frame.index), list(frame.columns)
-    if len(set(labels)) < len(labels) or set(labels) != set(columns):
-        return None
-    return labels, (frame if labels == columns else frame.reindex(columns=frame.index)).to_numpy()
-
-
 def from_adjacency(matrix: Any) -> Listing:
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ModelError(f"An adjacency matrix must be square; got shape {matrix.shape}. {FORMS}")
     if sp.issparse(matrix):
+        require_entries(matrix.shape[0], "the nodes of graph")
         compressed = sp.csr_array(matrix, copy=True)
         compressed.sum_duplicates()
         compressed.eliminate_zeros()
@@ -89,7 +74,9 @@ def from_adjacency(matrix: Any) -> Listing:
 
 def _nonzero_objects(matrix: Array) -> tuple[Array, ...]:
     """None is false but is not zero, and must reach the check of the weights."""
-    is_zero = np.frompyfunc(lambda entry: isinstance(entry, int | float) and entry == 0, 1, 1)
+    is_zero = np.frompyfunc(
+        lambda entry: isinstance(entry, int | float | str) and entry in (0, "0", "0.0"), 1, 1
+    )
     return np.nonzero(~is_zero(matrix).astype(bool))
 
 
@@ -100,15 +87,7 @@ def _has_laplacian_signs(values: Array, on_diagonal: Array) -> bool:
 
 def require_room(matrix: Array, name: str) -> None:
     """The first test needs only the shape: one pass over a huge view or memory map could take hours."""
-    _require(8 * matrix.size, matrix, name)
-    _require(BYTES_PER_NONZERO * int(np.count_nonzero(matrix)), matrix, name)
-
-
-def _require(needed: int, matrix: Array, name: str) -> None:
-    available = psutil.virtual_memory().available
-    if needed > available:
-        size = " x ".join(f"{length:,}" for length in matrix.shape)
-        raise ModelError(
-            f"{name} is a dense {size} matrix. Handling it takes at least {needed / 1e9:,.1f} GB of memory, "
-            f"and {available / 1e9:,.1f} GB is available. Pass a scipy.sparse matrix instead."
-        )
+    what = f"{name} is a dense {' x '.join(f'{length:,}' for length in matrix.shape)} matrix, which"
+    remedy = "Pass a scipy.sparse matrix instead."
+    require_memory(8 * matrix.size, what, remedy)
+    require_memory(BYTES_AN_EDGE * int(np.count_nonzero(matrix)), what, remedy)

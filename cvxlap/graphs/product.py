@@ -2,17 +2,26 @@
 
 import itertools
 import math
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 
 from cvxlap.arrays import Array, is_expression
-from cvxlap.errors import ModelError
+from cvxlap.errors import ModelError, warn
 from cvxlap.graphs.edges import Edges, Graph, Weights, distinct_objects, take
 from cvxlap.graphs.reading import read_graph
 from cvxlap.graphs.weights import checked_weights
+from cvxlap.limits import require_memory, within_limits
+
+BYTES_A_NODE, BYTES_AN_EDGE = 72, 56
+"""A tuple in a list; and two ends and a weight, while they are copied."""
+SURELY_LABELS = 4
+"""So many numbers in a row that do not start at 0, or so many that no edge names, are not positions."""
+_OWN_LABELS = "For just the nodes that they name, pass networkx.Graph(edges)."
 
 
+@within_limits
 def product(*graphs: Any, weights: Any = None) -> Graph:
     """The Cartesian product of graphs, such as hour x weekday x place.
 
@@ -30,7 +39,11 @@ def product(*graphs: Any, weights: Any = None) -> Graph:
         raise ModelError("product needs at least one graph, as in product(hours, weekdays).")
     scales = _factor_weights(weights, len(graphs))
     factors = [_read_factor(graph, k, is_alone=len(graphs) == 1) for k, graph in enumerate(graphs)]
-    sizes = [len(factor.nodes) for factor in factors]
+    sizes = [
+        cast(int, factor.nodes[-1]) + 1 if factor.is_numbered else len(factor.nodes) for factor in factors
+    ]
+    _require_room(factors, sizes)
+    factors = [_from_zero(factor, sizes[k], k) for k, factor in enumerate(factors)]
 
     heads, tails, origins = [], [], []
     scaled = [_scaled(factor, scales[k], k) for k, factor in enumerate(factors)]
@@ -45,7 +58,40 @@ def product(*graphs: Any, weights: Any = None) -> Graph:
 
     nodes = list(itertools.product(*(factor.nodes for factor in factors)))
     edge_weights = take(_joined(scaled), np.concatenate(origins))
-    return Graph(Edges(nodes, np.concatenate(heads), np.concatenate(tails), edge_weights))
+    shown = "" if weights is None else f"[{', '.join(map(_shown, scales))}]"
+    return Graph(Edges(nodes, np.concatenate(heads), np.concatenate(tails), edge_weights), shown)
+
+
+def _shown(weight: Array) -> str:
+    return np.array2string(np.asarray(weight), separator=", ", threshold=12, formatter={"all": "{:g}".format})
+
+
+def _require_room(factors: list[Edges], sizes: list[int]) -> None:
+    nodes = math.prod(sizes)
+    edges = sum(nodes // size * len(factor.heads) for factor, size in zip(factors, sizes, strict=True))
+    is_padded = any(size > len(factor.nodes) for factor, size in zip(factors, sizes, strict=True))
+    require_memory(
+        BYTES_A_NODE * nodes + BYTES_AN_EDGE * edges,
+        f"A product of {' x '.join(f'{size:,}' for size in sizes)} nodes",
+        f"Numbered edges imply every node from 0. {_OWN_LABELS}"
+        if is_padded
+        else "Use fewer or coarser factors.",
+    )
+
+
+def _from_zero(factor: Edges, size: int, position: int) -> Edges:
+    """A factor given as numbered edges has the nodes from 0 to its largest."""
+    named = len(factor.nodes)
+    if named == size:
+        return factor
+    labels = np.array(factor.nodes)
+    is_run = named >= SURELY_LABELS and labels[0] + named == size
+    if is_run or size - named > max(named, SURELY_LABELS):
+        warn(
+            f"Factor {position} of the product has every node from 0 to {size - 1:,}, though its edges name "
+            f"only {named:,} of them, from {labels[0]}. {_OWN_LABELS}"
+        )
+    return replace(factor, nodes=range(size), heads=labels[factor.heads], tails=labels[factor.tails])
 
 
 def _read_factor(graph: Any, position: int, is_alone: bool) -> Edges:

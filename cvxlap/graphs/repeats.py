@@ -1,5 +1,7 @@
 """The rules for self-loops, and for pairs that are given twice."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from cvxlap.arrays import Array
@@ -17,7 +19,7 @@ def each_pair_once(edges: Edges, *, parallel_add: bool) -> Edges:
 
 
 def _select(edges: Edges, kept: Array) -> Edges:
-    return Edges(edges.nodes, edges.heads[kept], edges.tails[kept], take(edges.weights, kept))
+    return replace(edges, heads=edges.heads[kept], tails=edges.tails[kept], weights=take(edges.weights, kept))
 
 
 def _repeats(heads: Array, tails: Array, node_count: int) -> tuple[Array, Array, Array]:
@@ -43,7 +45,7 @@ def _parallel_added(edges: Edges) -> Edges:
                 ) from None
     else:
         np.add.at(totals, originals, totals[repeats])
-    return _select(Edges(edges.nodes, edges.heads, edges.tails, totals), firsts)
+    return _select(replace(edges, weights=totals), firsts)
 
 
 def _without_repeats(edges: Edges) -> Edges:
@@ -61,7 +63,8 @@ def _without_repeats(edges: Edges) -> Edges:
         first, second = (np.array2string(np.asarray(side[k]), threshold=6) for side in (earlier, later))
         raise ModelError(
             f"{edges.name(originals[k])} is given twice with different weights, {first} and {second}. "
-            "The graph is undirected: give each pair once, or symmetrize a matrix with (A + A.T) / 2."
+            "The graph is undirected: give each pair once, or symmetrize a matrix with (A + A.T) / 2. "
+            "Spatial weights are symmetric only before they are row-standardized."
         )
     return _select(edges, firsts)
 

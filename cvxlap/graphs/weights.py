@@ -2,6 +2,7 @@
 
 import reprlib
 from collections.abc import Callable
+from contextlib import suppress
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -13,6 +14,7 @@ from cvxlap.errors import ModelError
 from cvxlap.graphs.edges import Weights, distinct_objects, take
 
 _REAL_SCALARS = (Real, Decimal, np.bool_)
+_COMMAS = "Say what its comma means, as with thousands=',' or decimal=',' in pandas.read_csv."
 
 
 def checked_weights(given: Any, name: Callable[[int], str]) -> Weights:
@@ -66,6 +68,9 @@ def _real_array(weight: Any, name: Callable[[int], str], position: int) -> Array
             f"{name(position)} has a CVXPY expression as its weight. Pass its .value, "
             "or make strength a cp.Parameter to vary the coupling between solves."
         )
+    if isinstance(weight, str):
+        with suppress(ValueError):  # One bad cell makes text of a whole column.
+            weight = float(weight)
     try:
         array = np.asarray(weight)
     except (TypeError, ValueError):
@@ -76,5 +81,9 @@ def _real_array(weight: Any, name: Callable[[int], str], position: int) -> Array
         return array.astype(float)
     raise ModelError(
         f"{name(position)} has a weight that is not numeric: {reprlib.repr(weight)}. "
-        "Use a nonnegative number, or an array of them."
+        + (
+            _COMMAS
+            if isinstance(weight, str) and "," in weight
+            else "Use a nonnegative number, or an array of them."
+        )
     )

@@ -10,6 +10,7 @@ from cvxlap.blocks import to_minimize
 from cvxlap.compiler.source import Source
 from cvxlap.compiler.trees import add_up, show
 from cvxlap.errors import LINKS, ModelError
+from cvxlap.limits import listed
 from cvxlap.solving.layout import Layout
 
 Link: TypeAlias = cp.Expression | cp.Constraint
@@ -21,7 +22,7 @@ def read_links(links: Any) -> list[Link]:
     if isinstance(links, Mapping):
         raise ModelError("links must be a list of costs and constraints. Pass list(links.values()).")
     is_single = isinstance(links, cp.Expression | str) or not isinstance(links, Iterable)
-    read = [_link(at, link) for at, link in enumerate([links] if is_single else links)]
+    read = [_link(at, link) for at, link in enumerate([links] if is_single else listed(links, "links"))]
     # A cost that is given twice counts twice, as it would in a sum.
     return list(
         {id(link) if isinstance(link, cp.Constraint) else -at: link for at, link in enumerate(read)}.values()

@@ -1,5 +1,6 @@
 """From the user's blocks to an engine that can solve them."""
 
+import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -17,6 +18,7 @@ from cvxlap.compiler.source import Source
 from cvxlap.errors import BlockError, ModelError, UserFunctionError
 from cvxlap.kernels.base import Recipe, SolverChoice
 from cvxlap.kernels.direct.callback import CallbackRecipe
+from cvxlap.limits import require_entries
 from cvxlap.locks import CVXPY_LOCK
 from cvxlap.solving.engine import Engine
 from cvxlap.solving.given_links import links_source
@@ -99,17 +101,21 @@ def read_blocks(blocks: Any) -> Nodes:
             raise ModelError(f"Node {label!r} is a {type(block).__name__}, not a block. {remedy}")
     convex = all(getattr(block, "convex", True) for block in listed)
     written = {at: _written(block) for at, block in enumerate(listed) if isinstance(block, Block)}
-    return Nodes(listed, labels, [block.shape for block in listed], convex, written)
+    shapes = [block.shape for block in listed]
+    require_entries(sum(map(math.prod, shapes)), "the blocks")
+    return Nodes(listed, labels, shapes, convex, written)
 
 
 def check_sources(sources: Iterable[Source], layout: Layout) -> None:
     with layout.naming(), CVXPY_LOCK:
         for source in sources:
+            require_entries(sum(math.prod(v.shape) for v in source.leaves.variables), "a model's variables")
             if source.has_nan():
                 if len(source.nodes) > 1 and all(p.value is not None for p in source.leaves.parameters):
                     Compiled(source, layout.is_complex).evaluate(closed_forms=True)  # It finds the node.
                 raise source.fault("the data holds NaN. Drop or fill the missing values.")
-            source.check_convex()
+            with source.within_depth():
+                source.check_convex()
 
 
 def _written(block: Block | Stack) -> Written:

@@ -9,8 +9,9 @@ from functools import partial
 import pytest
 from toy_kernels import At, check_sweep, facts, toy_parts
 
+from cvxlap import limits
 from cvxlap.errors import ModelError
-from cvxlap.executors import check_choice, cpus, default_workers, make_executor
+from cvxlap.executors import check_choice, default_workers, make_executor
 from cvxlap.executors.local.auto import Referee
 
 
@@ -33,8 +34,8 @@ def test_the_quota_of_an_enclosing_cgroup_limits_the_workers(tmp_path, monkeypat
     (tmp_path / "outer/inner/cpu.max").write_text("max 100000\n")
     (tmp_path / "outer/cpu.max").write_text("50000 100000\n")
     (tmp_path / "own").write_text("0::/outer/inner\n")
-    monkeypatch.setattr(cpus, "CGROUP_ROOT", tmp_path)
-    monkeypatch.setattr(cpus, "OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(limits, "CGROUP_ROOT", tmp_path)
+    monkeypatch.setattr(limits, "OWN_CGROUPS", tmp_path / "own")
     assert default_workers() == 1
 
 

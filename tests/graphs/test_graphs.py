@@ -145,9 +145,9 @@ def test_later_changes_to_the_input_have_no_effect():
         ([(0, 1), (1, 2, [1, -1])], r"Edge \(1, 2\) has a negative"),
         (np.array([[0, 1, np.nan]]), r"Edge \(0, 1\) has a NaN"),
         ([(0, 1, np.inf)], "infinite"),
-        ([(0, 1, "2")], "not numeric"),
+        ([(0, 1, "two")], "not numeric"),
         ([(0, 1, [1, [2, 3]])], "not numeric"),
-        (np.full((3, 3), None), "unknown node None"),
+        (np.full((3, 3), None), "Every row of graph is empty"),
         ([(0, 1, 1j)], "complex"),
         (1j * np.eye(3, k=1), "complex"),
         ([(0, 1, cp.Parameter(value=1))], r"\.value.*strength"),
@@ -175,9 +175,8 @@ def test_later_changes_to_the_input_have_no_effect():
         (5, "type int"),
         ("chain", "type str"),
         (cp.Parameter((3, 3)), "type Parameter"),
-        ({0: [1]}, "map pairs"),
-        (pd.DataFrame({"from": [0], "to": [1]}), "'source'"),
-        (pd.DataFrame({"source": [0], "target": [1], "Weights": [2]}), "Rename"),
+        ({0: 1}, "map pairs"),
+        (pd.DataFrame({"source": [0], "target": [1], "wieght": [2]}), "Rename"),
         (pd.DataFrame({"source": [0], "target": [1], "weight": [None]}), "not numeric"),
     ],
 )
@@ -212,7 +211,7 @@ def test_a_huge_dense_adjacency_is_refused_at_once():
     ],
 )
 def test_nodes_of_a_graph_alone(graph, nodes):
-    assert list(read_graph(graph).nodes) == nodes
+    assert list(product(graph).nodes) == [(node,) for node in nodes]
 
 
 def test_product_matches_networkx():
@@ -224,7 +223,7 @@ def test_product_matches_networkx():
     assert expected(*graph.edges) == pairs(read(graph, 12)) == reference
     assert pairs(read_graph(graph, graph.nodes[::-1], positional=False)) == reference
     assert (len(graph), (0, "a") in graph, [0] in graph) == (12, True, False)
-    assert repr(graph) == "Graph(12 nodes, 20 edges)"
+    assert repr(graph) == "Graph(12 nodes, 20 edges, weights=[3, 1])"
     assert pickle.loads(pickle.dumps(graph)).edges == copy.deepcopy(graph).edges == graph.edges
 
 

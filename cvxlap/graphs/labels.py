@@ -1,0 +1,86 @@
+"""Labels that are missing, that are one thing spelt in two ways, or that are out of their own order."""
+
+import re
+import unicodedata
+from collections.abc import Hashable, Iterable, Sequence
+from datetime import date
+from itertools import pairwise
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from cvxlap.arrays import Array
+from cvxlap.errors import warn
+from cvxlap.graphs.edges import node_name
+
+_NUMBER = re.compile(r"([+-]?)0*(\d+)(?:\.0*|(\.\d*[1-9])0*)?")
+_MIDNIGHT = re.compile(r"(?<=\d{4}-\d\d-\d\d)[ T]00:00(:00(\.0+)?)?$")
+
+
+def is_blank(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return not cell.strip()
+    try:
+        return cell is None or (np.ndim(cell) == 0 and bool(cell != cell))
+    except TypeError:  # pandas.NA has no truth value.
+        return True
+    except ValueError:  # A ragged tuple.
+        return False
+
+
+def blanks(cells: Any) -> Array:
+    if isinstance(cells, np.ndarray) and cells.dtype.kind in "biufc":
+        return cells != cells
+    return np.fromiter(map(is_blank, cells), bool, len(cells))
+
+
+def spelling(label: object) -> str:
+    """The same for a label and for what a text file makes of it: 7, 7.0 and " 007"; a date and its text."""
+    text = " ".join(unicodedata.normalize("NFKC", str(label)).replace("\ufeff", "").split())
+    if number := _NUMBER.fullmatch(text):
+        return "".join(number.groups("")).removeprefix("+")
+    return _MIDNIGHT.sub("", text)
+
+
+def _likeness(label: object) -> str:
+    return spelling(label).casefold().replace(" ", "")
+
+
+def did_you_mean(label: object, nodes: Iterable[Hashable]) -> str:
+    """A sentence with a space before it, or nothing."""
+    likeness = _likeness(label)
+    return next((f" Did you mean {node_name(node)}?" for node in nodes if _likeness(node) == likeness), "")
+
+
+def warn_of_twins(nodes: Sequence[Hashable]) -> None:
+    if isinstance(nodes, range) or not any(issubclass(kind, str | tuple) for kind in set(map(type, nodes))):
+        return
+    firsts: dict[str, Hashable] = {}
+    for node in filter(_holds_text, nodes) if isinstance(nodes[0], tuple) else nodes:
+        if (first := firsts.setdefault(_likeness(node), node)) is not node:
+            warn(
+                f"The graph has both {node_name(first)} and {node_name(node)}, which count as two nodes. "
+                "If they are one, spell them alike."
+            )
+            return
+
+
+def _holds_text(node: Hashable) -> bool:
+    return isinstance(node, str) or (isinstance(node, tuple) and str in map(type, node))
+
+
+def is_out_of_order(nodes: Sequence[Hashable]) -> bool:
+    """Numbers and times have an order of their own, also as text and in tuples. Names have none."""
+    try:
+        return any(first > second for first, second in pairwise(list(map(_rank, nodes))))
+    except (TypeError, ValueError):
+        return False
+
+
+def _rank(label: Any) -> Any:
+    if isinstance(label, int | Real | date | np.datetime64) or hasattr(label, "start_time"):
+        return label
+    if isinstance(label, tuple):
+        return tuple(map(_rank, label))
+    return date.fromisoformat(label) if isinstance(label, str) and "-" in label[1:] else float(label)
