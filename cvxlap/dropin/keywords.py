@@ -13,24 +13,12 @@ from cvxlap.solving.options import Options
 
 OTHER_METHODS = "gp", "qcp", "nlp", "requires_grad"
 """If true, these ask for what only CVXPY can do."""
-_CVXPYS = (
-    *OTHER_METHODS,
-    *(
-        "enforce_dpp",
-        "ignore_dpp",
-        "canon_backend",
-        "bibtex",
-        "solver_verbose",
-        "use_quad_obj",
-        "accept_unknown",
-    ),
-)
+_COMPILING = "enforce_dpp", "ignore_dpp", "canon_backend", "use_quad_obj"
+_CVXPYS = *OTHER_METHODS, *_COMPILING, "bibtex", "solver_verbose", "accept_unknown", "use_indirect"
 _OURS = [field.name for field in fields(Options)]
 # CVXPY picks one of these three if none is named.
 _OSQP = "eps_prim_inf eps_dual_inf rho sigma alpha adaptive_rho polish polishing scaling warm_starting"
-_SCS = (
-    "eps eps_infeas scale normalize adaptive_scale rho_x acceleration_lookback use_indirect time_limit_secs"
-)
+_SCS = "eps eps_infeas scale normalize adaptive_scale rho_x acceleration_lookback time_limit_secs"
 _USUAL_SETTINGS = {*_OSQP.split(), *_SCS.split(), *dir(clarabel.DefaultSettings)}
 _MISSPELT = 0.85
 """How like one of cvxlap's keywords a word must be to be taken for a slip."""

@@ -10,7 +10,7 @@ import numpy as np
 from cvxlap.arrays import Array
 from cvxlap.errors import ModelError
 from cvxlap.graphs.edges import Listing, node_name
-from cvxlap.graphs.labels import blanks, is_blank, spelling
+from cvxlap.graphs.labels import blanks, did_you_mean, is_blank, likeness, spelling
 from cvxlap.graphs.matrices import from_adjacency, is_adjacency
 from cvxlap.graphs.tables import END_NAMES, find_ends, from_columns, from_table, plain_name, why_no_table
 
@@ -21,30 +21,44 @@ def is_frame(value: object) -> bool:
 
 def from_frame(frame: Any, nodes: Sequence[Hashable] | None) -> Listing:
     names, rows = list(frame.columns), getattr(frame, "index", None)
+    is_bare = names in ([0, 1], [0, 1, 2]) or names == [f"column_{k}" for k in range(len(names))]
     # A matrix may have nodes such as "u" and "v".
     square = None if set(END_NAMES[0]) <= set(names) else square_frame(frame)
-    is_bare = names in ([0, 1], [0, 1, 2]) or names == [f"column_{k}" for k in range(len(names))]
-    if square is not None and not (
-        is_bare and square[1].diagonal().any() and not is_adjacency(square[1], nodes)
-    ):
+    if square is not None and not _is_short_table(frame, square[1], is_bare, nodes):
         return replace(from_adjacency(square[1]), nodes=square[0], labelled=True)
     columns = [(name, cells(_column(frame, at))) for at, name in enumerate(names)]
     if is_bare and len(names) in (2, 3):
         return from_columns(columns, rows)
     if ends := find_ends(names):
         return from_table(columns, ends, rows)
-    levels = [name for name in getattr(rows, "names", ()) if name is not None]
+    levels = _levels(frame)
     if ends := find_ends(levels + names):
         return from_table(
             [(name, cells(frame.index.get_level_values(name))) for name in levels] + columns, ends
         )
-    remedy = _why_not_square(frame) or why_no_table(
-        names, lambda at: [each[at] for _, each in columns], len(frame)
-    )
+    remedy = _why_not_square(frame) or why_no_table(columns, levels)
     raise ModelError(
         "A DataFrame as graph needs the columns 'source', 'target' and optionally 'weight', or the same "
         f"nodes on both axes. {remedy}"
     )
+
+
+def _is_short_table(frame: Any, square: Array, is_bare: bool, nodes: Sequence[Hashable] | None) -> bool:
+    """Two or three edges in numbered rows can look like a matrix."""
+    if frame.shape not in ((2, 2), (3, 3)) or _index(frame) != list(range(len(frame))):
+        return False
+    if is_bare:
+        return bool(square.diagonal().any()) and not is_adjacency(square, nodes)
+    is_text = isinstance(frame.columns[0], str)
+    return is_text and bool(find_ends(list(frame.columns)) or len(set(square.diagonal().tolist())) > 1)
+
+
+def _index(frame: Any) -> list[Any]:
+    return list(getattr(frame, "index", range(len(frame))))
+
+
+def _levels(frame: Any) -> list[Hashable]:
+    return [name for name in frame.index.names if name is not None] if hasattr(frame, "index") else []
 
 
 def _column(frame: Any, position: int) -> Any:
@@ -62,30 +76,38 @@ def square_frame(frame: Any) -> tuple[list[Hashable], Array] | None:
 
     The rows' labels are in the index or the first column. Without any, a symmetric matrix has its columns'.
     """
-    names = list(frame.columns)
-    if not 0 < len(frame) <= 2 * len(names) + 10:  # Room for empty rows, and a quick end for a long table.
+    if not _may_be_square(frame):
         return None
-    values, index = frame.to_numpy(), list(getattr(frame, "index", range(len(frame))))
+    names, index = list(frame.columns), _index(frame)
     if len(names) == len(index) == len(set(index)) and set(index) == set(names):
-        position = {name: at for at, name in enumerate(names)}
-        return index, values if index == names else _numbers(values[:, [position[label] for label in index]])
-    is_empty = blanks(values.ravel()).reshape(values.shape)
-    is_numbered = index == list(range(len(index)))
-    rows = np.flatnonzero(~(is_empty.all(axis=1) & (is_numbered | blanks(index))))
-    columns = np.flatnonzero(~(is_empty.all(axis=0) & np.array(list(map(_is_unnamed, names)))))
-    names, index, values = (
-        [names[k] for k in columns],
-        [index[k] for k in rows],
-        values[np.ix_(rows, columns)],
-    )
-    if is_numbered and len(names) == len(rows) + 1:
-        index, names, values = list(cells(_column(frame, int(columns[0])))[rows]), names[1:], values[:, 1:]
-    elif is_numbered and len(names) == len(rows) and _is_symmetric(values := _numbers(values)):
-        return _as_numbers(names), values
+        return index, (frame if index == names else frame.reindex(columns=frame.index)).to_numpy()
+    index, names, values = _as_saved(frame)
     position, spelt = {spelling(name): at for at, name in enumerate(names)}, list(map(spelling, index))
     if not len(names) == len(position) == len(spelt) or set(spelt) != set(position):
         return None
-    return _as_numbers(index), _numbers(values[:, list(map(position.__getitem__, spelt))])
+    return _as_numbers(index), values[:, list(map(position.__getitem__, spelt))]
+
+
+def _may_be_square(frame: Any) -> bool:
+    """It leaves room for empty rows, and spares a long table the search for them."""
+    rows, columns = frame.shape
+    return rows > 0 and 0 < columns >= rows // 2 - 5
+
+
+def _as_saved(frame: Any) -> tuple[list[Any], list[Any], Array]:
+    """The rows' labels, the columns' and the values, without what is empty."""
+    names, values = list(frame.columns), frame.to_numpy()
+    index = _index(frame)
+    is_empty = blanks(values.ravel()).reshape(values.shape)
+    is_numbered = index == list(range(len(index))) and not _levels(frame)
+    rows = np.flatnonzero(~(is_empty.all(axis=1) & (is_numbered | blanks(index))))
+    columns = np.flatnonzero(~(is_empty.all(axis=0) & np.array(list(map(_is_unnamed, names)))))
+    index, first = [index[k] for k in rows], names[columns[0]] if columns.size else None
+    if is_numbered and isinstance(first, str) and (_is_unnamed(first) or len(columns) == len(rows) + 1):
+        labels = cells(_column(frame, int(columns[0])))
+        index, columns, is_numbered = [labels[k] for k in rows], columns[1:], False
+    names, values = [names[k] for k in columns], _numbers(values[np.ix_(rows, columns)])
+    return names if is_numbered and _is_symmetric(values) else index, names, values
 
 
 def _is_unnamed(name: Hashable) -> bool:
@@ -93,7 +115,11 @@ def _is_unnamed(name: Hashable) -> bool:
 
 
 def _is_symmetric(values: Array) -> bool:
-    return values.dtype.kind in "biuf" and np.allclose(values, values.T, atol=0)
+    return (
+        values.dtype.kind in "biuf"
+        and values.shape == values.T.shape
+        and np.allclose(values, values.T, atol=0)
+    )
 
 
 def _numbers(values: Array) -> Array:
@@ -114,13 +140,17 @@ def _as_numbers(labels: list[Any]) -> list[Hashable]:
 
 
 def _why_not_square(frame: Any) -> str:
-    rows = {spelling(label): label for label in getattr(frame, "index", ())[: 2 * len(frame.columns)]}
-    columns = {spelling(label): label for label in frame.columns}
-    if 2 * len(rows.keys() & columns.keys()) < max(len(rows), len(columns)) or rows.keys() == columns.keys():
+    """Nothing, unless most of the labels are on both axes."""
+    if not _may_be_square(frame):
         return ""
-    stray = next(key for key in [*rows, *columns] if (key in rows) != (key in columns))
-    found, lacking = ("row", "column") if stray in rows else ("column", "row")
-    return (
-        f"It has a {found} {node_name((rows | columns)[stray])} but no such {lacking}. Correct that label, "
-        "or reindex both axes to all nodes with fill_value=0."
-    )
+    rows, columns, _ = _as_saved(frame)
+    if 2 * len(set(map(likeness, rows)) & set(map(likeness, columns))) < max(len(rows), len(columns), 1):
+        return ""
+    for own, others, found, lacking in ((rows, columns, "row", "column"), (columns, rows, "column", "row")):
+        spelt = set(map(spelling, others))
+        for label in (label for label in own if spelling(label) not in spelt):
+            return (
+                f"It has a {found} {node_name(label)} but no such {lacking}.{did_you_mean(label, others)} "
+                "Correct that label, or reindex both axes to all nodes with fill_value=0."
+            )
+    return "" if len(rows) == len(columns) == len(spelt) else "It has a label twice on one axis. Drop one."

@@ -43,14 +43,14 @@ def spelling(label: object) -> str:
     return _MIDNIGHT.sub("", text)
 
 
-def _likeness(label: object) -> str:
+def likeness(label: object) -> str:
     return spelling(label).casefold().replace(" ", "")
 
 
 def did_you_mean(label: object, nodes: Iterable[Hashable]) -> str:
     """A sentence with a space before it, or nothing."""
-    likeness = _likeness(label)
-    return next((f" Did you mean {node_name(node)}?" for node in nodes if _likeness(node) == likeness), "")
+    like = likeness(label)
+    return next((f" Did you mean {node_name(node)}?" for node in nodes if likeness(node) == like), "")
 
 
 def warn_of_twins(nodes: Sequence[Hashable]) -> None:
@@ -58,7 +58,7 @@ def warn_of_twins(nodes: Sequence[Hashable]) -> None:
         return
     firsts: dict[str, Hashable] = {}
     for node in filter(_holds_text, nodes) if isinstance(nodes[0], tuple) else nodes:
-        if (first := firsts.setdefault(_likeness(node), node)) is not node:
+        if (first := firsts.setdefault(likeness(node), node)) is not node:
             warn(
                 f"The graph has both {node_name(first)} and {node_name(node)}, which count as two nodes. "
                 "If they are one, spell them alike."

@@ -3,7 +3,7 @@
 import difflib
 import re
 import reprlib
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -143,13 +143,14 @@ def _could_weigh(cell: Any) -> bool:
     return hasattr(cell, "__float__") and not is_blank(cell) and bool(cell != 1)
 
 
-def why_no_table(names: Sequence[Hashable], row: Callable[[int], Sequence[Any]], count: int) -> str:
-    """The likeliest reason that a file was misread, as its remedy."""
+def why_no_table(columns: Columns, levels: Sequence[Hashable]) -> str:
+    """The likeliest reason that a file was misread, as its remedy. `levels` are the names of its index."""
+    names = [name for name, _ in columns]
     for separator in ";\t|, ":
-        if len(names) == 1 and separator in str(names[0]).strip() and len(str(names[0]).split(separator)) < 9:
-            return f"It has one column: read the file with sep={separator!r}."
-    for at in range(min(count, 10)):
-        if find_ends(list(dict.fromkeys(map(str, row(at))))):
+        if len(names) < 2 and separator in "".join(map(str, [*names, *levels])).strip():
+            return f"Its header is in one piece: read the file with sep={separator!r}."
+    for at, row in enumerate(zip(*(cells[:10] for _, cells in columns), strict=True)):
+        if any(set(pair) <= set(map(_end_name, row)) for pair in END_NAMES):
             return f"Its header seems to be in row {at}: skip the lines above that with skiprows=."
     return (
         f"Its columns are {reprlib.repr(list(names))}. Rename them, read a file that has no header with "
