@@ -10,7 +10,7 @@ import numpy as np
 from cvxlap.arrays import Array
 from cvxlap.errors import ModelError
 from cvxlap.graphs.edges import Listing, node_name
-from cvxlap.graphs.labels import blanks, did_you_mean, is_blank, likeness, spelling
+from cvxlap.graphs.labels import did_you_mean, is_blank, likeness, spelling
 from cvxlap.graphs.matrices import from_adjacency, is_adjacency
 from cvxlap.graphs.tables import END_NAMES, find_ends, from_columns, from_table, plain_name, why_no_table
 
@@ -96,18 +96,20 @@ def _may_be_square(frame: Any) -> bool:
 
 def _as_saved(frame: Any) -> tuple[list[Any], list[Any], Array]:
     """The rows' labels, the columns' and the values, without what is empty."""
-    names, values = list(frame.columns), frame.to_numpy()
-    index = _index(frame)
-    is_empty = blanks(values.ravel()).reshape(values.shape)
+    names, index, values = list(frame.columns), _index(frame), frame.to_numpy()
     is_numbered = index == list(range(len(index))) and not _levels(frame)
-    rows = np.flatnonzero(~(is_empty.all(axis=1) & (is_numbered | blanks(index))))
-    columns = np.flatnonzero(~(is_empty.all(axis=0) & np.array(list(map(_is_unnamed, names)))))
-    index, first = [index[k] for k in rows], names[columns[0]] if columns.size else None
+    rows = [k for k, row in enumerate(values) if not _is_empty(row, is_numbered or is_blank(index[k]))]
+    columns = [k for k, name in enumerate(names) if not _is_empty(values[:, k], _is_unnamed(name))]
+    index, first = [index[k] for k in rows], names[columns[0]] if columns else None
     if is_numbered and isinstance(first, str) and (_is_unnamed(first) or len(columns) == len(rows) + 1):
-        labels = cells(_column(frame, int(columns[0])))
+        labels = cells(_column(frame, columns[0]))
         index, columns, is_numbered = [labels[k] for k in rows], columns[1:], False
     names, values = [names[k] for k in columns], _numbers(values[np.ix_(rows, columns)])
     return names if is_numbered and _is_symmetric(values) else index, names, values
+
+
+def _is_empty(line: Array, is_unnamed: bool) -> bool:
+    return is_unnamed and all(map(is_blank, line))
 
 
 def _is_unnamed(name: Hashable) -> bool:

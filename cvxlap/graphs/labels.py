@@ -4,8 +4,8 @@ import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
 from datetime import date
-from itertools import pairwise
-from numbers import Real
+from itertools import chain
+from operator import gt
 from typing import Any
 
 import numpy as np
@@ -54,10 +54,10 @@ def did_you_mean(label: object, nodes: Iterable[Hashable]) -> str:
 
 
 def warn_of_twins(nodes: Sequence[Hashable]) -> None:
-    if isinstance(nodes, range) or not any(issubclass(kind, str | tuple) for kind in set(map(type, nodes))):
+    if not _hold_text(nodes):
         return
     firsts: dict[str, Hashable] = {}
-    for node in filter(_holds_text, nodes) if isinstance(nodes[0], tuple) else nodes:
+    for node in nodes:
         if (first := firsts.setdefault(likeness(node), node)) is not node:
             warn(
                 f"The graph has both {node_name(first)} and {node_name(node)}, which count as two nodes. "
@@ -66,21 +66,25 @@ def warn_of_twins(nodes: Sequence[Hashable]) -> None:
             return
 
 
-def _holds_text(node: Hashable) -> bool:
-    return isinstance(node, str) or (isinstance(node, tuple) and str in map(type, node))
+def _hold_text(labels: Sequence[Any]) -> bool:
+    kinds = set() if isinstance(labels, range) else set(map(type, labels))
+    if kinds == {tuple}:
+        return _hold_text(list(chain.from_iterable(labels)))
+    return any(issubclass(kind, str) for kind in kinds)
 
 
 def is_out_of_order(nodes: Sequence[Hashable]) -> bool:
     """Numbers and times have an order of their own, also as text and in tuples. Names have none."""
     try:
-        return any(first > second for first, second in pairwise(list(map(_rank, nodes))))
+        ranks: Sequence[Any] = list(map(_rank, nodes)) if _hold_text(nodes) else nodes
+        return any(map(gt, ranks, ranks[1:]))
     except (TypeError, ValueError):
         return False
 
 
 def _rank(label: Any) -> Any:
-    if isinstance(label, int | Real | date | np.datetime64) or hasattr(label, "start_time"):
-        return label
     if isinstance(label, tuple):
         return tuple(map(_rank, label))
-    return date.fromisoformat(label) if isinstance(label, str) and "-" in label[1:] else float(label)
+    if not isinstance(label, str):
+        return label
+    return date.fromisoformat(label) if "-" in label[1:] else float(label)
