@@ -114,7 +114,7 @@ def test_keywords_pass_through():
     assert (problem.status, problem.value) == (cp.USER_LIMIT, pytest.approx(problem.objective.value))
     solve_both_ways(problem, solver=cp.OSQP, algorithm="admm", x0=DATA)
     with pytest.raises(TypeError, match="max_iters"):
-        problem.solve(method="cvxlap", max_iter=2)
+        problem.solve(method="cvxlap", maxiter=2)
 
 
 @pytest.mark.parametrize("columns", [2, 3])

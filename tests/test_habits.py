@@ -63,8 +63,8 @@ def test_a_loose_setting_gives_no_wrong_optimum(keywords):
 
 
 def test_settings_that_cannot_apply():
-    with pytest.warns(UserWarning, match="no effect without solver=: eps, tol_feas"):
-        assert smoothed().solve(method="cvxlap", eps=1e-3, tol_feas=1e-3) == BEST
+    with pytest.warns(UserWarning, match="no effect without solver=: eps, max_iter.*max_iters"):
+        assert smoothed().solve(method="cvxlap", eps=1e-3, max_iter=1) == BEST
     with pytest.raises(ModelError, match=r"SCS rejected.*tol_feas"):
         smoothed().solve(method="cvxlap", solver="SCS", tol_feas=1e-3)
     for solver in (None, "SCS"):
@@ -117,7 +117,7 @@ TODAY = np.array([1.0, -2.0, 0.5])
     [
         lambda x: [TODAY, *x],
         lambda x: [x[0], x[1], list(TODAY), x[2], x[3], pd.Series(-TODAY)],
-        lambda x: [0, *x],
+        lambda x: [0, *x, cp.Parameter(value=0.3)],
         lambda x: [cp.Parameter(3, value=TODAY), *x],
         lambda x: cp.vstack([TODAY, x]),
         lambda x: x - DATA[::-1],

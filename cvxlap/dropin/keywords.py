@@ -34,7 +34,7 @@ def sort_keywords(keywords: dict[str, Any]) -> tuple[Options, dict[str, Any]]:
     if settings and not has_solver:
         warn(
             f"These are one solver's settings, and have no effect without solver=: {', '.join(settings)}. "
-            "Leave them out, and set the accuracy with eps_rel."
+            "cvxlap's own are eps_rel, max_iters and time_limit."
         )
     elif settings and isinstance(given := ours.get("solver_opts") or {}, Mapping):
         ours["solver_opts"] = {**given, **settings}
@@ -42,7 +42,6 @@ def sort_keywords(keywords: dict[str, Any]) -> tuple[Options, dict[str, Any]]:
 
 
 def _is_setting(name: str, has_solver: bool) -> bool:
-    is_like_ours = difflib.get_close_matches(name, _OURS, 1, _MISSPELT)
-    if has_solver:
-        return name in _USUAL_SETTINGS or not is_like_ours
-    return name in _USUAL_SETTINGS and name != "max_iter"  # With no solver, it must mean `max_iters`.
+    return name in _USUAL_SETTINGS or (
+        has_solver and not difflib.get_close_matches(name, _OURS, 1, _MISSPELT)
+    )

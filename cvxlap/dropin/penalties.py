@@ -18,7 +18,7 @@ from cvxlap.compiler.columns import Columns
 from cvxlap.compiler.trees import is_constant, show
 from cvxlap.coupling.operator import Coupling
 from cvxlap.coupling.reading import read_coupling
-from cvxlap.errors import ModelError
+from cvxlap.errors import ModelError, warn
 from cvxlap.limits import listed, require_entries, within_limits
 from cvxlap.solving.layout import Layout, as_array
 from cvxlap.stored import Stored
@@ -116,21 +116,30 @@ def _each_node(variables: Any) -> list[cp.Expression]:
     is_many = isinstance(variables, Iterable) and not isinstance(variables, cp.Expression)
     given = variables.values() if isinstance(variables, Mapping) else variables
     pieces = listed(given, "variables", may_be_empty=True) if is_many else []
-    shapes = {piece.shape for piece in pieces if isinstance(piece, cp.Expression)}
-    if not shapes:
+    if not any(isinstance(piece, cp.Expression) for piece in pieces):
         raise ModelError(
             "penalty takes a Variable or an affine expression with a row a node, or a sequence or mapping "
             "with one for each node. Some of those may be known values."
         )
-    for at, piece in enumerate(pieces):
-        if not isinstance(piece, cp.Expression):
-            value = as_array(piece)
-            if value.dtype.kind not in "biufc" or not np.isfinite(value).all():
-                label = list(variables)[at] if isinstance(variables, Mapping) else at
-                raise ModelError(
-                    f"Node {label!r} of the penalty must be a CVXPY expression or finite numbers, not "
-                    f"{show(piece)}."
-                )
-            shape = value.shape if value.ndim or len(shapes) > 1 else next(iter(shapes))
-            pieces[at] = cp.Constant(np.ones(shape) * value)
-    return pieces
+    if hasattr(variables, "iloc") and list(variables.index) != list(range(len(pieces))):
+        warn(
+            "penalty takes a Series in order, and ignores its index. To match by label, pass its .to_dict()."
+        )
+    labels = list(variables) if isinstance(variables, Mapping) else range(len(pieces))
+    pieces = list(map(_as_expression, pieces, labels))
+    shapes = {piece.shape for piece in pieces if not is_constant(piece)}
+    if len(shapes) != 1 or shapes == {()}:
+        return pieces
+    (shape,) = shapes
+    return [piece if piece.shape else piece * np.ones(shape) for piece in pieces]
+
+
+def _as_expression(piece: Any, label: Hashable) -> cp.Expression:
+    if isinstance(piece, cp.Expression):
+        return piece
+    value = as_array(piece)
+    if value.dtype.kind not in "biufc" or not np.isfinite(value).all():
+        raise ModelError(
+            f"Node {label!r} of the penalty must be a CVXPY expression or finite numbers, not {show(piece)}."
+        )
+    return cp.Constant(1.0 * value)

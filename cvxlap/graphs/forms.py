@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array, is_expression
-from cvxlap.errors import ModelError
+from cvxlap.errors import ModelError, warn
 from cvxlap.graphs.edges import Graph, Listing
 from cvxlap.graphs.frames import cells, from_frame, is_frame
 from cvxlap.graphs.mappings import (
@@ -21,7 +21,7 @@ from cvxlap.graphs.mappings import (
     is_edge_view,
 )
 from cvxlap.graphs.matrices import FORMS, from_adjacency, is_adjacency
-from cvxlap.graphs.tables import find_ends, from_columns, from_table, records_as_columns
+from cvxlap.graphs.tables import Columns, find_ends, from_columns, from_table, records_as_columns
 from cvxlap.limits import listed
 
 
@@ -46,6 +46,8 @@ def list_edges(graph: Any, nodes: Sequence[Hashable] | None) -> Listing:
     if sp.issparse(graph):
         return from_adjacency(graph)
     if isinstance(graph, np.ndarray) and graph.ndim > 0:
+        if np.ma.isMaskedArray(graph) and not graph.dtype.names and np.ma.is_masked(graph):
+            warn("The mask of graph is ignored. To leave those edges out of a matrix, pass graph.filled(0).")
         return _from_array(np.asarray(graph), nodes)
     if isinstance(graph, Mapping):
         return _from_mapping(graph)
@@ -75,6 +77,15 @@ def _from_mapping(graph: Mapping[Any, Any]) -> Listing:
 
 
 def _from_list(rows: list[Any], nodes: Sequence[Hashable] | None) -> Listing:
+    names = getattr(rows[0], "_fields", ()) if rows else ()
+    if names and all(type(row) is type(rows[0]) for row in rows):
+        if table := _from_fields(list(zip(names, map(list, zip(*rows, strict=True)), strict=True))):
+            return table
+        if names[0] == "Index":
+            warn(
+                "Each edge of graph starts at a table's index. If that is no node, use "
+                "itertuples(index=False)."
+            )
     if rows and all(isinstance(row, Mapping) for row in rows):
         columns = records_as_columns(rows)
         if ends := find_ends([name for name, _ in columns]):
@@ -85,11 +96,17 @@ def _from_list(rows: list[Any], nodes: Sequence[Hashable] | None) -> Listing:
     return _from_rows(rows)
 
 
+def _from_fields(columns: Columns) -> Listing | None:
+    """None if the fields are an edge as they stand, whatever the third is called."""
+    ends = find_ends([name for name, _ in columns])
+    return from_table(columns, ends) if ends and (max(ends) > 1 or len(columns) > 3) else None
+
+
 def _from_array(array: Array, nodes: Sequence[Hashable] | None) -> Listing:
-    names = array.dtype.names or ()
-    ends = find_ends(names) if array.ndim == 1 else None
-    if ends and (max(ends) > 1 or len(names) > 3):  # Otherwise the fields are an edge as they stand.
-        return from_table([(name, array[name]) for name in names], ends)
+    if array.ndim == 1 and array.dtype.names:
+        # `tolist` would turn times into integers.
+        fields = [(name, list(array[name])) for name in array.dtype.names]
+        return _from_fields(fields) or _from_rows(list(zip(*(each for _, each in fields), strict=True)))
     if array.ndim == 1 and (array.size == 0 or array.dtype.kind in "OV"):
         return _from_rows(array.tolist())
     if array.ndim == 2 and array.shape[0] == array.shape[1] and is_adjacency(array, nodes):

@@ -14,6 +14,9 @@ from cvxlap.graphs.labels import did_you_mean, is_blank, likeness, spelling
 from cvxlap.graphs.matrices import from_adjacency, is_adjacency
 from cvxlap.graphs.tables import END_NAMES, find_ends, from_columns, from_table, plain_name, why_no_table
 
+Square = tuple[list[Hashable], Array]
+"""A matrix's labels and values."""
+
 
 def is_frame(value: object) -> bool:
     return hasattr(value, "columns") and hasattr(value, "to_numpy")
@@ -24,7 +27,7 @@ def from_frame(frame: Any, nodes: Sequence[Hashable] | None) -> Listing:
     is_bare = names in ([0, 1], [0, 1, 2]) or names == [f"column_{k}" for k in range(len(names))]
     # A matrix may have nodes such as "u" and "v".
     square = None if set(END_NAMES[0]) <= set(names) else square_frame(frame)
-    if square is not None and not _is_short_table(frame, square[1], is_bare, nodes):
+    if square is not None and not _is_short_table(frame, square, is_bare, nodes):
         return replace(from_adjacency(square[1]), nodes=square[0], labelled=True)
     columns = [(name, cells(_column(frame, at))) for at, name in enumerate(names)]
     if is_bare and len(names) in (2, 3):
@@ -36,21 +39,25 @@ def from_frame(frame: Any, nodes: Sequence[Hashable] | None) -> Listing:
         return from_table(
             [(name, cells(frame.index.get_level_values(name))) for name in levels] + columns, ends
         )
-    remedy = _why_not_square(frame) or why_no_table(columns, levels)
+    remedy = _why_not_square(frame)
+    if len(names) <= 3 or not remedy:  # So narrow a table may be either.
+        remedy = f"{why_no_table(columns, levels)} {remedy}".strip()
     raise ModelError(
         "A DataFrame as graph needs the columns 'source', 'target' and optionally 'weight', or the same "
         f"nodes on both axes. {remedy}"
     )
 
 
-def _is_short_table(frame: Any, square: Array, is_bare: bool, nodes: Sequence[Hashable] | None) -> bool:
+def _is_short_table(frame: Any, square: Square, is_bare: bool, nodes: Sequence[Hashable] | None) -> bool:
     """Two or three edges in numbered rows can look like a matrix."""
-    if frame.shape not in ((2, 2), (3, 3)) or _index(frame) != list(range(len(frame))):
+    labels, values = square
+    if len(labels) not in (2, 3) or _index(frame) != list(range(len(frame))):
         return False
     if is_bare:
-        return bool(square.diagonal().any()) and not is_adjacency(square, nodes)
-    is_text = isinstance(frame.columns[0], str)
-    return is_text and bool(find_ends(list(frame.columns)) or len(set(square.diagonal().tolist())) > 1)
+        return bool(values.diagonal().any()) and not is_adjacency(values, nodes)
+    if isinstance(labels[0], str):
+        return frame.shape == values.shape and bool(find_ends(labels))
+    return isinstance(frame.columns[0], str) and len(set(map(spelling, values.diagonal()))) > 1
 
 
 def _index(frame: Any) -> list[Any]:
@@ -71,7 +78,7 @@ def cells(column: Any) -> Any:
     return list(column) if values.dtype.kind in "mM" else values
 
 
-def square_frame(frame: Any) -> tuple[list[Hashable], Array] | None:
+def square_frame(frame: Any) -> Square | None:
     """The labels and values of a matrix with the same nodes on both axes, its columns in the rows' order.
 
     The rows' labels are in the index or the first column. Without any, a symmetric matrix has its columns'.

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
+from contextlib import suppress
 from datetime import date
 from itertools import chain
 from operator import gt
@@ -74,17 +75,20 @@ def _hold_text(labels: Sequence[Any]) -> bool:
 
 
 def is_out_of_order(nodes: Sequence[Hashable]) -> bool:
-    """Numbers and times have an order of their own, also as text and in tuples. Names have none."""
+    """Numbers and times have an order of their own, also as text and in tuples. Names go as first met."""
+    texts: dict[str, Any] = {}
+
+    def rank(label: Any) -> Any:
+        if isinstance(label, tuple):
+            return tuple(map(rank, label))
+        if isinstance(label, str) and label not in texts:
+            texts[label] = [len(texts)]  # It compares with no number.
+            with suppress(ValueError):
+                texts[label] = date.fromisoformat(label) if "-" in label[1:] else float(label)
+        return texts[label] if isinstance(label, str) else label
+
+    ranks: Sequence[Any] = list(map(rank, nodes)) if _hold_text(nodes) else nodes
     try:
-        ranks: Sequence[Any] = list(map(_rank, nodes)) if _hold_text(nodes) else nodes
         return any(map(gt, ranks, ranks[1:]))
     except (TypeError, ValueError):
         return False
-
-
-def _rank(label: Any) -> Any:
-    if isinstance(label, tuple):
-        return tuple(map(_rank, label))
-    if not isinstance(label, str):
-        return label
-    return date.fromisoformat(label) if "-" in label[1:] else float(label)

@@ -79,7 +79,7 @@ def from_neighbours(graph: Mapping[Any, Any]) -> Listing:
     triples: list[Triple] = []
     for node, others in graph.items():
         is_many = isinstance(others, Collection) and not isinstance(others, str)
-        if not is_many or not all(isinstance(other, Hashable) for other in others):
+        if not is_many or not all(_may_be_neighbour(other, node) for other in others):
             raise ModelError(
                 f"graph maps {reprlib.repr(node)} to {reprlib.repr(others)}. A mapping must map pairs (u, v) "
                 f"to weights, or each node to its neighbours. {FORMS}"
@@ -91,6 +91,11 @@ def from_neighbours(graph: Mapping[Any, Any]) -> Listing:
     if strangers and all(isinstance(other, tuple) for other in strangers) and tuple not in map(type, graph):
         raise ModelError("graph lists neighbours as tuples. Give weights as {node: {neighbour: weight}}.")
     return _declared([*graph, *strangers], triples, False)
+
+
+def _may_be_neighbour(other: Any, node: Hashable) -> bool:
+    """Floats under a node that is none are weights."""
+    return isinstance(other, Hashable) and isinstance(other, float) <= isinstance(node, float)
 
 
 def _declared(nodes: list[Hashable], triples: Iterable[Triple], parallel_add: bool) -> Listing:

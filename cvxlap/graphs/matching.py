@@ -164,7 +164,7 @@ def _meet(
             f"order, and node {node_name(stray)} is not the number of a block. Give one block a node, or "
             f"pass the blocks as a mapping from node to block.{hint}"
         )
-    if not listing.is_checked and is_out_of_order(declared):
+    if is_out_of_order(declared):
         shown = ", ".join(map(node_name, declared[:5]))
         warn(
             f"The blocks meet the graph's nodes in the graph's order, which is not sorted: {shown}"

@@ -119,13 +119,19 @@ def _find_weight(names: Sequence[Hashable]) -> int | None:
 
 
 def _warn_of_numbers(others: Columns) -> None:
-    names = [name for name, cells in others if not _ROW_NUMBERS.fullmatch(plain_name(name)) and weighs(cells)]
+    names = [name for name, cells in others if not _holds_ids(name) and weighs(cells)]
     if names:
         warn(
             f"graph has no column 'weight', so every edge has weight 1, and the numbers in "
             f"{', '.join(map(repr, names[:5]))} are not used. Rename the column of weights, or drop the "
             "others."
         )
+
+
+def _holds_ids(name: Hashable) -> bool:
+    return bool(_ROW_NUMBERS.fullmatch(plain_name(name))) or any(
+        _end_name(name) in pair for pair in END_NAMES
+    )
 
 
 def weighs(cells: Any) -> bool:

@@ -78,6 +78,8 @@ def test_weights_that_are_not_used(graph, message):
         csv("source,target,weight,km,Weight\n0,1,1,50,7\n1,2,1,3,7"),
         pd.DataFrame(chain(3)),
         csv("from,to\n0,1\n1,2"),
+        csv("source,target,source_id,target_id\n0,1,70,71\n1,2,71,72"),
+        pd.DataFrame(chain(3), columns=["source", "target"]).itertuples(),
         attributed(colour="red"),
         attributed(weight=1).edges,
         list(attributed(weight=50).edges),
@@ -205,6 +207,25 @@ def test_ordered_labels_that_meet_the_blocks_out_of_order(labels):
             assert Problem(blocks(4), graph).solve() == least(4, [(0, 1), (2, 3), (3, 0)])
 
 
+@pytest.mark.parametrize("other", [chain(2), [("weekend", "weekday")]])
+def test_a_product_with_a_factor_out_of_order(other):
+    years = [(2020, 2021), (2021, 2022)]
+    for order in (1, -1):
+        Problem(blocks(6), product(*[nx.Graph(years), other][::order]))
+        with pytest.warns(UserWarning, match="not sorted"):
+            Problem(blocks(6), product(*[nx.Graph(years[::-1]), other][::order]))
+
+
+def test_an_index_or_a_mask_that_is_ignored():
+    x = {k: cp.Variable(value=10.0 * k) for k in (2, 0, 1)}
+    with pytest.warns(UserWarning, match="to_dict"):
+        assert penalty(pd.Series(x), [(0, 1)]).value == 200
+    with pytest.warns(UserWarning, match="index=False"):
+        penalty(x, pd.DataFrame(chain(3)).itertuples())
+    with pytest.warns(UserWarning, match="filled"):
+        assert penalty(x, np.ma.masked_greater(np.eye(3, k=2), 0)).value == 50
+
+
 def test_a_laplacian_read_back_meets_the_blocks_by_label():
     order = ["East", "North", "South"]
     matrix = pd.DataFrame(nx.laplacian_matrix(nx.path_graph(PLACES), order).toarray(), order, order)
@@ -281,6 +302,9 @@ def row_standardized():
         (csv(",a,b,c\na,0,1,0\nB,1,0,1\nc,0,1,0"), "row 'B' but no such column. Did you mean 'b'"),
         (pd.crosstab([0, 1], [1, 2]), "row 0 but no such column.*fill_value=0"),
         ({"source": [0, 1], "target": [1]}, "one length"),
+        (csv(pd.DataFrame(chain(3)).to_csv()), "header=None"),
+        (csv("a,b,weight\na,b,2\nb,c,3"), "Rename them"),
+        (libpysal.weights.lat2W(1, 3).weights, r"maps 0 to \[1.0\]"),
         ({0: [(1, 2.5)]}, "neighbour: weight"),
         (nx.MultiGraph(chain(3)).adj, "multigraph itself"),
         (row_standardized(), r"Edge \(0, 1\).*row-standardized"),

@@ -77,6 +77,8 @@ LABELLED = {
     "columns": lambda g: frame(g).to_dict("list"),
     "records": lambda g: frame(g).to_dict("records"),
     "record array": records,
+    "record array in order": lambda g: frame(g).rename(columns={"weight": "value"}).to_records(index=False),
+    "named tuples": lambda g: frame(g).itertuples(),
     "square frame": lambda g: nx.to_pandas_adjacency(g).iloc[::-1],
     "pivot": lambda g: nx.to_pandas_adjacency(g).rename_axis(index="source", columns="target"),
     "libpysal W": spatial,
