@@ -33,6 +33,11 @@ def test_the_varied_models_on_a_real_scheduler(family, cluster):
     assert_matches(model, problem)
 
 
+def test_the_scheduler_needs_no_cvxlap(cluster):
+    cvxlap.Problem(written(ball_fit), chain(3)).solve(executor=cluster.client)
+    assert not cluster.client.run_on_scheduler(lambda: "cvxlap" in sys.modules)
+
+
 @pytest.mark.parametrize("back_end", ["processes", "dask"])
 def test_kills_during_setup_and_between_sweeps(back_end, request, tmp_path):
     model, executor = build("mixed", "ring"), back_end

@@ -141,6 +141,13 @@ def estimator(name, strength=(0.5, 5.0), fit=True):
     return model.fit(ROWS, Y) if fit else model
 
 
+def numbered():
+    """No edge names node 1."""
+    from cvxlap.estimators import StratifiedRegressor
+
+    return StratifiedRegressor([(0, 2)], 0, 0.0).fit([[0], [2]], [1.0, 5.0])
+
+
 SPECIMENS = {
     **{make.__name__: make for make in (unsolved, solved, stack, functions, complex_valued, infeasible)},
     **{make.__name__: make for make in (outdated, unsolved_drop_in, drop_in, graph, record)},
@@ -154,10 +161,11 @@ SPECIMENS = {
     "classifier": partial(estimator, "StratifiedClassifier"),
     "covariance": partial(estimator, "StratifiedCovariance", strength=1.0),
     "unfitted": partial(estimator, "StratifiedRegressor", fit=False),
+    "numbered": numbered,
     "linked": linked,
     "linked_drop_in": linked_drop_in,
 }
-FIRST_FORMAT = {"linked": 2, "linked_drop_in": 2}
+FIRST_FORMAT = {"numbered": 2, "linked": 2, "linked_drop_in": 2}
 
 
 def names_in(number):

@@ -97,7 +97,13 @@ def predicts_and_refits(model):
     assert sweeps is None or model.n_iter_ < sweeps
 
 
+def predicts_the_unnamed_node(model):
+    with pytest.warns(UserWarning, match="node 1"):
+        np.testing.assert_allclose(model.predict([[0], [1], [2]]), [1, 3, 5], atol=1e-3)
+
+
 USES = {
+    "numbered": predicts_the_unnamed_node,
     **dict.fromkeys(["unsolved", "solved", "stack"], solves_again),
     "functions": lambda problem: solves_again(problem, checks=False),
     "blocks": lambda blocks: solves_again(cvxlap.Problem(blocks, CHAIN, strength=2)),
