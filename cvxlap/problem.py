@@ -175,8 +175,7 @@ class Problem(Stored):
     @property
     def solution(self) -> Solution | None:
         """Each node's array, or None if there is no solution."""
-        result = self._engine.result
-        return None if result is None or result.end is None else Solution(self._engine.layout, result.end.x)
+        return self._engine.solution
 
     @property
     def history(self) -> History | None:

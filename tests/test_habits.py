@@ -4,6 +4,7 @@ import itertools
 import pickle
 
 import cvxpy as cp
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
@@ -156,6 +157,12 @@ def test_a_parameter_in_a_penalty_is_followed_from_any_first_value(nodes, first)
     for p.value in (np.full((4, 3), first), 2 * DATA[::-1]):
         best = smoothed(lambda x: by_hand(list(nodes(x, p)))).solve(cp.CLARABEL)
         assert problem.solve(method="cvxlap") == pytest.approx(best, rel=1e-6)
+
+
+def test_a_parameter_in_a_variables_bounds_leaves_it_its_nodes():
+    x = cp.Variable((4, 3), bounds=[cp.Parameter(value=0), None])
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - DATA) + penalty(x, nx.path_graph("abcd"))))
+    assert problem.solve(method="cvxlap", x0={"b": 1}) == BEST
 
 
 @pytest.mark.parametrize("value", [None, "cash", [1, np.nan, 0], [[1], [2, 3]]])

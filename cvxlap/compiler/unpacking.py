@@ -29,10 +29,9 @@ def unpack(problem: cp.Problem, status: str, minimum: float, stats: Any, history
     value = minimum if isinstance(problem.objective, cp.Minimize) else -minimum
     # `unpack_results` would add CVXPY's own warning, whose advice does not apply.
     unpack_solution(problem, Solution(status, value, values, {}, attributes))
-    solved = (
-        constraint for constraint in problem.constraints if constraint.dual_variables[0].value is not None
-    )
-    problem.solution.dual_vars.update({constraint.id: _raw_dual(constraint) for constraint in solved})
+    for constraint in problem.constraints:
+        if constraint.dual_variables[0].value is not None:
+            problem.solution.dual_vars[constraint.id] = _raw_dual(constraint)
     problem._solver_stats = SolverStats.from_dict(attributes, "CVXLAP")
 
 

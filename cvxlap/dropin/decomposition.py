@@ -10,7 +10,6 @@ import scipy.sparse as sp
 from cvxlap.arguments import strength_value
 from cvxlap.coupling.operator import Coupling
 from cvxlap.solving.engine import Engine
-from cvxlap.solving.layout import Solution
 
 Terms = list[tuple[Any, cp.Expression]]
 
@@ -30,10 +29,6 @@ class Decomposition:
         count = len(self._couplings)
         graph = f", with {count:,} graph term{'s' * (count > 1)}" if count else ""
         return f"{len(self.engine.layout.labels):,}, {self._blocks}{graph}"
-
-    def solution(self) -> Solution | None:
-        result = self.engine.result
-        return None if result is None or result.end is None else Solution(self.engine.layout, result.end.x)
 
     @cached_property
     def _no_coupling(self) -> Coupling:

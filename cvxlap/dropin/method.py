@@ -36,9 +36,8 @@ def solve(
     **keywords: Any,
 ) -> float:
     usual = {"solver": solver, "warm_start": warm_start, "verbose": verbose}
-    if asked := [
-        name for name in OTHER_METHODS if keywords.get(name) and not (name == "qcp" and problem.is_dcp())
-    ]:
+    asked = [name for name in OTHER_METHODS if keywords.get(name)]
+    if asked and not (asked == ["qcp"] and problem.is_dcp()):
         warn(f"cvxlap has no {asked[0]}=True, so plain CVXPY solves the model as one block.")
         return problem.solve(**usual, **keywords)
     options, cvxpys = sort_keywords(usual | keywords)
@@ -59,7 +58,7 @@ def solve(
         warn(
             "The model has integer variables or none, and no penalty, so plain CVXPY solves it as one block."
         )
-        return problem.solve(**usual, **cvxpys, **(options.solver_opts or {}))
+        return problem.solve(**usual | cvxpys | dict(options.solver_opts or {}))
     Progress(options.verbose).found("blocks", decomposition.describe)
     spent = time.perf_counter() - began
     if options.time_limit is not None:
@@ -71,7 +70,7 @@ def solve(
         # Ctrl-C leaves a result too.
         if (result := engine.result) is not None and result is not before:
             stats = replace(result.stats, setup_time=result.stats.setup_time + spent)
-            unpack(problem, result.status, result.value, stats, result.history, decomposition.solution())
+            unpack(problem, result.status, result.value, stats, result.history, engine.solution)
     if status == "stationary":
         warn("The model has integer variables, so this is a stationary point and may not be the optimum.")
     return problem.value

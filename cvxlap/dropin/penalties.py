@@ -70,7 +70,8 @@ class Penalty(Stored):
         stacked = not isinstance(self.variables, list)
         pieces = []
         for piece in self.pieces:
-            if piece.parameters():  # It may equal a slice now, but not at the next solve.
+            # With a Parameter it may equal a slice now, but not at the next solve.
+            if piece.parameters() and numbering.picked(piece) is None:
                 raise UnreadableError
             columns = numbering.entries(piece).reshape(piece.shape if stacked else (1, *piece.shape))
             pieces.append(columns.reshape(len(columns), -1, order="F").ravel())

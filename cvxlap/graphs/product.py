@@ -14,7 +14,7 @@ from cvxlap.graphs.reading import read_graph
 from cvxlap.graphs.weights import checked_weights
 from cvxlap.limits import require_memory, within_limits
 
-BYTES_A_NODE, BYTES_AN_EDGE = 72, 56
+NODE_BYTES, EDGE_BYTES = 72, 56
 """A tuple in a list; and two ends and a weight, while they are copied."""
 SURELY_LABELS = 4
 """So many numbers in a row that do not start at 0, or so many that no edge names, are not positions."""
@@ -71,7 +71,7 @@ def _require_room(factors: list[Edges], sizes: list[int]) -> None:
     edges = sum(nodes // size * len(factor.heads) for factor, size in zip(factors, sizes, strict=True))
     is_padded = any(size > len(factor.nodes) for factor, size in zip(factors, sizes, strict=True))
     require_memory(
-        BYTES_A_NODE * nodes + BYTES_AN_EDGE * edges,
+        NODE_BYTES * nodes + EDGE_BYTES * edges,
         f"A product of {' x '.join(f'{size:,}' for size in sizes)} nodes",
         f"Numbered edges imply every node from 0. {_OWN_LABELS}"
         if is_padded

@@ -24,7 +24,7 @@ from cvxlap.executors import Executor, make_executor
 from cvxlap.executors.guards import solving
 from cvxlap.solving.deadline import Deadline, OutOfTimeError
 from cvxlap.solving.display import Progress
-from cvxlap.solving.layout import Layout
+from cvxlap.solving.layout import Layout, Solution
 from cvxlap.solving.linked import LinkedSolve, Linker, refuse_with_links
 from cvxlap.solving.options import Options
 from cvxlap.solving.result import Memory, Result
@@ -60,6 +60,11 @@ class Engine:
     @property
     def result(self) -> Result | None:
         return self.memory.result
+
+    @property
+    def solution(self) -> Solution | None:
+        result = self.result
+        return None if result is None or result.end is None else Solution(self.layout, result.end.x)
 
     @contextmanager
     def _exclusive(self) -> Iterator[None]:
