@@ -112,8 +112,8 @@ def _find_weight(names: Sequence[Hashable]) -> int | None:
     for spelt in (list(map(str, names)), plain):
         if "weight" in spelt:
             return _only("weight", spelt, names)
-    for name, word in zip(names, plain, strict=True):
-        if difflib.get_close_matches(word, ["weight"], 1, 0.8):
+    for name in names:
+        if difflib.get_close_matches(str(name).lower(), ["weight"], 1, 0.8):
             raise ModelError(f"graph has a column {name!r} but none named 'weight'. Rename it, or drop it.")
     return None
 

@@ -51,6 +51,7 @@ def attributed(kind=nx.Graph, **attributes):
     ("graph", "message"),
     [
         (csv("source,target,value\n0,1,50\n1,2,0.1"), "'value'"),
+        (csv("source,target,Weight (kg)\n0,1,50\n1,2,0.1"), r"'Weight \(kg\)'"),
         (csv("From,To,Type,km\n0,1,road,50\n1,2,rail,"), "in 'km' are"),
         (csv('source,target,w\n0,1,"0,5"\n1,2,"1,5"'), "'w'"),
         ({"u": [0, 1], "v": [1, 2], "cost": [3, 4]}, "'cost'"),
