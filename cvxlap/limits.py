@@ -20,8 +20,10 @@ CGROUP_ROOT = Path("/sys/fs/cgroup")
 OWN_CGROUPS = Path("/proc/self/cgroup")
 SURELY_FREE = 2 * 10**6
 """Bytes for which the system is not asked, since that takes longer than a small solve."""
-# The least that any solve takes, so nothing is refused that could have run.
-BYTES_AN_ENTRY, BYTES_AN_EDGE = 128, 96
+BYTES_AN_ENTRY = 128
+"""Well under what a solve takes, so that nothing is refused that could have run."""
+BYTES_AN_EDGE = 96
+"""Index arrays, a transpose and the incidence matrix are alive together."""
 ITEMS_A_LOOK = 10**6
 """How much of an iterator is read between two looks at the free memory."""
 BYTES_AN_ITEM = 500

@@ -144,10 +144,9 @@ class Stratified(Stored, BaseEstimator, ABC):
     def _solve(self, adjacency: sp.csr_array, rows: Rows, start: np.ndarray | None) -> None:
         problem, coverage, model = self._pose(adjacency, rows, self.strength_)
         if coverage.stranded.size:
-            warnings.warn(
+            warn(
                 f"A component of the graph has no training rows: {self._labels.show(coverage.stranded)}. "
-                "These nodes get the mean of all fitted models. Join them to a node that has data.",
-                stacklevel=3,
+                "These nodes get the mean of all fitted models. Join them to a node that has data."
             )
         shape = (adjacency.shape[0], *model.shape)
         x0 = start[coverage.reached] if start is not None and start.shape == shape else None

@@ -41,9 +41,9 @@ class Labels(Stored):
     def unnamed(self, labels: Sequence[Any]) -> list[int]:
         if len(self.nodes) > self.numbered_below:
             return []
-        numbers = {_key(label) for label in labels if isinstance(label, Hashable)}
-        numbers = {
-            each for each in numbers if isinstance(each, Real) and 0 <= float(each) < self.numbered_below
+        keys = map(_key, {label for label in labels if isinstance(label, Hashable)})
+        numbers: set[Any] = {
+            key for key in keys if isinstance(key, Real) and 0 <= float(key) < self.numbered_below
         }
         return sorted(int(each) for each in numbers if each % 1 == 0 and self.find(each) is None)
 

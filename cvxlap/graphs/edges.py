@@ -39,9 +39,8 @@ class Edges:
     heads: Array
     tails: Array
     weights: Weights
-    is_numbered: bool = (
-        False  # The nodes are the whole numbers on some edges, in order, and none is negative.
-    )
+    is_numbered: bool = False
+    """The nodes are the whole numbers on some edges, in order, and none is negative."""
 
     def name(self, edge: int) -> str:
         return edge_name(self.nodes[self.heads[edge]], self.nodes[self.tails[edge]])

@@ -115,7 +115,9 @@ def _locate_ends(listing: Listing, nodes: Sequence[Hashable], hint: str) -> tupl
         heads, tails = np.split(locate_by_spelling(listing.heads + listing.tails, nodes), 2)
     else:
         heads, tails = locate_by_spelling(listing.heads, nodes), locate_by_spelling(listing.tails, nodes)
-    for edge in np.flatnonzero((heads == UNKNOWN) | (tails == UNKNOWN))[:1]:
+    strays = np.flatnonzero((heads == UNKNOWN) | (tails == UNKNOWN))
+    if strays.size:
+        edge = strays[0]
         head, tail = listing.heads[edge], listing.tails[edge]
         unknown = head if heads[edge] == UNKNOWN else tail
         raise ModelError(
@@ -129,10 +131,12 @@ def _locate_ends(listing: Listing, nodes: Sequence[Hashable], hint: str) -> tupl
 def _known(nodes: Sequence[Hashable], unknown: Hashable) -> str:
     if _are_numbered(nodes):
         return f"The blocks are numbered 0 to {len(nodes) - 1}."
-    shown = ", ".join(node_name(nodes[k]) for k in range(min(len(nodes), 5)))
-    return (
-        f"The blocks are labelled {shown}{', ...' if len(nodes) > 5 else '.'}{did_you_mean(unknown, nodes)}"
-    )
+    return f"The blocks are labelled {_first_few(nodes)}{did_you_mean(unknown, nodes)}"
+
+
+def _first_few(nodes: Sequence[Hashable]) -> str:
+    """It ends a sentence."""
+    return ", ".join(map(node_name, nodes[:5])) + (", ..." if len(nodes) > 5 else ".")
 
 
 def _meet(
@@ -165,11 +169,10 @@ def _meet(
             f"pass the blocks as a mapping from node to block.{hint}"
         )
     if is_out_of_order(declared):
-        shown = ", ".join(map(node_name, declared[:5]))
         warn(
-            f"The blocks meet the graph's nodes in the graph's order, which is not sorted: {shown}"
-            f"{', ...' if count > 5 else '.'} To match by label, pass a mapping from node to block, or a "
-            "Stack's nodes."
+            "The blocks meet the graph's nodes in the graph's order, which is not sorted: "
+            f"{_first_few(declared)} To match by label, pass a mapping from node to block, or a Stack's "
+            "nodes."
         )
     return declared, np.arange(count)
 

@@ -88,7 +88,8 @@ def from_columns(columns: Columns, rows: Sequence[Hashable] | None = None) -> Li
     def place(edge: int) -> str:
         return f"Row {kept[edge] if rows is None else rows[kept[edge]]} of graph: "
 
-    for edge, end in np.argwhere(missing[:2, kept].T)[:1]:
+    if len(gaps := np.argwhere(missing[:2, kept].T)):
+        edge, end = gaps[0]
         raise ModelError(
             f"{place(edge)}There is no node in column {columns[end][0]!r}. Fill it in, or drop "
             "the row. For a label such as NA, read the file with keep_default_na=False."

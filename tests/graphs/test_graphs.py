@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from cvxlap.errors import ModelError
 from cvxlap.graphs.product import product
@@ -30,6 +32,38 @@ def pairs(edges):
 
 def expected(*triples):
     return {frozenset((u, v)): weight for u, v, weight in triples}
+
+
+FORMS = {
+    "networkx": lambda g: g,
+    "directed": nx.DiGraph,
+    "multigraph": nx.MultiGraph,
+    "directed multigraph": nx.MultiDiGraph,
+    "attribute view": lambda g: g.edges(data=True),
+    "weight view": lambda g: g.edges(data="weight"),
+    "generator": lambda g: (edge for edge in g.edges(data="weight")),
+    "lists": lambda g: [list(edge) for edge in g.edges(data="weight")],
+    "dict": lambda g: nx.get_edge_attributes(g, "weight"),
+    "array": lambda g: np.array(list(g.edges(data="weight"))),
+    "frame": nx.to_pandas_edgelist,
+    "square frame": lambda g: nx.to_pandas_adjacency(g).iloc[::-1],
+    "dense": nx.to_numpy_array,
+    "triangle": lambda g: np.triu(nx.to_numpy_array(g)),
+    "nested": lambda g: nx.to_numpy_array(g).tolist(),
+    "np.matrix": lambda g: sp.csr_matrix(nx.to_numpy_array(g)).todense(),
+    "sparse": nx.to_scipy_sparse_array,
+    "sparse matrix": lambda g: sp.lil_matrix(nx.to_numpy_array(g)),
+}
+
+
+@settings(max_examples=25, derandomize=True, deadline=None)
+@given(st.integers(4, 8), st.integers(0, 12), st.integers(0, 1000))
+def test_every_form_gives_the_same_edges(count, edge_count, seed):
+    graph = nx.gnm_random_graph(count, edge_count, seed=seed)
+    rng = np.random.default_rng(seed)
+    nx.set_edge_attributes(graph, {edge: rng.uniform(0.1, 3) for edge in graph.edges}, "weight")
+    for name, form in FORMS.items():
+        assert pairs(read(form(graph), count)) == expected(*graph.edges(data="weight")), name
 
 
 @pytest.mark.parametrize("graph", [None, [], np.zeros((0, 2)), nx.Graph(), np.zeros((3, 3)), [(1, 1, 5.0)]])
@@ -65,7 +99,8 @@ def test_numbered_nodes_meet_by_label():
     assert pairs(edges) == expected((0, 3, 1))
 
 
-@pytest.mark.parametrize("labels", [["c", "a", "b"], [1, 2, 3], [(0, 0), (0, 1), (1, 1)]])
+@pytest.mark.filterwarnings("ignore:.*not sorted")
+@pytest.mark.parametrize("labels", [["c", "a", "b"], [3, 1, 2], [(0, 1), (0, 0), (1, 1)]])
 def test_other_nodes_meet_in_order_and_lend_their_labels(labels):
     edges = read(nx.path_graph(labels), 3)
     assert list(edges.nodes) == labels
