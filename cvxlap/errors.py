@@ -64,12 +64,12 @@ class UnmetLinksError(NoSolutionError):
         self.rows = rows
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the user's own line, however deep in cvxlap or CVXPY this is."""
     level, frame = 1, sys._getframe()
     while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith(("cvxlap.", "cvxpy.")):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, UserWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def suggestion(word: object, choices: Iterable[str]) -> str:

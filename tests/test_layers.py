@@ -45,7 +45,7 @@ MAY_IMPORT = {
     "plots": [*LEAVES, "path"],
     "__init__": [*LEAVES, "graphs", "blocks", "dropin", "problem", "plots"],
     # They solve through the public names alone.
-    "estimators": [*cvxlap.__all__, "errors.warn", "stored.Stored", "graphs"],
+    "estimators": [*cvxlap.__all__, "errors", "arguments", "stored.Stored", "graphs"],
 }
 # Within a layer, a folder or file imports only those before it. What is not listed is not restricted.
 INNER_ORDER = {

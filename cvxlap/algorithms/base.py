@@ -69,6 +69,9 @@ class Blocks(Protocol):
     def levelled(self, weights: Array) -> Array:
         """Raised, in place, to one value a node for the blocks that need that."""
 
+    def evened(self, rho: Array) -> Array:
+        """The same, but to the node's geometric mean."""
+
     def is_polyhedral(self) -> bool:
         """Whether every block is known to be a linear program."""
 

@@ -4,11 +4,15 @@ from typing import Any, Self
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 from sklearn.base import DensityMixin
 
-from cvxlap import Block, ModelError
-from cvxlap.estimators.base import Fitted, Formulation, Stratified, read_weights
-from cvxlap.estimators.rows import Rows
+from cvxlap import ModelError, Stack
+from cvxlap.arguments import nonnegative
+from cvxlap.estimators.base import Stratified
+from cvxlap.estimators.encoding import Levels
+from cvxlap.estimators.posing import Fitted, Formulation
+from cvxlap.estimators.rows import Rows, read_weights
 
 
 class StratifiedCovariance(DensityMixin, Stratified):
@@ -24,6 +28,8 @@ class StratifiedCovariance(DensityMixin, Stratified):
 
     Args:
         alpha: This share of each feature's overall variance is added to its variance at every node.
+        sparsity: Adds this times the sum of `|P[j, k]|`, over features `j != k`, beside the `alpha` term. At
+            strength 0 that is scikit-learn's `GraphicalLasso` on the standardized rows.
         assume_centered: The mean is zero. The features are scaled but not centred, and `z` has no 1.
 
     Attributes:
@@ -32,6 +38,7 @@ class StratifiedCovariance(DensityMixin, Stratified):
 
     _stored_as = "StratifiedCovariance"
 
+    sparsity: float
     assume_centered: bool
 
     def __init__(
@@ -40,37 +47,49 @@ class StratifiedCovariance(DensityMixin, Stratified):
         strata: Any = None,
         strength: Any = 1.0,
         *,
+        edge_cost: str = "squared",
         alpha: float = 1e-6,
+        sparsity: float = 0.0,
         assume_centered: bool = False,
         cv: Any = None,
         tol: float = 1e-5,
         max_iter: int = 2000,
         warm_start: bool = False,
+        verbose: int = 0,
     ) -> None:
         self._keep(locals())
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, *, groups: Any = None) -> Self:
         """Fit every node's model. `y` is ignored."""
-        return super().fit(X, None, sample_weight)
+        return super().fit(X, None, sample_weight, groups=groups)
 
     def score_samples(self, X: Any) -> np.ndarray:
         """Each row's Gaussian log likelihood."""
-        return _log_likelihoods(*self._read(X, "location_", "precision_"))
+        fitted, node, table = self._read(X, "location_", "precision_")
+        return _log_likelihoods(fitted, node, table.features)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean log likelihood. `y` is ignored."""
         each = self.score_samples(X)
         return float(np.average(each, weights=read_weights(sample_weight, len(each))))
 
-    def _read_target(self, y: Any, count: int) -> np.ndarray:
-        return np.empty((count, 0))
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        nonnegative("sparsity", self.sparsity)
+
+    def _find_levels(self, X: Any, columns: list[int]) -> dict[int, Levels]:
+        """Indicators are not Gaussian, so it takes only numbers."""
+        return {}
+
+    def _read_target(self, y: Any, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.empty((len(weight), 0)), weight
 
     def _losses(self, fitted: Fitted, rows: Rows) -> np.ndarray:
         return -_log_likelihoods(fitted, rows.node, rows.features)
 
     def _standardize(self, rows: Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The vectors `z`, and the centre and scale that gave them."""
-        features = rows.features
+        features = _dense(rows.features)
         if not features.size:
             raise ModelError(
                 f"X has no columns but the strata (n_features={self.n_features_in_}), so there is no "
@@ -88,22 +107,34 @@ class StratifiedCovariance(DensityMixin, Stratified):
             return
         z = self._standardize(rows)[0]
         for members in _members(group):
-            if len(members) and np.linalg.matrix_rank(z[members].T @ z[members]) < z.shape[1]:
+            if len(members) and self._is_singular(z[members]):
                 raise ModelError(
                     f"The rows of node {self._labels.show(np.unique(rows.node[members]))} have a singular "
                     "covariance. Make alpha positive, or join more rows with edges and a positive strength."
                 )
 
-    def _formulate(self, rows: Rows, count: int) -> Formulation:
+    def _is_singular(self, z: np.ndarray) -> bool:
+        if self.sparsity:  # It bounds the precision, unless a feature does not vary.
+            return not (z if self.assume_centered else (z - z[0])[:, :-1]).any(axis=0).all()
+        return bool(np.linalg.matrix_rank(z.T @ z) < z.shape[1])
+
+    def _formulate(self, rows: Rows, component: np.ndarray) -> Formulation:
         z, centre, scale = self._standardize(rows)
-        width, side = len(scale), z.shape[1]
-        ridge = self.alpha * np.diag(np.arange(side) < width)
-        blocks = []
-        for members in _members(rows.node, count):
-            variable, weight = cp.Variable((side, side), symmetric=True), rows.weight[members] / 2
-            scatter = (z[members].T * weight) @ z[members] + weight.sum() * ridge
-            loss = cp.sum(cp.multiply(scatter, variable)) - weight.sum() * cp.log_det(variable)
-            blocks.append(Block(variable, loss if len(members) else 0))
+        count, width, side = len(component), len(scale), z.shape[1]
+        mass, is_feature = np.bincount(rows.node, rows.weight, count) / 2, np.arange(side) < width
+        scatter = np.stack([(z[own].T * rows.weight[own]) @ z[own] / 2 for own in _members(rows.node, count)])
+        scatter += self.alpha * mass[:, None, None] * np.diag(is_feature)
+        matrices = cp.Variable((count, side, side), symmetric=True)
+        barriers = [mass[node] * cp.log_det(matrices[node]) for node in np.flatnonzero(mass)]
+        objective, links = cp.sum(cp.multiply(scatter, matrices)) - cp.sum(barriers), []
+        has_kink = np.outer(is_feature, is_feature) & ~np.eye(side, dtype=bool) & bool(self.sparsity)
+        if has_kink.any():
+            above = matrices[:, *np.nonzero(np.triu(has_kink))]
+            penalty = 2 * self.sparsity * mass @ cp.sum(cp.abs(above), axis=1)
+            if self.edge_cost == "squared":
+                objective += penalty
+            else:  # Beside the edges' kinks, it leaves each node a closed form.
+                links.append(penalty)
 
         def decode(solution: np.ndarray) -> Fitted:
             precision, units = solution[:, :width, :width], np.outer(scale, scale)
@@ -115,7 +146,16 @@ class StratifiedCovariance(DensityMixin, Stratified):
                 "precision_": precision / units,
             }
 
-        return Formulation(blocks, (side, side), decode)
+        stack, unit = Stack(matrices, objective), np.ones((side, side))
+        return Formulation(stack, decode, unit, has_kink, links=links, is_valid=_are_definite)
+
+
+def _are_definite(matrices: np.ndarray) -> np.ndarray:
+    return np.linalg.eigvalsh(matrices)[:, 0] > 0
+
+
+def _dense(features: Any) -> np.ndarray:
+    return features.toarray() if sp.issparse(features) else features
 
 
 def _members(group: np.ndarray, count: int = 0) -> list[np.ndarray]:
@@ -123,8 +163,8 @@ def _members(group: np.ndarray, count: int = 0) -> list[np.ndarray]:
     return np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group, minlength=count))[:-1])
 
 
-def _log_likelihoods(fitted: Fitted, node: np.ndarray, features: np.ndarray) -> np.ndarray:
-    precision, deviations = fitted["precision_"], features - fitted["location_"][node]
+def _log_likelihoods(fitted: Fitted, node: np.ndarray, features: Any) -> np.ndarray:
+    precision, deviations = fitted["precision_"], _dense(features) - fitted["location_"][node]
     distances = np.empty(len(node))
     for matrix, members in zip(precision, _members(node, len(precision)), strict=True):
         distances[members] = np.sum(deviations[members] @ matrix * deviations[members], axis=1)

@@ -1,16 +1,13 @@
-"""The graph as an estimator sees it: which nodes have data, and what the others get."""
+"""The graph as an estimator sees it: labels, and an adjacency matrix."""
 
 from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components, laplacian
-from scipy.sparse.linalg import splu
 
 from cvxlap import ModelError
 from cvxlap.errors import warn
 from cvxlap.estimators.labels import Labels
-from cvxlap.estimators.rows import Rows
 from cvxlap.graphs.reading import read_graph
 
 
@@ -45,35 +42,3 @@ def with_nodes_of_rows(
     order = sorted(range(len(nodes)), key=nodes.__getitem__)
     padded = sp.block_diag([adjacency, sp.csr_array((len(lone),) * 2)], format="csr")
     return Labels([nodes[k] for k in order], labels.numbered_below), padded[order][:, order]
-
-
-class Coverage:
-    """`reached` are the nodes in a component with data, and `stranded` the rest."""
-
-    def __init__(self, adjacency: sp.csr_array, rows: Rows) -> None:
-        self._weight = np.bincount(rows.node, rows.weight, adjacency.shape[0])
-        self.component = connected_components(adjacency, directed=False)[1]
-        is_reached = np.isin(self.component, self.component[rows.node])
-        self.reached, self.stranded = np.flatnonzero(is_reached), np.flatnonzero(~is_reached)
-        self._empty = np.flatnonzero(is_reached & (self._weight == 0))
-        self._edges_of_empty = adjacency[self._empty]
-        among_empty = laplacian(adjacency).tocsr()[self._empty][:, self._empty].tocsc()
-        self._factor = splu(among_empty, "MMD_AT_PLUS_A", 0.0) if self._empty.size else None
-
-    def extend(self, solution: np.ndarray) -> np.ndarray:
-        """Every node's parameters, from those of the reached nodes.
-
-        A node with no rows gets the weighted mean of its neighbours. That is the optimum at any positive
-        strength, but imposing it also defines strength 0, and keeps precision matrices definite.
-        """
-        every = np.zeros((len(self._weight), solution[0].size))
-        every[self.reached] = solution.reshape(len(solution), -1)
-        if self._factor is not None:
-            every[self._empty] = 0
-            every[self._empty] = self._factor.solve(self._edges_of_empty @ every)
-        every[self.stranded] = self.mean(every)
-        return every.reshape(len(every), *solution.shape[1:])
-
-    def mean(self, every: np.ndarray) -> np.ndarray:
-        """Over the rows. It is what a node gets that is tied to none of them."""
-        return np.average(every, axis=0, weights=self._weight)

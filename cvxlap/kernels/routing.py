@@ -17,6 +17,7 @@ from cvxlap.kernels.composite.model import Composite
 from cvxlap.kernels.composite.profile import Profile
 from cvxlap.kernels.conic.kernel import ConicRecipe
 from cvxlap.kernels.direct.logdet import LogDetRecipe
+from cvxlap.kernels.direct.lone_logdet import LoneLogDetRecipe, is_lone_log_det
 from cvxlap.kernels.direct.separable import SeparableRecipe
 from cvxlap.kernels.newton.dense import DenseRecipe
 from cvxlap.kernels.newton.dense_system import LARGEST_INVERTED
@@ -126,6 +127,7 @@ def _exact_batches(model: Composite) -> Iterator[tuple[type[CompositeRecipe], Ar
 Route = tuple[type[CompositeRecipe], Callable[[Profile], Array]]
 ROUTES: list[Route] = [
     (SeparableRecipe, _is_separable),
+    (LoneLogDetRecipe, is_lone_log_det),
     (_Splitting, _gains_by_splitting),
     (LowRankRecipe, _is_low_rank),
     (TallRecipe, _is_tall),

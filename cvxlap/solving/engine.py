@@ -146,7 +146,8 @@ class Engine:
             else:
                 refuse_with_links(options, self._convex)
                 progress.found("links", self._links.describe)
-                run = LinkedSolve(sweeper, self._links.kernel(coupling, strength), start, options, deadline)
+                links = self._links.kernel(coupling, strength, sweeper)
+                run = LinkedSolve(sweeper, links, start, options, deadline)
             try:
                 status, holder = log.follow(run), run if isinstance(run, LinkedSolve) else sweeper
                 details = holder.details() if adopt and run.has_details else None

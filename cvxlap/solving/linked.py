@@ -48,12 +48,12 @@ class Linker:
         self._plan, self._layout, self._edge_cost = plan, layout, edge_cost
         self._known: tuple[tuple[Any, ...], LinkKernel] | None = None
 
-    def kernel(self, coupling: Coupling, strength: float) -> LinkKernel:
+    def kernel(self, coupling: Coupling, strength: float, sweeper: Sweeper) -> LinkKernel:
         links, layout = self._plan.links, self._layout
         assert links is not None
         if self._known is None or self._known[0] != (links, coupling, strength):
             model = with_graph(links, coupling, strength, self._edge_cost, layout.offsets, layout.is_complex)
-            self._known = (links, coupling, strength), LinkKernel(model)
+            self._known = (links, coupling, strength), LinkKernel(model, sweeper.owners())
         return self._known[1]
 
     def describe(self, rows: Array | None = None) -> str:

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -97,11 +97,17 @@ class Sweeper:
 
     def levelled(self, majorizer: Array, is_rho: bool = True) -> Array:
         """Raised, in place, to one value a node for the kernels that need that. It stays a majorizer."""
+        return self._by_node(majorizer, np.max, is_rho)
+
+    def _by_node(self, weights: Array, reduce: Callable[..., Array], is_rho: bool) -> Array:
         for part in self.parts:
             if part.recipe.needs_level_alpha or (is_rho and part.recipe.needs_level_rho):
-                by_node = majorizer[part.entries].reshape(len(part.nodes), -1)
-                majorizer[part.entries] = np.repeat(by_node.max(axis=1), by_node.shape[1])
-        return majorizer
+                lines = weights[part.entries].reshape(len(part.nodes), -1)
+                weights[part.entries] = np.repeat(reduce(lines, axis=1), lines.shape[1])
+        return weights
+
+    def evened(self, rho: Array) -> Array:
+        return self._by_node(rho, lambda lines, axis: np.exp(np.log(lines).mean(axis)), is_rho=True)
 
     def keep(self, details: list[Any] | None = None) -> list[Any]:
         self._kept = self.details() if details is None else details

@@ -46,7 +46,7 @@ class Tuner:
         self._take(self._unit * np.where(self._is_equality, _EQUALITY, 1))
 
     def _take(self, rho: Array) -> None:
-        self._blocks.levelled(rho[: self._links.size])
+        self._blocks.evened(rho[: self._links.size])
         self._rho, self.rho = rho, rho.repeat(self._lengths)
 
     def resume(self, rho: Array, level: Array) -> bool:
@@ -126,7 +126,7 @@ class Tuner:
         if self._has_followed:
             wanted = np.where(self._lengths > 1, np.sqrt(rho * wanted), wanted)
         self._has_followed, self._change = True, change
-        self._blocks.levelled(wanted[:size])
+        self._blocks.evened(wanted[:size])
         apart = self._by_group(np.log(wanted / rho) ** 2) / np.bincount(self._group)
         if not np.sqrt(apart.max()) > np.log(_WORTHWHILE_CHANGE):
             return False

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array, Sparse
-from cvxlap.coupling.edge_costs import differences
+from cvxlap.coupling.edge_costs import Differences, differences
 from cvxlap.coupling.operator import Coupling
 from cvxlap.functions.base import join_rows, make_rows
 from cvxlap.functions.euclidean_norm import EuclideanNorm
@@ -27,6 +27,8 @@ def with_graph(
         laplacian = strength * sp.csr_array(coupling.with_width(1).matrix)
         return replace(links, quadratic=sp.csr_array(links.quadratic + to_entries.T @ laplacian @ to_entries))
     matrix, weights, edge = differences(coupling, offsets)
+    if not is_complex and np.bincount(links.entry_column[:size]).max() > 1:
+        matrix, weights, edge = _distinct(matrix, weights, edge, links, 1 if edge_cost == "l1" else 2)
     if edge_cost == "l1" and not is_complex:
         rows = make_rows(np.zeros(len(edge)), lower=-strength * weights, upper=strength * weights)
     else:
@@ -39,6 +41,17 @@ def with_graph(
         rows=join_rows([links.rows, rows]),
         row_owner=np.zeros(len(links.rows) + len(rows), int),
     )
+
+
+def _distinct(matrix: Sparse, weights: Array, edge: Array, links: Composite, power: int) -> Differences:
+    """One row for all those that join the same two columns, as the halves of symmetric matrices do."""
+    ends = matrix.indices.reshape(-1, 2)
+    (head, tail), sign = links.entry_column[ends].T, links.entry_sign[ends].prod(axis=1)
+    keys = 2 * (head.astype(np.int64) * len(links.linear) + tail) + (sign > 0)
+    _, firsts, which = np.unique(keys, return_index=True, return_inverse=True)
+    order = np.argsort(firsts)
+    kept, merged = firsts[order], np.bincount(which, weights**power)[order] ** (1 / power)
+    return Differences(matrix[kept], merged, edge[kept])
 
 
 def _norms(matrix: Sparse, weights: Array, run: Array) -> tuple[Sparse, Array]:

@@ -21,7 +21,8 @@ from cvxlap.kernels.splitting.form import Form
 
 
 class LinkKernel:
-    def __init__(self, model: Composite) -> None:
+    def __init__(self, model: Composite, owners: Array) -> None:
+        """`owners` has each entry's node."""
         self.model, self._form = model, Form(model)
         form, size, width = self._form, len(model.entry_column), len(model.linear)
         self.size, self._energy = size, Coupling(model.quadratic)
@@ -43,8 +44,14 @@ class LinkKernel:
         is_open = np.isinf(rows["lower"]), np.isinf(rows["upper"])
         self.is_equality = np.pad(is_kinked(rows) & is_open[0] & is_open[1], padding)
         is_finite = trait(rows, "is_finite") & ~(is_kinked(rows) & (is_open[0] | is_open[1]))
-        self.is_bounded = np.pad(~is_finite, padding, constant_values=True)
-        self.is_bounded[:size] = self._copies[model.entry_column] > 1
+        self.is_bounded = np.pad(~is_finite, padding)
+        has_bound = np.isfinite(form.folded.lower) | np.isfinite(form.folded.upper)
+        self.is_bounded[size + len(rows) :] = has_bound[form.stepped]
+        # The two halves of a symmetric matrix are copies too, but their block keeps them equal.
+        user = np.zeros(width, int)
+        user[model.entry_column] = owners
+        is_shared = totals(model.entry_column, user[model.entry_column] != owners, width) > 0
+        self.is_bounded[:size] = is_shared[model.entry_column]
         kind = np.where(rows["limited"], 1, rows["kind"].astype(int) + 2)
         self.family = np.pad(2 * kind + is_finite, padding, constant_values=((0, 1),))
         self.limit = np.full(len(self.offset), -1)
@@ -117,7 +124,8 @@ class LinkKernel:
 
     def agreed(self, z: Array, x: Array, before: Array | None = None) -> Array:
         column, folded, values = self.model.entry_column, self._form.folded, self.model.entry_sign * x
-        z = np.where(self._copies == 1, totals(column, values, len(z)), z.clip(folded.lower, folded.upper))
+        z = z.clip(folded.lower, folded.upper)
+        z[column] = np.where(self.is_bounded[: self.size], z[column], values)
         if before is not None:
             held = np.flatnonzero(self.is_bounded[: self.size] & ((x == before) | (x == 0)))
             z[column[held]] = values[held]
