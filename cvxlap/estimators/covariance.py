@@ -147,11 +147,19 @@ class StratifiedCovariance(DensityMixin, Stratified):
             }
 
         stack, unit = Stack(matrices, objective), np.ones((side, side))
-        return Formulation(stack, decode, unit, has_kink, links=links, is_valid=_are_definite)
+        return Formulation(
+            stack, decode, unit, has_kink, links=links, is_valid=_are_definite, own_share=_own_share
+        )
 
 
 def _are_definite(matrices: np.ndarray) -> np.ndarray:
     return np.linalg.eigvalsh(matrices)[:, 0] > 0
+
+
+def _own_share(matrices: np.ndarray) -> np.ndarray:
+    """At a node of high variance every entry is small, and yet none need be zero."""
+    root = np.sqrt(np.diagonal(matrices, axis1=1, axis2=2).clip(0, 1))
+    return root[:, :, None] * root[:, None]
 
 
 def _dense(features: Any) -> np.ndarray:

@@ -1,5 +1,8 @@
 """Which nodes the data reaches, and what those without rows get."""
 
+from collections.abc import Callable
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, laplacian
@@ -10,6 +13,7 @@ from cvxlap.estimators.rows import Rows
 # An edge this many times heavier than its ends' best way to the data would lose that way in rounding.
 _RIGID = 1e8
 _TIED = 1e-6  # Costs that differ by less than this share are equal, as far as the solver can tell.
+_TIER = 2  # In decades of edge weight. The solver places the nodes of one tier about equally well.
 
 
 class Coverage:
@@ -25,33 +29,50 @@ class Coverage:
         self._empty = _Means(active, is_reached & ~has_rows)
         self._beyond = _Means(adjacency, is_joined & ~is_reached)
 
-    def extend(self, solution: np.ndarray, edge_cost: str, is_valid: np.ndarray) -> np.ndarray:
+    def extend(
+        self, solution: np.ndarray, edge_cost: str, is_valid: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
         """Every node's parameters, from those of the reached nodes.
 
         A node with no rows gets the weighted mean of its neighbours. Under the squared cost that is the
         optimum, but imposing it also defines strength 0, and keeps precision matrices definite. Under another
         cost, a group of such nodes keeps the solver's answer if that is better and `is_valid`.
         """
-        every = np.zeros((len(self._weight), solution[0].size))
+        every, shape = np.zeros((len(self._weight), solution[0].size)), (-1, *solution.shape[1:])
         every[self.reached] = solution.reshape(len(solution), -1)
-        solved, empty = every.copy(), self._empty.nodes
-        self._empty.fill(every)
-        if edge_cost != "squared" and len(empty):
-            group = connected_components(self._active[empty][:, empty], directed=False)[1]
-            means, optima = (np.bincount(group, self._costs(each, edge_cost)) for each in (every, solved))
-            is_sound = np.bincount(group, ~is_valid[np.searchsorted(self.reached, empty)]) == 0
-            kept = empty[(is_sound & (optima < (1 - _TIED) * means))[group]]
+        if edge_cost == "squared":
+            self._empty.fill(every)
+        for means in () if edge_cost == "squared" else self._tiers:
+            solved, nodes = every.copy(), means.nodes
+            means.fill(every)
+            group = connected_components(self._active[nodes][:, nodes], directed=False)[1]
+            mean, own = (np.bincount(group, self._costs(each, nodes, edge_cost)) for each in (every, solved))
+            is_sound = np.bincount(group, ~is_valid(solved[nodes].reshape(shape))) == 0
+            kept = nodes[(is_sound & (own < (1 - _TIED) * mean))[group]]
             every[kept] = solved[kept]
         self._beyond.fill(every)
         every[self.stranded] = self.mean(every)
-        return every.reshape(len(every), *solution.shape[1:])
+        return every.reshape(shape)
 
-    def _costs(self, every: np.ndarray, edge_cost: str) -> np.ndarray:
-        """Of each empty node's edges. It bears half of one that leads to another."""
-        empty = self._empty.nodes
-        edges = self._active[empty].tocoo()
-        lengths = np.linalg.norm(every[empty[edges.row]] - every[edges.col], int(edge_cost[1]), axis=1)
-        return np.bincount(edges.row, edges.data * lengths / (1 + (self._weight[edges.col] == 0)), len(empty))
+    @cached_property
+    def _tiers(self) -> list["_Means"]:
+        """Growing sets of the empty nodes, from those most faintly tied to data.
+
+        The solver may leave these anywhere, and beside heavier edges their cost would not show it.
+        """
+        empty, count = self._empty.nodes, len(self._weight)
+        if not len(empty):
+            return []
+        tier = np.full(count, -1.0)
+        tier[empty] = _ways_out(self._active[empty][:, empty], self._active[empty] @ (self._weight > 0))
+        tier[empty] = (tier[empty].max() - tier[empty]) // _TIER
+        return [*(_Means(self._active, tier >= each) for each in np.unique(tier[empty])[:0:-1]), self._empty]
+
+    def _costs(self, every: np.ndarray, nodes: np.ndarray, edge_cost: str) -> np.ndarray:
+        """Of each of these nodes' edges. It bears half of one that leads to another."""
+        edges = self._active[nodes].tocoo()
+        lengths = np.linalg.norm(every[nodes[edges.row]] - every[edges.col], int(edge_cost[1]), axis=1)
+        return np.bincount(edges.row, edges.data * lengths / (1 + np.isin(edges.col, nodes)), len(nodes))
 
     def mean(self, every: np.ndarray) -> np.ndarray:
         """Over the rows. It is what a node gets that is tied to none of them."""
@@ -83,15 +104,27 @@ class _Means:
 
 def _rigid_groups(among: sp.csr_array, outward: np.ndarray) -> np.ndarray:
     """Labels for the nodes that move as one, since they are tied far more to each other than to the rest."""
-    edges, way_out = among.tocoo(), np.zeros(len(outward))
+    edges = among.tocoo()
     weights = np.concatenate([edges.data, outward[outward > 0]])
     if weights.max() <= _RIGID * weights.min():
         return np.arange(len(outward))
-    decade, outward_decade = (np.floor(np.log10(each.clip(min=5e-324))) for each in (edges.data, outward))
-    way_out[:] = -np.inf
-    for least in np.unique(np.floor(np.log10(weights))):
-        way_out[_joined(_only(edges, decade >= least), (outward > 0) & (outward_decade >= least))] = least
-    return connected_components(_only(edges, decade > way_out[edges.row] + np.log10(_RIGID)), False)[1]
+    is_rigid = _decades(edges.data, weights.max()) > _ways_out(among, outward)[edges.row] + np.log10(_RIGID)
+    return connected_components(_only(edges, is_rigid), directed=False)[1]
+
+
+def _ways_out(among: sp.csr_array, outward: np.ndarray) -> np.ndarray:
+    """For each node, the decade of the lightest edge on its best way to the rest of the graph."""
+    edges, way_out = among.tocoo(), np.zeros(len(outward))
+    heaviest = max(edges.data.max(initial=0), outward.max())
+    decade, outward_decade = _decades(edges.data, heaviest), _decades(outward, heaviest)
+    for least in np.unique(np.concatenate([decade, outward_decade[outward > 0]])):
+        way_out[_joined(_only(edges, decade >= least), outward_decade >= least)] = least
+    return way_out
+
+
+def _decades(weights: np.ndarray, heaviest: float) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        return np.ceil(np.log10(weights) - np.log10(heaviest))
 
 
 def _only(edges: sp.coo_array, kept: np.ndarray) -> sp.csr_array:

@@ -104,6 +104,7 @@ class StratifiedLinear(Stratified):
         spread = np.sqrt(rows.mean(columns.power(2)))
         unit = self._score_unit(rows) / np.where(spread > 0, spread, 1)
         has_kink = (np.arange(size) < width) & bool(self.positive or self.alpha * self.l1_ratio)
+        has_kink &= bool(links) or self.edge_cost != "squared"  # Otherwise the zeros are exact already.
         unit, has_kink, is_shared = (array.repeat(each) for array in (unit, has_kink, is_shared))
         return Formulation(Stack(theta, objective, constraints), decode, unit, has_kink, is_shared, links)
 

@@ -35,10 +35,12 @@ class Formulation:
     unit: np.ndarray
     """A change in each entry that would matter to the fit."""
     has_kink: np.ndarray
-    """The entries that a penalty or a bound can hold at zero."""
+    """The entries that a penalty or a bound can hold at zero, where the solver may be slightly off."""
     is_shared: np.ndarray | bool = False
     links: Sequence[Any] = ()
     is_valid: Callable[[np.ndarray], np.ndarray] = lambda solution: np.ones(len(solution), bool)
+    own_share: Callable[[np.ndarray], np.ndarray | float] = lambda solution: 1.0
+    """The share of `unit` that matters at each node of a solution."""
 
 
 class Posed:
@@ -83,15 +85,13 @@ class Posed:
         return self._of_all_nodes(np.asarray(problem.solution), strength), problem.solver_stats.num_iters
 
     def _of_all_nodes(self, solution: np.ndarray, strength: Strength) -> np.ndarray:
-        """Links and fused edges hold only to the solver's accuracy, and here they are made exact."""
+        """Zeros, links and fused edges hold only to the solver's accuracy, and here they are made exact."""
         model, edge_cost = self.model, self._estimator.edge_cost
         sizes = np.abs(solution).max(axis=0).clip(_NEARLY_ZERO * model.unit, model.unit)
         resolution = max(_RESOLUTION * self._estimator.tol, _FINEST) * sizes
-        if model.links or edge_cost != "squared":
-            solution = np.where(model.has_kink & (np.abs(solution) <= resolution), 0, solution)
-        every = self.coverage.extend(
-            solution, edge_cost if strength.level else "squared", model.is_valid(solution)
-        )
+        is_zero = model.has_kink & (np.abs(solution) <= resolution * model.own_share(solution))
+        solution = np.where(is_zero, 0, solution)
+        every = self.coverage.extend(solution, edge_cost if strength.level else "squared", model.is_valid)
         if np.any(model.is_shared):
             every = np.where(model.is_shared, np.median(solution, axis=0), every)
         if edge_cost == "squared":

@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from plain_fits import coupling, losses
 from scipy.stats import multivariate_normal
 from sklearn import linear_model
 from sklearn.base import clone
@@ -77,10 +78,6 @@ def rows_of(node, strength):
     return (node == NODE) | bool(strength)
 
 
-def coupling(variables):
-    return sum(weight / 2 * cp.sum_squares(variables[u] - variables[v]) for u, v, weight in EDGES)
-
-
 @LIMITS
 @pytest.mark.parametrize("case", [name for name in CASES if CASES[name][2]])
 def test_limits_are_scikit_learns_fits(case, strength):
@@ -99,20 +96,6 @@ def test_limits_are_scikit_learns_fits(case, strength):
         np.testing.assert_allclose(ours, theirs, atol=2e-3)
 
 
-def documented_losses(model, scores, y):
-    loss = getattr(model, "loss", "log")
-    if scores.shape[1] > 1:
-        return cp.log_sum_exp(scores, axis=1) - scores[np.arange(len(y)), y]
-    score, y = scores[:, 0], y.astype(float)
-    return {
-        "squared": (y - score) ** 2 / 2,
-        "huber": cp.huber(y - score, 0.8) / 2,
-        "quantile": 0.7 * cp.pos(y - score) + 0.3 * cp.neg(y - score),
-        "poisson": cp.exp(score) - cp.multiply(y, score),
-        "log": cp.logistic(cp.multiply(1 - 2 * y, score)),
-    }[loss]
-
-
 def assert_matches_one_solve(model, features, y):
     """Node 2 gets no rows."""
     weight = WEIGHT * (NODE != 2)
@@ -120,12 +103,12 @@ def assert_matches_one_solve(model, features, y):
     outputs = np.size(model.intercept_[0])
     coefs = [cp.Variable((outputs, 3)) for _ in range(4)]
     intercepts = cp.Variable((4, outputs))
-    total = model.strength * (coupling(coefs) + coupling(intercepts))
+    total = model.strength * (coupling(coefs, EDGES) + coupling(intercepts, EDGES))
     for node in (0, 1, 3):
         rows, coef = node == NODE, coefs[node]
         scores = features[rows] @ coef.T + np.ones((rows.sum(), 1)) @ intercepts[node : node + 1]
         shrinkage = model.l1_ratio * cp.sum(cp.abs(coef)) + (1 - model.l1_ratio) / 2 * cp.sum_squares(coef)
-        total += weight[rows] @ (documented_losses(model, scores, y[rows]) + model.alpha * shrinkage)
+        total += weight[rows] @ (losses(model, scores, y[rows]) + model.alpha * shrinkage)
     constraints = [cp.sum(intercepts, axis=1) == 0] * (outputs > 1)
     constraints += [intercepts == 0] * (not model.fit_intercept)
     cp.Problem(cp.Minimize(total), constraints).solve(cp.CLARABEL)
@@ -164,7 +147,7 @@ def test_covariance_between_the_limits_is_one_cvxpy_solve():
     mean, deviation = FEATURES[rows].mean(axis=0), FEATURES[rows].std(axis=0)
     z = np.column_stack([(FEATURES - mean) / deviation, np.ones(len(X))])
     matrices = [cp.Variable((4, 4), symmetric=True) for _ in range(4)]
-    total = 7 * coupling(matrices)
+    total = 7 * coupling(matrices, EDGES)
     for node in (0, 1, 3):
         own, matrix = z[node == NODE], matrices[node]
         total += cp.trace(own.T @ own @ matrix) / 2
