@@ -21,13 +21,14 @@ Levels = tuple[list[Any], int | None]
 _FORMATTED = re.compile(
     r"[-+\u2212(<>$€£¥\s]*[.,]?\d([\d.,'\s]*([eE][-+]?\d+)?[%$€£¥)\s]*|\d*[-/]\d+[-/]\d.*)"
 )
+_TIMES = {np.datetime64, np.timedelta64}
 _FEW_LEVELS = 20  # With more, text that is new in most rows is a name or a remark, and not a category.
 
 
 def find_levels(X: Any, columns: list[int]) -> dict[int, Levels]:
     """Of those columns that are categorical or text."""
     found: dict[int, Levels] = {}
-    kinds = list(getattr(X, "dtypes", ())) or [X.dtype] * X.shape[1]
+    kinds = _kinds(X)
     for column in columns:
         if getattr(kinds[column], "name", None) == "category":
             declared = _safe_indexing(X, column, axis=1).cat
@@ -38,15 +39,19 @@ def find_levels(X: Any, columns: list[int]) -> dict[int, Levels]:
     return found
 
 
+def _kinds(X: Any) -> list[Any]:
+    return list(X.dtypes) if hasattr(X, "dtypes") else [X.dtype] * X.shape[1]
+
+
 def _text_levels(X: Any, column: int) -> list[str]:
     """Nothing for numbers, even if they are written as text."""
-    with suppress(TypeError, ValueError):
-        _checked(X, [column])
+    values = cells(X, column)
+    if not all(isinstance(cell, str) or is_blank(cell) for cell in values):
         return []
-    present = [cell for cell in cells(X, column) if not is_blank(cell)]
-    if not all(isinstance(cell, str) for cell in present):
-        return []
+    present = [cell for cell in values if not is_blank(cell)]
     counts = Counter(map(str, present))
+    if all(map(_is_number, counts)):
+        return []
     if 2 * sum(count for text, count in counts.items() if _FORMATTED.fullmatch(text)) > len(present):
         return []
     if len(counts) > max(_FEW_LEVELS, len(present) / 2):
@@ -56,6 +61,13 @@ def _text_levels(X: Any, column: int) -> list[str]:
             "say so with astype('category')."
         )
     return sorted(counts)
+
+
+def _is_number(text: str) -> bool:
+    with suppress(ValueError):
+        float(text)
+        return "_" not in text  # Python reads the code "1_2" as twelve.
+    return False
 
 
 def encode(X: Any, columns: list[int], levels: dict[int, Levels]) -> Any:
@@ -114,14 +126,22 @@ def _checked(X: Any, columns: list[int]) -> Any:
     if not columns:
         return np.empty((X.shape[0], 0))
     part = X if len(columns) == X.shape[1] else _safe_indexing(X, columns, axis=1)
+    _refuse_times(part)
     part = check_array(part, "csr", dtype=np.float64, input_name="X")
     return sp.csr_array(part) if sp.issparse(part) else part
 
 
+def _refuse_times(part: Any) -> None:
+    """NumPy would count them in their unit, which may be another at prediction."""
+    kinds = _kinds(part)
+    if any(getattr(kind, "kind", None) == "O" for kind in kinds):
+        kinds += [np.dtype(each) for each in set(map(type, np.asarray(part).flat)) & _TIMES]
+    for kind in dict.fromkeys(kinds):
+        if getattr(kind, "kind", "O") in "mM" or str(kind).startswith(("period", "interval")):
+            raise ValueError(f"its type is {kind}")
+
+
 def _fault(X: Any, column: int) -> Exception | None:
-    kind = X.dtypes.iloc[column] if hasattr(X, "iloc") else None
-    if kind is not None and (kind.kind in "mM" or kind.name.startswith(("period", "interval"))):
-        return ValueError(f"its type is {kind}")
     try:
         _checked(X, [column])
     except (TypeError, ValueError) as fault:

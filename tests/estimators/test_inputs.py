@@ -9,7 +9,6 @@ import pandas as pd
 import pytest
 from twins import chain
 
-import cvxlap
 from cvxlap import ModelError
 from cvxlap.estimators import StratifiedClassifier, StratifiedCovariance, StratifiedRegressor
 
@@ -63,18 +62,16 @@ def test_labels_that_differ_by_a_space_or_by_case():
         StratifiedRegressor([("North", "south"), ("south", "East")], "k").fit(X, y)
 
 
-def test_nested_strengths_count_one_by_one_with_a_warning():
+def test_one_row_of_strengths_on_a_plain_graph_counts_one_by_one_with_a_warning():
     X, y = table([0, 1, 2])
-    X["j"], graph = np.resize([0, 1], 60), cvxlap.product(chain(3), chain(2))
-    with pytest.warns(UserWarning, match="4 candidates"):
-        assert len(StratifiedRegressor(graph, ["k", "j"], [(10, 1), (1, 10)]).fit(X, y).cv_losses_) == 4
-    assert len(StratifiedRegressor(graph, ["k", "j"], np.array([[1], [10]])).fit(X, y).cv_losses_) == 2
+    with pytest.warns(UserWarning, match="3 candidates"):
+        model = StratifiedRegressor(chain(3), "k", [(10, 1, 100)], cv=2).fit(X, y)
+    flat = StratifiedRegressor(chain(3), "k", [10, 1, 100], cv=2).fit(X, y)
+    np.testing.assert_array_equal(model.cv_losses_, flat.cv_losses_)
 
 
 @pytest.mark.parametrize("graph", [None, chain(3)])
-@pytest.mark.parametrize(
-    "column", [["USA", "Japan"], pd.Categorical(["USA", "Japan"]), [1, np.nan], [1, np.inf], ["1", "1,200"]]
-)
+@pytest.mark.parametrize("column", [["USA", None], ["USA", 1], [1, np.nan], [1, np.inf], ["1", "1,200"]])
 def test_a_feature_that_is_no_number_is_named(graph, column):
     X, y = table([0, 1, 2])
     bad, model = X.assign(origin=pd.Series(column).iloc[[0, 1] * 30].array), StratifiedRegressor(graph)
