@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 from scipy.special import log_softmax
 from sklearn.base import ClassifierMixin
-from sklearn.utils import assert_all_finite, check_consistent_length, column_or_1d, compute_class_weight
+from sklearn.utils import Tags, assert_all_finite, check_consistent_length, column_or_1d, compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
 from cvxlap import ModelError
@@ -89,6 +89,8 @@ class StratifiedClassifier(ClassifierMixin, StratifiedLinear):
             )
         if self.class_weight is not None:
             weight = weight * self._class_weights(y, weight)[codes]
+            if not weight.any():
+                raise ModelError(f"class_weight={self.class_weight!r} leaves no row with a positive weight.")
         shares = (1 - classes * NUDGE) * np.eye(classes)[codes] + NUDGE
         return shares[:, 1] if classes == 2 else shares, weight
 
@@ -105,3 +107,8 @@ class StratifiedClassifier(ClassifierMixin, StratifiedLinear):
         if target.ndim == 1:
             return cp.logistic(scores) - cp.multiply(target, scores)
         return cp.log_sum_exp(scores, axis=1) - cp.sum(cp.multiply(target, scores), axis=1)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.poor_score = self.positive is True  # scikit-learn's own data need both signs.
+        return tags

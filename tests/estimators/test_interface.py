@@ -27,7 +27,14 @@ FRAME = pd.DataFrame({"a": rng.normal(size=90), "size": list(SIZES) * 30, "b": r
 Y = (FRAME["a"] + rng.normal(size=90) > 0).astype(int)
 
 
-@parametrize_with_checks([kind() for kind in KINDS])
+WITH_OPTIONS = [
+    StratifiedRegressor(edge_cost="l1", positive=True, shared=0),
+    StratifiedClassifier(edge_cost="l2", class_weight="balanced", positive=True, shared=0),
+    StratifiedCovariance(edge_cost="l1", sparsity=0.1),
+]
+
+
+@parametrize_with_checks([kind() for kind in KINDS] + WITH_OPTIONS)
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
@@ -171,3 +178,26 @@ def test_bad_data_is_refused():
         model.fit(FRAME, Y, -np.ones(90))
     with pytest.raises(ValueError, match="same order"):
         model.fit(FRAME, Y).predict(FRAME[["b", "size", "a"]])
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_only_the_first_arguments_are_positional(kind):
+    model = kind(SIZES, "size", 3)
+    assert (model.graph, model.strata, model.strength) == (SIZES, "size", 3)
+    with pytest.raises(TypeError, match="positional"):
+        kind(SIZES, "size", 3, "l1")
+    expected = kind(SIZES, "size", 3).fit(FRAME, Y, sample_weight=1 + Y).score(FRAME, Y)
+    assert model.fit(FRAME, Y, 1 + Y).score(FRAME, Y) == expected
+    with pytest.raises(TypeError, match="positional"):
+        model.fit(FRAME, Y, None, Y)
+
+
+def test_a_failed_fit_leaves_the_last_one_intact():
+    X = FRAME.assign(shade=["dark", "light"] * 45)
+    model = StratifiedClassifier(SIZES, "size", [1, 5], edge_cost="l1", cv=2).fit(X, Y)
+    before, probabilities = dict(vars(model)), model.predict_proba(X)
+    # The groups are read last, after the new columns, levels and classes.
+    with pytest.raises(ValueError, match="groups"):
+        model.fit(FRAME.assign(b=["x", "y", "z"] * 30), np.arange(90) % 4, groups=[0])
+    assert vars(model).keys() == before.keys() and all(vars(model)[name] is before[name] for name in before)
+    np.testing.assert_array_equal(model.predict_proba(X), probabilities)
