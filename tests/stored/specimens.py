@@ -148,6 +148,22 @@ def numbered():
     return StratifiedRegressor([(0, 2)], 0, 0.0).fit([[0], [2]], [1.0, 5.0])
 
 
+def table():
+    import pandas as pd
+
+    at = np.arange(len(ROWS))
+    columns = {"age": at % 3, "sex": at % 2, "dose": ROWS[:, 1], "log_time": ROWS[:, 2] / 4}
+    return pd.DataFrame(columns | {"site": pd.Categorical(np.array(["x", "y", "z"])[at // 8])})
+
+
+def tabular():
+    from cvxlap.estimators import StratifiedRegressor
+
+    graph, strengths = cvxlap.product(CHAIN, [(0, 1)]), [(0.1, 2.0), (0.3, 1.0)]
+    options = {"edge_cost": "l1", "shared": ["site"], "offset": "log_time", "cv": 2, "warm_start": True}
+    return StratifiedRegressor(graph, ["age", "sex"], strengths, **options).fit(table(), Y)
+
+
 SPECIMENS = {
     **{make.__name__: make for make in (unsolved, solved, stack, functions, complex_valued, infeasible)},
     **{make.__name__: make for make in (outdated, unsolved_drop_in, drop_in, graph, record)},
@@ -162,10 +178,11 @@ SPECIMENS = {
     "covariance": partial(estimator, "StratifiedCovariance", strength=1.0),
     "unfitted": partial(estimator, "StratifiedRegressor", fit=False),
     "numbered": numbered,
+    "tabular": tabular,
     "linked": linked,
     "linked_drop_in": linked_drop_in,
 }
-FIRST_FORMAT = {"numbered": 2, "linked": 2, "linked_drop_in": 2}
+FIRST_FORMAT = {"numbered": 2, "linked": 2, "linked_drop_in": 2, "tabular": 2}
 
 
 def names_in(number):
@@ -179,6 +196,7 @@ _ATTRIBUTES = """
     ok objective_gap solution_gap time single_value single_status single_time solver
     graph strata alpha l1_ratio loss cv tol max_iter warm_start fit_intercept epsilon quantile assume_centered
     coef_ intercept_ classes_ location_ covariance_ precision_ strength_ cv_losses_ n_iter_ n_features_in_
+    edge_cost sparsity shared offset positive class_weight verbose regions_ feature_names_in_
 """
 
 

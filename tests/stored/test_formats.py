@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 import specimens
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
+from pandas.testing import assert_frame_equal
 from sklearn.base import clone
 from specimens import CHAIN, ROWS, SPECIMENS, Y, facts, optimum
 
@@ -93,6 +94,9 @@ def predicts_and_refits(model):
     fresh, sweeps = clone(model).fit(ROWS, Y), getattr(model, "n_iter_", None)
     if sweeps:
         np.testing.assert_allclose(getattr(model, method)(ROWS), getattr(fresh, method)(ROWS), atol=1e-3)
+    assert model.get_params().keys() == type(model)().get_params().keys() and model.edge_cost == "squared"
+    if sweeps and hasattr(model, "to_frame"):
+        assert_frame_equal(model.to_frame(), fresh.to_frame(), atol=1e-2)
     assert model.fit(ROWS, Y).score(ROWS, Y) == pytest.approx(fresh.score(ROWS, Y), abs=1e-3)
     assert sweeps is None or model.n_iter_ < sweeps
 
@@ -102,7 +106,16 @@ def predicts_the_unnamed_node(model):
         np.testing.assert_allclose(model.predict([[0], [1], [2]]), [1, 3, 5], atol=1e-3)
 
 
+def keeps_its_columns(model):
+    X, fresh = specimens.table(), specimens.tabular()
+    assert list(model.to_frame()) == ["dose", "site_y", "site_z", "intercept"]
+    np.testing.assert_allclose(model.predict(X), fresh.predict(X), atol=1e-3)
+    assert_frame_equal(model.fit(X, Y).to_frame(), fresh.to_frame(), atol=1e-3)
+    assert (model.strength_, dict(model.regions_)) == (fresh.strength_, dict(fresh.regions_))
+
+
 USES = {
+    "tabular": keeps_its_columns,
     "numbered": predicts_the_unnamed_node,
     **dict.fromkeys(["unsolved", "solved", "stack"], solves_again),
     "functions": lambda problem: solves_again(problem, checks=False),
