@@ -43,6 +43,7 @@ class Plan:
         self._models: dict[int, Composite] = {}
         self._values: dict[int, Any] = {}
         self._settings: _Settings | None = None
+        self._may_level = False
         self._infinite: set[int] = set()
         """The ids of the Parameters that hold an infinity."""
         self._stale: dict[int, bool] = {}
@@ -68,6 +69,7 @@ class Plan:
         With `may_turn`, their entries may lie along other axes than the user's. `checkpoint` is called
         after each piece of work. If it raises, the next call goes on from there.
         """
+        self._may_level = closed_forms
         closed_forms = closed_forms and solver.name is None and not self._is_linked
         settings = solver, closed_forms, may_turn and not self._opaque
         self._find_stale(settings)
@@ -186,7 +188,7 @@ class Plan:
         kind: Any
         known = {part.key: part for part in self._parts}
         parts, places = [], []
-        for kind, owners in route(whole, solver, log_det > 0, self.links is not None):
+        for kind, owners in route(whole, solver, log_det > 0, self.links is not None, self._may_level):
             nodes, selection = whole.nodes[owners], whole.select(owners)
             key = kind.__name__, nodes.tobytes()
             if key not in known or renewed[nodes].any():

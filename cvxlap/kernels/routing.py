@@ -138,13 +138,14 @@ ROUTES: list[Route] = [
 
 
 def route(
-    model: Composite, solver: SolverChoice, is_log_det: Array, is_linked: bool
+    model: Composite, solver: SolverChoice, is_log_det: Array, is_linked: bool, may_level: bool
 ) -> Iterator[tuple[type[Recipe], Array]]:
     """Each batch of nodes, as positions in the model, with the kind of recipe that it gets."""
     for batch in LogDetRecipe.batches(model.count(model.column_owner), np.flatnonzero(is_log_det)):
         yield LogDetRecipe, batch
     if not is_log_det.all():
-        yield from _batches(ROUTES, Profile(model, solver, is_linked), (model.nodes != LINKS) & ~is_log_det)
+        profile = Profile(model, solver, is_linked, may_level)
+        yield from _batches(ROUTES, profile, (model.nodes != LINKS) & ~is_log_det)
 
 
 def _batches(

@@ -16,8 +16,11 @@ from cvxlap.kernels.composite.model import Composite, entry_rows
 class Profile:
     """Each count is an array with one entry a node. `rows` leaves out those that fold into one column."""
 
-    def __init__(self, model: Composite, solver: SolverChoice, is_linked: bool = False) -> None:
-        self.model, self.solver, self.is_linked = model, solver, is_linked
+    def __init__(
+        self, model: Composite, solver: SolverChoice, is_linked: bool = False, may_level: bool = False
+    ) -> None:
+        """With `may_level`, a kernel can ask for one `alpha` a node."""
+        self.model, self.solver, self.is_linked, self.may_level = model, solver, is_linked, may_level
         rows, owner, quadratic = model.rows, model.row_owner, model.quadratic
         general = ~foldable(model)
         self.columns = model.count(model.column_owner)

@@ -21,6 +21,7 @@ def is_lone_log_det(profile: Profile) -> Array:
     rows, owner = model.rows, model.row_owner
     is_own, is_cone = (rows["kind"] == each.kind for each in (NegatedLogDet, SemidefiniteCone))
     fits = (count(owner[is_own & ~rows["continues"]]) == 1) & ~profile.integer & (profile.solver.name is None)
+    fits &= profile.may_level
     if not fits.any():
         return fits
     picks = (np.diff(matrix.indptr) == 1) & (rows["offset"] == 0) & ~rows["limited"]
