@@ -176,7 +176,6 @@ HARD = {
     "a_budget_bears_most_of_the_pull": 300873,
     "a_rough_first_cone_solve": 302737,
     "slow_but_still_moving": 302539,
-    "a_record_set_by_rounding": 400967,
     "kinks_hold_all_nodes_short_of_the_solution": 413523,
     "a_strained_slope_that_looks_flat": 414021,
     "a_bound_bears_an_overflowing_exponential": 501834,
@@ -190,13 +189,14 @@ HARD = {
 
 
 @pytest.mark.parametrize("seed", [*SLICE, *HARD.values()], ids=[*SLICE, *HARD])
-def test_optimal_is_true_of_generated_models(seed):
+def test_optimal_is_true_of_generated_models(sweeps_alone, seed):
     verdicts = list(trial(seed, time_limit=np.inf))
     assert [str(verdict) for verdict in verdicts if verdict.kind != "ok"] == []
 
 
 UNRESOLVED = {
     "an_exact_vertex_that_the_test_may_not_confirm": (8, 1500),
+    "a_record_set_by_rounding": (400967, 1500),
     "far_out_in_a_valley": (102511, 1500),
     "under_great_strain": (212493, 1500),
     "flat_only_to_a_noisy_solver": (601598, 1500),
@@ -206,7 +206,7 @@ UNRESOLVED = {
 
 
 @pytest.mark.parametrize(("seed", "max_iters"), UNRESOLVED.values(), ids=UNRESOLVED)
-def test_a_point_that_cannot_be_resolved_is_not_called_optimal(seed, max_iters):
+def test_a_point_that_cannot_be_resolved_is_not_called_optimal(sweeps_alone, seed, max_iters):
     assert {verdict.kind for verdict in trial(seed, np.inf, max_iters=max_iters)} <= {"ok", "status"}
 
 

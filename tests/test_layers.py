@@ -49,7 +49,7 @@ MAY_IMPORT = {
 }
 # Within a layer, a folder or file imports only those before it. What is not listed is not restricted.
 INNER_ORDER = {
-    "kernels": ["base", "composite", "conic", "direct", "newton", "splitting", "links", "routing"],
+    "kernels": ["base", "composite", "conic", "direct", "newton", "splitting", "links", "coupled", "routing"],
     "executors": ["base", "local", "remote", "processes", "dask", "choice"],
 }
 

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ from cvxlap.solving.options import Options
 from cvxlap.solving.result import Memory, Result
 from cvxlap.solving.runlog import RunLog, warn_of_outcome
 from cvxlap.solving.sweeper import Sweeper
+from cvxlap.solving.takeover import Takeover
 
 
 class Engine:
@@ -139,18 +141,13 @@ class Engine:
                 warn_of_outcome(result, "", options, None if adopt else strength)
                 return result
             sweeper = Sweeper(executor, parts)
-            run: Run | LinkedSolve
-            if plan.links is None:
-                model = self._model(sweeper, coupling, strength, majorizer)
-                run = Run(model, options.algorithm, start.mapped(plan.to_kernel_axes), options.tolerances)
-            else:
+            if plan.links is not None:
                 refuse_with_links(options, self._convex)
                 progress.found("links", self._links.describe)
-                links = self._links.kernel(coupling, strength, sweeper)
-                run = LinkedSolve(sweeper, links, start, options, deadline)
+            run = self._begin(sweeper, coupling, strength, majorizer, start, options, deadline)
             try:
-                status, holder = log.follow(run), run if isinstance(run, LinkedSolve) else sweeper
-                details = holder.details() if adopt and run.has_details else None
+                status = log.follow(run)
+                details = run.details() if adopt and run.has_details else None
             except NoSolutionError as verdict:
                 failed, details = layout.name(verdict.nodes), None
                 if isinstance(verdict, UnmetLinksError):
@@ -170,6 +167,26 @@ class Engine:
         progress.finish(result)
         warn_of_outcome(result, failed, options, None if adopt else strength)
         return result
+
+    def _begin(
+        self,
+        sweeper: Sweeper,
+        coupling: Coupling,
+        strength: float,
+        majorizer: Array,
+        start: Start,
+        options: Options,
+        deadline: Deadline,
+    ) -> Takeover:
+        plan, links = self._plan, partial(self._links.kernel, coupling, strength, sweeper)
+        turned = start.mapped(plan.to_kernel_axes)
+        if plan.links is None:
+            model = self._model(sweeper, coupling, strength, majorizer)
+            run: Run | LinkedSolve = Run(model, options.algorithm, turned, options.tolerances)
+        else:
+            run = LinkedSolve(sweeper, links(), turned, options, deadline)
+        may_take_over = self._convex and len(turned.x) == len(start.x)
+        return Takeover(run, sweeper, links if may_take_over else None, turned, options, deadline)
 
     def _adopt(self, result: Result, details: list[Any] | None, strength: float) -> Result:
         """Without details, only the coupled variables get values."""

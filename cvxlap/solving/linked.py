@@ -13,6 +13,7 @@ from cvxlap.algorithms.links.infeasible import blamed
 from cvxlap.algorithms.links.run import LinkedRun
 from cvxlap.algorithms.shared import STEPS_AN_ITERATION
 from cvxlap.arrays import Array
+from cvxlap.compiler.links.joining import links_alone
 from cvxlap.compiler.plan import Plan
 from cvxlap.compiler.trees import show
 from cvxlap.coupling.operator import Coupling
@@ -49,10 +50,11 @@ class Linker:
         self._known: tuple[tuple[Any, ...], LinkKernel] | None = None
 
     def kernel(self, coupling: Coupling, strength: float, sweeper: Sweeper) -> LinkKernel:
+        """With no links, it is the graph's term alone."""
         links, layout = self._plan.links, self._layout
-        assert links is not None
         if self._known is None or self._known[0] != (links, coupling, strength):
-            model = with_graph(links, coupling, strength, self._edge_cost, layout.offsets, layout.is_complex)
+            own = links_alone(coupling.size) if links is None else links
+            model = with_graph(own, coupling, strength, self._edge_cost, layout.offsets, layout.is_complex)
             self._known = (links, coupling, strength), LinkKernel(model, sweeper.owners())
         return self._known[1]
 

@@ -19,8 +19,8 @@ from cvxlap.solving.sweeper import Sweeper
 class Run(Protocol):
     """Its iterates have an `objective` and a `residual`."""
 
-    status: str | None
-
+    @property
+    def status(self) -> str | None: ...
     @property
     def algorithm(self) -> str: ...
     def __iter__(self) -> Iterator[Any]: ...

@@ -76,7 +76,7 @@ def flung(seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_run_that_is_cut_short_gives_its_best_point(seed):
+def test_a_run_that_is_cut_short_gives_its_best_point(sweeps_alone, seed):
     _, whole = flung(seed)
     whole.solve()
     seen = whole.history.objective
@@ -93,7 +93,7 @@ def test_a_run_that_is_cut_short_gives_its_best_point(seed):
         assert max(constraint.violation().max() for constraint in single.constraints) < 1e-6
 
 
-def test_so_does_one_that_is_interrupted():
+def test_so_does_one_that_is_interrupted(sweeps_alone):
     _, problem = flung(0)
     seen = []
 
@@ -144,7 +144,7 @@ def test_a_faint_slope_along_a_valley_is_never_optimal(seed, strength):
     assert problem.status != "optimal"
 
 
-def test_a_kernel_that_is_stuck_far_out_cannot_erase_the_best_point(monkeypatch):
+def test_a_kernel_that_is_stuck_far_out_cannot_erase_the_best_point(sweeps_alone, monkeypatch):
     prox, stuck = CompositeKernel.prox, {}
 
     def sticking(kernel, v, alpha, tolerance):

@@ -43,14 +43,14 @@ class Whole:
         links, keep = widened(links, width), sp.diags_array(kept)
         matrix = stack_rows([blocks.matrix @ to_blocks, sp.csr_array(links.matrix @ keep)], [0, 0], width)
         matrix.sum_duplicates()
+        self.quadratics = to_blocks.T @ blocks.quadratic @ to_blocks, keep @ links.quadratic @ keep
+        """The model's is the sum of these: the blocks' and the links'."""
         self.model = replace(
             links,
             nodes=np.zeros(1, int),
             constant=links.constant + blocks.constant.sum(),
             linear=links.linear * kept + blocks.linear @ to_blocks,
-            quadratic=sp.csr_array(
-                keep @ links.quadratic @ keep + to_blocks.T @ blocks.quadratic @ to_blocks
-            ),
+            quadratic=sp.csr_array(sum(self.quadratics)),
             matrix=matrix,
             rows=join_rows([blocks.rows, links.rows]),
             row_owner=np.zeros(matrix.shape[0], int),

@@ -1,0 +1,124 @@
+"""Newton's method's own test of optimality. docs/method.md explains it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxlap.arrays import Array, norm
+from cvxlap.functions.piecewise import is_kinked
+from cvxlap.kernels.coupled.system import System
+from cvxlap.kernels.coupled.terms import Norms, Smooth
+
+ROUNDING = 1e-14
+# What the test allows, in multiples of eps_rel: far less than is promised, since a step more gains digits.
+_DISTANCE, _GAP, _VIOLATION = 1, 3e-3, 1e-3
+_OF_ALL = 1e-3  # A column that is small at every node is measured against this share of the others.
+# After so many steps in a row that gain only rounding, the solution counts as not unique. Then it gives up.
+_FLAT_STEPS, _IDLE_STEPS = 3, 8
+_CANCELLING = 1e3  # Terms that exceed the objective, and its terms at zero, by more excuse no more rounding.
+# Where the squares that cancel are this many times the objective's terms, rounding would hide a faint slope.
+_FLUNG = 1e13
+# A row will end on its kink if a step takes it to this share of its distance, from within so many allowances.
+_BOUND_FOR, _NEAR_KINK = 0.75, 4
+
+
+class Point(NamedTuple):
+    z: Array
+    objective: float
+    residual: float
+    is_optimal: bool = False
+
+
+class Judge:
+    def __init__(self, system: System, kin: Array, relative: float) -> None:
+        """`kin` labels the links' columns. Those that are one coefficient at many nodes share a size."""
+        self._system, self._model, self._relative = system, system.model, relative
+        rows, width = system.model.rows, len(system.model.linear)
+        self._kin = np.append(kin, kin.max() + 1 + np.arange(width - len(kin)))
+        self._run = np.cumsum(~rows["continues"]) - 1
+        has_kink = (is_kinked(rows) & (rows["lower"] < rows["upper"])) | Norms.takes(rows)
+        self._single = np.flatnonzero(has_kink & (np.diff(system.model.matrix.indptr) == 1))
+        self._bulk_at_zero = system.value(np.zeros(width))[1]
+        self._flat_steps = 0
+        self.is_hopeless = False
+
+    def point(self, z: Array, way: Array, energy: float, may_pass: bool) -> Point:
+        """The terms are linearized at `z`. `way` aims at the solution itself, so it is what remains."""
+        system, relative, arguments = self._system, self._relative, self._system.arguments(z)
+        terms = [piece.terms for piece in system.pieces]
+        unmet = system.slope(z) + system.gathered([each.y for each in terms])
+        value, bulk = system.value(z, arguments)
+        bulk = min(bulk, _CANCELLING * max(abs(value), self._bulk_at_zero))
+        point, squares = Point(z, value, norm(unmet)), self._squares(z)
+        rounding = ROUNDING * (bulk + ROUNDING * squares)  # An exact fit has only the second.
+        allowed = _GAP * relative * abs(value) + rounding
+        gap = abs(energy) + sum(each.gap(u) for each, u in zip(terms, arguments, strict=True))
+        self._flat_steps = self._flat_steps + 1 if gap <= rounding else 0
+        is_flung = squares > _FLUNG * max(bulk, self._bulk_at_zero)
+        self.is_hopeless = is_flung or self._flat_steps >= _IDLE_STEPS
+        if is_flung or not (may_pass and gap <= allowed):
+            return point
+        sizes = self._sizes(z)
+        is_near = np.all(np.abs(way) <= _DISTANCE * relative * sizes) or self._flat_steps >= _FLAT_STEPS
+        if not (is_near and self._hidden(z, unmet) @ sizes <= allowed):
+            return point
+        answer = self._on_kinks(z, way, sizes)
+        reached = system.value(answer)[0]
+        if abs(reached - value) + self._blur(z, arguments) <= allowed and self._is_feasible(answer, sizes):
+            return Point(answer, reached, point.residual, True)
+        return point
+
+    def _squares(self, z: Array) -> float:
+        """The energy that `z` would have if nothing cancelled."""
+        smooth = (piece for piece in self._system.pieces if isinstance(piece.terms, Smooth))
+        diagonal = sum(
+            (piece.terms.weight @ piece.squared for piece in smooth), self._model.quadratic.diagonal()
+        )
+        return float(diagonal @ z**2)
+
+    def _blur(self, z: Array, arguments: list[Array]) -> float:
+        """What the objective could gain or lose by the rounding of its rows."""
+        total = 0.0
+        for (terms, _, _, squared, _), u in zip(self._system.pieces, arguments, strict=True):
+            moved = u + np.finfo(float).eps * np.sqrt(squared @ z**2)
+            total += norm(terms.functions.values(moved) - terms.functions.values(u))
+        return total
+
+    def _sizes(self, z: Array) -> Array:
+        root = np.sqrt(self._system.stiffness)
+        floor = _OF_ALL * norm(z * root) / np.sqrt(len(z)) / self._largest_of_kin(root)
+        return np.maximum(self._largest_of_kin(np.abs(z)), floor)
+
+    def _largest_of_kin(self, values: Array) -> Array:
+        largest = np.zeros(self._kin.max() + 1)
+        np.maximum.at(largest, self._kin, values)
+        return largest[self._kin]
+
+    def _hidden(self, z: Array, unmet: Array) -> Array:
+        """The duals' imbalance on each column, beyond rounding."""
+        noise = abs(self._model.quadratic) @ np.abs(z) + np.abs(self._model.linear)
+        for terms, _, _, squared, offset in self._system.pieces:
+            blur = terms.weight**2 * (squared @ z**2 + offset**2) if isinstance(terms, Smooth) else 0
+            noise += np.sqrt((terms.y**2 + blur) @ squared)
+        return (np.abs(unmet) - ROUNDING * noise).clip(min=0)
+
+    def _on_kinks(self, z: Array, way: Array, sizes: Array) -> Array:
+        """The point, with the columns that are bound for a kink or a bound of their own put on it."""
+        rows, matrix, offset = self._single, self._model.matrix, self._model.rows["offset"]
+
+        def lengths(values: Array) -> Array:
+            return np.sqrt(np.bincount(self._run, values**2))[self._run[rows]]
+
+        now, then = (lengths(matrix @ each + offset) for each in (z, z + way))
+        size, reach = lengths(abs(matrix) @ sizes), _NEAR_KINK * _DISTANCE * self._relative
+        rows = rows[(then <= _BOUND_FOR * now + ROUNDING * size) & (now <= reach * size)]
+        answer, places = z.copy(), matrix.indptr[rows]
+        answer[matrix.indices[places]] = 0.0 - offset[rows] / matrix.data[places]
+        return answer
+
+    def _is_feasible(self, z: Array, sizes: Array) -> bool:
+        rows = self._system.constraints
+        matrix = abs(self._model.matrix[rows])
+        terms = matrix @ np.abs(z) + np.abs(self._model.rows["offset"][rows])
+        allowed = _VIOLATION * self._relative * terms + ROUNDING * (matrix @ sizes)
+        return bool(np.all(self._system.violations(z) <= allowed))

@@ -1,0 +1,233 @@
+"""The kinds of rows that Newton's method takes. Those with kinks keep duals, as in an interior-point method.
+
+Near a point, the duals of every kind are `foreseen + W @ move`. `W` is `diag(weight)`, less for each run the
+outer product of its `bend`.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from cvxlap.arrays import Array, totals
+from cvxlap.functions.base import is_smooth, trait
+from cvxlap.functions.euclidean_norm import EuclideanNorm
+from cvxlap.functions.piecewise import Piecewise, is_square
+from cvxlap.functions.sums import RowFunctions
+
+# Times the stiffness that a row meets in its columns. A firmer row would lose theirs in rounding. The limit
+# shortens a dual's step, and leaves the answer as it is.
+_FIRMEST = 1e8
+
+
+class Terms(ABC):
+    y: Array
+    weight: Array
+    bend: Array | None = None
+    barriers = 0
+    """How many products of a slack and a dual it drives to zero."""
+
+    def __init__(self, rows: Array) -> None:
+        self.rows, self.functions = rows, RowFunctions(rows)
+        self.run = np.cumsum(~rows["continues"]) - 1
+        self.has_runs = bool(rows["continues"].any())
+
+    def by_run(self, values: Array) -> Array:
+        return np.bincount(self.run, values)
+
+    def times(self, move: Array) -> Array:
+        """`W @ move`."""
+        if self.bend is None:
+            return self.weight * move
+        return self.weight * move - self.bend * self.by_run(self.bend * move)[self.run]
+
+    def start(self, u: Array, product: float, unit: Array) -> None:  # noqa: B027
+        """With products of about this size. `unit` is the stiffness that each row meets."""
+
+    @abstractmethod
+    def linearize(self, u: Array) -> None: ...
+
+    def foreseen(self, product: float, corrects: bool) -> Array:
+        """If the products aim at this one. To correct is to allow for the last way's second order."""
+        return self.y
+
+    def follow(self, move: Array) -> float:
+        """Find the duals' way for the last aim. Gives the longest step that stays inside."""
+        return np.inf
+
+    def products(self, step: float) -> float:
+        """Their sum after such a step."""
+        return 0.0
+
+    def advance(self, step: float) -> None:  # noqa: B027
+        """Along the last way."""
+
+    def gap(self, u: Array) -> float:
+        """By how much the functions exceed their minorants at the duals. A broken constraint counts too."""
+        return 0.0
+
+
+class Smooth(Terms):
+    @staticmethod
+    def takes(rows: Array) -> Array:
+        return is_square(rows) | (is_smooth(rows) & ~trait(rows, "needs_positive"))
+
+    def linearize(self, u: Array) -> None:
+        self.y, self.weight = self.functions.slopes(u), self.functions.curvatures(u)
+        if self.has_runs:
+            self.bend = self.weight / np.sqrt(self.rows["weight"])
+
+    def stiffen(self, share: float) -> None:
+        """To at least this share of each row's usual curvature."""
+        self.weight = np.maximum(self.weight, share * self.functions.typical_curvature())
+
+
+class Kinks(Terms):
+    """Each finite end of a dual's range is a *side*, with its `room` from there and a `slack` of the row."""
+
+    _room_way: Array
+    _slack_way: Array
+
+    @staticmethod
+    def takes(rows: Array) -> Array:
+        return (rows["kind"] == Piecewise.kind) & ~is_square(rows)
+
+    def __init__(self, rows: Array) -> None:
+        super().__init__(rows)
+        self._lower, self._upper, self._delta = (rows[name].copy() for name in ("lower", "upper", "delta"))
+        self._is_free = self._lower < self._upper
+        below, above = (
+            np.flatnonzero(np.isfinite(end) & self._is_free) for end in (self._lower, self._upper)
+        )
+        self._row, self._sign = (
+            np.concatenate([below, above]),
+            np.repeat([1.0, -1.0], [len(below), len(above)]),
+        )
+        self.barriers = len(self._row)
+
+    def _by_row(self, values: Array) -> Array:
+        return totals(self._row, values, len(self._delta))
+
+    def start(self, u: Array, product: float, unit: Array) -> None:
+        row, sign, half = self._row, self._sign, (self._upper - self._lower) / 2
+        self._least_give = 1 / (_FIRMEST * unit)
+        length = np.maximum(np.abs(u), np.sqrt(product * (1 / unit + self._delta)))
+        self._room = np.where(np.isfinite(half), half, product / length)[row]
+        self.y = np.where(self._is_free, 0, self._lower)
+        self.y[row] = np.where(sign > 0, self._lower[row], self._upper[row]) + sign * self._room
+        spare = (sign * (self._delta * self.y - u)[row]).clip(min=0)
+        self._slack = spare * np.isfinite(half[row]) + product / self._room
+
+    def linearize(self, u: Array) -> None:
+        self._excess = u - self._delta * self.y
+        self.weight = self._is_free / (
+            self._delta + self._by_row(self._slack / self._room) + self._least_give
+        )
+
+    def foreseen(self, product: float, corrects: bool) -> Array:
+        self._aim = (product - self._room_way * self._slack_way if corrects else product) / self._room
+        self._shift = self.weight * (self._excess + self._by_row(self._sign * self._aim))
+        return self.y + self._shift
+
+    def follow(self, move: Array) -> float:
+        self._way = self._shift + self.weight * move
+        self._room_way = self._sign * self._way[self._row]
+        self._slack_way = self._aim - self._slack * (1 + self._room_way / self._room)
+        fall = min(
+            np.min(self._room_way / self._room, initial=0), np.min(self._slack_way / self._slack, initial=0)
+        )
+        return -1 / fall if fall else np.inf
+
+    def products(self, step: float) -> float:
+        if not step:
+            return float(self._room @ self._slack)
+        return float((self._room + step * self._room_way) @ (self._slack + step * self._slack_way))
+
+    def advance(self, step: float) -> None:
+        self.y = (self.y + step * self._way).clip(self._lower, self._upper)
+        self._room, self._slack = self._room + step * self._room_way, self._slack + step * self._slack_way
+
+    def gap(self, u: Array) -> float:
+        return float(np.abs(self.functions.values(u) - self.y * (u - self._delta * self.y / 2)).sum())
+
+
+class Norms(Terms):
+    """`(bound, u)` and `(radius, -y)` lie in second-order cones, with Nesterov and Todd's scaling."""
+
+    @staticmethod
+    def takes(rows: Array) -> Array:
+        return rows["kind"] == EuclideanNorm.kind
+
+    def __init__(self, rows: Array) -> None:
+        super().__init__(rows)
+        self._radius, self.has_runs = rows["weight"][~rows["continues"]], True
+        self.barriers = len(self._radius)
+
+    def start(self, u: Array, product: float, unit: Array) -> None:
+        self._least_give = 1 / (_FIRMEST * unit)
+        self.y, self._copy = np.zeros(len(u)), u.copy()
+        self._bound = 2 * np.sqrt(self.by_run(u * u)) + product / self._radius
+
+    def _inside(self, head: Array, tail: Array) -> Array:
+        length = np.sqrt(self.by_run(tail * tail))
+        return (head - length) * (head + length)
+
+    def linearize(self, u: Array) -> None:
+        run, self._excess = self.run, u - self._copy
+        self._room = self._inside(self._radius, self.y)
+        primal, dual = np.sqrt(self._inside(self._bound, self._copy)), np.sqrt(self._room)
+        twice = np.sqrt(
+            2 + 2 * (self._bound * self._radius - self.by_run(self._copy * self.y)) / (primal * dual)
+        )
+        self._head = (self._bound / primal + self._radius / dual) / twice
+        self._tail = (self._copy / primal[run] + self.y / dual[run]) / twice[run]
+        self._give = primal / dual
+        self.weight = 1 / (self._give[run] + self._least_give)
+        turned = self.weight * self._tail
+        self.bend = turned / np.sqrt(0.5 / self._give + self.by_run(turned * self._tail))[run]
+
+    def foreseen(self, product: float, corrects: bool) -> Array:
+        self._aim = product / self._room
+        self._shift = self.times(self._excess + self._copy - self._aim[self.run] * self.y)
+        return self.y + self._shift
+
+    def follow(self, move: Array) -> float:
+        run, self._way = self.run, self._shift + self.times(move)
+        along = 2 * self._give * self.by_run(self._tail * self._way)
+        self._bound_way = self._aim * self._radius - self._bound + along * self._head
+        self._copy_way = (
+            self._aim[run] * self.y - self._copy + self._give[run] * self._way + along[run] * self._tail
+        )
+        return min(
+            self._longest(self._bound, self._copy, self._bound_way, self._copy_way),
+            self._longest(self._radius, self.y, 0 * self._radius, self._way),
+        )
+
+    def _longest(self, head: Array, tail: Array, head_way: Array, tail_way: Array) -> float:
+        inside, across = self._inside(head, tail), head * head_way - self.by_run(tail * tail_way)
+        spread = np.sqrt((across**2 - inside * self._inside(head_way, tail_way)).clip(min=0))
+        fall = np.max((spread - across) / inside)
+        return 1 / fall if fall > 0 else np.inf
+
+    def products(self, step: float) -> float:
+        if not step:
+            return float(self._bound @ self._radius - self._copy @ self.y)
+        bound, copy = self._bound + step * self._bound_way, self._copy + step * self._copy_way
+        return float(bound @ self._radius - copy @ (self.y + step * self._way))
+
+    def advance(self, step: float) -> None:
+        self._bound, self._copy = self._bound + step * self._bound_way, self._copy + step * self._copy_way
+        self.y = self.y + step * self._way
+
+    def gap(self, u: Array) -> float:
+        return float(self.functions.values(u).sum() - self.y @ u)
+
+
+KINDS: tuple[type[Smooth | Kinks | Norms], ...] = Smooth, Kinks, Norms
+
+
+def is_all_smooth(rows: Array) -> bool:
+    return bool(Smooth.takes(rows).all())
+
+
+def takes_all(rows: Array) -> bool:
+    return not rows["limited"].any() and bool(np.any([kind.takes(rows) for kind in KINDS], axis=0).all())
