@@ -44,7 +44,7 @@ class Newton:
         self._floor = 0.0
 
     def points(self, starts: list[Array]) -> Iterator[Point]:
-        """From the lowest of these that is as feasible as the first. It ends at an optimal point, or where it gives up."""
+        """From the lowest of these that is as feasible as the first, until one is optimal or it gives up."""
         with np.errstate(all="ignore"):
             self._start(starts)
         for _ in range(MOST_STEPS):
