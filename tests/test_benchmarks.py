@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks import field, portfolio, records, suite
+from benchmarks import estimators, field, portfolio, records, suite
 from benchmarks.harness.case import Contender
 from benchmarks.harness.measure import Run
 from benchmarks.harness.race import Row
@@ -85,6 +85,18 @@ def test_a_field_model_is_judged_on_its_attributes_too():
     assert data.violation(identities) == 0
     assert data.objective(identities) > records.OPTIMA["correlations"]
     assert data.violation(np.tile((2 * np.eye(30) - 1).ravel(), 60)) > 1
+
+
+def test_the_race_with_gglasso_poses_the_objective_that_judges_it():
+    samples = estimators.regimes(0, periods=4, dim=4)
+    covariances = samples.mT @ samples / estimators.SAMPLES
+    answer, moves = (
+        estimators.fused_by_cvxlap(covariances),
+        np.random.default_rng(0).normal(size=(50, 4, 4, 4)),
+    )
+    moves = np.concatenate([moves + moves.mT, moves * np.eye(4), np.multiply.outer([1, -1], answer)])
+    nearby = [estimators.fused_objective(covariances, answer + 1e-3 * move) for move in moves]
+    assert estimators.fused_objective(covariances, answer) < min(nearby)
 
 
 def test_the_limits_shrink_so_that_the_suite_keeps_its_budget():

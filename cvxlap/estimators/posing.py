@@ -96,7 +96,7 @@ class Posed:
             every = np.where(model.is_shared, np.median(solution, axis=0), every)
         if edge_cost == "squared":
             return every
-        exact = fused(every, self._adjacency, resolution, as_whole=edge_cost == "l2")
+        exact = fused(every, self._adjacency, resolution * model.own_share(every), as_whole=edge_cost == "l2")
         return exact if model.is_valid(exact).all() else every
 
 

@@ -14,8 +14,12 @@ def fused(
     """Neighbours' entries that agree to their `resolution` take their median: one by one, or `as_whole`."""
     values = solution.reshape(len(solution), -1)
     edges, (count, width) = sp.triu(adjacency, format="coo"), values.shape
-    scaled = values / resolution.ravel()
-    steps = np.abs(scaled[edges.row] - scaled[edges.col])
+    finest = (
+        np.broadcast_to(resolution, solution.shape)
+        .reshape(values.shape)
+        .clip(min=np.finfo(float).tiny ** 0.5)
+    )
+    steps = np.abs(values[edges.row] - values[edges.col]) / np.minimum(finest[edges.row], finest[edges.col])
     steps = steps.max(axis=1, keepdims=True) if as_whole else steps
     allowed = np.ones(steps.shape)
     while True:
@@ -26,8 +30,8 @@ def fused(
         order = np.lexsort((values.ravel(), group))
         sizes = np.bincount(group)
         lasts = np.cumsum(sizes) - 1
-        spread = (scaled.ravel()[order[lasts]] - scaled.ravel()[order[lasts - sizes + 1]])[group]
-        is_slope = spread.reshape(count, width) > _WIDEST
+        spread = (values.ravel()[order[lasts]] - values.ravel()[order[lasts - sizes + 1]])[group]
+        is_slope = spread.reshape(count, width) > _WIDEST * finest
         if not is_slope.any():
             return values.ravel()[order[lasts - sizes // 2]][group].reshape(solution.shape)
         allowed[(is_slope.any(axis=1, keepdims=True) if as_whole else is_slope)[edges.row]] /= _FINER

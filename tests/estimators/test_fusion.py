@@ -83,6 +83,15 @@ def test_the_small_precision_of_a_rare_and_wild_node_is_not_taken_for_zero(edge_
     np.testing.assert_allclose(model.covariance_[0], np.cov(rows[NODE == 0].T, bias=True), rtol=1e-2)
 
 
+def test_nor_are_two_such_nodes_taken_for_fused():
+    rows = np.random.default_rng(0).normal(size=(40, 2))
+    X = np.column_stack([np.arange(3).repeat(40), np.vstack([rows, 300 * rows, 330 * rows])])
+    model = StratifiedCovariance([(0, 1), (1, 2)], 0, 0, edge_cost="l2", assume_centered=True)
+    model.fit(X, sample_weight=np.repeat([1, 1e-5, 1e-5], 40))
+    assert list(model.regions_.values()) == [0, 1, 2]
+    np.testing.assert_allclose(model.covariance_[1], 300**2 * rows.T @ rows / 40, rtol=1e-3)
+
+
 def test_sparsity_needs_no_more_rows_than_features_but_each_must_vary():
     model = StratifiedCovariance(EDGES, 0, 0, alpha=0, sparsity=0.2)
     assert np.linalg.eigvalsh(model.fit(MIXED[:15]).precision_).min() > 0

@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from twins import assert_same, chain, solve_and_compare
+from twins import assert_agrees, assert_same, chain, solve_and_compare
 
 import cvxlap
 
@@ -79,6 +79,33 @@ def test_other_attributes_get_the_right_answer(attributes):
 
 def test_weights_that_differ_by_entry():
     solve_and_compare(blocks_of(SPELLINGS["trace"], PSD=True), chain(3, np.abs(SKEW) + SKEW / 2))
+
+
+@pytest.mark.parametrize("edge_cost", ["l1", "l2"])
+@pytest.mark.parametrize("attribute", ["symmetric", "PSD"])
+@pytest.mark.parametrize("spelling", ["trace", "asymmetric_data", "redundant_cone", *NEAR_MISSES])
+def test_under_other_edge_costs(spelling, attribute, edge_cost):
+    blocks = blocks_of({**SPELLINGS, **NEAR_MISSES}[spelling], **{attribute: True})
+    x, weights = [block.variable for block in blocks], 0.1 + 0.05 * SKEW
+    problem = cvxlap.Problem(blocks, chain(3, weights), edge_cost=edge_cost)
+    problem.solve()
+    assert (problem.solver_stats.kernels == {"log-det": 3}) == (spelling in SPELLINGS)
+    steps = [cp.vec(cp.multiply(weights, x[k + 1] - x[k]), order="C") for k in range(2)]
+    objective = sum(block.objective for block in blocks) + sum(cp.norm(d, int(edge_cost[1])) for d in steps)
+    constraints = [constraint for block in blocks for constraint in block.constraints]
+    assert_agrees(problem, cp.Problem(cp.Minimize(objective), constraints), duals=False)
+
+
+@pytest.mark.parametrize("weight", [1, 1 + np.eye(3)])
+def test_a_stack_with_a_node_without_samples(weight):
+    x = cp.Variable((3, 3, 3), symmetric=True)
+    objective = sum(cp.trace(S[k] @ x[k]) - cp.log_det(x[k]) for k in (0, 2))
+    problem = cvxlap.Problem(cvxlap.Stack(x, objective), chain(3, weight))
+    problem.solve()
+    assert problem.solver_stats.kernels["log-det"] == 2
+    first, middle, last = x.value
+    assert_same(middle, (first + last) / 2)
+    assert_same(np.linalg.inv(first), S[0] + weight * (first - middle), 1e-4)
 
 
 def test_a_node_without_samples():

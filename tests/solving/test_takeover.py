@@ -5,7 +5,16 @@ import pickle
 import cvxpy as cp
 import numpy as np
 import pytest
-from twins import assert_agrees, assert_same, chain, simplex_fit, single_problem, solve_and_compare, written
+from twins import (
+    assert_agrees,
+    assert_same,
+    chain,
+    simplex_fit,
+    single_problem,
+    solve_and_compare,
+    solve_tightly,
+    written,
+)
 
 from benchmarks.accuracy import trial
 from cvxlap import Block, Problem
@@ -85,6 +94,19 @@ def test_so_it_does_with_edge_costs_a_shared_variable_and_a_budget(newton_first,
     assert_agrees(problem, single, duals=name != "bounds")  # Fused bounds share their duals freely.
 
 
+@pytest.mark.parametrize("loss", [cp.square, cp.logistic, cp.abs])
+def test_it_ends_where_the_solution_is_not_unique(newton_first, loss):
+    def write(rng):
+        x, features = cp.Variable(5), raw(rng)
+        fitted = np.column_stack([features, features[:, :2].sum(axis=1)]) @ x - rng.normal(size=12)
+        return x, cp.sum(loss(fitted) + loss(-fitted))
+
+    blocks = written(write, 5)
+    problem = Problem(blocks, RING)
+    assert problem.solve() == pytest.approx(solve_tightly(single_problem(blocks, RING)), rel=1e-6)
+    assert problem.solver_stats.algorithm == "newton"
+
+
 @pytest.mark.parametrize("penalty", [cp.norm1, cp.norm])
 def test_zeros_are_exact(newton_first, penalty):
     blocks = written(fit(cp.square, lambda x: 1e3 * penalty(x[:2])), 5)
@@ -100,11 +122,11 @@ def test_optimal_is_true_of_generated_models(newton_first, seed, is_linked):
     assert [str(verdict) for verdict in verdicts if verdict.kind in ("wrong", "error")] == []
 
 
-HARD = {"stiff_second_differences": 960229, "a_flat_valley_that_cancels": 400967}
+HARD = {"stiff_second_differences": 960229, "a_flat_valley": 400967, "faint_edges_and_bounds": 1001492}
 
 
 @pytest.mark.parametrize("seed", HARD.values(), ids=HARD)
-def test_and_of_those_where_rounding_could_fool_it(seed):
+def test_and_of_those_where_rounding_could_fool_it(newton_first, seed):
     assert [str(verdict) for verdict in trial(seed, np.inf) if verdict.kind != "ok"] == []
 
 

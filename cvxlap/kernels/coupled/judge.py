@@ -13,8 +13,10 @@ ROUNDING = 1e-14
 # What the test allows, in multiples of eps_rel: far less than is promised, since a step more gains digits.
 _DISTANCE, _GAP, _VIOLATION = 1, 3e-3, 1e-3
 _OF_ALL = 1e-3  # A column that is small at every node is measured against this share of the others.
-# After so many steps in a row that gain only rounding, the solution counts as not unique. Then it gives up.
-_FLAT_STEPS, _IDLE_STEPS = 3, 8
+# A step is idle if the gap is rounding and has not fallen to this share. It gives up after so many in a row.
+_FALLING, _IDLE_STEPS = 0.5, 10
+# After so many idle steps that hardly go on from one another, the solution counts as not unique.
+_FLAT_STEPS, _ONWARD = 3, 0.5
 _CANCELLING = 1e3  # Terms that exceed the objective, and its terms at zero, by more excuse no more rounding.
 # Where the squares that cancel are this many times the objective's terms, rounding would hide a faint slope.
 _FLUNG = 1e13
@@ -39,7 +41,8 @@ class Judge:
         has_kink = (is_kinked(rows) & (rows["lower"] < rows["upper"])) | Norms.takes(rows)
         self._single = np.flatnonzero(has_kink & (np.diff(system.model.matrix.indptr) == 1))
         self._bulk_at_zero = system.value(np.zeros(width))[1]
-        self._flat_steps = 0
+        self._idle_steps = self._flat_steps = 0
+        self._last = np.inf, np.zeros(width)
         self.is_hopeless = False
 
     def point(self, z: Array, way: Array, energy: float, may_pass: bool) -> Point:
@@ -53,12 +56,12 @@ class Judge:
         rounding = ROUNDING * (bulk + ROUNDING * squares)  # An exact fit has only the second.
         allowed = _GAP * relative * abs(value) + rounding
         gap = abs(energy) + sum(each.gap(u) for each, u in zip(terms, arguments, strict=True))
-        self._flat_steps = self._flat_steps + 1 if gap <= rounding else 0
+        sizes = self._sizes(z)
+        self._follow(gap, rounding, way / sizes)
         is_flung = squares > _FLUNG * max(bulk, self._bulk_at_zero)
-        self.is_hopeless = is_flung or self._flat_steps >= _IDLE_STEPS
+        self.is_hopeless = is_flung or self._idle_steps >= _IDLE_STEPS
         if is_flung or not (may_pass and gap <= allowed):
             return point
-        sizes = self._sizes(z)
         is_near = np.all(np.abs(way) <= _DISTANCE * relative * sizes) or self._flat_steps >= _FLAT_STEPS
         if not (is_near and self._hidden(z, unmet) @ sizes <= allowed):
             return point
@@ -67,6 +70,13 @@ class Judge:
         if abs(reached - value) + self._blur(z, arguments) <= allowed and self._is_feasible(answer, sizes):
             return Point(answer, reached, point.residual, True)
         return point
+
+    def _follow(self, gap: float, rounding: float, way: Array) -> None:
+        """Nodes that hang on faint edges still travel when the objective no longer shows it."""
+        (last_gap, last_way), self._last = self._last, (gap, way)
+        self._idle_steps = self._idle_steps + 1 if _FALLING * last_gap <= gap <= rounding else 0
+        is_onward = way @ last_way > _ONWARD * norm(way) * norm(last_way)
+        self._flat_steps = self._flat_steps + (not is_onward) if self._idle_steps else 0
 
     def _squares(self, z: Array) -> float:
         """The energy that `z` would have if nothing cancelled."""

@@ -41,7 +41,7 @@ def is_lone_log_det(profile: Profile) -> Array:
     # The same matrix in a cone adds nothing to the domain.
     first = np.searchsorted(owner[own], owner[cone])
     rank = np.arange(len(cone)) - np.searchsorted(owner[cone], owner[cone])
-    twin = own.take(first + rank, mode="clip")
+    twin = own.take(first + rank % profile.columns[owner[cone]].clip(min=1), mode="clip")
     differs = abs(matrix[cone] + matrix[twin]).sum(axis=1) + (
         rows["continues"][cone] != rows["continues"][twin]
     )

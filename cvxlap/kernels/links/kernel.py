@@ -131,10 +131,14 @@ class LinkKernel:
             z[column[held]] = values[held]
         return z
 
+    @cached_property
+    def _kink_steps(self) -> Array:
+        return self._form.stepped.searchsorted(self._form.folded.kinks[0])
+
     def value(self, z: Array, rows: Array) -> float:
         form, (column, knot, left, right) = self._form, self._form.folded.kinks
         # The form takes kinks on one column at `z`.
-        ends = rows[form.steps][form.stepped.searchsorted(column)] - knot, z[column] - knot
+        ends = rows[form.steps][self._kink_steps] - knot, z[column] - knot
         at_rows, at_z = (np.maximum(left * each, right * each).sum() for each in ends)
         return (
             form.value(z, rows) + at_rows - at_z + (self._energy.energy(z) if self.model.quadratic.nnz else 0)
