@@ -45,6 +45,7 @@ def test_the_plan_passes_its_check(run):
 @pytest.mark.parametrize(
     ("name", "labels"),
     [
+        ("county_regions", ["Scotland", "Northampton", "The whole state"]),
         ("rolling_portfolio", ["plan, after costs", "equal weights"]),
         ("temperature", ["separate fits", "one pooled fit", r"stratified \("]),
         ("yearly_covariance", ["separate fits  ", "separate fits, shrunk", "one pooled fit", "stratified  "]),
