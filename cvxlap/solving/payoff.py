@@ -16,8 +16,9 @@ from cvxlap.kernels.coupled.layout import Arrangement, least_price
 from cvxlap.kernels.coupled.terms import is_all_smooth, takes_all
 from cvxlap.kernels.links.kernel import LinkKernel
 
-# The iterations that a run is sure to need: any run, and one whose last solve has needed Newton's method.
-_FEWEST, _FEWEST_AGAIN = 10, 40
+# The iterations that a run is sure to need: any run, and one on raw data or after a solve that was as slow.
+_FEWEST, _FEWEST_IF_HARD = 10, 60
+_RAW = 1e4  # Between the curvatures of one node's entries. Their units then differ a hundredfold.
 # Shared steps that are slow also factor, probe and finish, which costs this many times the steps alone.
 _UPKEEP = 3
 _COUPLING = 1e-7  # Seconds an entry, for a solve with the Laplacian.
@@ -81,12 +82,29 @@ class Payoff:
     def pays_at_once(self) -> bool:
         if self._is_repeat and self.price < math.inf and self.is_smooth:  # A few steps will do.
             return True
-        steps = (_FEWEST_AGAIN if self._is_repeat else _FEWEST) * self._iteration
-        bounds = [_ORDERING * recipe.model.matrix.nnz for recipe in self._sharing]
-        if not self._is_within(steps + sum(bounds)):
+        if self._pays_within(_FEWEST):
+            return True
+        may_pay = self._least_price <= self._most_for(_FEWEST_IF_HARD)
+        return may_pay and (self._is_repeat or self._is_raw()) and self._pays_within(_FEWEST_IF_HARD)
+
+    def _is_raw(self) -> bool:
+        """Judged by one node of each part, since it must cost next to nothing."""
+        for model in self._models:
+            own = model.take(np.argmax(model.count(model.row_owner), keepdims=True))
+            curvature = own.typical_curvature()[own.entry_column]
+            if curvature.max(initial=0) > _RAW * curvature[curvature > 0].min(initial=np.inf):
+                return True
+        return False
+
+    def _most_for(self, iterations: int) -> float:
+        return iterations * self._iteration + _ORDERING * sum(each.model.matrix.nnz for each in self._sharing)
+
+    def _pays_within(self, iterations: int) -> bool:
+        """Whether so many would cost more, with the blocks' own factors."""
+        if not self._is_within(self._most_for(iterations)):
             return False
-        factors = (min(recipe.exact_cost, bound) for recipe, bound in zip(self._sharing, bounds, strict=True))
-        return self.price <= steps + sum(factors)
+        factors = (min(each.exact_cost, _ORDERING * each.model.matrix.nnz) for each in self._sharing)
+        return self.price <= iterations * self._iteration + sum(factors)
 
     def pays_after(self, residual: float) -> bool:
         """Takes each iteration's. The pace is that of the later half of the run."""

@@ -130,7 +130,12 @@ def test_and_of_those_where_rounding_could_fool_it(newton_first, seed):
     assert [str(verdict) for verdict in trial(seed, np.inf) if verdict.kind != "ok"] == []
 
 
-def slow(write=BLOCKS["absolute"]):
+def deviations(rng):
+    x = cp.Variable(4)
+    return x, cp.norm1((rng.normal(size=(12, 4)) + 10) @ x - rng.normal(size=12)) + cp.sum_squares(x)
+
+
+def slow(write=deviations):
     blocks = written(write, 30)
     return blocks, Problem(blocks, chain(30), strength=1e3)
 
@@ -147,6 +152,16 @@ def test_a_slow_run_is_handed_over_and_a_quick_one_is_not():
     assert seen[0] != "newton" == seen[-1] and len(seen) < 100
     assert_agrees(problem, single_problem(blocks, chain(30), 1e3))
     assert "newton" not in algorithms(Problem(written(simplex_fit), chain(3), strength=0.1))
+
+
+@pytest.mark.parametrize(("units", "first"), [(1, "admm"), (np.logspace(-2, 3, 40), "newton")])
+def test_raw_features_get_it_from_the_start(units, first):
+    def write(rng):
+        x, features = cp.Variable(40), rng.normal(size=(60, 40)) * units
+        return x, cp.sum(cp.logistic(features @ x)) + cp.sum_squares(x)
+
+    ladder = [(k, k + step) for step in (1, 2) for k in range(20 - step)]
+    assert algorithms(Problem(written(write, 20), ladder), max_iters=1) == [first]
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from cvxlap.kernels.coupled.band import NO_NODE, Band
 from cvxlap.kernels.coupled.terms import is_all_smooth
 
 _MOST_CELLS = 6e7  # Of the band. With its factor and the products that fill it, that is about 2 GB.
-_QUADRATIC_STEPS, _SMOOTH_STEPS, _KINKED_STEPS = 4, 10, 22  # What it usually takes, with its set-up.
+_QUADRATIC_STEPS, _SMOOTH_STEPS, _KINKED_STEPS = 2.5, 10, 22  # What it usually takes, with its set-up.
 # Seconds for a step's calls, a row, a coefficient, a number in the band or in a product, and a flop.
 _CALLS, _ROW, _COEFFICIENT, _CELL, _FLOP = 1.5e-3, 3e-7, 3e-8, 1e-8, 4e-11
 
@@ -67,7 +67,7 @@ def least_price(models: Sequence[Composite]) -> float:
     return _steps(models) * (_CALLS + _ROW * (rows + columns) + _COEFFICIENT * nonzeros)
 
 
-def _steps(models: Sequence[Composite]) -> int:
+def _steps(models: Sequence[Composite]) -> float:
     if not all(is_all_smooth(model.rows) for model in models):
         return _KINKED_STEPS
     return _QUADRATIC_STEPS if all(is_square(model.rows).all() for model in models) else _SMOOTH_STEPS

@@ -41,7 +41,7 @@ class System:
         rows, band, known = model.rows, arrangement.band, arrangement.block_row_node
         row_node = np.pad(known, (0, len(rows) - len(known)), constant_values=NO_NODE)
         self.model, self._band, self._nodes = model, band, (row_node, arrangement.column_node)
-        self.pieces = []
+        self.pieces, self._is_final = [], False
         for kind in KINDS:
             taken = kind.takes(rows)
             for function in np.unique(rows["kind"][taken]):
@@ -120,7 +120,9 @@ class System:
         )
 
     def factor(self) -> bool:
-        """With the terms' present weights."""
+        """With the terms' present weights. Those of squares never change."""
+        if self._is_final:
+            return True
         storage, diagonal = np.zeros(self._band.cells), self.model.quadratic.diagonal()
         storage[self._fixed[0]] = self._fixed[1]
         for piece, (own, bent) in zip(self.pieces, self._grams, strict=True):
@@ -129,7 +131,9 @@ class System:
             if bent is not None and piece.terms.bend is not None:
                 bent.add_to(storage, piece.terms.bend, np.subtract)
         self._least = np.finfo(float).eps * diagonal
-        return bool(np.isfinite(diagonal.sum())) and self._band.factor(storage, diagonal)
+        is_factored = bool(np.isfinite(diagonal.sum())) and self._band.factor(storage, diagonal)
+        self._is_final = is_factored and self.model.functions.quadratic
+        return is_factored
 
     def times(self, way: Array) -> Array:
         """With the Hessian. Where that is singular, rounding would otherwise fling the solve far off."""
