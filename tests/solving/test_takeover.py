@@ -160,8 +160,8 @@ def test_raw_features_get_it_from_the_start(units, first):
         x, features = cp.Variable(40), rng.normal(size=(60, 40)) * units
         return x, cp.sum(cp.logistic(features @ x)) + cp.sum_squares(x)
 
-    ladder = [(k, k + step) for step in (1, 2) for k in range(20 - step)]
-    assert algorithms(Problem(written(write, 20), ladder), max_iters=1) == [first]
+    edges = [(k, k + step) for step in (1, 6) for k in range(20 - step)]
+    assert algorithms(Problem(written(write, 20), edges), max_iters=1) == [first]
 
 
 @pytest.mark.parametrize(
