@@ -44,4 +44,4 @@ class Predictor:
         for weight, end in zip(weights[1:], ends[1:], strict=True):
             x += weight * end.x
             force += weight * end.force
-        return Start(x, force, self._latest.base_rho)
+        return self._latest._replace(x=x, force=force)

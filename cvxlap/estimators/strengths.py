@@ -45,6 +45,11 @@ def read_strengths(strength: Any, nodes: Sequence[Hashable], adjacency: sp.csr_a
     if not listed:
         raise ModelError("strength must be a number, or a sequence of at least one to choose from.")
     if not any(map(is_sequence, listed)):
+        if isinstance(strength, tuple) and 1 < len(listed) == _factor_count(nodes, adjacency):
+            warn(
+                f"strength={strength} counts as {len(listed)} candidates, each for all edges. For one "
+                f"strength a factor, write [{strength}]. To keep this meaning, write a list."
+            )
         return [Strength(nonnegative("strength", each)) for each in listed]
     lines = [[nonnegative("strength", x) for x in (each if is_sequence(each) else [each])] for each in listed]
     count, lengths = _factor_count(nodes, adjacency), set(map(len, lines))

@@ -7,6 +7,7 @@ import numpy as np
 
 from cvxlap.algorithms.base import Start
 from cvxlap.algorithms.driver import Run
+from cvxlap.algorithms.links.run import Found
 from cvxlap.kernels.composite.kernel import CompositeRecipe
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.kernels.coupled.judge import Judge, Point
@@ -114,7 +115,13 @@ class Takeover:
         if not isinstance(iterate, Point):
             return self._run.resumption(iterate)
         model, size = self._whole.model, len(self._start.x)
-        return Start(model.entry_sign[:size] * iterate.z[model.entry_column[:size]], is_by_newton=True)
+        x = model.entry_sign[:size] * iterate.z[model.entry_column[:size]]
+        if not iterate.is_optimal:
+            return Start(x, is_by_newton=True)
+        found = Found(*self._whole.link_duals(iterate.z, self._system.duals))
+        if isinstance(self._run, LinkedSolve):
+            return Start(x, links=found, is_by_newton=True)
+        return Start(x, -found.duals[:size], is_by_newton=True)
 
     def details(self) -> list[Any]:
         if self._point is not None:

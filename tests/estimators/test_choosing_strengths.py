@@ -82,11 +82,17 @@ def test_an_empty_node_that_only_a_factor_of_strength_zero_reaches_gets_its_neig
     np.testing.assert_allclose(model.coef_, [np.polyfit(X.dose[rows], REAL[rows], 1)[:1]] * 6, atol=1e-3)
 
 
-@pytest.mark.parametrize("strength", [(1, 10), [[1], [10]], np.array([[1], [10]])])
+def test_a_tuple_that_could_mean_one_strength_a_factor_gets_a_warning():
+    with pytest.warns(UserWarning, match=r"2 candidates.*write \[\(1, 10\)\]"):
+        model = StratifiedRegressor(PRODUCT, STRATA, (1, 10), cv=2).fit(X, REAL)
+    assert model.strength_ in (1, 10)
+
+
+@pytest.mark.parametrize("strength", [(1, 10, 10), [[1], [10], [10]], np.array([[1], [10], [10]])])
 @pytest.mark.parametrize(("graph", "strata"), [(PRODUCT, STRATA), (chain(3), "age")])
 def test_a_flat_tuple_or_a_column_holds_candidates(graph, strata, strength):
     model = StratifiedRegressor(graph, strata, strength, cv=2).fit(X, REAL)
-    expected = StratifiedRegressor(graph, strata, [1, 10], cv=2).fit(X, REAL)
+    expected = StratifiedRegressor(graph, strata, [1, 10, 10], cv=2).fit(X, REAL)
     np.testing.assert_array_equal(model.cv_losses_, expected.cv_losses_)
     assert model.strength_ == expected.strength_
 

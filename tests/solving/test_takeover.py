@@ -17,7 +17,7 @@ from twins import (
 )
 
 from benchmarks.accuracy import trial
-from cvxlap import Block, Problem
+from cvxlap import Block, Problem, Stack
 from cvxlap.solving.payoff import Payoff
 
 pytestmark = pytest.mark.filterwarnings("ignore:Stopped at", "ignore:The solution may be inaccurate")
@@ -107,6 +107,19 @@ def test_it_ends_where_the_solution_is_not_unique(newton_first, loss):
     assert problem.solver_stats.algorithm == "newton"
 
 
+def test_it_ends_on_collinear_data_under_firm_kinks_with_empty_nodes(newton_first):
+    rng, x = np.random.default_rng(0), cp.Variable((9, 3))
+    node, year = rng.choice([0, 1, 2, 6, 7, 8], 300), rng.integers(2012, 2016, 300)
+    features = np.column_stack([np.ones(300), year, rng.normal(size=300)])
+    scores = cp.sum(cp.multiply(features, x[node]), axis=1)
+    loss = cp.sum(cp.logistic(scores)) - (rng.random(300) < 0.1 + 0.1 * node) @ scores
+    problem = Problem(Stack(x, loss), chain(9), strength=5, edge_cost="l1")
+    value = problem.solve()
+    assert problem.solver_stats.algorithm == "newton" and problem.solver_stats.num_iters < 40
+    single = cp.Problem(cp.Minimize(loss + 5 * cp.sum(cp.abs(cp.diff(x, axis=0)))))
+    assert value == pytest.approx(solve_tightly(single), rel=1e-6)
+
+
 @pytest.mark.parametrize("penalty", [cp.norm1, cp.norm])
 def test_zeros_are_exact(newton_first, penalty):
     blocks = written(fit(cp.square, lambda x: 1e3 * penalty(x[:2])), 5)
@@ -191,6 +204,17 @@ def test_short_runs_of_a_smooth_model_add_up(newton_first):
         assert single_problem(blocks, RING).objective.value == pytest.approx(values[-1])
     assert len(values) > 1 and np.all(np.diff(values) < 1e-9)
     assert_agrees(problem, single_problem(blocks, RING))
+
+
+@pytest.mark.parametrize("edge_cost", ["squared", *GAPS])
+@pytest.mark.parametrize("name", ["absolute", "bounds", "private", "norm"])
+def test_sweeps_go_on_from_its_solution(newton_first, name, edge_cost):
+    blocks = written(BLOCKS[name], 5)
+    links = [] if edge_cost == "squared" else [sum(block.variable[1] for block in blocks) >= 2]
+    problem = Problem(blocks, RING, strength=10, edge_cost=edge_cost, links=links)
+    best = problem.solve()
+    assert problem.solver_stats.algorithm == "newton"
+    assert problem.solve(max_iters=3) == pytest.approx(best, rel=1e-4)
 
 
 def test_an_interrupted_run_under_constraints_is_feasible(newton_first):

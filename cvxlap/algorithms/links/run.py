@@ -44,9 +44,16 @@ class State(NamedTuple):
     scales: tuple[float, float]
 
 
+class Found(NamedTuple):
+    """The solution of another method."""
+
+    z: Array
+    duals: Array
+
+
 class LinkedRun:
     def __init__(
-        self, blocks: Blocks, links: Links, x: Array, state: State | None, tolerances: Tolerances
+        self, blocks: Blocks, links: Links, x: Array, state: State | Found | None, tolerances: Tolerances
     ) -> None:
         """It starts from `state` if that fits the links, and else from `x`."""
         self._blocks, self._links, self._tolerances = blocks, links, tolerances
@@ -60,8 +67,13 @@ class LinkedRun:
         if blocks.shares_steps():  # Their own steps must be short enough for a feasible point.
             self._target = next(targets(tolerances.relative))
         shape = links.matrix.shape
-        fits = state and (len(state.visit.rho), len(state.visit.z)) == shape
-        if state and fits and self._tuner.resume(state.visit.rho, state.level):
+        last = state.visit if isinstance(state, State) else state
+        fits = last is not None and (len(last.duals), len(last.z)) == shape
+        self._is_found = isinstance(state, Found) and fits
+        if isinstance(state, Found) and fits:
+            self._steps.restart(state.z, links.arguments(state.z), state.duals, self._tuner.rho)
+            self._steps.size = _WARM
+        elif isinstance(state, State) and fits and self._tuner.resume(state.visit.rho, state.level):
             self._restart(state.visit)
             self._steps.size = _WARM
             self.measures.start, self.measures.peak = state.scales
@@ -90,6 +102,8 @@ class LinkedRun:
 
     def __iter__(self) -> Iterator[Visit]:
         """One visit for each few steps. `status` is set before the last, which is `settled`."""
+        if self._is_found:  # The blocks have not been there yet.
+            self.settled()
         while self.status is None:
             with np.errstate(all="ignore"):
                 visit = self._judged(self._iterate())

@@ -17,6 +17,7 @@ _OF_ALL = 1e-3  # A column that is small at every node is measured against this 
 _FALLING, _IDLE_STEPS = 0.5, 10
 # After so many idle steps that hardly go on from one another, the solution counts as not unique.
 _FLAT_STEPS, _ONWARD = 3, 0.5
+_ON_FACE = 1e-3  # So it does if curvature has only this share in their energy. A slope would show in the gap.
 _CANCELLING = 1e3  # Terms that exceed the objective, and its terms at zero, by more excuse no more rounding.
 # Where the squares that cancel are this many times the objective's terms, rounding would hide a faint slope.
 _FLUNG = 1e13
@@ -52,12 +53,13 @@ class Judge:
         unmet = system.slope(z) + system.gathered([each.y for each in terms])
         value, bulk = system.value(z, arguments)
         bulk = min(bulk, _CANCELLING * max(abs(value), self._bulk_at_zero))
-        point, squares = Point(z, value, norm(unmet)), self._squares(z)
+        point, squares = Point(z, value, norm(unmet)), float(system.curvature @ z**2)
         rounding = ROUNDING * (bulk + ROUNDING * squares)  # An exact fit has only the second.
         allowed = _GAP * relative * abs(value) + rounding
         gap = abs(energy) + sum(each.gap(u) for each, u in zip(terms, arguments, strict=True))
         sizes = self._sizes(z)
-        self._follow(gap, rounding, way / sizes)
+        is_on_face = gap <= rounding and system.smooth_energy(way) < _ON_FACE * energy
+        self._follow(gap, rounding, way / sizes, is_on_face)
         is_flung = squares > _FLUNG * max(bulk, self._bulk_at_zero)
         self.is_hopeless = is_flung or self._idle_steps >= _IDLE_STEPS
         if is_flung or not (may_pass and gap <= allowed):
@@ -71,20 +73,13 @@ class Judge:
             return Point(answer, reached, point.residual, True)
         return point
 
-    def _follow(self, gap: float, rounding: float, way: Array) -> None:
+    def _follow(self, gap: float, rounding: float, way: Array, is_on_face: bool) -> None:
         """Nodes that hang on faint edges still travel when the objective no longer shows it."""
         (last_gap, last_way), self._last = self._last, (gap, way)
         self._idle_steps = self._idle_steps + 1 if _FALLING * last_gap <= gap <= rounding else 0
         is_onward = way @ last_way > _ONWARD * norm(way) * norm(last_way)
-        self._flat_steps = self._flat_steps + (not is_onward) if self._idle_steps else 0
-
-    def _squares(self, z: Array) -> float:
-        """The energy that `z` would have if nothing cancelled."""
-        smooth = (piece for piece in self._system.pieces if isinstance(piece.terms, Smooth))
-        diagonal = sum(
-            (piece.terms.weight @ piece.squared for piece in smooth), self._model.quadratic.diagonal()
-        )
-        return float(diagonal @ z**2)
+        is_flat = is_on_face or not is_onward
+        self._flat_steps = self._flat_steps + is_flat if self._idle_steps or is_on_face else 0
 
     def _blur(self, z: Array, arguments: list[Array]) -> float:
         """What the objective could gain or lose by the rounding of its rows."""

@@ -9,7 +9,6 @@ from cvxlap.arrays import Array
 from cvxlap.kernels.coupled.judge import ROUNDING, Judge, Point
 from cvxlap.kernels.coupled.system import System
 from cvxlap.kernels.coupled.terms import Smooth
-from cvxlap.stiffness import reciprocal
 
 MOST_STEPS, _SHORTEST_STEP = 80, 1e-8  # It has then met a model with no solution, or rounding.
 _SHRINKINGS = 1, 0.5, 0.2, 0.05  # A rough start may lie far out, where the smooth rows are flat.
@@ -18,6 +17,9 @@ _FIRST_PRODUCTS = 0.1  # Their sum, as a share of the objective's terms.
 # Products that fall while the smooth terms are far off would jam on their cones. So they keep this share of
 # the way's energy, and may grow by the second.
 _OF_ENERGY, _MOST_RISE = 0.5, 3
+# Times the stiffness that a row meets in its columns. A firmer row would lose theirs in rounding. The limit
+# shortens a dual's step, and leaves the answer as it is.
+_FIRMEST = 1e8
 _TRUSTED = 0.1  # After a shorter step, a way's second order is no guide.
 _SUFFICIENT = 0.75  # Of a step's predicted gain, the most that the smooth terms' curvature may take back.
 # A step that leaves this share of the slope is stretched, by this factor at a time, and at most so far.
@@ -58,15 +60,16 @@ class Newton:
 
     def _start(self, starts: list[Array]) -> None:
         system = self._system
-        units = [reciprocal(piece.squared @ (1 / system.stiffness)) for piece in system.pieces]
+        units = system.row_stiffness(system.stiffness)
         starts = [share * z for z in starts if z.any() for share in _SHRINKINGS] + [0 * starts[0]]
         values, bulks = np.nan_to_num([system.value(z) for z in starts], nan=np.inf).T
         to_meet = np.square([system.violations(z) for z in starts]) @ system.by_row(units)[system.constraints]
         best = np.argmin(np.where(to_meet <= to_meet[0], values, np.inf))
         self._z = starts[best]
         product = _FIRST_PRODUCTS * (bulks[best] or to_meet[best] or 1) / max(self._barriers, 1)
-        for terms, u, unit in zip(self._terms, system.arguments(self._z), units, strict=True):
-            terms.start(u, product, np.where(unit > 0, unit, 1))
+        tied = system.row_stiffness(np.maximum(system.stiffness, system.model.typical_curvature()))
+        for terms, u, unit, most in zip(self._terms, system.arguments(self._z), units, tied, strict=True):
+            terms.start(u, product, unit, 1 / (_FIRMEST * most))
 
     def _step(self) -> Point | None:
         system, z = self._system, self._z

@@ -16,12 +16,12 @@ from cvxlap.kernels.composite.model import stack_rows
 from cvxlap.kernels.coupled.band import NO_NODE
 from cvxlap.kernels.coupled.gram import Gram
 from cvxlap.kernels.coupled.layout import Arrangement
-from cvxlap.kernels.coupled.terms import KINDS, Terms
+from cvxlap.kernels.coupled.terms import KINDS, Smooth, Terms
 from cvxlap.kernels.links.whole import Whole
 from cvxlap.stiffness import spread_stiffness
 
 # Conjugate gradients make up for the factor's damping, until the energy of the residual has fallen this far.
-_REDUCTION, _MOST_STEPS = 1e-10, 10
+_REDUCTION, _MOST_STEPS = 1e-10, 20
 
 
 class Piece(NamedTuple):
@@ -76,6 +76,11 @@ class System:
             known = spread_stiffness(model.matrix.power(2), known)[0]
         return np.where(known > 0, known, np.median(known[known > 0]) if known.any() else 1)
 
+    def row_stiffness(self, of_columns: Array) -> list[Array]:
+        """What each piece's rows meet in their columns."""
+        gives = (piece.squared @ (1 / of_columns) for piece in self.pieces)
+        return [1 / np.where(give > 0, give, 1) for give in gives]
+
     def bent(self, z: Array) -> Array:
         """The product with the model's quadratic. A stiff graph term would cancel in a plain one."""
         return self._own @ z + self._ties.apply_to_differences(z)
@@ -124,13 +129,15 @@ class System:
         if self._is_final:
             return True
         storage, diagonal = np.zeros(self._band.cells), self.model.quadratic.diagonal()
+        self.curvature = diagonal.copy()
+        """The Hessian's diagonal, without what barriers add."""
         storage[self._fixed[0]] = self._fixed[1]
         for piece, (own, bent) in zip(self.pieces, self._grams, strict=True):
             own.add_to(storage, np.sqrt(piece.terms.weight))
-            diagonal += piece.terms.weight @ piece.squared
+            diagonal += (added := piece.terms.weight @ piece.squared)
+            self.curvature += added * isinstance(piece.terms, Smooth)
             if bent is not None and piece.terms.bend is not None:
                 bent.add_to(storage, piece.terms.bend, np.subtract)
-        self._least = np.finfo(float).eps * diagonal
         is_factored = bool(np.isfinite(diagonal.sum())) and self._band.factor(storage, diagonal)
         self._is_final = is_factored and self.model.functions.quadratic
         return is_factored
@@ -138,7 +145,12 @@ class System:
     def times(self, way: Array) -> Array:
         """With the Hessian. Where that is singular, rounding would otherwise fling the solve far off."""
         pulls = [piece.terms.times(piece.matrix @ way) for piece in self.pieces]
-        return self.gathered(pulls) + self.bent(way) + self._least * way
+        return self.gathered(pulls) + self.bent(way) + np.finfo(float).eps * self.curvature * way
+
+    def smooth_energy(self, way: Array) -> float:
+        """The part of a way's energy that is not the barriers'."""
+        smooth = [(each.terms, each.matrix @ way) for each in self.pieces if isinstance(each.terms, Smooth)]
+        return float(way @ self.bent(way) + sum(move @ terms.times(move) for terms, move in smooth))
 
     def solve(self, rhs: Array) -> Array:
         run = ConjugateGradients(

@@ -14,10 +14,6 @@ from cvxlap.functions.euclidean_norm import EuclideanNorm
 from cvxlap.functions.piecewise import Piecewise, is_square
 from cvxlap.functions.sums import RowFunctions
 
-# Times the stiffness that a row meets in its columns. A firmer row would lose theirs in rounding. The limit
-# shortens a dual's step, and leaves the answer as it is.
-_FIRMEST = 1e8
-
 
 class Terms(ABC):
     y: Array
@@ -40,8 +36,8 @@ class Terms(ABC):
             return self.weight * move
         return self.weight * move - self.bend * self.by_run(self.bend * move)[self.run]
 
-    def start(self, u: Array, product: float, unit: Array) -> None:  # noqa: B027
-        """With products of about this size. `unit` is the stiffness that each row meets."""
+    def start(self, u: Array, product: float, unit: Array, least_give: Array) -> None:  # noqa: B027
+        """With products of about this size. Each row meets the stiffness `unit`, and has a `least_give`."""
 
     @abstractmethod
     def linearize(self, u: Array) -> None: ...
@@ -107,9 +103,9 @@ class Kinks(Terms):
     def _by_row(self, values: Array) -> Array:
         return totals(self._row, values, len(self._delta))
 
-    def start(self, u: Array, product: float, unit: Array) -> None:
+    def start(self, u: Array, product: float, unit: Array, least_give: Array) -> None:
         row, sign, half = self._row, self._sign, (self._upper - self._lower) / 2
-        self._least_give = 1 / (_FIRMEST * unit)
+        self._least_give = least_give
         length = np.maximum(np.abs(u), np.sqrt(product * (1 / unit + self._delta)))
         self._room = np.where(np.isfinite(half), half, product / length)[row]
         self.y = np.where(self._is_free, 0, self._lower)
@@ -162,8 +158,8 @@ class Norms(Terms):
         self._radius, self.has_runs = rows["weight"][~rows["continues"]], True
         self.barriers = len(self._radius)
 
-    def start(self, u: Array, product: float, unit: Array) -> None:
-        self._least_give = 1 / (_FIRMEST * unit)
+    def start(self, u: Array, product: float, unit: Array, least_give: Array) -> None:
+        self._least_give = least_give
         self.y, self._copy = np.zeros(len(u)), u.copy()
         self._bound = 2 * np.sqrt(self.by_run(u * u)) + product / self._radius
 

@@ -163,6 +163,15 @@ class LinkKernel:
         z[form.stepped] = u[self.size :][form.steps]
         return form.model_duals(z, y[self.size :])
 
+    def argument_duals(self, z: Array, on_entries: Array, y: Array) -> Array:
+        """The way back, at a solution. Bounds and kinks of single columns take what the rest leave."""
+        form = self._form
+        duals = np.concatenate(
+            [on_entries, y[: len(form.is_kept)][form.is_kept], np.zeros(len(form.stepped))]
+        )
+        duals[self.size :][form.steps] = -self.unmet(z, duals)[form.stepped]
+        return duals
+
     def model_rows(self, wanted: Array) -> Array:
         """Those that the wanted arguments stand for."""
         form, model, own = self._form, self.model, wanted[self.size :]

@@ -12,6 +12,7 @@ from cvxlap.functions.base import join_rows, make_rows, trait
 from cvxlap.kernels.composite.kernel import CompositeRecipe
 from cvxlap.kernels.composite.model import Composite, concatenate, stack_rows, widened
 from cvxlap.kernels.links.kernel import LinkKernel
+from cvxlap.stiffness import reciprocal
 
 
 def single_cost(models: Sequence[Composite]) -> float:
@@ -28,7 +29,7 @@ class Whole:
         links, self._kernel = _as_squares(kernel.model), kernel
         self._sizes = np.array([(len(each.model.linear), len(each.model.rows)) for each in recipes])
         blocks, self._own = concatenate([each.model for each in recipes]), len(links.linear)
-        self._blocks = blocks
+        self._blocks, self._places = blocks, places
         used, count = blocks.entry_sign != 0, len(blocks.linear)
         column, sign = np.full(count, -1), np.ones(count)
         column[blocks.entry_column[used]] = links.entry_column[places[used]]
@@ -66,6 +67,15 @@ class Whole:
         return self._blocks.value(self._to_blocks @ z) + kernel.value(
             own, kernel.arguments(own)[kernel.size :]
         )
+
+    def link_duals(self, z: Array, y: Array) -> tuple[Array, Array]:
+        """The links' columns, and the duals of their arguments, as their ADMM would have them."""
+        blocks, count = self._blocks, len(self._blocks.rows)
+        slope = blocks.linear + blocks.quadratic @ (self._to_blocks @ z) + y[:count] @ blocks.matrix
+        copies = np.bincount(blocks.entry_column, blocks.entry_sign**2, len(slope))
+        on_entries = np.zeros(self._kernel.size)
+        on_entries[self._places] = blocks.entry_sign * (slope * reciprocal(copies))[blocks.entry_column]
+        return z[: self._own], self._kernel.argument_duals(z[: self._own], on_entries, y[count:])
 
     def shares(self, z: Array, y: Array) -> list[tuple[Array, Array]]:
         """Each recipe's columns and duals, and last those of the links."""
