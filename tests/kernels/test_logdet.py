@@ -108,6 +108,13 @@ def test_a_stack_with_a_node_without_samples(weight):
     assert_same(np.linalg.inv(first), S[0] + weight * (first - middle), 1e-4)
 
 
+def test_a_matrix_in_another_order():
+    blocks = blocks_of(
+        lambda x, s: (cp.trace(s @ x) - cp.log_det(x[[2, 0, 1]][:, [2, 0, 1]]),), symmetric=True
+    )
+    assert solve_and_compare(blocks).solver_stats.kernels == {"log-det": 3}
+
+
 def test_a_node_without_samples():
     blocks = blocks_of(SPELLINGS["trace"], PSD=True)
     x = blocks[1].variable

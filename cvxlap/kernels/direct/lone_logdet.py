@@ -1,18 +1,21 @@
 """The closed form of `logdet.py`, for nodes that have been read as rows, as all are where there are links."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from cvxlap.arrays import Array, norm, totals
-from cvxlap.functions.matrices import unpacked
+from cvxlap.functions.matrices import side_of, triangle, unpacked
 from cvxlap.functions.negated_log_det import NegatedLogDet
 from cvxlap.functions.semidefinite_cone import SemidefiniteCone
-from cvxlap.kernels.base import Kernel
+from cvxlap.kernels.base import Kernel, Outcome
 from cvxlap.kernels.composite.kernel import CompositeKernel, CompositeRecipe
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.kernels.composite.profile import Profile
 from cvxlap.kernels.direct.logdet import LogDetRecipe
+
+_ROUNDING = 1e-14
 
 
 def is_lone_log_det(profile: Profile) -> Array:
@@ -89,8 +92,21 @@ class _LoneLogDetKernel(CompositeKernel):
 
     def reprice(self, model: Composite) -> None:
         recipe, self._order, self._gain = _closed_form(model)
-        self._inner = recipe.start()
+        _, scale, place = triangle(side_of(len(self._order) // len(model.nodes)))
+        whole = self._order.reshape(len(model.nodes), -1)[:, place.ravel()].ravel()
+        is_unscaled = np.allclose(self._gain.reshape(len(model.nodes), -1), scale, rtol=_ROUNDING, atol=0)
+        self._is_direct = (
+            is_unscaled and np.array_equal(whole, self._column) and bool(np.all(self._sign == 1))
+        )
+        """The entries are the matrices as they lie, so nothing needs to be gathered."""
+        self._inner = replace(recipe, packed=not self._is_direct).start()
         self._prepared_for: Array | None = None
+
+    def prox(self, v: Array, alpha: Array, tolerance: float) -> Outcome:
+        if not self._is_direct:
+            return super().prox(v, alpha, tolerance)
+        self._outcome = self._inner.prox(v, alpha, tolerance)
+        return self._outcome
 
     def minimize(self, weight: Array, pull: Array, tolerance: float) -> tuple[Array, float, float]:
         if weight is not self._prepared_for:
@@ -104,4 +120,7 @@ class _LoneLogDetKernel(CompositeKernel):
         self._inner.check_bounded()
 
     def details(self) -> tuple[Array, Array]:
+        if self._is_direct:
+            self._z = np.empty(self._width)
+            self._z[self._column] = self._outcome.x
         return self._z, self._duals
