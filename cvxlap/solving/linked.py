@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvxlap.algorithms.base import Start
+from cvxlap.algorithms.base import Blocks, Start
 from cvxlap.algorithms.links.base import Visit
 from cvxlap.algorithms.links.infeasible import blamed
 from cvxlap.algorithms.links.run import LinkedRun
@@ -25,6 +25,7 @@ from cvxlap.kernels.links.single import solve_near
 from cvxlap.kernels.links.whole import Whole, single_cost
 from cvxlap.solving.deadline import Deadline
 from cvxlap.solving.layout import Layout
+from cvxlap.solving.merged import Merged
 from cvxlap.solving.options import Options
 from cvxlap.solving.sweeper import Sweeper
 
@@ -84,7 +85,10 @@ class LinkedSolve:
     ) -> None:
         self._sweeper, self._links, self._size = sweeper, links, len(start.x)
         self._options, self._deadline = options, deadline
-        self._run = LinkedRun(sweeper, links, start.x, start.links, options.tolerances)
+        distinct = links.distinct
+        blocks: Blocks = Merged(sweeper, distinct) if distinct.counts.max() > 1 else sweeper
+        x = start.x[distinct.kept[distinct.kept < self._size]]
+        self._run = LinkedRun(blocks, links, x, start.links, options.tolerances)
         self._recipes = [part.recipe for part in sweeper.parts if isinstance(part.recipe, CompositeRecipe)]
         self.status: str | None = None
         self.algorithm = "admm"
@@ -162,7 +166,8 @@ class LinkedSolve:
     def resumption(self, iterate: Visit | Finish) -> Start:
         if isinstance(iterate, Finish):
             return Start(iterate.x[: self._size])
-        return Start(iterate.chosen[: self._size].copy(), links=self._run.state(iterate))
+        x = iterate.chosen[self._links.distinct.place][: self._size].copy()
+        return Start(x, links=self._run.state(iterate))
 
     def details(self) -> list[Any]:
         """Those of the parts, and then those of the links."""

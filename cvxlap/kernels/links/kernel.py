@@ -16,6 +16,7 @@ from cvxlap.functions.base import ties, trait
 from cvxlap.functions.piecewise import is_kinked
 from cvxlap.functions.sums import RowFunctions
 from cvxlap.kernels.composite.model import Composite, entry_rows, stack_rows
+from cvxlap.kernels.links.distinct import Distinct
 from cvxlap.kernels.links.system import LinkSystem
 from cvxlap.kernels.splitting.form import Form
 
@@ -24,10 +25,16 @@ class LinkKernel:
     def __init__(self, model: Composite, owners: Array) -> None:
         """`owners` has each entry's node."""
         self.model, self._form = model, Form(model)
-        form, size, width = self._form, len(model.entry_column), len(model.linear)
+        self.distinct = Distinct(model, owners)
+        """Its own `x` has only these entries."""
+        column, sign, owners = (
+            each[self.distinct.kept] for each in (model.entry_column, model.entry_sign, owners)
+        )
+        self._column, self._sign = column, sign
+        form, size, width = self._form, len(column), len(model.linear)
         self.size, self._energy = size, Coupling(model.quadratic)
         form.reprice(replace(model, quadratic=sp.csr_array((width, width))))  # It would cancel in the value.
-        picks = sp.csr_array((model.entry_sign, model.entry_column, np.arange(size + 1)), (size, width))
+        picks = sp.csr_array((sign, column, np.arange(size + 1)), (size, width))
         self.matrix = stack_rows([picks, form.matrix], [0, 0], width)
         self.matrix.sum_duplicates()
         self.squared = self.matrix.power(2)
@@ -37,7 +44,7 @@ class LinkKernel:
         self.fixed = size + form.fixed
         self._transpose = sp.csr_array(self.matrix.T)
         self._hessian = sp.csr_array(form.cross + sp.diags_array(form.diagonal))
-        self._copies = np.bincount(model.entry_column, minlength=width)
+        self._copies = np.bincount(column, minlength=width)
         self.curvature, self.has_only_entries = form.curvature, bool(self._copies.all())
 
         rows, padding = form.rows, (size, len(form.stepped))
@@ -47,11 +54,10 @@ class LinkKernel:
         self.is_bounded = np.pad(~is_finite, padding)
         has_bound = np.isfinite(form.folded.lower) | np.isfinite(form.folded.upper)
         self.is_bounded[size + len(rows) :] = has_bound[form.stepped]
-        # The two halves of a symmetric matrix are copies too, but their block keeps them equal.
         user = np.zeros(width, int)
-        user[model.entry_column] = owners
-        is_shared = totals(model.entry_column, user[model.entry_column] != owners, width) > 0
-        self.is_bounded[:size] = is_shared[model.entry_column]
+        user[column] = owners
+        is_shared = totals(column, user[column] != owners, width) > 0
+        self.is_bounded[:size] = is_shared[column]
         kind = np.where(rows["limited"], 1, rows["kind"].astype(int) + 2)
         self.family = np.pad(2 * kind + is_finite, padding, constant_values=((0, 1),))
         self.limit = np.full(len(self.offset), -1)
@@ -123,7 +129,7 @@ class LinkKernel:
         return self._system.solve(force)
 
     def agreed(self, z: Array, x: Array, before: Array | None = None) -> Array:
-        column, folded, values = self.model.entry_column, self._form.folded, self.model.entry_sign * x
+        column, folded, values = self._column, self._form.folded, self._sign * x
         z = z.clip(folded.lower, folded.upper)
         z[column] = np.where(self.is_bounded[: self.size], z[column], values)
         if before is not None:
@@ -165,7 +171,7 @@ class LinkKernel:
 
     def argument_duals(self, z: Array, on_entries: Array, y: Array) -> Array:
         """The way back, at a solution. Bounds and kinks of single columns take what the rest leave."""
-        form = self._form
+        form, on_entries = self._form, on_entries[self.distinct.kept] * self.distinct.counts
         duals = np.concatenate(
             [on_entries, y[: len(form.is_kept)][form.is_kept], np.zeros(len(form.stepped))]
         )

@@ -73,7 +73,7 @@ class Whole:
         blocks, count = self._blocks, len(self._blocks.rows)
         slope = blocks.linear + blocks.quadratic @ (self._to_blocks @ z) + y[:count] @ blocks.matrix
         copies = np.bincount(blocks.entry_column, blocks.entry_sign**2, len(slope))
-        on_entries = np.zeros(self._kernel.size)
+        on_entries = np.zeros(len(self._places))
         on_entries[self._places] = blocks.entry_sign * (slope * reciprocal(copies))[blocks.entry_column]
         return z[: self._own], self._kernel.argument_duals(z[: self._own], on_entries, y[count:])
 
