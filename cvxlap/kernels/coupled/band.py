@@ -74,6 +74,11 @@ class Band:
                 return True
         return False
 
+    def pivots(self) -> Array:
+        """The curvature that each column has left once those before it may follow."""
+        corner = self._corner.diagonal() if self.border else ()
+        return np.append(self._factor[0], corner)[self._position] ** 2
+
     def solve(self, rhs: Array) -> Array:
         ordered = rhs[self._order]
         inside, border = ordered[: self.size], ordered[self.size :]

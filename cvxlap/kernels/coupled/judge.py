@@ -67,6 +67,9 @@ class Judge:
         is_near = np.all(np.abs(way) <= _DISTANCE * relative * sizes) or self._flat_steps >= _FLAT_STEPS
         if not (is_near and self._hidden(z, unmet) @ sizes <= allowed):
             return point
+        if system.hides_an_edge():
+            self.is_hopeless = True
+            return point
         answer = self._on_kinks(z, way, sizes)
         reached = system.value(answer)[0]
         if abs(reached - value) + self._blur(z, arguments) <= allowed and self._is_feasible(answer, sizes):

@@ -22,6 +22,7 @@ from cvxlap.stiffness import spread_stiffness
 
 # Conjugate gradients make up for the factor's damping, until the energy of the residual has fallen this far.
 _REDUCTION, _MOST_STEPS = 1e-10, 20
+_RESOLVED = 1e-12  # A smaller share of a column's curvature is near the factor's damping.
 
 
 class Piece(NamedTuple):
@@ -146,6 +147,16 @@ class System:
         """With the Hessian. Where that is singular, rounding would otherwise fling the solve far off."""
         pulls = [piece.terms.times(piece.matrix @ way) for piece in self.pieces]
         return self.gathered(pulls) + self.bent(way) + np.finfo(float).eps * self.curvature * way
+
+    def hides_an_edge(self) -> bool:
+        """Whether a block leaves a way free, along which its own rounding drowns its ties."""
+        row_node, node = self._nodes
+        tied = self._ties.diagonal()
+        for terms, members, _, squared, _ in self.pieces:
+            if isinstance(terms, Smooth):
+                tied += (terms.weight * (row_node[members] == NO_NODE)) @ squared
+        least = _RESOLVED * self.curvature
+        return bool(np.isin(node[self._band.pivots() < least], node[(tied > 0) & (tied < least)]).any())
 
     def smooth_energy(self, way: Array) -> float:
         """The part of a way's energy that is not the barriers'."""
