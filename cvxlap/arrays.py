@@ -20,6 +20,18 @@ def totals(index: Array, amounts: Array, size: int) -> Array:
     return np.bincount(index, amounts, size).astype(float, copy=False)
 
 
+def maxima(index: Array, amounts: Array, size: int) -> Array:
+    """The largest of the amounts at each index, and at least zero."""
+    largest = np.zeros(size)
+    np.maximum.at(largest, index, amounts)
+    return largest
+
+
+def entrywise_square(matrix: Sparse) -> Sparse:
+    """Unlike `power`, it shares the matrix's indices."""
+    return sp.csr_array((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
+
+
 def concatenated_ranges(starts: Array, lengths: Array) -> Array:
     """The ranges `starts[i], ..., starts[i] + lengths[i] - 1`, one after another."""
     ends = np.cumsum(lengths)

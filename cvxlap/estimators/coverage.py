@@ -42,17 +42,23 @@ class Coverage:
         every[self.reached] = solution.reshape(len(solution), -1)
         if edge_cost == "squared":
             self._empty.fill(every)
-        for means in () if edge_cost == "squared" else self._tiers:
+        else:
+            self._fill_where_cheaper(every, edge_cost, lambda lines: is_valid(lines.reshape(shape)))
+        self._beyond.fill(every)
+        every[self.stranded] = self.mean(every)
+        return every.reshape(shape)
+
+    def _fill_where_cheaper(
+        self, every: np.ndarray, edge_cost: str, is_valid: Callable[[np.ndarray], np.ndarray]
+    ) -> None:
+        for means in self._tiers:
             solved, nodes = every.copy(), means.nodes
             means.fill(every)
             group = connected_components(self._active[nodes][:, nodes], directed=False)[1]
             mean, own = (np.bincount(group, self._costs(each, nodes, edge_cost)) for each in (every, solved))
-            is_sound = np.bincount(group, ~is_valid(solved[nodes].reshape(shape))) == 0
+            is_sound = np.bincount(group, ~is_valid(solved[nodes])) == 0
             kept = nodes[(is_sound & (own < (1 - _TIED) * mean))[group]]
             every[kept] = solved[kept]
-        self._beyond.fill(every)
-        every[self.stranded] = self.mean(every)
-        return every.reshape(shape)
 
     @cached_property
     def _tiers(self) -> list["_Means"]:

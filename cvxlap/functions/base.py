@@ -158,6 +158,11 @@ def is_smooth(rows: Array) -> Array:
     return trait(rows, "is_smooth")
 
 
+def run_numbers(rows: Array) -> Array:
+    """For each row, its run's, counted from zero."""
+    return np.cumsum(~rows["continues"]) - 1
+
+
 def ties(rows: Array) -> Array:
     """For each row, a number that it shares with the rest of its run, or of its limit."""
     return np.cumsum(~(rows["continues"] | rows["limited"])) - 1

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxlap.arrays import Array, as_index
-from cvxlap.functions.base import FUNCTIONS, Function, is_smooth, trait
+from cvxlap.functions.base import FUNCTIONS, Function, is_smooth, run_numbers, trait
 from cvxlap.functions.limit import Limit
 from cvxlap.functions.piecewise import is_square
 
@@ -36,7 +36,7 @@ def batches(rows: Array, wanted: Array | None = None) -> Iterator[Batch]:
         keys = function.variant(own)
         keys = np.zeros(len(own), np.int8) if keys is None else keys
         if not function.scalar:
-            run = np.cumsum(~own["continues"]) - 1
+            run = run_numbers(own)
             lengths = np.bincount(run)[run]
             keys = lengths + keys * (lengths.max() + 1)
         is_mixed = keys.min() != keys.max()

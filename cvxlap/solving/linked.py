@@ -18,7 +18,6 @@ from cvxlap.compiler.plan import Plan
 from cvxlap.compiler.trees import show
 from cvxlap.coupling.operator import Coupling
 from cvxlap.errors import BlockError, ModelError, NoSolutionError, UnmetLinksError
-from cvxlap.kernels.composite.kernel import CompositeRecipe
 from cvxlap.kernels.links.graph import with_graph
 from cvxlap.kernels.links.kernel import LinkKernel
 from cvxlap.kernels.links.single import solve_near
@@ -89,7 +88,7 @@ class LinkedSolve:
         blocks: Blocks = Merged(sweeper, distinct) if distinct.counts.max() > 1 else sweeper
         x = start.x[distinct.kept[distinct.kept < self._size]]
         self._run = LinkedRun(blocks, links, x, start.links, options.tolerances)
-        self._recipes = [part.recipe for part in sweeper.parts if isinstance(part.recipe, CompositeRecipe)]
+        self._recipes = sweeper.composite_recipes()
         self.status: str | None = None
         self.algorithm = "admm"
         self._last: Visit | Finish
@@ -127,7 +126,7 @@ class LinkedSolve:
 
     def _solve_as_one(self) -> None:
         links, visit = self._links, self._run.settled()
-        whole = Whole(self._recipes, np.concatenate([part.entries for part in self._sweeper.parts]), links)
+        whole = Whole(self._recipes, self._sweeper.entries(), links)
         z = whole.joined(visit.answer, [z for z, _ in self._sweeper.details()])
         sizes = np.pad(self._run.measures.sizes(visit), (0, len(z) - len(visit.answer)))
         limits = self._options.eps_rel, self._deadline.remaining

@@ -1,6 +1,6 @@
 """When Newton's method on the whole model is likely to end a run sooner than more sweeps would.
 
-Costs come from the model's shape and not from a clock, so a solve takes the same steps on every machine.
+Costs come from the model's shape and not from a clock, so a solve is repeatable.
 """
 
 import math
@@ -23,10 +23,8 @@ _RAW = 1e4  # Between the curvatures of one node's entries. Their units then dif
 _UPKEEP = 3
 _COUPLING = 1e-7  # Seconds an entry, for a solve with the Laplacian.
 _ORDERING = 2e-6  # Seconds a nonzero, at most, for a block's first factors.
-_LONG_RUN, _OF_PRICE = (
-    8,
-    0.5,
-)  # A run's pace shows after so many iterations, and counts once it cost this share.
+# A run's pace shows after so many iterations, and counts once it has cost this share of the price.
+_LONG_RUN, _OF_PRICE = 8, 0.5
 _DECADES = 7  # By which a residual usually falls before the test passes.
 _FOR_ACCURACY = 20  # Times its cost so far is what a run that ends inaccurate may spend on a better answer.
 

@@ -13,6 +13,7 @@ from cvxlap.errors import BlockError, NoSolutionError
 from cvxlap.executors.base import Cues, Executor
 from cvxlap.executors.guards import limit_blas
 from cvxlap.kernels.base import Cue, Outcome, Part, Verdict
+from cvxlap.kernels.composite.kernel import CompositeRecipe
 
 
 class Sweeper:
@@ -45,6 +46,14 @@ class Sweeper:
         for place, outcome in zip(self._places, outcomes, strict=True):
             x[place] = outcome.x
         return x
+
+    def composite_recipes(self) -> list[CompositeRecipe]:
+        """Those of the parts that were read as rows. Only such parts can join in one model."""
+        return [part.recipe for part in self.parts if isinstance(part.recipe, CompositeRecipe)]
+
+    def entries(self) -> Array:
+        """Their places in `x`, part by part."""
+        return np.concatenate([part.entries for part in self.parts])
 
     def shares_steps(self) -> bool:
         return bool(self._sharing)

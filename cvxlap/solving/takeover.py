@@ -8,7 +8,6 @@ import numpy as np
 from cvxlap.algorithms.base import Start
 from cvxlap.algorithms.driver import Run
 from cvxlap.algorithms.links.run import Found
-from cvxlap.kernels.composite.kernel import CompositeRecipe
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.kernels.coupled.judge import Judge, Point
 from cvxlap.kernels.coupled.newton import MOST_STEPS, Newton
@@ -42,12 +41,11 @@ class Takeover:
         self._point: Point | None = None
         self._payoff: Payoff | None = None
         self._count, is_linked = 0, isinstance(run, LinkedSolve)
-        recipes = [part.recipe for part in sweeper.parts if isinstance(part.recipe, CompositeRecipe)]
+        recipes = sweeper.composite_recipes()
         is_known = 0 < len(recipes) == len(sweeper.parts)
         is_known = is_known and (is_linked or all(_has_own_columns(recipe.model) for recipe in recipes))
         if links and is_known and _leave_the_choice(options):
-            places = np.concatenate([part.entries for part in sweeper.parts])
-            self._payoff = Payoff(recipes, places, links, is_linked, start.is_by_newton)
+            self._payoff = Payoff(recipes, sweeper.entries(), links, is_linked, start.is_by_newton)
 
     @property
     def status(self) -> str | None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from cvxlap.algorithms.base import ROUNDING, TIGHTEST, Blocks
 from cvxlap.algorithms.links.base import Links, Visit
-from cvxlap.arrays import Array, norm
+from cvxlap.arrays import Array, maxima, norm
 
 _GAP = _VIOLATION = 0.03  # In multiples of eps_rel. By default that is a third of what is promised.
 _UNSURE = 0.1  # The share by which a dual may be off, when it prices what a constraint lacks.
@@ -55,8 +55,7 @@ class Measures:
     def _own_and_floor(self, visit: Visit) -> tuple[Array, Array]:
         """Each column's largest kin, and a size from all others. Stiffness shows those in other units."""
         kin, z, entries = self._links.kin, visit.answer, self._links.matrix.indices[: self._links.size]
-        largest = np.zeros(kin.max() + 1)
-        np.maximum.at(largest, kin, np.abs(z))
+        largest = maxima(kin, np.abs(z), kin.max() + 1)
         floor = _OF_ALL * np.minimum(_rms((z * self._root)[entries]) / self._root, _rms(z[entries]))
         peak = np.fmax(self.peak, np.sqrt(abs(visit.objective) / len(entries)))
         return largest[kin], floor + _VANISHED * peak / self._root + 1e-150

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from cvxlap.arrays import Array, Sparse
+from cvxlap.arrays import Array, Sparse, maxima
 from cvxlap.functions.base import is_cone
 from cvxlap.functions.piecewise import is_kinked
 from cvxlap.kernels.composite.model import Composite, entry_rows
@@ -83,8 +83,7 @@ def _spread_units(model: Composite, scalable: Array, units: Array | float) -> tu
 
 def _settle(scales: Array, target: Array, size: Array) -> bool:
     """Fill the zeros of `scales` that a known link reaches. Powers of two cause no rounding."""
-    largest = np.zeros(len(scales))
-    np.maximum.at(largest, target, size)
+    largest = maxima(target, size, len(scales))
     reached = (scales == 0) & (largest > 0)
     scales[reached] = np.exp2(-np.round(np.log2(largest[reached])))
     return bool(reached.any())

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxlap.arrays import Array, Sparse, concatenated_ranges
+from cvxlap.arrays import Array, Sparse, concatenated_ranges, entrywise_square, maxima
 from cvxlap.functions.base import join_rows
 from cvxlap.functions.sums import RowFunctions
 
@@ -59,8 +59,7 @@ class Composite:
         """By column, a rough guess that scales as a second derivative does. `z` shows where it is flat."""
         matrix, functions = self.matrix, self.functions
         bend = functions.typical_curvature(None if z is None else matrix @ z + functions.offset)
-        squared = sp.csr_array((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
-        return self.quadratic.diagonal() + squared.T @ bend
+        return self.quadratic.diagonal() + entrywise_square(matrix).T @ bend
 
     def count(self, owner: Array, amounts: Array | None = None) -> Array:
         """A total for each node."""
@@ -68,9 +67,7 @@ class Composite:
 
     def largest(self, owner: Array, amounts: Array) -> Array:
         """The largest magnitude for each node."""
-        result = np.zeros(len(self.nodes))
-        np.maximum.at(result, owner, np.abs(amounts))
-        return result
+        return maxima(owner, np.abs(amounts), len(self.nodes))
 
     @cached_property
     def _runs(self) -> list[tuple[Array, Array]]:

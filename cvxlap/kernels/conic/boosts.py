@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
 from cvxlap.arrays import Array, Sparse
+from cvxlap.functions.base import run_numbers
 from cvxlap.functions.exponential_cone import ExponentialCone
 from cvxlap.functions.piecewise import Piecewise
 from cvxlap.functions.power_cone import PowerCone
@@ -102,7 +103,7 @@ class Boosts:
         private = np.flatnonzero(~coupled & telling[row])
         known = np.flatnonzero(telling & (link + offset > 0))
 
-        cone = np.cumsum(~rows["continues"]) - 1
+        cone = run_numbers(rows)
         row_scales = sp.hstack([self._row_octaves, _picks(cone, cone[-1] + 1)], format="csr")
         column_scales = _picks(matrix.indices[private], matrix.shape[1])
         equations = sp.block_array([[row_scales[row[private]], column_scales], [row_scales[known], None]])

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxlap.arrays import Array, norm
+from cvxlap.arrays import Array, maxima, norm
+from cvxlap.functions.base import run_numbers
 from cvxlap.functions.piecewise import is_kinked
 from cvxlap.kernels.coupled.system import System
 from cvxlap.kernels.coupled.terms import Norms, Smooth
@@ -38,7 +39,7 @@ class Judge:
         self._system, self._model, self._relative = system, system.model, relative
         rows, width = system.model.rows, len(system.model.linear)
         self._kin = np.append(kin, kin.max() + 1 + np.arange(width - len(kin)))
-        self._run = np.cumsum(~rows["continues"]) - 1
+        self._run = run_numbers(rows)
         has_kink = (is_kinked(rows) & (rows["lower"] < rows["upper"])) | Norms.takes(rows)
         self._single = np.flatnonzero(has_kink & (np.diff(system.model.matrix.indptr) == 1))
         self._bulk_at_zero = system.value(np.zeros(width))[1]
@@ -98,9 +99,7 @@ class Judge:
         return np.maximum(self._largest_of_kin(np.abs(z)), floor)
 
     def _largest_of_kin(self, values: Array) -> Array:
-        largest = np.zeros(self._kin.max() + 1)
-        np.maximum.at(largest, self._kin, values)
-        return largest[self._kin]
+        return maxima(self._kin, values, self._kin.max() + 1)[self._kin]
 
     def _hidden(self, z: Array, unmet: Array) -> Array:
         """The duals' imbalance on each column, beyond rounding."""

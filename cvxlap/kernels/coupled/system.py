@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cvxlap.arrays import Array, Sparse
+from cvxlap.arrays import Array, Sparse, entrywise_square
 from cvxlap.cg import ConjugateGradients
 from cvxlap.coupling.operator import Coupling
 from cvxlap.functions.piecewise import is_kinked
@@ -48,7 +48,7 @@ class System:
             for function in np.unique(rows["kind"][taken]):
                 members = np.flatnonzero(taken & (rows["kind"] == function))
                 matrix = model.matrix[members]
-                squared = sp.csr_array((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
+                squared = entrywise_square(matrix)
                 self.pieces.append(
                     Piece(kind(rows[members]), members, matrix, squared, rows["offset"][members])
                 )
@@ -170,7 +170,9 @@ class System:
             rhs[:, None],
         )
         target = _REDUCTION * np.vdot(run.residual, run.preconditioned)
-        any(not np.vdot(run.residual, run.preconditioned) > target for _ in islice(run, _MOST_STEPS + 1))
+        for _ in islice(run, _MOST_STEPS + 1):
+            if not np.vdot(run.residual, run.preconditioned) > target:
+                break
         return run.solution[:, 0]
 
 

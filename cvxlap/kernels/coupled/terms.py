@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from cvxlap.arrays import Array, totals
-from cvxlap.functions.base import is_smooth, trait
+from cvxlap.functions.base import is_smooth, run_numbers, trait
 from cvxlap.functions.euclidean_norm import EuclideanNorm
 from cvxlap.functions.piecewise import Piecewise, is_square
 from cvxlap.functions.sums import RowFunctions
@@ -24,7 +24,7 @@ class Terms(ABC):
 
     def __init__(self, rows: Array) -> None:
         self.rows, self.functions = rows, RowFunctions(rows)
-        self.run = np.cumsum(~rows["continues"]) - 1
+        self.run = run_numbers(rows)
         self.has_runs = bool(rows["continues"].any())
 
     def by_run(self, values: Array) -> Array:

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from cvxlap.arrays import Array, Sparse, as_index
+from cvxlap.arrays import Array, Sparse, as_index, entrywise_square
 from cvxlap.functions.base import trait
 from cvxlap.functions.limit import Limit
 from cvxlap.functions.piecewise import is_square
@@ -65,12 +65,12 @@ class Form:
     @cached_property
     def squared(self) -> Sparse:
         """The matrix with each entry squared."""
-        return _squared(self.matrix)
+        return entrywise_square(self.matrix)
 
     @cached_property
     def curvature(self) -> Array:
         """The Hessian's diagonal."""
-        return self.diagonal + np.ones(self.squares.shape[0]) @ _squared(self.squares)
+        return self.diagonal + np.ones(self.squares.shape[0]) @ entrywise_square(self.squares)
 
     def prox(self, v: Array, rho: Array) -> Array:
         own, steps = self.own, self.steps
@@ -100,7 +100,3 @@ class Form:
 
 def _rows_of(matrix: Sparse, wanted: Array) -> Sparse:
     return matrix if wanted.all() else matrix[wanted]
-
-
-def _squared(matrix: Sparse) -> Sparse:
-    return sp.csr_array((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
