@@ -55,3 +55,20 @@ def line_maxima(lines: Array) -> Array:
     if lines.shape[1] > 32:
         return lines.max(axis=1, keepdims=True)
     return np.ascontiguousarray(lines.T).max(axis=0)[:, None]
+
+
+def entry_rows(matrix: Sparse) -> Array:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def index_type(largest: int) -> Any:
+    return np.int32 if largest < 2**31 - 1 else np.int64
+
+
+def with_narrow_indices(matrix: Any) -> Sparse:
+    """SciPy keeps the type of the indices that it is given, and products are faster with short ones."""
+    matrix = sp.csr_array(matrix)
+    index = index_type(max(matrix.nnz, *matrix.shape))
+    indices, pointers = (each.astype(index, copy=False) for each in (matrix.indices, matrix.indptr))
+    return sp.csr_array((matrix.data, indices, pointers), matrix.shape)

@@ -18,25 +18,26 @@ class ConjugateGradients:
         self.solution = np.zeros_like(rhs)
         self.residual = rhs.copy()
         self.preconditioned = precondition(self.residual)
+        self.energy = _column_dots(self.residual, self.preconditioned)
+        """For each column, the product of those two."""
         self.met_nonpositive_curvature = False
         self._steps: list[Array] = []
         self._ratios: list[Array] = []
 
     def __iter__(self) -> Iterator[None]:
         direction = self.preconditioned.copy()
-        progress = _column_dots(self.residual, self.preconditioned)
         while True:
             yield
             image = self._multiply(direction)
             curvature = _column_dots(direction, image)
             self.met_nonpositive_curvature |= bool((curvature <= 0).any())
-            step = _quotient(progress, curvature)
+            step = _quotient(self.energy, curvature)
             self.solution += step * direction
             image *= step
             self.residual -= image
             self.preconditioned = self._precondition(self.residual)
-            previous, progress = progress, _column_dots(self.residual, self.preconditioned)
-            ratio = _quotient(progress, previous)
+            previous, self.energy = self.energy, _column_dots(self.residual, self.preconditioned)
+            ratio = _quotient(self.energy, previous)
             direction *= ratio
             direction += self.preconditioned
             self._steps.append(step)

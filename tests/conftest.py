@@ -5,12 +5,14 @@ import math
 import pytest
 
 from cvxlap.solving.payoff import Payoff
+from cvxlap.solving.repeats import Repeats
 
 
 @pytest.fixture
 def sweeps_alone(monkeypatch):
     """As on a model that is too large for Newton's method."""
     monkeypatch.setattr(Payoff, "price", math.inf)
+    monkeypatch.setattr(Repeats, "solve", lambda *_: False)
 
 
 @pytest.fixture

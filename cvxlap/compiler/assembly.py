@@ -8,14 +8,14 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxlap.arrays import Array, Sparse, totals
+from cvxlap.arrays import Array, Sparse, entry_rows, totals
 from cvxlap.compiler.canonical import ConeForm
 from cvxlap.compiler.reader import Reader
 from cvxlap.compiler.source import Source
 from cvxlap.functions.base import join_rows, make_rows, ties
 from cvxlap.functions.limit import Limit
 from cvxlap.functions.piecewise import is_kinked
-from cvxlap.kernels.composite.model import Composite, entry_rows, stack_rows
+from cvxlap.kernels.composite.model import Composite, stack_rows
 
 
 class Lift(NamedTuple):

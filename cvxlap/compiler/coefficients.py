@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxlap.arrays import Array, Sparse, concatenated_ranges
+from cvxlap.arrays import Array, Sparse, concatenated_ranges, index_type
 
 
 class Coefficients(NamedTuple):
@@ -102,10 +102,6 @@ class Coefficients(NamedTuple):
 
     def to_sparse(self, width: int) -> Sparse:
         return sp.csr_array(tuple(self), (self.height, width))
-
-
-def index_type(largest: int) -> Any:
-    return np.int32 if largest < 2**31 - 1 else np.int64
 
 
 def _pointers(lengths: Array) -> Array:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from cvxlap.arrays import Array
+from cvxlap.arrays import Array, index_type
 from cvxlap.compiler import affine
 from cvxlap.compiler.affine import LinearMap, Scale, UnreadableError, flat_value
-from cvxlap.compiler.coefficients import Coefficients, index_type
+from cvxlap.compiler.coefficients import Coefficients
 from cvxlap.compiler.trees import is_constant
 
 

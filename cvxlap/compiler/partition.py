@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cvxlap.arrays import Array
+from cvxlap.arrays import Array, entry_rows
 from cvxlap.functions.base import ties
-from cvxlap.kernels.composite.model import Composite, entry_rows
+from cvxlap.kernels.composite.model import Composite
 
 
 class TiedNodesError(Exception):

@@ -42,6 +42,8 @@ class Plan:
         self._opaque_parts: tuple[SolverChoice, list[Part]] | None = None
         self._models: dict[int, Composite] = {}
         self._values: dict[int, Any] = {}
+        self.has_new_values = False
+        """Whether a Parameter differs from what the refresh before the last one saw."""
         self._settings: _Settings | None = None
         self._may_level = False
         self._infinite: set[int] = set()
@@ -106,6 +108,7 @@ class Plan:
                 compiled.forget_progress()
         self._infinite -= changed
         self._infinite |= {key for key in changed if np.isinf(stored_numbers(values[key])).any()}
+        self.has_new_values = bool(changed and self._values)
         self._values, self._settings = values, settings
 
     def _read_stale(

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from cvxlap.arrays import Array, Sparse, concatenated_ranges
+from cvxlap.arrays import Array, Sparse, concatenated_ranges, index_type
 from cvxlap.coupling.operator import Coupling
 from cvxlap.errors import ModelError
 from cvxlap.graphs.edges import Edges, distinct_objects, node_name
@@ -49,13 +49,14 @@ def from_entries(heads: Array, tails: Array, weights: Array, size: int, width: i
 def incidence(heads: Array, tails: Array, at_heads: Array, at_tails: Array, size: int) -> Sparse:
     """One row an edge, with the given values at its two ends."""
     values, columns = np.column_stack([at_heads, at_tails]), np.column_stack([heads, tails])
-    row_starts = 2 * np.arange(len(heads) + 1)
+    row_starts = 2 * np.arange(len(heads) + 1, dtype=index_type(2 * len(heads)))
     return sp.csr_array((values.ravel(), columns.ravel(), row_starts), shape=(len(heads), size))
 
 
 def _laplacian(heads: Array, tails: Array, weights: Array, size: int, width: int) -> Coupling:
     present = weights > 0
-    heads, tails, weights = heads[present], tails[present], weights[present]
+    heads, tails = (ends[present].astype(index_type(size + 2 * len(ends))) for ends in (heads, tails))
+    weights = weights[present]
     one_way = sp.csr_array((weights, (heads, tails)), shape=(size, size))
     adjacency = one_way + one_way.T
     matrix = sp.diags_array(adjacency.sum(axis=1), format="csr") - adjacency

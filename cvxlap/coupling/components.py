@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cvxlap.arrays import Array, Sparse
+from cvxlap.arrays import Array, Sparse, as_index
 
 # Smaller differences in curvature matter little, and one rho for all keeps the Laplacian solve cheap.
 _ALIKE = 30
@@ -14,15 +14,21 @@ class Components:
     """Values by component are shaped (components of the matrix, width)."""
 
     def __init__(self, matrix: Sparse | Array, width: int) -> None:
-        count, self._label = connected_components(sp.csr_array(matrix), directed=False)
-        coupled, rows = matrix.diagonal() > 0, np.arange(len(self._label))
-        self._members = sp.csr_array((coupled * 1.0, (self._label, rows)), (count, len(rows)))
-        self._width, self._order = width, np.argsort(self._label, kind="stable")
-        self._starts = np.searchsorted(self._label[self._order], np.arange(count))
+        _, self._label = connected_components(sp.csr_array(matrix), directed=False)
+        self._width, order = width, np.argsort(self._label, kind="stable")
+        pointers = np.append(0, np.cumsum(np.bincount(self._label)))
+        self.indicators = sp.csr_array((np.ones(len(self._label)), order, pointers))
+        """A row for each component of the matrix."""
+        self._starts, self._order = pointers[:-1], as_index(order)
+        self._is_coupled = (self.indicators @ matrix.diagonal() > 0)[:, None]
+
+    def numbers(self) -> Array:
+        """For each entry, its component's."""
+        return (self._label[:, None].astype(np.intp) * self._width + np.arange(self._width)).ravel()
 
     def totals(self, values: Array) -> Array:
         """Entries on no edge count as zero."""
-        return self._members @ values.reshape(-1, self._width)
+        return self._is_coupled * (self.indicators @ values.reshape(-1, self._width))
 
     def summed(self, values: Array) -> Array:
         """For each entry, its component's total."""

@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 from scipy.sparse.linalg import SuperLU, splu
 
-from cvxlap.arrays import Array, Sparse, as_index
+from cvxlap.arrays import Array, Sparse, entry_rows
 
 SEPARATOR_FILL_PER_ROW = 8
 FILL_THAT_IS_ALWAYS_CHEAP = 500_000
@@ -22,30 +22,39 @@ def symmetric_lu(matrix: Sparse) -> SuperLU:
     )
 
 
-def chain_stride(matrix: Sparse) -> int:
-    """For a symmetric matrix of interleaved chains, how many those are. Otherwise zero."""
-    upper = sp.triu(matrix, k=1, format="coo")
-    strides = upper.col - upper.row
-    stride = int(strides[0]) if len(strides) else 0
-    return stride if stride and not matrix.shape[0] % stride and np.all(strides == stride) else 0
+class Chains:
+    """A symmetric matrix of interleaved chains. LAPACK solves with it several times faster than SuperLU."""
 
+    def __init__(self, matrix: Sparse, stride: int) -> None:
+        self._stride = stride
+        self._diagonal = self._by_chain(matrix.diagonal()[:, None])
+        self._beside = self._by_chain(np.pad(matrix.diagonal(stride), (0, stride))[:, None])
 
-def definite_solver(matrix: Sparse) -> Callable[[Array], Array]:
-    """Solves with a positive definite matrix. LAPACK is several times faster on that of chains."""
-    if stride := chain_stride(matrix):
-        size = matrix.shape[0]
-        order = as_index(np.arange(size).reshape(-1, stride).T.ravel())
-        beside = np.pad(matrix.diagonal(stride), (0, stride))[order][:-1]
-        pivots, multipliers, failed = lapack.dpttrf(matrix.diagonal()[order], beside)
+    @staticmethod
+    def of(matrix: Sparse) -> "Chains | None":
+        if matrix.nnz > 3 * matrix.shape[0]:
+            return None
+        strides = matrix.indices - entry_rows(matrix)
+        strides = strides[strides > 0]
+        stride = int(strides[0]) if len(strides) else 0
+        is_even = stride and not matrix.shape[0] % stride and np.all(strides == stride)
+        return Chains(matrix, stride) if is_even else None
+
+    def _by_chain(self, columns: Array) -> Array:
+        """A line for each column, with one chain after another."""
+        return columns.reshape(-1, self._stride, columns.shape[1]).T.reshape(columns.shape[1], -1)
+
+    def solver(self, strength: float, rho: Array) -> Callable[[Array], Array] | None:
+        """With `strength * matrix + diag(rho)`, for one column of `rho` or one for each right-hand side."""
+        diagonal = (strength * self._diagonal + self._by_chain(rho)).ravel()
+        beside = np.tile(strength * self._beside[0], rho.shape[1])[:-1]
+        pivots, multipliers, failed = lapack.dpttrf(diagonal, beside, overwrite_d=True, overwrite_e=True)
 
         def solve(rhs: Array) -> Array:
-            solution = np.empty(rhs.shape)
-            solution[order] = lapack.dpttrs(pivots, multipliers, rhs[order])[0]
-            return solution
+            lines = lapack.dpttrs(pivots, multipliers, self._by_chain(rhs).reshape(-1, len(pivots)).T)[0].T
+            return np.ascontiguousarray(lines.reshape(rhs.shape[1], self._stride, -1).T).reshape(rhs.shape)
 
-        if not failed:
-            return solve
-    return symmetric_lu(matrix).solve
+        return None if failed else solve
 
 
 def fill_is_small(matrix: Sparse, copies: int = 1) -> bool:

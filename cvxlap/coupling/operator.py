@@ -10,10 +10,17 @@ import scipy.sparse as sp
 
 from cvxlap.arrays import Array, Sparse, norm
 from cvxlap.coupling.components import Components
+from cvxlap.coupling.definite import Chains
 from cvxlap.coupling.spectrum import largest_eigenvalue_bound
 
 ROW_SUM_ROUNDING = 1e-14
 """A row whose sum is below this share of its entries was meant to sum to zero."""
+
+
+def row_sums(matrix: Sparse | Array) -> Array:
+    """Exactly zero where that was meant."""
+    sums = matrix.sum(axis=1)
+    return sums * (np.abs(sums) > ROW_SUM_ROUNDING * abs(matrix).sum(axis=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,13 +66,17 @@ class Coupling:
             return self.root, 1.0
         matrix = sp.csr_array(self.matrix)
         upper, identity = sp.triu(matrix, k=1, format="coo"), sp.eye_array(matrix.shape[0], format="csr")
-        sums = matrix.sum(axis=1)
-        anchored = np.flatnonzero(np.abs(sums) > ROW_SUM_ROUNDING * abs(matrix).sum(axis=1))
+        sums = row_sums(matrix)
+        anchored = np.flatnonzero(sums)
         rows = sp.vstack([identity[upper.row] - identity[upper.col], identity[anchored]], format="csr")
         return rows, np.concatenate([-upper.data, sums[anchored]])[:, None]
 
     def diagonal(self) -> Array:
-        return np.repeat(self.matrix.diagonal(), self.width)
+        return np.repeat(self.own_diagonal, self.width)
+
+    @cached_property
+    def own_diagonal(self) -> Array:
+        return self.matrix.diagonal()
 
     def absolute_row_sums(self) -> Array:
         return np.repeat(abs(self.matrix).sum(axis=1), self.width)
@@ -120,6 +131,16 @@ class Coupling:
     @cached_property
     def components(self) -> Components:
         return Components(self.matrix, self.width)
+
+    @cached_property
+    def floating(self) -> Sparse:
+        """One indicator row for each component on which `matrix` sends constants to zero."""
+        indicators = self.components.indicators
+        return indicators[np.flatnonzero(indicators @ (row_sums(self.matrix) != 0) == 0)]
+
+    @cached_property
+    def chains(self) -> Chains | None:
+        return Chains.of(sp.csr_array(self.matrix))
 
     @cached_property
     def _eigenvalue_bound(self) -> float:

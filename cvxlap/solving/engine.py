@@ -23,12 +23,17 @@ from cvxlap.coupling.resolvent import Resolvent
 from cvxlap.errors import ModelError, NoSolutionError, UnmetLinksError
 from cvxlap.executors import Executor, make_executor
 from cvxlap.executors.guards import solving
+from cvxlap.kernels.coupled.separable import is_separable
+from cvxlap.kernels.links.kernel import LinkKernel
 from cvxlap.solving.deadline import Deadline, OutOfTimeError
 from cvxlap.solving.display import Progress
 from cvxlap.solving.layout import Layout, Solution
 from cvxlap.solving.linked import LinkedSolve, Linker, refuse_with_links
 from cvxlap.solving.options import Options
+from cvxlap.solving.payoff import Payoff
+from cvxlap.solving.repeats import Repeats
 from cvxlap.solving.result import Memory, Result
+from cvxlap.solving.routes import BandedRoute, Route, SeparableRoute
 from cvxlap.solving.runlog import RunLog, warn_of_outcome
 from cvxlap.solving.sweeper import Sweeper
 from cvxlap.solving.takeover import Takeover
@@ -57,6 +62,7 @@ class Engine:
         self._links = Linker(self._plan, layout, edge_cost)
         self._executor: tuple[Any, int | None, Executor] | None = None
         self._resolvent: tuple[Coupling, Resolvent] | None = None
+        self._repeats = Repeats()
         self._lock, self._running = threading.RLock(), False
 
     @property
@@ -177,16 +183,25 @@ class Engine:
         start: Start,
         options: Options,
         deadline: Deadline,
-    ) -> Takeover:
+    ) -> Takeover | Repeats:
         plan, links = self._plan, partial(self._links.kernel, coupling, strength, sweeper)
-        turned = start.mapped(plan.to_kernel_axes)
-        if plan.links is None:
-            model = self._model(sweeper, coupling, strength, majorizer)
-            run: Run | LinkedSolve = Run(model, options.algorithm, turned, options.tolerances)
+        turned, is_linked = start.mapped(plan.to_kernel_axes), plan.links is not None
+        may_join = self._convex and len(turned.x) == len(start.x) and options.leave_the_choice
+        may_join = may_join and sweeper.may_join(is_linked)
+        is_repeat = may_join and plan.has_new_values and start is self.memory.start
+        if is_repeat and self._repeats.solve(sweeper, links, turned.x, options.eps_rel):
+            return self._repeats
+        route: Route = BandedRoute(sweeper, links, is_linked)
+        if is_linked:
+            tie: Model | LinkKernel = links()
+            run: Run | LinkedSolve = LinkedSolve(sweeper, links(), turned, options, deadline)
         else:
-            run = LinkedSolve(sweeper, links(), turned, options, deadline)
-        may_take_over = self._convex and len(turned.x) == len(start.x)
-        return Takeover(run, sweeper, links if may_take_over else None, turned, options, deadline)
+            tie = model = self._model(sweeper, coupling, strength, majorizer)
+            run = Run(model, options.algorithm, turned, options.tolerances)
+            if may_join and model.is_coupled and is_separable(route.recipes, model.resolvent):
+                route = SeparableRoute(sweeper, model.resolvent, strength)
+        payoff = Payoff(route, tie, start.is_by_newton) if may_join else None
+        return Takeover(run, sweeper, payoff, turned, options, deadline)
 
     def _adopt(self, result: Result, details: list[Any] | None, strength: float) -> Result:
         """Without details, only the coupled variables get values."""

@@ -63,5 +63,11 @@ class Options:
         return SolverChoice(self.solver and self.solver.upper(), dict(self.solver_opts or {}) or None)
 
     @property
+    def leave_the_choice(self) -> bool:
+        """Whether another method may take the place of the sweeps."""
+        is_named = self.algorithm != "auto" or self.solver is not None
+        return not is_named and self.stopping == "relative" and self.eps_rel > 0
+
+    @property
     def tolerances(self) -> Tolerances:
         return Tolerances(float(self.eps_abs), float(self.eps_rel), self.stopping == "frobenius")

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxlap.arrays import Array
+from cvxlap.arrays import Array, entry_rows
 from cvxlap.compiler.links.pattern import FREE, Pattern
 from cvxlap.errors import LINKS
-from cvxlap.kernels.composite.model import Composite, entry_rows
+from cvxlap.kernels.composite.model import Composite
 
 
 class Twins(NamedTuple):

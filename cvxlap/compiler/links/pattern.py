@@ -7,10 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cvxlap.arrays import Array
+from cvxlap.arrays import Array, entry_rows
 from cvxlap.errors import LINKS
 from cvxlap.functions.base import ties
-from cvxlap.kernels.composite.model import Composite, entry_rows
+from cvxlap.kernels.composite.model import Composite
 
 FREE, _SHARED = -1, -2
 _WAVES = 3  # Enough to pass through a node's own slack variables and meet a variable that all nodes use.

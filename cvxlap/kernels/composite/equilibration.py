@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from cvxlap.arrays import Array, Sparse, maxima
+from cvxlap.arrays import Array, Sparse, entry_rows, maxima
 from cvxlap.functions.base import is_cone
 from cvxlap.functions.piecewise import is_kinked
-from cvxlap.kernels.composite.model import Composite, entry_rows
+from cvxlap.kernels.composite.model import Composite
 
 _DEEPEST_NESTING = 20
 

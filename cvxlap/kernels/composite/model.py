@@ -187,8 +187,3 @@ def stack_rows(matrices: Sequence[Any], shifts: Sequence[int] | Array, width: in
     return sp.csr_array(
         (data, np.concatenate(indices, dtype=index), pointers.astype(index)), (len(lengths) - 1, width)
     )
-
-
-def entry_rows(matrix: Sparse) -> Array:
-    """The row of each stored entry."""
-    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxlap.arrays import Array
+from cvxlap.arrays import Array, entry_rows
 from cvxlap.functions.base import is_smooth, trait
 from cvxlap.functions.piecewise import is_kinked
 from cvxlap.kernels.base import SolverChoice
 from cvxlap.kernels.composite.folding import foldable
 from cvxlap.kernels.composite.lowering import is_elementary
-from cvxlap.kernels.composite.model import Composite, entry_rows
+from cvxlap.kernels.composite.model import Composite
 
 
 class Profile:

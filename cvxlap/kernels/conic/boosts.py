@@ -12,13 +12,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
-from cvxlap.arrays import Array, Sparse
+from cvxlap.arrays import Array, Sparse, entry_rows
 from cvxlap.functions.base import run_numbers
 from cvxlap.functions.exponential_cone import ExponentialCone
 from cvxlap.functions.piecewise import Piecewise
 from cvxlap.functions.power_cone import PowerCone
 from cvxlap.functions.second_order_cone import SecondOrderCone
-from cvxlap.kernels.composite.model import Composite, entry_rows
+from cvxlap.kernels.composite.model import Composite
 
 # An inequality may be slack, so its limit says little about a size. The ridge settles what nothing does.
 _LIMIT_WEIGHT, _RIDGE = 1e-3, 1e-9

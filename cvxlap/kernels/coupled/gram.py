@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxlap.arrays import Array, Sparse, concatenated_ranges
-from cvxlap.kernels.composite.model import entry_rows
+from cvxlap.arrays import Array, Sparse, concatenated_ranges, entry_rows
 from cvxlap.kernels.coupled.band import Band
 
 _BATCH_CELLS = 2e5  # What one product reads and writes should stay in the cache.

@@ -39,7 +39,8 @@ class Judge:
         self._system, self._model, self._relative = system, system.model, relative
         rows, width = system.model.rows, len(system.model.linear)
         self._kin = np.append(kin, kin.max() + 1 + np.arange(width - len(kin)))
-        self._run = run_numbers(rows)
+        self._run, self._root = run_numbers(rows), np.sqrt(system.stiffness)
+        self._largest_root = self._largest_of_kin(self._root)
         has_kink = (is_kinked(rows) & (rows["lower"] < rows["upper"])) | Norms.takes(rows)
         self._single = np.flatnonzero(has_kink & (np.diff(system.model.matrix.indptr) == 1))
         self._bulk_at_zero = system.value(np.zeros(width))[1]
@@ -47,11 +48,13 @@ class Judge:
         self._last = np.inf, np.zeros(width)
         self.is_hopeless = False
 
-    def point(self, z: Array, way: Array, energy: float, may_pass: bool) -> Point:
+    def point(
+        self, z: Array, arguments: list[Array], slope: Array, way: Array, energy: float, may_pass: bool
+    ) -> Point:
         """The terms are linearized at `z`. `way` aims at the solution itself, so it is what remains."""
-        system, relative, arguments = self._system, self._relative, self._system.arguments(z)
+        system, relative = self._system, self._relative
         terms = [piece.terms for piece in system.pieces]
-        unmet = system.slope(z) + system.gathered([each.y for each in terms])
+        unmet = system.gathered([each.y for each in terms], slope)
         value, bulk = system.value(z, arguments)
         bulk = min(bulk, _CANCELLING * max(abs(value), self._bulk_at_zero))
         point, squares = Point(z, value, norm(unmet)), float(system.curvature @ z**2)
@@ -94,16 +97,15 @@ class Judge:
         return total
 
     def _sizes(self, z: Array) -> Array:
-        root = np.sqrt(self._system.stiffness)
-        floor = _OF_ALL * norm(z * root) / np.sqrt(len(z)) / self._largest_of_kin(root)
-        return np.maximum(self._largest_of_kin(np.abs(z)), floor)
+        floor = _OF_ALL * norm(z * self._root) / np.sqrt(len(z)) / self._largest_root
+        return np.maximum(self._largest_of_kin(np.abs(z)), floor)[self._kin]
 
     def _largest_of_kin(self, values: Array) -> Array:
-        return maxima(self._kin, values, self._kin.max() + 1)[self._kin]
+        return maxima(self._kin, values, self._kin.max() + 1)
 
     def _hidden(self, z: Array, unmet: Array) -> Array:
         """The duals' imbalance on each column, beyond rounding."""
-        noise = abs(self._model.quadratic) @ np.abs(z) + np.abs(self._model.linear)
+        noise = self._system.bulk_of_slope(z)
         for terms, _, _, squared, offset in self._system.pieces:
             blur = terms.weight**2 * (squared @ z**2 + offset**2) if isinstance(terms, Smooth) else 0
             noise += np.sqrt((terms.y**2 + blur) @ squared)

@@ -53,7 +53,7 @@ class Arrangement:
         widths = np.concatenate([model.count(model.column_owner) for model in blocks]).astype(float)
         models, lengths = [*blocks, links], np.diff(joins.indptr).astype(float)
         cells = band.cells + lengths @ lengths / 2 + widths @ (widths * (rows > 0))
-        price = least_price(models) + _steps(models) * (
+        price = least_price(models) + usual_steps(models) * (
             _CELL * cells + _FLOP * (band.flops + rows @ widths**2)
         )
         self.price = price if cells + rows @ widths <= _MOST_CELLS else np.inf
@@ -64,10 +64,10 @@ def least_price(models: Sequence[Composite]) -> float:
     """The part of the price that needs no arrangement."""
     nonzeros = sum(model.matrix.nnz + model.quadratic.nnz for model in models)
     rows, columns = sum(len(model.rows) for model in models), sum(len(model.linear) for model in models)
-    return _steps(models) * (_CALLS + _ROW * (rows + columns) + _COEFFICIENT * nonzeros)
+    return usual_steps(models) * (_CALLS + _ROW * (rows + columns) + _COEFFICIENT * nonzeros)
 
 
-def _steps(models: Sequence[Composite]) -> float:
+def usual_steps(models: Sequence[Composite]) -> float:
     if not all(is_all_smooth(model.rows) for model in models):
         return _KINKED_STEPS
     return _QUADRATIC_STEPS if all(is_square(model.rows).all() for model in models) else _SMOOTH_STEPS

@@ -67,7 +67,7 @@ class Newton:
         best = np.argmin(np.where(to_meet <= to_meet[0], values, np.inf))
         self._z = starts[best]
         product = _FIRST_PRODUCTS * (bulks[best] or to_meet[best] or 1) / max(self._barriers, 1)
-        tied = system.row_stiffness(np.maximum(system.stiffness, system.model.typical_curvature()))
+        tied = system.row_stiffness(system.whole_stiffness())
         for terms, u, unit, most in zip(self._terms, system.arguments(self._z), units, tied, strict=True):
             terms.start(u, product, unit, 1 / (_FIRMEST * most))
 
@@ -81,7 +81,7 @@ class Newton:
         if not system.factor():
             return None
         way = self._aimed(0.0, corrects=False)
-        point = self._judge.point(z, way.columns, way.energy, may_pass=not self._floor)
+        point = self._judge.point(z, self._arguments, self._slope, way.columns, way.energy, not self._floor)
         if point.is_optimal:
             return point
         way = self._centred(way) if self._barriers else way
@@ -94,7 +94,7 @@ class Newton:
             self._floor = max(self._floor * _FLOOR_FACTOR, _FIRST_FLOOR)
         elif step == longest:
             self._floor *= (self._floor > _LAST_FLOOR) / _FLOOR_FACTOR
-        if step and len(self._smooth) == len(self._terms):
+        if step and len(self._smooth) == len(self._terms) and not system.is_quadratic:
             step = self._stretched(way, step)
         for terms in self._terms:
             terms.advance(step)
@@ -103,7 +103,7 @@ class Newton:
 
     def _aimed(self, product: float, corrects: bool) -> _Way:
         system = self._system
-        force = self._slope + system.gathered([terms.foreseen(product, corrects) for terms in self._terms])
+        force = system.gathered([terms.foreseen(product, corrects) for terms in self._terms], self._slope)
         columns = -system.solve(force)
         moves = system.moves(columns)
         limits = [terms.follow(move) for terms, move in zip(self._terms, moves, strict=True)]
@@ -119,6 +119,8 @@ class Newton:
     def _damped(self, way: _Way, step: float) -> float:
         """Shortened to where the smooth terms are near enough to their quadratic model."""
         smooth = [(terms, self._arguments[at], way.moves[at]) for at, terms in self._smooth]
+        if all(terms.functions.quadratic for terms, _, _ in smooth):
+            return step
         before = [terms.functions.values(u) for terms, u, _ in smooth]
         allowance = ROUNDING * sum(np.abs(values).sum() for values in before)
         while step > _SHORTEST_STEP:

@@ -10,12 +10,12 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cvxlap.arrays import Array, totals
+from cvxlap.arrays import Array, entry_rows, totals
 from cvxlap.coupling.operator import ROW_SUM_ROUNDING, Coupling
 from cvxlap.functions.base import ties, trait
 from cvxlap.functions.piecewise import is_kinked
 from cvxlap.functions.sums import RowFunctions
-from cvxlap.kernels.composite.model import Composite, entry_rows, stack_rows
+from cvxlap.kernels.composite.model import Composite, stack_rows
 from cvxlap.kernels.links.distinct import Distinct
 from cvxlap.kernels.links.system import LinkSystem
 from cvxlap.kernels.splitting.form import Form

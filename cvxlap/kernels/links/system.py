@@ -10,10 +10,10 @@ import numpy as np
 import qdldl
 import scipy.sparse as sp
 
-from cvxlap.arrays import Array, Sparse, norm
+from cvxlap.arrays import Array, Sparse, entry_rows, norm
 from cvxlap.cg import ConjugateGradients
 from cvxlap.coupling.definite import fill_is_small
-from cvxlap.kernels.composite.model import entry_rows, stack_rows
+from cvxlap.kernels.composite.model import stack_rows
 
 _LONGEST_SUMMED = 6  # A row adds the square of its length to the matrix.
 # Shares of a column's whole curvature that it must have on its own, from summed rows and from long ones. They

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from cvxlap.arrays import Array
+from cvxlap.arrays import Array, totals
 from cvxlap.coupling.operator import Coupling
 from cvxlap.functions.base import join_rows, make_rows, trait
 from cvxlap.kernels.composite.kernel import CompositeRecipe
@@ -46,17 +46,35 @@ class Whole:
         matrix.sum_duplicates()
         self.quadratics = to_blocks.T @ blocks.quadratic @ to_blocks, keep @ links.quadratic @ keep
         """The model's is the sum of these: the blocks' and the links'."""
+        self._linear = links.linear * kept
         self.model = replace(
             links,
             nodes=np.zeros(1, int),
             constant=links.constant + blocks.constant.sum(),
-            linear=links.linear * kept + blocks.linear @ to_blocks,
+            linear=self._linear + blocks.linear @ to_blocks,
             quadratic=sp.csr_array(sum(self.quadratics)),
             matrix=matrix,
             rows=join_rows([blocks.rows, links.rows]),
             row_owner=np.zeros(matrix.shape[0], int),
             entry_sign=links.entry_sign * kept[links.entry_column],
         )
+
+    def reprice(self, recipes: Sequence[CompositeRecipe]) -> None:
+        """Take the linear costs and the constants of recipes that are otherwise the same."""
+        linear = np.concatenate([recipe.model.linear for recipe in recipes])
+        constant = np.concatenate([recipe.model.constant for recipe in recipes])
+        self._blocks, to_blocks = replace(self._blocks, linear=linear, constant=constant), self._to_blocks
+        linear = self._linear + totals(to_blocks.indices, linear * to_blocks.data, len(self._linear))
+        self.model = replace(self.model, linear=linear, constant=self._kernel.model.constant + constant.sum())
+
+    def columns_at(self, x: Array) -> Array:
+        """With zero for those that are no entries."""
+        z = np.zeros(len(self._linear))
+        z[self.model.entry_column[: len(x)]] = self.model.entry_sign[: len(x)] * x
+        return z
+
+    def entries_at(self, z: Array, size: int) -> Array:
+        return self.model.entry_sign[:size] * z[self.model.entry_column[:size]]
 
     def joined(self, links: Array, blocks: list[Array]) -> Array:
         """The columns, from those of the links and of each recipe."""

@@ -46,7 +46,7 @@ class DenseSteps(StepSolver):
         constraints = saddle.dualized.dense
         matrices[:, width:, :width], matrices[:, :width, width:] = -constraints, constraints.mT
         self._system = DenseSystem(matrices, definite=not len(saddle.dualized))
-        self._diagonal = np.einsum("nii->ni", matrices)
+        self.matrices, self._diagonal = matrices, np.einsum("nii->ni", matrices)
         self._added, self.curvature = np.zeros(saddle.shape), saddle.curvature.copy()
         self._modelled = False
         self._pivots = 30 + 2 * saddle.shape[1] * (saddle.shape[1] <= LARGEST_INVERTED)

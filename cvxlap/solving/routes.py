@@ -1,0 +1,124 @@
+"""The ways in which Newton's method can take a whole model: their prices, their points and their answers."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+from cvxlap.algorithms.base import Start
+from cvxlap.algorithms.links.run import Found
+from cvxlap.arrays import Array
+from cvxlap.coupling.resolvent import Resolvent
+from cvxlap.kernels.composite.kernel import CompositeRecipe
+from cvxlap.kernels.coupled.banded import BandedSystem
+from cvxlap.kernels.coupled.judge import Judge, Point
+from cvxlap.kernels.coupled.layout import Arrangement, least_price
+from cvxlap.kernels.coupled.newton import Newton
+from cvxlap.kernels.coupled.separable import SeparableSystem, separable_price
+from cvxlap.kernels.coupled.system import System
+from cvxlap.kernels.coupled.terms import is_all_smooth, takes_all
+from cvxlap.kernels.links.kernel import LinkKernel
+from cvxlap.kernels.links.whole import Whole
+from cvxlap.solving.sweeper import Sweeper
+
+
+class Route(ABC):
+    system: System
+
+    def __init__(self, sweeper: Sweeper) -> None:
+        self.recipes: Sequence[CompositeRecipe] = sweeper.composite_recipes()
+        self.models, self._places = [recipe.model for recipe in self.recipes], sweeper.entries
+
+    @property
+    @abstractmethod
+    def least_price(self) -> float:
+        """The part of `price` that is quick to find."""
+
+    @property
+    @abstractmethod
+    def price(self) -> float:
+        """In seconds. It is infinite for a model that Newton's method does not take."""
+
+    @property
+    def is_smooth(self) -> bool:
+        return all(is_all_smooth(model.rows) for model in self.models)
+
+    def _takes_blocks(self) -> bool:
+        return all(takes_all(model.rows) for model in self.models)
+
+    @abstractmethod
+    def points(self, starts: list[Array], relative: float) -> Iterator[Point]:
+        """From the best of these values of `x`."""
+
+    @abstractmethod
+    def resumption(self, point: Point, size: int) -> Start: ...
+
+    @abstractmethod
+    def details(self, point: Point) -> list[Any]: ...
+
+
+class BandedRoute(Route):
+    def __init__(self, sweeper: Sweeper, links: Callable[[], LinkKernel], is_linked: bool) -> None:
+        super().__init__(sweeper)
+        self._links, self._is_linked = links, is_linked
+
+    @cached_property
+    def _arrangement(self) -> Arrangement:
+        return Arrangement(self.models, self._places(), self._links().model)
+
+    @cached_property
+    def least_price(self) -> float:
+        return least_price(self.models)
+
+    @property
+    def price(self) -> float:
+        is_taken = self._takes_blocks() and takes_all(self._links().model.rows)
+        return self._arrangement.price if is_taken else math.inf
+
+    @property
+    def is_smooth(self) -> bool:
+        return super().is_smooth and is_all_smooth(self._links().model.rows)
+
+    def points(self, starts: list[Array], relative: float) -> Iterator[Point]:
+        self._whole = whole = Whole(self.recipes, self._places(), self._links())
+        self.system = system = BandedSystem(whole, self._arrangement)
+        newton = Newton(system, Judge(system, self._links().kin, relative))
+        return newton.points([whole.columns_at(x) for x in starts])
+
+    def resumption(self, point: Point, size: int) -> Start:
+        x = self._whole.entries_at(point.z, size)
+        if not point.is_optimal:
+            return Start(x)
+        found = Found(*self._whole.link_duals(point.z, self.system.duals))
+        return Start(x, links=found) if self._is_linked else Start(x, -found.duals[:size])
+
+    def details(self, point: Point) -> list[Any]:
+        return self._whole.shares(point.z, self.system.duals)
+
+
+class SeparableRoute(Route):
+    system: SeparableSystem
+
+    def __init__(self, sweeper: Sweeper, resolvent: Resolvent, strength: float) -> None:
+        super().__init__(sweeper)
+        self._resolvent, self._strength = resolvent, strength
+
+    @cached_property
+    def least_price(self) -> float:
+        return separable_price(self.recipes, self._resolvent)
+
+    @property
+    def price(self) -> float:
+        return self.least_price if self._takes_blocks() else math.inf
+
+    def points(self, starts: list[Array], relative: float) -> Iterator[Point]:
+        self.system = system = SeparableSystem(self.recipes, self._places(), self._resolvent, self._strength)
+        kin = self._resolvent.coupling.components.numbers()
+        return Newton(system, Judge(system, kin, relative)).points(starts)
+
+    def resumption(self, point: Point, size: int) -> Start:
+        return Start(point.z, self.system.force(point.z) if point.is_optimal else None)
+
+    def details(self, point: Point) -> list[Any]:
+        return self.system.shares(point.z, self.system.duals)
