@@ -1,5 +1,6 @@
 """Array types and small index helpers that every layer shares."""
 
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -8,6 +9,8 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = sp.csr_array
+
+_PIECE = 2**15  # A temporary array of so many numbers stays in the cache, and needs no new memory.
 
 
 def norm(vector: Array) -> float:
@@ -40,7 +43,7 @@ def concatenated_ranges(starts: Array, lengths: Array) -> Array:
 
 def as_index(entries: Array) -> slice | Array:
     """A slice where the entries are consecutive, since that takes a view and not a copy."""
-    if len(entries) and np.all(np.diff(entries) == 1):
+    if len(entries) and entries[-1] - entries[0] == len(entries) - 1 and np.all(entries[1:] > entries[:-1]):
         return slice(int(entries[0]), int(entries[-1]) + 1)
     return entries
 
@@ -72,3 +75,32 @@ def with_narrow_indices(matrix: Any) -> Sparse:
     index = index_type(max(matrix.nnz, *matrix.shape))
     indices, pointers = (each.astype(index, copy=False) for each in (matrix.indices, matrix.indptr))
     return sp.csr_array((matrix.data, indices, pointers), matrix.shape)
+
+
+def is_uniform(values: Array) -> bool:
+    """Whether a vector has entries, and all are equal."""
+    return len(values) > 0 and (
+        not values.strides[0] or bool(values[0] == values[-1] and (values == values[0]).all())
+    )
+
+
+def repeated(value: float, count: int) -> Array:
+    """A vector that cannot be changed, and takes no memory."""
+    return np.ndarray(count, float, np.float64(value), strides=(0,))
+
+
+def where(mask: Array) -> slice | Array:
+    """As an index."""
+    return slice(len(mask)) if mask.all() else as_index(np.flatnonzero(mask))
+
+
+def weighted_square(weights: Array, vector: Array) -> float:
+    return sum(float(x @ (w * x)) for w, x in _pieces(weights, vector))
+
+
+def absolute_dot(first: Array, second: Array) -> float:
+    return sum(float(np.abs(one) @ np.abs(other)) for one, other in _pieces(first, second))
+
+
+def _pieces(*vectors: Array) -> Iterator[list[Array]]:
+    return ([each[start : start + _PIECE] for each in vectors] for start in range(0, len(vectors[0]), _PIECE))

@@ -32,9 +32,9 @@ class ConjugateGradients:
             curvature = _column_dots(direction, image)
             self.met_nonpositive_curvature |= bool((curvature <= 0).any())
             step = _quotient(self.energy, curvature)
-            self.solution += step * direction
-            image *= step
-            self.residual -= image
+            self.residual -= np.multiply(step, image, out=image)
+            self.solution += np.multiply(step, direction, out=image)
+            del image, self.preconditioned  # On a large system they count towards the peak.
             self.preconditioned = self._precondition(self.residual)
             previous, self.energy = self.energy, _column_dots(self.residual, self.preconditioned)
             ratio = _quotient(self.energy, previous)

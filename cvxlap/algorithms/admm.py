@@ -59,7 +59,6 @@ def admm_iterate(
         x=x,
         subgradient=subgradient,
         force=force,
-        imbalance=subgradient + force,
         anchor=anchor,
         alpha=rho,
         step=anchor - x,

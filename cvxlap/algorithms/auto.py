@@ -4,7 +4,7 @@ from cvxlap.algorithms.admm import ADMM
 from cvxlap.algorithms.base import Iterate, Method, Model, Start
 from cvxlap.algorithms.mm import AcceleratedMM
 from cvxlap.algorithms.rho import secant_curvature
-from cvxlap.arrays import norm
+from cvxlap.arrays import norm, weighted_square
 
 _STIFF, _LOWEST_START = 0.08, 1e-3
 _WINDOW, _EXPECTED_GAIN = 8, 0.1
@@ -40,7 +40,8 @@ class Automatic(Method):
         model, residuals, flat = self._model, self._residuals, False
         if len(residuals) <= _WINDOW and new.residual > 0.5 * old.residual:
             move = new.x - old.x
-            flat = move @ new.imbalance - move @ old.imbalance < _STIFF * (move @ (new.alpha * move))
+            turn = move @ new.subgradient - move @ old.subgradient + move @ new.force - move @ old.force
+            flat = turn < _STIFF * weighted_square(new.alpha, move)
         slow = len(residuals) > _WINDOW and min(residuals[-3:]) > _EXPECTED_GAIN * residuals[-_WINDOW - 1]
         if flat or slow:
             curvature = secant_curvature(model, old, new) or 0.0

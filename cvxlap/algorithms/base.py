@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from cvxlap.arrays import Array, Sparse, norm
+from cvxlap.arrays import Array, Sparse, absolute_dot, norm, weighted_square
 from cvxlap.coupling.operator import Coupling
 from cvxlap.coupling.resolvent import Resolvent
 
@@ -120,16 +120,13 @@ class Model:
 
     def force(self, x: Array) -> Array:
         """The gradient of the coupling term."""
-        return self._scaled.apply(x)
+        force = self.coupling.apply(x)
+        force *= self.strength
+        return force
 
     def exact_force(self, x: Array) -> Array:
         """Slower, but the rounding of strong edges does not hide the pull of weak ones."""
         return self.strength * self.coupling.apply_to_differences(x)
-
-    @cached_property
-    def _scaled(self) -> Coupling:
-        coupling = self.coupling
-        return coupling if self.strength == 1 else Coupling(self.strength * coupling.matrix, coupling.width)
 
     def energy(self, x: Array, force: Array) -> float:
         quick = 0.5 * float(x @ force)
@@ -142,7 +139,7 @@ class Model:
 
     @cached_property
     def is_coupled(self) -> bool:
-        return self.strength > 0 and bool(self.coupling.matrix.diagonal().any())
+        return self.strength > 0 and bool(self.coupling.own_diagonal.any())
 
     @cached_property
     def metric(self) -> Array | float:
@@ -159,16 +156,14 @@ class Model:
 
     def rounding(self, iterate: "Iterate") -> float:
         """How far rounding may put the objective off. A residual can be far smaller than its terms."""
-        terms, size = float(iterate.x @ (self.curvature * iterate.x)), iterate.magnitude
+        terms, size = weighted_square(self.curvature, iterate.x), iterate.magnitude
         # Where only constraints tell the blocks apart, what is left is the edges' rounding.
-        edges = (
-            0 if iterate.blocks_objective else ROUNDING**2 * float(iterate.x @ (self.majorizer * iterate.x))
-        )
+        edges = 0 if iterate.blocks_objective else ROUNDING**2 * weighted_square(self.majorizer, iterate.x)
         return ROUNDING * (10 * size + math.sqrt(size * terms)) + TIGHTEST**2 * terms + edges
 
     def blur(self, iterate: "Iterate") -> float:
         """That, and what inexact block solves add: a point may be cheap only because it is infeasible."""
-        work = float(np.abs(iterate.subgradient) @ np.abs(iterate.x)) if iterate.error else 0.0
+        work = absolute_dot(iterate.subgradient, iterate.x) if iterate.error else 0.0
         relative_error = iterate.error / max(iterate.proximal_force, 1e-300)
         return self.rounding(iterate) + relative_error * (work + iterate.magnitude)
 
@@ -178,9 +173,9 @@ class Model:
         return _typical(self.majorizer / self.metric)
 
 
-def proximal_weights(majorizer: Array, cap: Array | float = np.inf) -> Array:
+def proximal_weights(majorizer: Array, cap: Array | float | None = None) -> Array:
     """The majorizer, no higher than `cap`, and positive."""
-    capped = np.minimum(majorizer, cap)
+    capped = majorizer if cap is None else np.minimum(majorizer, cap)
     return capped if capped.all() else np.where(capped > 0, capped, _LOOSE * _typical(capped))
 
 
@@ -196,8 +191,6 @@ class Iterate:
     """Of the blocks' objectives at `x`."""
     force: Array
     """The coupling's gradient at `anchor`."""
-    imbalance: Array
-    """`subgradient + force`, which is zero at a solution."""
     anchor: Array
     """`x` itself in MM, and its smoothed twin in ADMM."""
     alpha: Array
@@ -210,6 +203,11 @@ class Iterate:
     error: float
     base_rho: float | None = None
     """Set in ADMM."""
+
+    @property
+    def imbalance(self) -> Array:
+        """It is zero at a solution."""
+        return self.subgradient + self.force
 
     @property
     def objective(self) -> float:
@@ -241,6 +239,19 @@ class Iterate:
     def noise(self) -> float:
         """The relative change in `x` that rounding and inexact block solves can cause."""
         return 10 * (ROUNDING + self.error / max(self.proximal_force, 1e-300))
+
+
+class Mark(NamedTuple):
+    """What is worth keeping of an iterate that lies far back."""
+
+    x: Array
+    objective: float
+    magnitude: float
+    length: float
+
+    @staticmethod
+    def of(iterate: Iterate) -> "Mark":
+        return Mark(iterate.x, iterate.objective, iterate.magnitude, iterate.length)
 
 
 def same_step(old: Iterate, new: Iterate, within: float) -> bool:

@@ -20,18 +20,15 @@ class MM(Method):
         x, objective, error = model.blocks.prox(v, alpha, tolerance)
         h = model.force(x)
         subgradient = alpha * (v - x)
-        # This is the paper's residual, (diag(alpha) - L)(previous - x).
-        imbalance = subgradient + h
         self.x, self.h = x, h
         return Iterate(
             x=x,
             subgradient=subgradient,
             force=h,
-            imbalance=imbalance,
             anchor=x,
             alpha=alpha,
             step=x - previous,
-            residual=norm(imbalance),
+            residual=norm(subgradient + h),  # The paper's: that of (diag(alpha) - L)(previous - x).
             blocks_objective=objective,
             energy=model.energy(x, h),
             error=error,

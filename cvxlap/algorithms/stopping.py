@@ -6,12 +6,13 @@ for any iteration. docs/method.md explains it.
 
 from collections.abc import Generator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from cvxlap.algorithms.base import ROUNDING, TIGHTEST, Iterate, Model, Sweep
-from cvxlap.arrays import Array, norm
+from cvxlap.arrays import Array, absolute_dot, norm, weighted_square
 from cvxlap.errors import BlockError, NoSolutionError
 
 # What the test allows, in multiples of eps_rel. By default that is a third of the promised distance and a
@@ -152,69 +153,124 @@ def estimate(
     return found._replace(distance=SLACK)
 
 
+class _Response(NamedTuple):
+    """What a probe shows of each entry."""
+
+    curvature: Array
+    end: Array
+    """Where it went."""
+    bend: Array
+    """The root of its component's curvature."""
+
+
+class _Sizes(NamedTuple):
+    allowed: Array
+    """The distance."""
+    floor: Array
+    """The part of that which is rounding."""
+
+
 def _try_force(
     force: Array, model: Model, iterate: Iterate, relative: float, scales: Scales, is_brief: bool
 ) -> _Trial | None:
+    """The steps are functions of their own so that their arrays, which may be huge, are soon freed."""
     x, anchor, components = iterate.x, iterate.anchor, model.coupling.components
+    response = _respond(force, model, iterate, is_brief)
+    if not isinstance(response, _Response):
+        return response
+    curvature, end = response[:2]
+    sizes = _sizes(model, iterate, response.bend, relative, scales)
+    judged = partial(_judged, model, iterate, relative, scales, curvature, sizes)
+    del response
+    # From the anchor, the coupling's force is known but for the error of the solve that gave it.
+    drive = curvature * (end - anchor) + force - model.exact_force(anchor)
+    # Neighbours only hold a block back, so if none goes far alone, there is nothing to solve.
+    alone = judged(np.abs(anchor - x + drive / curvature), anchor - x)
+    if alone.passes:
+        return _Trial(alone, curvature, force, np.zeros(len(x), bool))
+    sides = [drive, _doubt(iterate)]
+    shift, margin = model.resolvent.solve_once(sides, curvature, model.strength, sizes.allowed / 100)
+    del drive, sides
+    way = anchor - x + shift
+    found = judged(np.abs(way) + np.minimum(np.abs(margin), components.largest(np.abs(end - x))), way)
+    drift = components.mean(end - x)
+    del way, margin, end
+    with np.errstate(over="ignore"):
+        excess = float(np.max(np.abs(drift) / sizes.allowed))
+    found = found._replace(drift=drift / excess if excess > 1 else None)
+    next_force = model.exact_force(anchor) + model.exact_force(shift)
+    at_risk = _give(model, curvature, next_force - force) > sizes.allowed
+    return _Trial(found, components.summed(curvature), next_force, at_risk)
+
+
+def _doubt(iterate: Iterate) -> Array:
+    """How far off the subgradient may be."""
+    return iterate.noise / 10 * iterate.alpha * np.abs(iterate.x)
+
+
+def _respond(force: Array, model: Model, iterate: Iterate, is_brief: bool) -> _Response | _Trial | None:
+    """A trial in its place has failed already."""
+    x, components = iterate.x, model.coupling.components
     weights = model.resolvable(_probe_weights(iterate))
-    own = components.largest(np.abs(x))
     # Where rounding in a block hides its edges, only its own curvature can show that a point is right.
     is_hidden = (model.majorizer > 0) & (model.majorizer < _HIDDEN * model.curvature)
-    probe = let_go(model, x + is_hidden * own, force, weights, is_brief)
+    displaced = is_hidden * components.largest(np.abs(x)) if is_hidden.any() else 0.0
+    probe = let_go(model, x + displaced, force, weights, is_brief)
     if probe is None or probe.error > 0.1 * norm(weights * probe.x):
         return None
-    doubt = iterate.noise / 10 * iterate.alpha * np.abs(x)  # How far off the subgradient may be.
-    imbalance, move = iterate.subgradient + force, np.abs(probe.x - x)
-    if np.any(is_hidden & (move > _STRAYED * own) & (own > 0)):
+    move, doubt = np.abs(probe.x - x), _doubt(iterate)
+    if np.any((move > _STRAYED * displaced) & (displaced > 0)):
         return _Trial(Estimate(np.inf, np.inf, False), weights, force, is_hidden)
-    pull = np.maximum(np.abs(imbalance) - doubt, _SURELY_PULLED * doubt)
+    pull = iterate.subgradient + force
     # A pull against a constraint, such as a budget, does no work and says nothing of the curvature.
-    work = np.abs(model.node_sum(imbalance * (probe.x - x))) + model.node_sum(doubt * move)
+    work = np.abs(model.node_sum(pull * (probe.x - x))) + model.node_sum(doubt * move)
+    pull = np.maximum(np.abs(pull) - doubt, _SURELY_PULLED * doubt)
+    del doubt
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        secant = np.fmin(pull / move, work / move**2)
-    curvature = np.fmax(secant, weights).clip(max=1e6 * model.majorizer + weights)
-    reach, level = components.largest(move), model.node_rms(own)
-    bend = _bend(model, components.largest(pull), reach)
+        curvature = np.fmin(pull / move, work / move**2, out=work)
+    np.fmax(curvature, weights, out=curvature).clip(max=1e6 * model.majorizer + weights, out=curvature)
+    pull, move = components.largest(pull), components.largest(move)
+    return _Response(curvature, probe.x, _bend(model, pull, move))
+
+
+def _sizes(model: Model, iterate: Iterate, bend: Array, relative: float, scales: Scales) -> _Sizes:
+    own = model.coupling.components.largest(np.abs(iterate.x))
+    level = model.node_rms(own)
     with np.errstate(divide="ignore", invalid="ignore"):
         # The size at which an entry would matter as much as its node's others.
         natural = np.fmin(level, model.node_rms(bend * own) / bend)
-        telling = np.fmin(_NEARLY_ZERO * natural, np.sqrt(_TELLING * iterate.magnitude) / bend)
+        np.maximum(
+            own, np.fmin(_NEARLY_ZERO * natural, np.sqrt(_TELLING * iterate.magnitude) / bend), out=own
+        )
         floor = ROUNDING * (10 * level + scales.length) * np.fmin(natural / level, 1) + 1e-300
-    sizes = np.maximum(own, np.maximum(telling, _FAINTEST * natural))
-    allowed = _DISTANCE * relative * sizes + floor
-    unseen = _unseen_gap(model, iterate, relative)
-    is_all_rounding = iterate.magnitude < min(model.rounding(iterate) / _CANCELLED, scales.negligible_gap)
+    return _Sizes(_DISTANCE * relative * np.maximum(own, _FAINTEST * natural) + floor, floor)
 
-    def judged(way: Array, stretch: Array, margin: Array | float) -> Estimate:
-        length = np.abs(way) + margin
-        energy = model.strength * model.coupling.energy(stretch) if stretch.any() else 0.0
-        whole_gap = float(curvature @ length**2) / 2 + energy
-        gap = float(curvature @ np.maximum(length - floor - _RESOLVED * sizes, 0) ** 2) / 2
-        gap += energy if np.any(np.abs(stretch) > floor) else 0
-        gap = max(gap, whole_gap - scales.negligible_gap)
-        spread = (components.largest(stretch) + components.largest(-stretch)) / 2
-        is_flat = gap <= unseen and bool(np.all(spread <= SLACK * allowed))
-        is_flat |= is_all_rounding
-        with np.errstate(over="ignore"):
-            distance = float((length / allowed).max())
-        return Estimate(distance, gap / allowed_gap(model, iterate, relative), is_flat)
 
-    # From the anchor, the coupling's force is known but for the error of the solve that gave it.
-    at_anchor = model.exact_force(anchor)
-    drive = curvature * (probe.x - anchor) + force - at_anchor
-    # Neighbours only hold a block back, so if none goes far alone, there is nothing to solve.
-    alone = judged(anchor - x + drive / curvature, anchor - x, 0)
-    if alone.passes:
-        return _Trial(alone, curvature, force, np.zeros(len(x), bool))
-    shift, margin = model.resolvent.solve_once([drive, doubt], curvature, model.strength, allowed / 100)
-    found = judged(anchor - x + shift, anchor - x + shift, np.minimum(np.abs(margin), reach))
-    drift = components.mean(probe.x - x)
+def _judged(
+    model: Model,
+    iterate: Iterate,
+    relative: float,
+    scales: Scales,
+    curvature: Array,
+    sizes: _Sizes,
+    length: Array,
+    stretch: Array,
+) -> Estimate:
+    """If each entry has this `length` to go, and the edges are stretched by that much on the way."""
+    (allowed, floor), largest, is_stretched = sizes, model.coupling.components.largest, stretch.any()
+    energy = model.strength * model.coupling.energy(stretch) if is_stretched else 0.0
+    whole_gap = weighted_square(curvature, length) / 2 + energy
+    unresolved = length - floor - _RESOLVED / (_DISTANCE * relative) * (allowed - floor)
+    gap = weighted_square(curvature, np.maximum(unresolved, 0, out=unresolved)) / 2
+    del unresolved
+    gap += energy if is_stretched and np.any(np.abs(stretch) > floor) else 0
+    gap = max(gap, whole_gap - scales.negligible_gap)
+    is_flat = gap <= _unseen_gap(model, iterate, relative)
+    is_flat = is_flat and bool(np.all(largest(stretch) + largest(-stretch) <= 2 * SLACK * allowed))
+    is_flat |= iterate.magnitude < min(model.rounding(iterate) / _CANCELLED, scales.negligible_gap)
     with np.errstate(over="ignore"):
-        excess = float(np.max(np.abs(drift) / allowed))
-    found = found._replace(drift=drift / excess if excess > 1 else None)
-    next_force = at_anchor + model.exact_force(shift)
-    at_risk = _give(model, curvature, next_force - force) > allowed
-    return _Trial(found, components.summed(curvature), next_force, at_risk)
+        distance = float((length / allowed).max())
+    return Estimate(distance, gap / allowed_gap(model, iterate, relative), is_flat)
 
 
 def _give(model: Model, curvature: Array, added_force: Array) -> Array:
@@ -235,7 +291,7 @@ def _unseen_gap(model: Model, iterate: Iterate, relative: float) -> float:
 def _probe_weights(iterate: Iterate) -> Array:
     """Far below the iteration's weights, and below the objective's own scale where that is smaller."""
     x = iterate.x
-    held, work = float(x @ (iterate.alpha * x)), float(np.abs(iterate.force) @ np.abs(x))
+    held, work = weighted_square(iterate.alpha, x), absolute_dot(iterate.force, x)
     share = (min(iterate.magnitude, held) + work) / held if held else 1.0
     return _WEAKNESS * float(np.clip(share, 1e-8, 1e6)) * iterate.alpha
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvxlap.algorithms.base import Iterate, Model
+from cvxlap.algorithms.base import Iterate, Mark, Model
 from cvxlap.algorithms.stopping import SLACK, Estimate, Scales, allowed_gap
 
 # A run has stalled if its residual takes this many iterations to halve, and this share of all so far.
@@ -34,7 +34,7 @@ class Tested(NamedTuple):
 
 
 class Track:
-    first: Iterate
+    first: Mark
     best: Iterate
 
     def __init__(self, model: Model, relative: float) -> None:
@@ -52,7 +52,7 @@ class Track:
 
     def add(self, iterate: Iterate) -> None:
         if not self.iteration:
-            self.first = iterate
+            self.first = Mark.of(iterate)
         self.iteration += 1
         self.peak = max(self.peak, iterate.length)
         value = iterate.objective + self._model.blur(iterate)

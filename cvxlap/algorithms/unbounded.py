@@ -4,7 +4,7 @@ from collections.abc import Generator
 
 import numpy as np
 
-from cvxlap.algorithms.base import Iterate, Model, same_step
+from cvxlap.algorithms.base import Iterate, Mark, Model, same_step
 from cvxlap.algorithms.stopping import let_go
 from cvxlap.algorithms.track import Track
 from cvxlap.arrays import Array, norm
@@ -32,7 +32,7 @@ class Watch:
         self._last: Iterate | None = None
         self._slope = 0.0
         """How steeply the objective fell on the first part of a long way out."""
-        self._milestones: list[Iterate] = []
+        self._milestones: list[Mark] = []
         """The best point, each time that it has grown tenfold."""
         self._next_probe = 0
         self._blocks_are_bounded = False
@@ -81,7 +81,7 @@ class Watch:
         best, marks = self._track.best, self._milestones
         if not best.length > (10 * marks[-1].length if marks else 0):
             return False
-        marks.append(best)
+        marks.append(Mark.of(best))
         return best.length > _DISTANT * marks[0].length
 
     def _keeps_falling(self, iterate: Iterate) -> Generator[Iterate, None, bool]:

@@ -26,7 +26,6 @@ def minimize_separately(model: Model, x: Array, tolerances: Tolerances) -> Gener
             x=new,
             subgradient=subgradient,
             force=zero,
-            imbalance=subgradient,
             anchor=new,
             alpha=alpha,
             step=new - x,

@@ -92,10 +92,10 @@ class RunSum:
         return values.reshape(self.size, self.length).sum(axis=1)
 
     def transposed(self, weights: Array) -> Array:
-        return weights.repeat(self.length)
+        return np.broadcast_to(weights, self.length) if self.size == 1 else weights.repeat(self.length)
 
     def compose(self, matrix: Coefficients) -> Coefficients:
-        return matrix._replace(indptr=matrix.indptr[:: self.length])
+        return matrix._replace(indptr=matrix.indptr[:: self.length].copy())
 
 
 class Scale:
@@ -108,6 +108,8 @@ class Scale:
     transposed = apply
 
     def compose(self, matrix: Coefficients) -> Coefficients:
+        if isinstance(self.factor, np.ndarray) and self.factor.ndim and matrix.is_picking:
+            return matrix._replace(data=self.factor)
         uniform = np.ndim(self.factor) == 0 or matrix.is_selection
         return matrix._replace(
             data=matrix.data * (self.factor if uniform else np.repeat(self.factor, matrix.lengths))

@@ -8,13 +8,13 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxlap.arrays import Array, Sparse, entry_rows, totals
+from cvxlap.arrays import Array, Sparse, entry_rows, index_type, repeated, totals
 from cvxlap.compiler.canonical import ConeForm
 from cvxlap.compiler.reader import Reader
 from cvxlap.compiler.source import Source
-from cvxlap.functions.base import join_rows, make_rows, ties
 from cvxlap.functions.limit import Limit
 from cvxlap.functions.piecewise import is_kinked
+from cvxlap.functions.rows import Rows, join_rows, make_rows, ties
 from cvxlap.kernels.composite.model import Composite, stack_rows
 
 
@@ -31,11 +31,11 @@ class Lift(NamedTuple):
 def lift(reader: Reader, variables: list[cp.Variable], form: ConeForm | None) -> Lift:
     """With a cone form, its columns come first. Otherwise each symmetric variable keeps one triangle."""
     count = reader.width + reader.added
-    twin, sign = np.arange(count), np.zeros((2, count))
+    twin = np.arange(count, dtype=index_type(count))
     is_own = np.ones(count, bool)
     for columns in reader.unused:
         is_own[columns] = False
-    sign[0] = is_own
+    is_used = is_own.copy()
     if form is not None:
         is_own[: reader.width] = False
     for variable in variables if form is None else ():
@@ -44,7 +44,10 @@ def lift(reader: Reader, variables: list[cp.Variable], form: ConeForm | None) ->
             places = twin[span].reshape(variable.shape)
             is_own[span], twin[span] = (places <= places.mT).ravel(), np.minimum(places, places.mT).ravel()
     if is_own.all():
-        return Lift(np.broadcast_to(twin, (2, count)), sign, count, True)
+        return Lift(
+            np.broadcast_to(twin, (2, count)), np.broadcast_to([[1.0], [0.0]], (2, count)), count, True
+        )
+    sign = np.stack([is_used, np.zeros(count)])
     first = 0 if form is None else len(form.linear)
     column = np.tile((first + np.cumsum(is_own) - 1)[twin], (2, 1))
     if form is not None:
@@ -84,21 +87,26 @@ def assemble(
         column_owner=np.zeros(width, int),
         matrix=matrix,
         rows=_without_infinite_limits(join_rows(rows)),
-        row_owner=np.zeros(matrix.shape[0], int),
+        row_owner=np.zeros(matrix.shape[0], np.int32),
         **node_fields(source, lifted, constant, is_complex),
     )
 
 
-def node_fields(source: Source, lifted: Lift, constant: float, is_complex: bool) -> dict[str, Array]:
+def node_fields(source: Source, lifted: Lift, constant: float, is_complex: bool) -> dict[str, Any]:
     """Those of a `Composite` that depend on what the source's nodes are."""
     constants, parts = np.zeros(len(source.nodes)), 1 + is_complex
     constants[0] = constant
+    if lifted.is_plain and not is_complex:
+        column, sign, owner = source.entry_index, repeated(1, len(source.entry_index)), source.entry_owner
+    else:
+        column, sign = (each[:parts, source.entry_index].T.ravel() for each in (lifted.column, lifted.sign))
+        owner = np.repeat(source.entry_owner, parts)
     return {
         "nodes": source.nodes,
         "constant": constants,
-        "entry_column": lifted.column[:parts, source.entry_index].T.ravel(),
-        "entry_sign": lifted.sign[:parts, source.entry_index].T.ravel(),
-        "entry_owner": np.repeat(source.entry_owner, parts),
+        "entry_column": column,
+        "entry_sign": sign,
+        "entry_owner": owner,
     }
 
 
@@ -111,7 +119,9 @@ def linear_cost(reader: Reader, lifted: Lift) -> Array:
 
 def check_finite(source: Source, model: Composite) -> None:
     rows = model.rows
-    weights = np.where(np.isnan(rows["upper"]), np.nan, rows["weight"] + rows["delta"])
+    table = rows.table
+    weights = np.where(np.isnan(table["upper"]), np.nan, table["weight"] + table["delta"])
+    weights = weights if np.isfinite(weights).all() else rows.spread(weights)
     places: tuple[tuple[Array, Callable[[Any], Any]], ...] = (
         (model.matrix.data, lambda at: model.row_owner[entry_rows(model.matrix)[at]]),
         (rows["offset"], model.row_owner.__getitem__),
@@ -139,14 +149,12 @@ def _total(pieces: list[tuple[Array, Array, Array]], width: int) -> Sparse:
     return sp.csr_array((data, (row, column)), (width, width))
 
 
-def _without_infinite_limits(rows: Array) -> Array:
-    """Turn, in place, each inequality or limit that an infinity switches off into rows of zeros."""
-    void = rows["offset"] == -np.inf
-    if void.any():
-        tie = ties(rows)
-        heads = void & (rows["kind"] == Limit.kind)
-        in_limit = np.isin(tie, tie[heads]) & (heads | np.isfinite(rows["offset"]))
-        rows[in_limit] = make_rows(np.zeros(1))
-        void &= ~in_limit & is_kinked(rows) & (rows["lower"] == 0)
-        rows["offset"][void] = rows["upper"][void] = 0
-    return rows
+def _without_infinite_limits(rows: Rows) -> Rows:
+    """With rows of zeros for each inequality or limit that an infinity switches off."""
+    void = rows.offset == -np.inf
+    if not void.any():
+        return rows
+    tie, heads = ties(rows), void & (rows["kind"] == Limit.kind)
+    is_off = np.isin(tie, tie[heads]) & (heads | np.isfinite(rows.offset))
+    is_off |= void & is_kinked(rows) & (rows["lower"] == 0)
+    return join_rows([rows, make_rows(np.zeros(1))])[np.where(is_off, len(rows), np.arange(len(rows)))]

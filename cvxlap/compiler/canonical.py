@@ -12,9 +12,9 @@ from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from cvxlap.arrays import Array, Sparse
 from cvxlap.compiler.repairs import Repairs, values_hidden
 from cvxlap.compiler.trees import find_leaves, make_ids_safe, write_dual, write_value
-from cvxlap.functions.base import make_rows
 from cvxlap.functions.exponential_cone import ExponentialCone
 from cvxlap.functions.power_cone import GeneralPowerCone, PowerCone
+from cvxlap.functions.rows import RECORD, Rows
 from cvxlap.functions.second_order_cone import SecondOrderCone
 from cvxlap.functions.semidefinite_cone import SemidefiniteCone
 from cvxlap.kernels.composite.model import BOOLEAN, INTEGER
@@ -44,7 +44,7 @@ class ConeForm(NamedTuple):
     quadratic: Sparse
     integrality: Array
     matrix: Sparse
-    rows: Array
+    rows: Rows
     column: Array
     """With `sign`: the real (index 0) and imaginary (index 1) part of each variable's entries."""
     sign: Array
@@ -174,8 +174,8 @@ def _nudged(value: Array) -> Array:
     return value * (1 + _NEARBY * np.cos(np.indices(np.shape(value)).sum(axis=0)))
 
 
-def _cone_rows(offset: Array, dims: Any) -> Array:
-    rows = make_rows(offset)
+def _cone_rows(offset: Array, dims: Any) -> Rows:
+    rows = np.zeros(len(offset), RECORD)
     start = dims.zero + dims.nonneg
     rows["lower"][: dims.zero], rows["upper"][:start] = -np.inf, np.inf
     for kind, sizes, exponents in (
@@ -190,4 +190,4 @@ def _cone_rows(offset: Array, dims: Any) -> Array:
             cones["kind"], cones["parameter"], cones["continues"] = kind, exponents, True
             cones["continues"][np.cumsum(sizes) - sizes] = False
             start += len(cones)
-    return rows
+    return Rows(offset, np.arange(len(rows), dtype=np.uint32), rows)

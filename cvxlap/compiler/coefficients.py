@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxlap.arrays import Array, Sparse, concatenated_ranges, index_type
+from cvxlap.arrays import Array, Sparse, concatenated_ranges, index_type, repeated
+
+_FULL = 0.9  # A matrix with this share of nonzeros is taken whole, which is quicker than finding its zeros.
 
 
 class Coefficients(NamedTuple):
@@ -23,12 +25,12 @@ class Coefficients(NamedTuple):
     @staticmethod
     def picking(columns: Array) -> "Coefficients":
         pointers = np.arange(len(columns) + 1, dtype=index_type(len(columns)))
-        return Coefficients(np.ones(len(columns)), columns, pointers)
+        return Coefficients(repeated(1, len(columns)), columns, pointers)
 
     @staticmethod
     def of(constant: Any) -> "Coefficients":
         """A dense or sparse matrix."""
-        if sp.issparse(constant) or not constant.all():
+        if sp.issparse(constant) or np.count_nonzero(constant) < _FULL * constant.size:
             matrix = sp.csr_array(constant, dtype=float)
             return Coefficients(matrix.data, matrix.indices, matrix.indptr)
         height, width = constant.shape
@@ -53,9 +55,21 @@ class Coefficients(NamedTuple):
     @property
     def is_selection(self) -> bool:
         """Each row has one entry."""
-        return len(self.data) == self.height and bool(self.lengths.all())
+        return len(self.data) == self.height and bool(np.all(self.indptr[1:] > self.indptr[:-1]))
+
+    @property
+    def is_picking(self) -> bool:
+        """It is still as `picking` made it, with ones that take no memory."""
+        return (
+            len(self.data) == self.height > 1
+            and not self.data.strides[0]
+            and self.data[0] == 1
+            and self.is_selection
+        )
 
     def take(self, rows: Array) -> "Coefficients":
+        if self.is_picking:
+            return Coefficients.picking(self.indices[rows])
         if self.is_selection:
             pointers = np.arange(len(rows) + 1, dtype=index_type(len(rows)))
             return Coefficients(self.data[rows], self.indices[rows], pointers)
@@ -88,9 +102,8 @@ class Coefficients(NamedTuple):
 
     def times(self, right: "Coefficients") -> "Coefficients":
         if right.is_selection:
-            return Coefficients(
-                self.data * right.data[self.indices], right.indices[self.indices], self.indptr
-            )
+            data = self.data if right.is_picking else self.data * right.data[self.indices]
+            return Coefficients(data, right.indices.take(self.indices), self.indptr)
         used, compact = right.compact()
         product = self.to_sparse(right.height) @ compact
         return Coefficients(product.data, used[product.indices], product.indptr)

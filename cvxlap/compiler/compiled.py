@@ -114,7 +114,8 @@ class Compiled:
                     raise self._explain(*tie.args) from None
                 model, self.twins = cut(model)
             model, self._columns, self._rows = sort_by_owner(model)
-            self.twins = self.twins and self.twins.moved(self._sorted_columns())
+            if self.twins and self._columns is not None:
+                self.twins = self.twins.moved(self._sorted_columns())
         if not self._all_terms[0]:
             self.structural_parameters = set(map(id, source.leaves.parameters))
             check_finite(source, model)

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cvxlap.arrays import Array, entry_rows
-from cvxlap.functions.base import ties
+from cvxlap.arrays import Array, entry_rows, index_type, where
+from cvxlap.functions.rows import are_apart, ties
 from cvxlap.kernels.composite.model import Composite
 
 
@@ -16,8 +16,10 @@ class TiedNodesError(Exception):
 
 
 def assign_owners(model: Composite) -> Composite:
-    used = model.entry_sign != 0
+    used = where(model.entry_sign != 0)
     columns, owners = model.entry_column[used], model.entry_owner[used]
+    if (plain := _without_private_columns(model, columns, owners)) is not None:
+        return plain
     cone = ties(model.rows)
     column_group, cone_group = _groups(model, cone, columns, owners)
     groups = max(column_group.max(), cone_group.max(initial=0)) + 1
@@ -31,19 +33,36 @@ def assign_owners(model: Composite) -> Composite:
     return replace(model, column_owner=column_owner, row_owner=group_owner[cone_group[cone]])
 
 
+def _without_private_columns(model: Composite, columns: Array, owners: Array) -> Composite | None:
+    """There one pass shows that each row keeps to a node."""
+    matrix, quadratic = model.matrix, model.quadratic
+    if not (model.coupled.all() and are_apart(model.rows) and matrix.nnz):
+        return None
+    owner = np.zeros(len(model.linear), np.int32)
+    owner[columns] = owners
+    starts, empty = matrix.indptr[:-1], np.flatnonzero(matrix.indptr[:-1] == matrix.indptr[1:])
+    row_owner = owner[matrix.indices.take(starts, mode="clip")]
+    if _is_sorted(owner) and matrix.has_sorted_indices:  # A row's ends speak for it.
+        agrees = row_owner == owner[matrix.indices[matrix.indptr[1:] - 1]]
+        agrees[empty] = True
+    else:
+        agrees = row_owner.repeat(np.diff(matrix.indptr)) == owner[matrix.indices]
+    row_owner[empty] = empty % len(model.nodes)
+    is_apart = agrees.all() and np.array_equal(owner[columns], owners)
+    if is_apart and (
+        not quadratic.nnz or np.array_equal(owner[entry_rows(quadratic)], owner[quadratic.indices])
+    ):
+        return replace(model, column_owner=owner, row_owner=row_owner)
+    return None
+
+
+def _is_sorted(values: Array) -> bool:
+    return bool(np.all(values[1:] >= values[:-1]))
+
+
 def _groups(model: Composite, cone: Array, columns: Array, owners: Array) -> tuple[Array, Array]:
     """Labels for columns and for cones (a plain row is its own), equal wherever the two are linked."""
     matrix, quadratic, width = model.matrix, model.quadratic, len(model.linear)
-    if model.coupled.all() and cone.max(initial=-1) == len(cone) - 1:
-        # Without private columns, one pass shows that each row keeps to a node.
-        owner = np.zeros(width, np.int32)
-        owner[columns] = owners
-        lengths = np.diff(matrix.indptr)
-        row_owner = np.arange(len(lengths), dtype=np.int32) % len(model.nodes)
-        row_owner[lengths > 0] = owner[matrix.indices[matrix.indptr[:-1][lengths > 0]]]
-        rows_agree = np.array_equal(np.repeat(row_owner, lengths), owner[matrix.indices])
-        if rows_agree and np.array_equal(owner[entry_rows(quadratic)], owner[quadratic.indices]):
-            return owner, row_owner
     # A node's entries count as one vertex, which leaves a dense row only a few links.
     vertex, first = np.arange(width, dtype=np.int32), np.zeros(len(model.nodes), np.int32)
     first[owners] = columns
@@ -61,7 +80,10 @@ def _groups(model: Composite, cone: Array, columns: Array, owners: Array) -> tup
     return labels[vertex], labels[width:]
 
 
-def sort_by_owner(model: Composite) -> tuple[Composite, Array, Array]:
-    """The sorted model, and the old position of each of its columns and rows."""
-    columns, rows = (np.argsort(owner, kind="stable") for owner in (model.column_owner, model.row_owner))
+def sort_by_owner(model: Composite) -> tuple[Composite, Array | None, Array | None]:
+    """The sorted model, and the old position of each of its columns and rows, if any has moved."""
+    columns, rows = (
+        None if _is_sorted(owner) else np.argsort(owner, kind="stable").astype(index_type(len(owner)))
+        for owner in (model.column_owner, model.row_owner)
+    )
     return model.reordered(columns, rows), columns, rows

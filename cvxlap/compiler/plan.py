@@ -15,7 +15,7 @@ from cvxlap.compiler.sources import Sources
 from cvxlap.compiler.trees import stored_numbers
 from cvxlap.errors import LINKS
 from cvxlap.kernels.base import Part, Recipe, SolverChoice
-from cvxlap.kernels.composite.model import Composite, Selection, concatenate
+from cvxlap.kernels.composite.model import Composite, concatenate
 from cvxlap.kernels.direct.logdet import LogDetRecipe, symmetric_axes
 from cvxlap.kernels.routing import route
 from cvxlap.locks import CVXPY_LOCK
@@ -52,7 +52,7 @@ class Plan:
         """The sources that wait to be read, and whether more than their prices has changed."""
         self._renewed, self._repriced = np.zeros((2, len(self._offsets)), bool)
         """The nodes that have been read since their parts were made."""
-        self._places: list[tuple[Array, Selection]] = []
+        self._places: list[tuple[Array, tuple[Array | slice, ...]]] = []
         self._turn: Sparse | None = None
         self._axes: Array | Sparse | None = None
         """If set, the kernels' entries are each node's coordinates along these columns."""
@@ -189,23 +189,26 @@ class Plan:
             renewed[:] = True
         self._axes = axes
         kind: Any
+        last: Composite | None = None
         known = {part.key: part for part in self._parts}
-        parts, places = [], []
+        parts, places, is_all_new = [], [], bool(renewed[whole.nodes].all())
         for kind, owners in route(whole, solver, log_det > 0, self.links is not None, self._may_level):
-            nodes, selection = whole.nodes[owners], whole.select(owners)
+            nodes, selection = whole.nodes[owners], whole.spans(owners)
             key = kind.__name__, nodes.tobytes()
             if key not in known or renewed[nodes].any():
                 if kind is LogDetRecipe:
                     recipe = kind(
                         nodes,
-                        whole.linear[selection.columns],
+                        whole.linear[selection[0]],
                         whole.constant[owners],
                         log_det[owners],
                         packed,
                     )
                 else:
-                    recipe = kind(whole.take(owners), solver)
-                entries = self._entry_places[selection.entries] if self.links else _entries(offsets, nodes)
+                    model = whole.take(owners, may_share=is_all_new)
+                    last = model if last is None else model.sharing(last)
+                    recipe = kind(last, solver)
+                entries = self._entry_places[selection[2]] if self.links else _entries(offsets, nodes)
                 known[key] = Part(key, recipe, nodes, entries)
             parts.append(known[key])
             places.append((owners, selection))
@@ -239,7 +242,7 @@ class Plan:
             if repriced[part.nodes].any():
                 recipe: Any = part.recipe
                 self._parts[at] = replace(
-                    part, recipe=recipe.repriced(linear[selection.columns], constant[owners])
+                    part, recipe=recipe.repriced(linear[selection[0]], constant[owners])
                 )
 
     def write(self, x: Array, details: Sequence[Any], value: float) -> float:

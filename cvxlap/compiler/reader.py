@@ -15,7 +15,7 @@ from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.constraints import PSD, Equality, Inequality
 
-from cvxlap.arrays import Array
+from cvxlap.arrays import Array, is_uniform, repeated
 from cvxlap.compiler import affine
 from cvxlap.compiler.affine import LinearMap, Packing, Scale, UnreadableError, flat_value, real_value
 from cvxlap.compiler.atoms import ATOMS
@@ -25,15 +25,15 @@ from cvxlap.compiler.definiteness import semidefinite
 from cvxlap.compiler.templates import Claim, template_of
 from cvxlap.compiler.terms import Term
 from cvxlap.compiler.trees import is_constant, stored_value, summands
-from cvxlap.functions.base import join_rows, make_rows
 from cvxlap.functions.limit import Limit
 from cvxlap.functions.negated_log_det import NegatedLogDet
+from cvxlap.functions.rows import Rows, join_rows, make_rows
 from cvxlap.functions.semidefinite_cone import SemidefiniteCone
 
 
 class RowBlock(NamedTuple):
     matrix: Coefficients
-    rows: Array
+    rows: Rows
     constraint: cp.Constraint | None = None
     to_dual: LinearMap | None = None
     """Its `transposed` takes the rows' duals to the constraint's, which may be followed by a spare entry."""
@@ -105,9 +105,7 @@ class Reader(Columns):
             template, weight = template_of(atom), real_value(factor).item()
             own = Affine(Coefficients.picking(self._new_columns(template.own_columns)))
             arguments, cost = template.filled(stacked([*map(self.read, atom.args), own]))
-            rows = template.rows.copy()
-            rows["offset"] = arguments.offset
-            self.blocks.append(RowBlock(arguments.matrix, rows))
+            self.blocks.append(RowBlock(arguments.matrix, template.rows.changed(offset=arguments.offset)))
             self._add_affine(cost, np.array([abs(weight)]))
         self.claims.append(Claim(atom, weight, cost.through([Scale(abs(weight))])))
 
@@ -173,9 +171,9 @@ class Reader(Columns):
             self._require(term.zero, lower=-np.inf)
         return term
 
-    def _weighted(self, term: Term, weights: Array) -> tuple[Term, Array]:
+    def _weighted(self, term: Term, weights: Array) -> tuple[Term, Rows]:
         """The term and its rows, without those whose weight is zero. `weights` has one for each output."""
-        weights = weights[term.output]
+        weights = repeated(weights[0], len(term.output)) if is_uniform(weights) else weights[term.output]
         if not weights.all():  # A term of weight zero still limits the domain.
             if term.function is NegatedLogDet:
                 raise UnreadableError
@@ -245,14 +243,13 @@ class Reader(Columns):
         parts, rows, owners = [heads], [make_rows(heads.offset, kind=Limit.kind)], [np.arange(count)]
         for term, target, weights in terms:
             term, own = self._weighted(term, weights)
-            own["limited"] = True
             parts.append(term.argument)
-            rows.append(own)
+            rows.append(own.changed(limited=True))
             owners.append(target[term.output])
         order = np.argsort(np.concatenate(owners), kind="stable")
         dual = affine.Gather(np.minimum(order, count), count + 1)
         self.blocks.append(
-            RowBlock(stacked(parts).matrix.take(order), join_rows(rows).take(order), constraint, dual)
+            RowBlock(stacked(parts).matrix.take(order), join_rows(rows)[order], constraint, dual)
         )
         return None
 

@@ -10,6 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array, Sparse
+from cvxlap.functions.rows import are_apart
+from cvxlap.functions.sums import RowFunctions
 from cvxlap.kernels.composite.model import Composite
 
 _WIDEST = 64
@@ -23,14 +25,13 @@ def principal_axes(model: Composite) -> Array | None:
     plain = len(model.entry_column) == model.coupled.sum() and np.all(model.entry_sign == 1)
     if not 1 < width <= _WIDEST or not plain or model.integrality.any():
         return None
-    place = np.full(len(model.linear), width)  # Private columns share a spare place.
-    place[model.entry_column] = np.arange(len(model.entry_column)) % width
-    rows = np.arange(len(model.rows))
-    if len(rows) > _SAMPLE:
-        sample = np.random.default_rng(0).choice(len(rows), _SAMPLE, replace=False)
+    place = np.full(len(model.linear), width, np.int8)  # Private columns share a spare place.
+    place[model.entry_column.reshape(-1, width)] = np.arange(width)
+    if len(model.rows) > _SAMPLE:
+        sample = np.random.default_rng(0).choice(len(model.rows), _SAMPLE, replace=False)
         if _root_if_collinear(model, sample, place, width) is None:
             return None
-    root = _root_if_collinear(model, rows, place, width)
+    root = _root_if_collinear(model, np.arange(len(model.rows)), place, width)
     return None if root is None else np.linalg.svd(root)[2].T
 
 
@@ -38,7 +39,11 @@ def _root_if_collinear(model: Composite, rows: Array, place: Array, width: int) 
     """A square root of the nodes' pooled Hessian, as these rows estimate it."""
     picked, quadratic = model.matrix[rows], model.quadratic.tocoo()
     pooled = sp.csr_array((picked.data, place[picked.indices], picked.indptr), (len(rows), width + 1))
-    weights = model.functions.typical_curvature()[rows] * len(model.rows) / max(len(rows), 1)
+    if are_apart(model.rows):
+        weights = RowFunctions(model.rows[rows]).typical_curvature()
+    else:
+        weights = model.functions.typical_curvature()[rows]
+    weights *= len(model.rows) / max(len(rows), 1)
     hessian = (pooled.T @ sp.diags_array(weights) @ pooled).toarray()
     np.add.at(hessian, (place[quadratic.row], place[quadratic.col]), quadratic.data)
     hessian = hessian[:width, :width]

@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxlap.arrays import Array
 from cvxlap.compiler.source import Source
-from cvxlap.compiler.trees import checksum, write_dual, write_value
+from cvxlap.compiler.trees import checksum, stored_value, write_dual, write_value
 
 
 class Sources:
@@ -49,8 +49,9 @@ class Sources:
         """`x` as the variables hold it, with zero where they hold no number."""
         x = np.zeros(self.offsets[-1])
         for source in self._of_nodes():
-            values = source.coupled_values()
-            self._entries(x, source)[:] = values if self.is_complex else values.real
+            if any(stored_value(variable) is not None for variable in source.coupled):
+                values = source.coupled_values()
+                self._entries(x, source)[:] = values if self.is_complex else values.real
         x[~np.isfinite(x)] = 0
         return x
 

@@ -20,6 +20,7 @@ from cvxlap.compiler.canonical import Canonical
 from cvxlap.compiler.coefficients import Coefficients
 from cvxlap.compiler.columns import Affine
 from cvxlap.compiler.trees import find_leaves
+from cvxlap.functions.rows import Rows
 
 
 class Template(NamedTuple):
@@ -27,7 +28,7 @@ class Template(NamedTuple):
 
     matrix: Coefficients
     """The cost is a last row."""
-    rows: Array
+    rows: Rows
     constant: float
     own_columns: int
 

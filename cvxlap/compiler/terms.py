@@ -9,14 +9,14 @@ import scipy.sparse as sp
 from cvxpy.atoms.elementwise.power import PowerApprox
 from cvxpy.atoms.pnorm import Pnorm
 
-from cvxlap.arrays import Array
+from cvxlap.arrays import Array, is_uniform
 from cvxlap.compiler import affine
 from cvxlap.compiler.affine import Product, Scale, UnreadableError, flat_value, positions, real_value
 from cvxlap.compiler.coefficients import Coefficients
 from cvxlap.compiler.columns import Affine, Columns, stacked
 from cvxlap.compiler.definiteness import square_root
 from cvxlap.compiler.trees import is_constant, stored_value
-from cvxlap.functions.base import Function, make_rows
+from cvxlap.functions.base import Function
 from cvxlap.functions.euclidean_norm import EuclideanNorm
 from cvxlap.functions.geometric_mean import NegatedGeometricMean
 from cvxlap.functions.high_power import HighPower
@@ -27,6 +27,7 @@ from cvxlap.functions.negated_log import NegatedLog
 from cvxlap.functions.p_norm import PNorm
 from cvxlap.functions.piecewise import Piecewise
 from cvxlap.functions.relative_entropy import RelativeEntropy
+from cvxlap.functions.rows import Rows, make_rows
 from cvxlap.functions.sum_largest import SumLargest
 
 _SQUARE = {"lower": -np.inf, "upper": np.inf, "delta": 0.5}
@@ -49,23 +50,19 @@ class Term(NamedTuple):
     """This and the next are what the atom's domain demands, beyond the function's own."""
     zero: Affine | None = None
 
-    def rows(self, weights: Array) -> Array:
+    def rows(self, weights: Array) -> Rows:
         """The weights are positive, with one a row."""
-        # An infinite weight would read as a constraint. NaN gets it refused with other bad data.
-        rows = make_rows(self.argument.offset + 0 * weights, kind=self.function.kind)
-        for name, value in self.fields.items():
-            rows[name] = (
-                value * weights
-                if name in ("lower", "upper")
-                else value / weights
-                if name == "delta"
-                else value
-            )
+        weights = weights[0] if is_uniform(weights) else weights
+        fields = {"kind": self.function.kind, **self.fields}
+        for name in fields.keys() & {"lower", "upper", "delta"}:
+            fields[name] = fields[name] / weights if name == "delta" else fields[name] * weights
         if self.function is not Piecewise:
-            rows["weight"] = self.fields.get("weight", 1) * weights
+            fields["weight"] = fields.get("weight", 1) * weights
         if not self.function.scalar:
-            rows["continues"][1:] = self.output[1:] == self.output[:-1]
-        return rows
+            fields["continues"] = np.diff(self.output, prepend=-1) == 0
+        # An infinite weight would read as a constraint. NaN gets it refused with other bad data.
+        offset = self.argument.offset
+        return make_rows(offset if np.isfinite(weights).all() else offset + 0 * weights, **fields)
 
     def only(self, kept: Array) -> "Term":
         fields = {name: value[kept] if np.ndim(value) else value for name, value in self.fields.items()}

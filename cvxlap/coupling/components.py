@@ -19,7 +19,7 @@ class Components:
         pointers = np.append(0, np.cumsum(np.bincount(self._label)))
         self.indicators = sp.csr_array((np.ones(len(self._label)), order, pointers))
         """A row for each component of the matrix."""
-        self._starts, self._order = pointers[:-1], as_index(order)
+        self._starts, self._counts, self._order = pointers[:-1], np.diff(pointers)[:, None], as_index(order)
         self._is_coupled = (self.indicators @ matrix.diagonal() > 0)[:, None]
 
     def numbers(self) -> Array:
@@ -32,24 +32,25 @@ class Components:
 
     def summed(self, values: Array) -> Array:
         """For each entry, its component's total."""
-        return self.totals(values)[self._label].ravel()
+        return self._spread(self.totals(values))
 
     def mean(self, values: Array) -> Array:
         """For each entry, its component's mean. An entry on no edge is its own."""
-        counts = self.summed(np.ones(len(values)))
-        return np.where(counts > 0, self.summed(values) / np.maximum(counts, 1), values)
+        return self._spread(self.indicators @ values.reshape(-1, self._width) / self._counts)
 
     def largest(self, values: Array) -> Array:
         """For each entry, the largest value in its component. An entry on no edge is its own."""
-        by_component = np.maximum.reduceat(values.reshape(-1, self._width)[self._order], self._starts)
-        return by_component[self._label].ravel()
+        return self._spread(np.maximum.reduceat(values.reshape(-1, self._width)[self._order], self._starts))
+
+    def _spread(self, by_component: Array) -> Array:
+        return by_component.take(self._label, axis=0).ravel()
 
     def relative_curvature(self, curvature: Array) -> Array | float:
         """For each entry, how far its component's mean curvature is from the usual one, where that is far."""
-        means = self.totals(curvature) / np.maximum(self.totals(np.ones(len(curvature))), 1)
+        means = self.totals(curvature) / self._counts
         known = means > 1e-27 * means.max(initial=0)  # Less than that is rounding.
         if not known.any():
             return 1.0
         ratio = means / np.exp(np.median(np.log(means[known])))
         unlike = known & ((ratio > _ALIKE) | (ratio < 1 / _ALIKE))
-        return np.where(unlike, ratio, 1.0)[self._label].ravel() if unlike.any() else 1.0
+        return self._spread(np.where(unlike, ratio, 1.0)) if unlike.any() else 1.0

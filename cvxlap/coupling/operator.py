@@ -49,21 +49,28 @@ class Coupling:
     def apply_to_differences(self, x: Array) -> Array:
         """Lx, more slowly, but accurate where neighbours are large and nearly equal."""
         rows, weights = self.squares
-        return (rows.T @ (weights * (rows @ x.reshape(-1, self.width)))).ravel()
+        pulls = rows @ x.reshape(-1, self.width)
+        return (self._gather @ (pulls if weights is None else weights * pulls)).ravel()
+
+    @cached_property
+    def _gather(self) -> sp.csc_array:
+        return self.squares[0].T
 
     def energy(self, x: Array) -> float:
         """x'Lx / 2, as accurate as `apply_to_differences`."""
         rows, weights = self.squares
         differences = rows @ x.reshape(-1, self.width)
+        if weights is None:
+            return 0.5 * float(np.vdot(differences, differences))
         if np.min(weights, initial=0) < 0:  # The squares cancel, as they do for higher differences.
             differences = differences.astype(np.longdouble)
         return max(0.5 * float(np.vdot(differences, weights * differences)), 0.0)
 
     @cached_property
-    def squares(self) -> tuple[Sparse, Array | float]:
+    def squares(self) -> tuple[Sparse, Array | None]:
         """x'Lx as a weighted sum of squares: with no root, one for each pair and one for each row's sum."""
         if self.root is not None:
-            return self.root, 1.0
+            return self.root, None
         matrix = sp.csr_array(self.matrix)
         upper, identity = sp.triu(matrix, k=1, format="coo"), sp.eye_array(matrix.shape[0], format="csr")
         sums = row_sums(matrix)
@@ -79,7 +86,11 @@ class Coupling:
         return self.matrix.diagonal()
 
     def absolute_row_sums(self) -> Array:
-        return np.repeat(abs(self.matrix).sum(axis=1), self.width)
+        return np.repeat(self._absolute_row_sums, self.width)
+
+    @cached_property
+    def _absolute_row_sums(self) -> Array:
+        return abs(self.matrix).sum(axis=1)
 
     def largest_eigenvalue(self) -> float:
         """An upper bound, at most about 3% too high."""

@@ -56,16 +56,15 @@ class Resolvent:
         # No entry is further off than the largest residual over rho, which no weak edge can hide.
         bound, solutions = (rho * allowed).reshape(shape), []
         if iterates and system.stiffness > MILD_STIFFNESS and self.only_attracts:
-            bound = np.maximum(bound, _harmless_residual(quick, system.diagonal, allowed.reshape(shape))) / 2
+            np.maximum(bound, _harmless_residual(quick, system.diagonal, allowed.reshape(shape)), out=bound)
+            bound /= 2
         solver: _Solver | None = None
         for rhs in (side.reshape(shape) for side in sides):
-            run = quick.run(rhs)
-            steps = islice(run, QUICK_CG_STEPS // quick.step_cost if iterates and solver is None else 1)
-            if any(np.all(np.abs(run.residual) <= bound) for _ in steps):
-                solutions.append(run.solution.ravel())
-            else:
+            z = _within(quick, rhs, bound, QUICK_CG_STEPS if iterates and solver is None else 0)
+            if z is None:
                 solver = solver or _Solver(self, system)
-                solutions.append(solver.solve(rhs, 0 * rhs, float(allowed.min()), 0.0).ravel())
+                z = solver.solve(rhs, 0 * rhs, float(allowed.min()), 0.0)
+            solutions.append(z.ravel())
         return solutions
 
     def __getstate__(self) -> dict[str, Any]:
@@ -75,7 +74,7 @@ class Resolvent:
     def _shifted(self, rho: Array, strength: float) -> Shifted:
         columns = rho.reshape(-1, self.coupling.width)
         is_shared = bool((columns == columns[:, :1]).all())
-        return Shifted(self.coupling, strength, (columns[:, :1] if is_shared else columns).copy())
+        return Shifted(self.coupling, strength, columns[:, :1].copy() if is_shared else columns)
 
     @cached_property
     def hierarchy(self) -> Hierarchy:
@@ -105,13 +104,22 @@ class Resolvent:
         return fill_is_small(self.coupling.matrix, copies=self.coupling.width)
 
 
+def _within(solver: Iterative, rhs: Array, bound: Array, plain_steps: int) -> Array | None:
+    """A solution whose residual is nowhere above the bound, if it costs no more than that."""
+    if np.all(np.abs(rhs) <= bound):
+        return np.zeros(rhs.shape)
+    run = solver.run(rhs)
+    steps = islice(run, plain_steps // solver.step_cost)
+    return run.solution if any(np.all(np.abs(run.residual) <= bound) for _ in steps) else None
+
+
 def _harmless_residual(solver: Iterative, load: Array, allowed: Array) -> Array:
     """One that moves no entry further than `allowed`, where its neighbours hold it better than its rho does.
 
     The inverse has no negative entry, so a rough solve for one load bounds the effect of any smaller load.
     """
     run = solver.run(load)
-    if any(np.all(run.residual <= load / 2) for _ in islice(run, QUICK_CG_STEPS // 2 // solver.step_cost)):
+    if any(np.all(2 * run.residual <= load) for _ in islice(run, QUICK_CG_STEPS // 2 // solver.step_cost)):
         return load / 2 * np.min(allowed / run.solution, axis=0).clip(min=0)
     return np.zeros(load.shape)
 

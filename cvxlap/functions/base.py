@@ -1,33 +1,17 @@
-"""What every function is, and the records that say which one a row of a model belongs to."""
+"""What every function is."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from cvxlap.arrays import Array
+from cvxlap.functions.rows import Rows, by_record, own
 
 if TYPE_CHECKING:
     from cvxlap.functions.cone_forms import Cones, Form
 
 SMALLEST_POSITIVE = 1e-100
-
-ROW = np.dtype(
-    [
-        ("offset", float),
-        ("lower", float),  # This and the next two describe a piecewise row.
-        ("upper", float),
-        ("delta", float),
-        ("weight", float),  # Any other function's factor.
-        ("parameter", float),  # Its one setting, such as an exponent.
-        ("kind", np.int8),
-        ("continues", bool),  # In the same run as the row before.
-        ("limited", bool),  # A term of the last limit before it, and not of the objective.
-    ],
-    align=True,
-)
 
 FUNCTIONS: list[type["Function"]] = []
 """By kind."""
@@ -62,8 +46,9 @@ class Function(ABC):
             FUNCTIONS.append(cls)
 
     def __init__(self, rows: Array) -> None:
+        """From the rows' records."""
         first = rows if self.scalar else rows[:, 0]
-        self.weight, self.parameter = first["weight"].copy(), first["parameter"].copy()
+        self.weight, self.parameter = own(first["weight"]), own(first["parameter"])
         """One a run."""
 
     @staticmethod
@@ -131,38 +116,16 @@ class Cone(Function, abstract=True):
         return 0.0 if cls.holds(-u, rows) else np.inf
 
 
-def make_rows(offset: Array, **fields: ArrayLike) -> Array:
-    rows = np.zeros(len(offset), ROW)
-    rows["offset"] = offset
-    for name, value in fields.items():
-        rows[name] = value
-    return rows
-
-
-def join_rows(pieces: Sequence[Array]) -> Array:
-    """NumPy joins records field by field, and plain bytes many times faster."""
-    return np.concatenate([np.zeros(0, np.uint8), *(piece.view(np.uint8) for piece in pieces)]).view(ROW)
-
-
-def trait(rows: Array, name: str) -> Any:
+@by_record
+def trait(records: Array, name: str) -> Array:
     """For each row, that attribute of its function's class."""
-    return np.array([getattr(function, name) for function in FUNCTIONS]).take(rows["kind"])
+    return np.array([getattr(function, name) for function in FUNCTIONS]).take(records["kind"])
 
 
-def is_cone(rows: Array) -> Array:
+def is_cone(rows: Rows) -> Array:
     return trait(rows, "is_cone")
 
 
-def is_smooth(rows: Array) -> Array:
+def is_smooth(rows: Rows) -> Array:
     """Piecewise rows do not count, even if they are squares."""
     return trait(rows, "is_smooth")
-
-
-def run_numbers(rows: Array) -> Array:
-    """For each row, its run's, counted from zero."""
-    return np.cumsum(~rows["continues"]) - 1
-
-
-def ties(rows: Array) -> Array:
-    """For each row, a number that it shares with the rest of its run, or of its limit."""
-    return np.cumsum(~(rows["continues"] | rows["limited"])) - 1

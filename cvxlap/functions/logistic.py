@@ -50,4 +50,7 @@ class Logistic(Function):
 
 
 def _chance(u: Array) -> Array:
-    return 1 / (1 + np.exp(np.minimum(-u, 700)))
+    odds = np.negative(u)
+    np.exp(np.minimum(odds, 700, out=odds), out=odds)
+    odds += 1
+    return np.reciprocal(odds, out=odds)

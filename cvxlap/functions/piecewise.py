@@ -9,6 +9,7 @@ import numpy as np
 from cvxlap.arrays import Array
 from cvxlap.functions.base import Function
 from cvxlap.functions.cone_forms import Cones, Form
+from cvxlap.functions.rows import by_record, own
 
 
 class Piecewise(Function):
@@ -19,7 +20,7 @@ class Piecewise(Function):
         self._is_curved = bool(first["delta"] > 0)
         self._is_open = bool(np.isinf(first["lower"])), bool(np.isinf(first["upper"]))
         self._is_square = self._is_curved and all(self._is_open)
-        self.lower, self.upper, self.delta = (rows[name].copy() for name in ("lower", "upper", "delta"))
+        self.lower, self.upper, self.delta = (own(rows[name]) for name in ("lower", "upper", "delta"))
 
     @staticmethod
     def variant(rows: Array) -> Array:
@@ -86,10 +87,18 @@ class Piecewise(Function):
         return y * u[0] - (delta * y**2 / 2 if delta else 0)
 
 
+@by_record
 def is_kinked(rows: Array) -> Array:
     """Piecewise linear rows, linear constraints included."""
     return (rows["kind"] == Piecewise.kind) & (rows["delta"] == 0)
 
 
+@by_record
 def is_square(rows: Array) -> Array:
     return (rows["delta"] > 0) & np.isinf(rows["lower"]) & np.isinf(rows["upper"])
+
+
+@by_record
+def is_constraint(rows: Array) -> Array:
+    """A linear one."""
+    return is_kinked(rows) & np.isinf(rows["upper"] - rows["lower"])

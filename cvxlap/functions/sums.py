@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxlap.arrays import Array, as_index
-from cvxlap.functions.base import FUNCTIONS, Function, is_smooth, run_numbers, trait
+from cvxlap.arrays import Array, as_index, is_uniform, where
+from cvxlap.functions.base import FUNCTIONS, Function, is_smooth, trait
 from cvxlap.functions.limit import Limit
 from cvxlap.functions.piecewise import is_square
+from cvxlap.functions.rows import Rows, run_numbers
 
 
 class Batch(NamedTuple):
@@ -27,34 +28,41 @@ class Batch(NamedTuple):
         return self.of(rho) if self.function.takes_uneven_rho else rho[self.firsts]
 
 
-def batches(rows: Array, wanted: Array | None = None) -> Iterator[Batch]:
-    """The wanted rows, in as few batches as their functions allow."""
-    kinds = rows["kind"].copy() if wanted is None else np.where(wanted, rows["kind"], -1)
+def batches(rows: Rows, is_wanted: Array) -> Iterator[Batch]:
+    """The rows with the wanted records, in as few batches as their functions allow."""
+    table = rows.table
+    kinds = np.where(is_wanted, table["kind"], -1)
     for kind in np.flatnonzero(np.bincount(kinds + 1)[1:]):
         function, is_own = FUNCTIONS[kind], kinds == kind
-        members, own = np.flatnonzero(is_own), rows if is_own.all() else rows.compress(is_own)
-        keys = function.variant(own)
-        keys = np.zeros(len(own), np.int8) if keys is None else keys
-        if not function.scalar:
-            run = run_numbers(own)
-            lengths = np.bincount(run)[run]
-            keys = lengths + keys * (lengths.max() + 1)
-        is_mixed = keys.min() != keys.max()
-        for key in np.unique(keys) if is_mixed else keys[:1]:
-            picked = keys == key
-            length = 1 if function.scalar else int(lengths[np.argmax(picked)])
-            shape = (-1,) if function.scalar else (-1, length)
-            places, records = (members[picked], own.compress(picked)) if is_mixed else (members, own)
-            yield Batch(function(records.reshape(shape)), as_index(places), as_index(places[::length]), shape)
+        variant = function.variant(table)
+        variants = np.unique(variant[is_own]) if variant is not None else [None]
+        for each in variants if function.scalar else [None]:
+            members = where(rows.spread(is_own if each is None else is_own & (variant == each)))
+            own = rows[members]
+            if len(own) and function.scalar:
+                yield Batch(function(own.records()), members, members, (-1,))
+            elif len(own):
+                yield from _by_length(function, own, np.arange(len(rows))[members])
+
+
+def _by_length(function: type[Function], rows: Rows, members: Array) -> Iterator[Batch]:
+    run, records = run_numbers(rows), rows.records()
+    lengths, variant = np.bincount(run)[run], function.variant(records)
+    keys = lengths if variant is None else lengths + variant * (lengths.max() + 1)
+    for key in keys[:1] if is_uniform(keys) else np.unique(keys):
+        picked = where(keys == key)
+        places, length = members[picked], int(lengths[picked][0])
+        own = records[picked].reshape(-1, length)
+        yield Batch(function(own), as_index(places), as_index(places[::length]), (-1, length))
 
 
 class RowFunctions:
     """Constraints count as met. Results have an entry a row, and a run's value is on its first."""
 
-    def __init__(self, rows: Array) -> None:
-        self.rows, self.offset = rows, rows["offset"].copy()
-        self._is_limited = rows["limited"].copy()
-        self.batches = list(batches(rows, ~self._is_limited if self._is_limited.any() else None))
+    def __init__(self, rows: Rows) -> None:
+        self.rows, self.offset, is_limited = rows, rows.offset, rows.table["limited"]
+        self._has_terms = bool(is_limited.any() and rows["limited"].any())
+        self.batches = list(batches(rows, ~is_limited))
 
     @cached_property
     def quadratic(self) -> bool:
@@ -107,7 +115,7 @@ class RowFunctions:
         """Minimize the sum plus `sum(rho * (u - v)**2) / 2`. Most functions need `rho` level within a run."""
         u = np.empty(len(v))
         for batch in self.batches:
-            if isinstance(batch.function, Limit) and self._is_limited.any():
+            if isinstance(batch.function, Limit) and self._has_terms:
                 u[batch.members] = self._project(batch.function, batch.members, v, rho, u)
             else:
                 u[batch.members] = batch.function.prox(batch.of(v), batch.firmness(rho)).ravel()
@@ -119,7 +127,7 @@ class RowFunctions:
         limit = np.cumsum(self.rows["kind"] == Limit.kind) - 1
         return [
             (batch, *np.unique(limit[batch.firsts], return_index=True, return_counts=True))
-            for batch in batches(self.rows, self._is_limited)
+            for batch in batches(self.rows, self.rows.table["limited"])
         ]
 
     def _project(self, limit: Limit, heads: Array | slice, v: Array, rho: Array, u: Array) -> Array:
@@ -144,6 +152,6 @@ class RowFunctions:
         """The subgradient that the last prox, from `v` to `u`, has found."""
         y = rho * (v - u)
         for batch in self.batches:
-            if isinstance(batch.function, Limit) and self._is_limited.any():
+            if isinstance(batch.function, Limit) and self._has_terms:
                 y[batch.members] = batch.function.multiplier
         return y

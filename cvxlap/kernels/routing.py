@@ -23,6 +23,7 @@ from cvxlap.kernels.newton.dense import DenseRecipe
 from cvxlap.kernels.newton.dense_system import LARGEST_INVERTED
 from cvxlap.kernels.newton.lowrank import LowRankRecipe
 from cvxlap.kernels.newton.sparse import SparseRecipe
+from cvxlap.kernels.newton.swarm import SwarmRecipe
 from cvxlap.kernels.newton.tall import TallRecipe
 from cvxlap.kernels.splitting.finish import Routes
 from cvxlap.kernels.splitting.kernel import SplittingRecipe
@@ -46,6 +47,9 @@ SPLIT_ABOVE_CELLS = 20_000
 """In all nodes' rows together. With no more, either kind of step costs little but NumPy's calls."""
 SPLIT_STRAGGLERS = 0.2
 """Nodes with no more than this share of the nonzeros join it too. An exact update in each step costs more."""
+
+SWARM_MOST_COLUMNS, SWARM_FEWEST_NODES = 16, 400
+"""It makes a few of NumPy's calls for each column, and each call must have enough nodes to pay for it."""
 
 TALL_MOST_COLUMNS = 64
 """It forms and factors a dense system in the columns for every kink that a step crosses."""
@@ -74,6 +78,14 @@ def _is_low_rank(profile: Profile) -> Array:
     worthwhile = (columns > LOW_RANK_SMALL_BLOCK) | (rows == profile.kinked_rows)
     filled = rows * columns <= LOW_RANK_CELLS_A_NONZERO * profile.nonzeros
     return ~profile.needs_solver & diagonal & few & worthwhile & filled
+
+
+def _is_one_of_a_swarm(profile: Profile) -> Array:
+    is_plain = ~profile.needs_solver & (
+        profile.kinked_rows + profile.private_columns + profile.logarithms == 0
+    )
+    width = np.where(is_plain & (profile.columns <= SWARM_MOST_COLUMNS), profile.columns, 0)
+    return (width > 0) & (np.bincount(width)[width] >= SWARM_FEWEST_NODES)
 
 
 def _is_tall(profile: Profile) -> Array:
@@ -130,6 +142,7 @@ ROUTES: list[Route] = [
     (LoneLogDetRecipe, is_lone_log_det),
     (_Splitting, _gains_by_splitting),
     (LowRankRecipe, _is_low_rank),
+    (SwarmRecipe, _is_one_of_a_swarm),
     (TallRecipe, _is_tall),
     (DenseRecipe, _is_small_or_dense),
     (SparseRecipe, _is_piecewise_quadratic),
@@ -152,6 +165,8 @@ def _batches(
     routes: list[Route], profile: Profile, waiting: Array
 ) -> Iterator[tuple[type[CompositeRecipe], Array]]:
     for kind, takes in routes:
+        if not waiting.any():
+            return
         taken = waiting & takes(profile)
         waiting &= ~taken
         for batch in kind.batches(profile, np.flatnonzero(taken)):

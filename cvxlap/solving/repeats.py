@@ -21,6 +21,7 @@ class Repeats:
     """It is kept between solves. After `solve` has succeeded, it is a run of one iteration."""
 
     status, algorithm, has_details = "optimal", "newton", True
+    _whole: Whole
 
     def __init__(self) -> None:
         self._backoff = Backoff()

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from cvxlap.coupling import resolvent
+from cvxlap.coupling import resolvent, shifted
 from cvxlap.coupling.assembly import from_edges
 from cvxlap.coupling.definite import fill_is_small
 from cvxlap.coupling.majorizers import majorize
@@ -254,7 +254,7 @@ def spectral_solution(matrix, rho, strength, rhs):
 @pytest.mark.parametrize("strength", [0, 1e-3, 1, 1e4, 1e10, 1e17])
 def test_resolvent_at_any_stiffness(monkeypatch, method, by_entry, strength):
     if method == "factor":
-        monkeypatch.setattr(resolvent, "INVERSE_UP_TO_ROWS", 0)
+        monkeypatch.setattr(shifted, "INVERSE_UP_TO_ROWS", 0)
     if method == "cg":
         monkeypatch.setattr(resolvent, "fill_is_small", lambda *_, **__: False)
     rng = np.random.default_rng(1)
@@ -272,7 +272,7 @@ def test_resolvent_at_any_stiffness(monkeypatch, method, by_entry, strength):
 @pytest.mark.parametrize("matrix", [second_difference(30), np.ones((30, 30)), np.eye(30) + 1, 0 * np.eye(30)])
 @pytest.mark.parametrize("inverse_rows", [0, 400])
 def test_resolvent_follows_changes_and_survives_pickling(monkeypatch, matrix, inverse_rows):
-    monkeypatch.setattr(resolvent, "INVERSE_UP_TO_ROWS", inverse_rows)
+    monkeypatch.setattr(shifted, "INVERSE_UP_TO_ROWS", inverse_rows)
     rng = np.random.default_rng(2)
     coupling = from_laplacian(matrix, [(2,)] * 30)
     solver, rhs, uniform = Resolvent(coupling), rng.normal(size=60), np.ones(60)

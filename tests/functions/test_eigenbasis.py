@@ -3,8 +3,9 @@
 import numpy as np
 import pytest
 
-from cvxlap.functions.base import FUNCTIONS, make_rows
+from cvxlap.functions.base import FUNCTIONS
 from cvxlap.functions.matrices import OfSingularValues, packed
+from cvxlap.functions.rows import make_rows
 
 SIDE, RUNS = 9, 4
 
@@ -17,7 +18,7 @@ def test_a_sequence_that_settles(function, spectrum, monkeypatch):
     axes = np.linalg.qr(rng.normal(size=(RUNS, SIDE, SIDE)))[0]
     limit = (axes * spectrum) @ axes.mT
     limit = limit.reshape(RUNS, -1) if issubclass(function, OfSingularValues) else packed(limit)
-    rows = make_rows(np.zeros(limit.size), weight=1, parameter=SIDE).reshape(limit.shape)
+    rows = make_rows(np.zeros(limit.size), weight=1, parameter=SIDE).records().reshape(limit.shape)
     sizes, way = 0.7 ** np.arange(60), rng.normal(size=limit.shape)
     points, rho = [limit + size * way for size in sizes], np.ones(RUNS)
     expected = [function(rows).prox(point, rho) for point in points]

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from cvxlap.functions.base import FUNCTIONS, make_rows
+from cvxlap.functions.base import FUNCTIONS
+from cvxlap.functions.rows import make_rows
 
 RUNS, LENGTH = 5, 6
 # Only a function that needs settings, or a run of another length, has a line.
@@ -39,7 +40,9 @@ class Sample:
         fields = dict(settings)
         length = fields.pop("length", 1 if function.scalar else LENGTH)
         weights = rng.lognormal(size=RUNS).repeat(length)
-        self.rows = make_rows(np.zeros(RUNS * length), weight=weights, **fields).reshape(RUNS, length)
+        self.rows = (
+            make_rows(np.zeros(RUNS * length), weight=weights, **fields).records().reshape(RUNS, length)
+        )
         self.shape = (RUNS,) if function.scalar else self.rows.shape
         self.function = function(self.rows.reshape(self.shape))
 

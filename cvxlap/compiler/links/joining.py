@@ -11,7 +11,7 @@ from cvxlap.arrays import Array
 from cvxlap.compiler.compiled import Compiled
 from cvxlap.compiler.links.cut import Twins
 from cvxlap.errors import LINKS
-from cvxlap.functions.base import make_rows
+from cvxlap.functions.rows import make_rows
 from cvxlap.kernels.composite.model import Composite, widened
 
 

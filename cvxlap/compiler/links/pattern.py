@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from cvxlap.arrays import Array, entry_rows
 from cvxlap.errors import LINKS
-from cvxlap.functions.base import ties
+from cvxlap.functions.rows import ties
 from cvxlap.kernels.composite.model import Composite
 
 FREE, _SHARED = -1, -2

@@ -27,10 +27,8 @@ def equilibrate(model: Composite, units: Array | float = 1.0) -> tuple[Composite
     row_scale[~scalable] = 1
     if np.all(column_scale == 1) and np.all(row_scale == 1):
         return model, column_scale, row_scale
-    rows = model.rows.copy()
-    rows["offset"] *= row_scale
-    rows["lower"] /= row_scale
-    rows["upper"] /= row_scale
+    ends = {end: model.rows[end] / row_scale for end in ("lower", "upper")}
+    rows = model.rows.changed(offset=model.rows.offset * row_scale, **ends)
     scaled = replace(
         model,
         linear=model.linear * column_scale,

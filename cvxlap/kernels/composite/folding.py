@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from cvxlap.arrays import Array, totals
+from cvxlap.arrays import Array, as_index, is_uniform, repeated, totals, where
 from cvxlap.functions.piecewise import is_kinked, is_square
+from cvxlap.functions.rows import Rows, by_record
 from cvxlap.functions.sums import RowFunctions
 from cvxlap.kernels.composite.model import Composite
 
@@ -13,11 +14,47 @@ _MOST_KINKS = 8
 
 def foldable(model: Composite) -> Array:
     rows, matrix = model.rows, model.matrix
-    single = (np.diff(matrix.indptr) == 1) & ~rows["limited"]
-    kinks = np.flatnonzero(single & is_kinked(rows) & np.isfinite(rows["upper"] - rows["lower"]))
+    single = (np.diff(matrix.indptr) == 1) & _may_fold(rows)
+    kinks = np.flatnonzero(single & _has_finite_slopes(rows))
     column = matrix.indices[matrix.indptr[kinks]]
-    single[kinks[np.bincount(column)[column] > _MOST_KINKS]] = False
-    return single & (is_kinked(rows) | is_square(rows))
+    counts = np.bincount(column)
+    if counts.max(initial=0) > _MOST_KINKS:
+        single[kinks[counts[column] > _MOST_KINKS]] = False
+    return single
+
+
+@by_record
+def _may_fold(rows: Array) -> Array:
+    return (is_kinked(rows) | is_square(rows)) & ~rows["limited"]
+
+
+@by_record
+def _has_finite_slopes(rows: Array) -> Array:
+    return np.isfinite(rows["upper"] - rows["lower"])
+
+
+class FoldedCost:
+    """The folded rows' value."""
+
+    def __init__(self, rows: Rows, column: Array, gain: Array, width: int) -> None:
+        # Expanding a square that is far from zero would cancel, so only centred ones are merged.
+        squares = is_square(rows)
+        centred = squares & (rows.offset == 0)
+        self._centred = None
+        if centred.any():
+            self._centred = totals(column[centred], gain[centred] ** 2 / rows[centred]["delta"], width)
+        self._others = []
+        for members in (where(each) for each in (squares & ~centred, _has_finite_slopes(rows)) if each.any()):
+            own, gains = rows[members], gain[members]
+            own = own if own.offset.any() else own.changed(offset=repeated(0, len(own)))
+            gains = gains[0] if is_uniform(gains) else gains
+            self._others.append((as_index(column[members].astype(np.intp)), gains, RowFunctions(own)))
+
+    def __call__(self, z: Array) -> float:
+        value = 0 if self._centred is None else self._centred @ (z * z) / 2
+        for column, gain, functions in self._others:
+            value += functions.values(gain * z[column] + functions.offset).sum()
+        return float(value)
 
 
 class Folded:
@@ -25,25 +62,17 @@ class Folded:
 
     def __init__(self, model: Composite) -> None:
         self.mask = foldable(model)
-        rows, first = model.rows.compress(self.mask), model.matrix.indptr[:-1][self.mask]
-        self._column, self._gain = model.matrix.indices[first], model.matrix.data[first]
-        width, squares = len(model.linear), is_square(rows)
-        stiffness = self._gain[squares] / rows["delta"][squares]
-        self.curvature = totals(self._column[squares], stiffness * self._gain[squares], width)
-        self.linear = totals(self._column[squares], stiffness * rows["offset"][squares], width)
-        # Expanding a square that is far from zero would cancel, so only centred ones are merged.
-        centred = squares & (rows["offset"] == 0)
-        self._centred = totals(
-            self._column[centred], self._gain[centred] ** 2 / rows["delta"][centred], width
-        )
-        self._costs = [
-            (self._column[members].astype(np.intp), self._gain[members], RowFunctions(rows.compress(members)))
-            for members in (squares & ~centred, np.isfinite(rows["upper"] - rows["lower"]))
-            if members.any()
-        ]
+        members = np.flatnonzero(self.mask)
+        rows, first = model.rows[members], model.matrix.indptr[members]
+        column, gain, width = model.matrix.indices[first], model.matrix.data[first], len(model.linear)
+        self.cost, self._kinked = FoldedCost(rows, column, gain, width), ~is_square(rows)
+        squares, kinked = where(~self._kinked), where(self._kinked)
+        stiffness = gain[squares] / rows[squares]["delta"]
+        self.curvature = totals(column[squares], stiffness * gain[squares], width)
+        self.linear = totals(column[squares], stiffness * rows.offset[squares], width)
 
-        self._kinked = ~squares
-        column, gain, rows = self._column[~squares], self._gain[~squares], rows.compress(~squares)
+        column, gain, rows = column[kinked], gain[kinked], rows[kinked]
+        self._gain = gain
         ends = gain * rows["lower"], gain * rows["upper"]
         knot, left, right = 0.0 - rows["offset"] / gain, np.minimum(*ends), np.maximum(*ends)
         self._steps = column, knot, left, right
@@ -52,14 +81,8 @@ class Folded:
         np.minimum.at(self.upper, column[np.isinf(right)], knot[np.isinf(right)])
         # Bounds that cross only by rounding, such as x >= 0.1 + 0.2 and x <= 0.3, fix the column.
         self.contradictory = self.lower - self.upper > 1e-12 * np.abs(self.lower)
-        finite = np.isfinite(right - left)
+        finite = where(np.isfinite(right - left))
         self.kinks = column[finite], knot[finite], left[finite], right[finite]
-
-    def value(self, z: Array) -> float:
-        value = self._centred @ (z * z) / 2
-        for column, gain, functions in self._costs:
-            value += functions.values(gain * z[column] + functions.offset).sum()
-        return float(value)
 
     def duals(self, z: Array, force: Array) -> Array:
         """Share each column's subgradient among its rows. Only a row on its knot has any choice."""
@@ -77,6 +100,6 @@ class Folded:
             taken = np.clip(share[turn] + remainder[column[turn]], left[turn], right[turn])
             remainder[column[turn]] -= taken - share[turn]
             share[turn] = taken
-        duals = np.zeros(len(self._column))
-        duals[self._kinked] = share / self._gain[self._kinked]
+        duals = np.zeros(len(self._kinked))
+        duals[self._kinked] = share / self._gain
         return duals

@@ -8,8 +8,9 @@ import numpy as np
 
 from cvxlap.arrays import Array, norm, totals
 from cvxlap.errors import NoSolutionError
-from cvxlap.functions.base import ties, trait
+from cvxlap.functions.base import trait
 from cvxlap.functions.piecewise import is_kinked
+from cvxlap.functions.rows import ties
 from cvxlap.kernels.base import Kernel, Outcome, Recipe, SolverChoice, Verdict
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.kernels.composite.profile import Profile
@@ -48,7 +49,7 @@ class CompositeKernel(Kernel):
         """The weight and the pull. The first is the same object for as long as it keeps its values."""
         if alpha is not self._alpha:
             if self._alpha is None or not np.array_equal(alpha, self._alpha):
-                self._weight = self._onto_columns(alpha * self._sign)
+                self._weight = alpha if self._plain else self._onto_columns(alpha * self._sign)
             self._alpha = alpha
         return self._weight, self._onto_columns(alpha * v)
 

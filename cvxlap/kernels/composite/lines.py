@@ -3,49 +3,71 @@
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxlap.arrays import Array, Sparse
+from cvxlap.functions.rows import Rows
 from cvxlap.functions.sums import RowFunctions
 from cvxlap.kernels.composite.model import Composite
+
+_CALL_IN_CELLS = 400
 
 
 class Lines:
     """Moves flat items, sorted by owner, into one zero-padded line for each owner, and back."""
 
     def __init__(self, owner: Array, count: int) -> None:
-        sizes = np.bincount(owner, minlength=count)
-        self.owner, self.rank = owner, np.arange(len(owner)) - (np.cumsum(sizes) - sizes)[owner]
-        self.shape = count, int(sizes.max())
-        self.place = owner * self.shape[1] + self.rank
-        self._full = len(owner) == count * self.shape[1]
+        self.owner, self._sizes = owner, np.bincount(owner, minlength=count)
+        self.shape = count, int(self._sizes.max())
+        self.is_full = len(owner) == count * self.shape[1]
+
+    @property
+    def starts(self) -> Array:
+        return np.cumsum(self._sizes) - self._sizes
+
+    @property
+    def rank(self) -> Array:
+        return np.arange(len(self.owner)) - self.starts.repeat(self._sizes)
+
+    @cached_property
+    def place(self) -> Array:
+        return self.rank + (np.arange(self.shape[0]) * self.shape[1]).repeat(self._sizes)
 
     def padded(self, flat: Array) -> Array:
-        if self._full:
+        if self.is_full:
             return flat.reshape(self.shape)
         lines = np.zeros(self.shape)
         lines.ravel()[self.place] = flat
         return lines
 
     def flat(self, lines: Array) -> Array:
-        return lines.ravel() if self._full else lines.ravel()[self.place]
+        return lines.ravel() if self.is_full else lines.ravel()[self.place]
 
 
 class RowSet:
     """Some of a model's rows, whose coefficients multiply as sparse or as dense, whichever is faster."""
 
     def __init__(self, model: Composite, members: Array, columns: Lines) -> None:
-        self._model, self._members = model, members
-        self.lines, self.columns = Lines(model.row_owner[members], len(model.nodes)), columns
-        self.functions = RowFunctions(self.rows)
-        cells = self.lines.shape[0] * self.lines.shape[1] * columns.shape[1]
-        self._is_dense = cells < 2.5 * np.diff(model.matrix.indptr)[members].sum()
+        self._model, self._members, self.columns = model, members, columns
+        self._count, (nodes, depth) = len(self.lines.owner), self.lines.shape
+        nonzeros = np.diff(model.matrix.indptr) @ members.astype(np.int64)
+        # BLAS is called once a node, which does not pay for a tiny one.
+        self._is_dense = nodes * (depth * columns.shape[1] + _CALL_IN_CELLS) < 2.5 * nonzeros
 
     def __len__(self) -> int:
-        return len(self.lines.owner)
+        return self._count
 
-    @property
-    def rows(self) -> Array:
-        return self._model.rows.compress(self._members)
+    @cached_property
+    def lines(self) -> Lines:
+        return Lines(self._model.row_owner[self._members], len(self._model.nodes))
+
+    @cached_property
+    def rows(self) -> Rows:
+        return self._model.rows[self._members]
+
+    @cached_property
+    def functions(self) -> RowFunctions:
+        return RowFunctions(self.rows)
 
     @cached_property
     def matrix(self) -> Sparse:
@@ -56,14 +78,16 @@ class RowSet:
         return self.matrix.T
 
     def forget(self) -> None:
-        """Free the copies of the coefficients. They are made again if they are needed."""
-        for name in ("matrix", "dense", "_transpose", "_common"):
+        """Free its copies of the data. They are made again if they are needed."""
+        for name in ("matrix", "dense", "_transpose", "_common", "lines", "rows", "functions"):
             vars(self).pop(name, None)
+        self._is_dense = False  # For one product, the sparse form is the quicker to make.
 
     @cached_property
     def dense(self) -> Array:
         """Shaped (nodes, rows, columns)."""
-        return densify(self._model.matrix[self._members], self.lines, self.columns)
+        matrix = self._model.matrix[self._members] if self._is_dense else self.matrix
+        return densify(matrix, self.lines, self.columns)
 
     @cached_property
     def _common(self) -> Array | None:
@@ -93,8 +117,15 @@ class RowSet:
 
 
 def densify(matrix: Sparse, rows: Lines, columns: Lines) -> Array:
-    dense = np.zeros((*rows.shape, columns.shape[1]))
-    places = np.repeat(rows.place * columns.shape[1], np.diff(matrix.indptr))
-    places += columns.rank[matrix.indices]
-    dense.ravel()[places] = matrix.data
-    return dense
+    width, lengths = columns.shape[1], np.diff(matrix.indptr)
+    if matrix.nnz == len(lengths) * width and matrix.has_sorted_indices:  # Every cell is there, in order.
+        lines = matrix.data.reshape(-1, width)
+    else:
+        firsts = columns.starts.astype(matrix.indices.dtype)[rows.owner].repeat(lengths)
+        local = np.subtract(matrix.indices, firsts, out=firsts)
+        lines = sp.csr_array((matrix.data, local, matrix.indptr), (len(lengths), width)).toarray()
+    if rows.is_full:
+        return lines.reshape(*rows.shape, width)
+    dense = np.zeros((rows.shape[0] * rows.shape[1], width))
+    dense[rows.place] = lines
+    return dense.reshape(*rows.shape, width)

@@ -7,10 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array, Sparse, totals
-from cvxlap.functions.base import is_smooth, join_rows, make_rows
+from cvxlap.functions.base import trait
 from cvxlap.functions.cone_forms import Cones, Statement
 from cvxlap.functions.limit import Limit
 from cvxlap.functions.piecewise import Piecewise
+from cvxlap.functions.rows import Rows, by_record, join_rows, make_rows
 from cvxlap.functions.second_order_cone import SecondOrderCone
 from cvxlap.functions.sums import batches
 from cvxlap.kernels.composite.model import Composite
@@ -27,16 +28,17 @@ class _Rows(NamedTuple):
     """On the variables of the forms: the old rows, and then the new columns."""
 
     matrix: Sparse
-    rows: Array
+    rows: Rows
     parent: Array
 
     def only(self, kept: Array) -> "_Rows":
-        return _Rows(self.matrix[kept], self.rows.compress(kept), self.parent[kept])
+        return _Rows(self.matrix[kept], self.rows[kept], self.parent[kept])
 
 
+@by_record
 def is_elementary(rows: Array) -> Array:
     """The rows that the Newton kernels take as they are."""
-    return ((rows["kind"] == Piecewise.kind) | is_smooth(rows)) & ~rows["limited"]
+    return ((rows["kind"] == Piecewise.kind) | trait(rows, "is_smooth")) & ~rows["limited"]
 
 
 def lower(model: Composite, kept: Array | None = None) -> Lowered:
@@ -77,8 +79,7 @@ def lower(model: Composite, kept: Array | None = None) -> Lowered:
     added = sp.csr_array(
         (np.ones(len(into)), (into, np.arange(len(into)))), (len(constraints.rows), len(into))
     )
-    unchanged = old.compress(kept)
-    unchanged["offset"] = 0
+    unchanged = old[kept].changed(offset=np.zeros(np.count_nonzero(kept)))
     groups = [
         _Rows(picks(np.flatnonzero(kept)), unchanged, np.flatnonzero(kept)),
         constraints._replace(matrix=constraints.matrix + added @ sp.vstack([costs.matrix[is_term], bounds])),
@@ -92,7 +93,7 @@ def lower(model: Composite, kept: Array | None = None) -> Lowered:
     new = len(parents) - count
     columns = sp.block_diag([model.matrix, sp.eye_array(new)], format="csr")
     offset = np.pad(old["offset"], (0, new))
-    rows["offset"] += forms @ offset
+    rows = rows.changed(offset=rows.offset + forms @ offset)
     diagonal = squares.only(is_diagonal)
     curvature = totals(diagonal.matrix.indices, diagonal.rows["weight"], len(parents))
     curvature[first_joint:first_bound] = joint.rows["weight"]

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxlap.arrays import Array, entry_rows
+from cvxlap.arrays import Array, entry_rows, is_uniform
 from cvxlap.functions.base import is_smooth, trait
 from cvxlap.functions.piecewise import is_kinked
 from cvxlap.kernels.base import SolverChoice
@@ -22,24 +22,26 @@ class Profile:
         """With `may_level`, a kernel can ask for one `alpha` a node."""
         self.model, self.solver, self.is_linked, self.may_level = model, solver, is_linked, may_level
         rows, owner, quadratic = model.rows, model.row_owner, model.quadratic
-        general = ~foldable(model)
+        general, is_kink, lengths = ~foldable(model), is_kinked(rows), np.diff(model.matrix.indptr)
+
+        def count(is_counted: Array, owner: Array = owner) -> Array:
+            return model.count(owner[is_counted]) if is_counted.any() else np.zeros(len(model.nodes), int)
+
         self.columns = model.count(model.column_owner)
-        self.private_columns = model.count(model.column_owner[~model.coupled])
-        self.rows = model.count(owner[general])
-        self.kinked_rows = model.count(owner[general & is_kinked(rows)])
-        curves = np.flatnonzero(general & ~is_kinked(rows) & (np.diff(model.matrix.indptr) == 1))
+        self.private_columns = count(~model.coupled, model.column_owner)
+        self.rows, self.kinked_rows = count(general), count(general & is_kink)
+        curves = np.flatnonzero(general & ~is_kink & (lengths == 1))
         column = model.matrix.indices[model.matrix.indptr[curves]]
         self.lone_curves = model.count(owner[curves[np.bincount(column)[column] == 1]])
         """The rows without a kink that touch one column, which has no other like them."""
-        self.transcendental_rows = model.count(owner[is_smooth(rows)])
-        self.semidefinite_rows = model.count(owner[trait(rows, "is_spectral")])
-        self.nonzeros = model.count(owner, np.diff(model.matrix.indptr)) + self.columns
-        crossing = quadratic.indices[quadratic.indices != entry_rows(quadratic)]
+        self.transcendental_rows = count(is_smooth(rows))
+        self.logarithms = count(trait(rows, "needs_positive"))
+        self.semidefinite_rows = count(trait(rows, "is_spectral"))
+        self.nonzeros = model.nonzeros() + self.columns
+        crossing = quadratic.indices[quadratic.indices != entry_rows(quadratic)] if quadratic.nnz else []
         self.cross_terms = model.count(model.column_owner[crossing])
-        self.integer = model.count(model.column_owner, model.integrality) > 0
-        self.needs_solver = (
-            self.integer | (model.count(owner[~is_elementary(rows)]) > 0) | (solver.name is not None)
-        )
+        self.integer = count(model.integrality > 0, model.column_owner) > 0
+        self.needs_solver = self.integer | (count(~is_elementary(rows)) > 0) | (solver.name is not None)
 
 
 def similar_batches(owners: Array, work: Array, budget: float, *sizes: Array) -> Iterator[Array]:
@@ -48,9 +50,11 @@ def similar_batches(owners: Array, work: Array, budget: float, *sizes: Array) ->
     A larger budget spreads NumPy's cost a call over more nodes. A smaller one keeps a batch in the cache,
     and gives the workers more parts to share.
     """
+    if not len(owners):
+        return
     classes = np.ceil(2 * np.log2(np.stack(sizes)[:, owners] + 2)).astype(np.int64)
     labels = np.ravel_multi_index(tuple(classes), (128,) * len(sizes))
-    for label in np.unique(labels):
+    for label in labels[:1] if is_uniform(labels) else np.unique(labels):
         members = owners[labels == label]
         pieces = int(np.ceil(work[members].sum() / budget)) or 1
         # An even count shares out better over workers.

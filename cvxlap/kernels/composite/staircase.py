@@ -58,7 +58,7 @@ class Staircase:
         self,
         v: Array,
         curvature: Array | float,
-        nodes: Subset = slice(None),
+        nodes: Subset | int = slice(None),
         bend: Callable[[Array], None] | None = None,
     ) -> Array:
         """Minimize `g(w) + curvature * (w - v)**2 / 2` in every slot.
@@ -97,8 +97,10 @@ def build_ladder(lower: Array, upper: Array, kinks: tuple[Array, Array, Array, A
     slot, knot, left, right = kinks
     first_slope = totals(slot, np.where(knot <= lower[slot], right, left), len(lower))
     inside = np.flatnonzero((knot > lower[slot]) & (knot < upper[slot]))
-    inside = inside[np.lexsort((knot[inside], slot[inside]))]
     slot, knot, jump = slot[inside], knot[inside], (right - left)[inside]
+    if np.any(slot[1:] <= slot[:-1]):
+        order = np.lexsort((knot, slot))
+        slot, knot, jump = slot[order], knot[order], jump[order]
     distinct = np.ones(len(slot), bool)
     distinct[1:] = (np.diff(slot) != 0) | (np.diff(knot) != 0)
     slot, knot, jump = slot[distinct], knot[distinct], np.bincount(np.cumsum(distinct) - 1, jump)

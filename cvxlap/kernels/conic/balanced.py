@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array
-from cvxlap.functions.base import is_smooth, make_rows
+from cvxlap.functions.base import is_smooth
+from cvxlap.functions.rows import make_rows
 from cvxlap.kernels.base import SolverChoice
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.kernels.conic.attempts import Attempts, UnsolvedError

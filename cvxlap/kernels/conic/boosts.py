@@ -13,10 +13,10 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
 from cvxlap.arrays import Array, Sparse, entry_rows
-from cvxlap.functions.base import run_numbers
 from cvxlap.functions.exponential_cone import ExponentialCone
 from cvxlap.functions.piecewise import Piecewise
 from cvxlap.functions.power_cone import PowerCone
+from cvxlap.functions.rows import run_numbers
 from cvxlap.functions.second_order_cone import SecondOrderCone
 from cvxlap.kernels.composite.model import Composite
 
@@ -66,8 +66,8 @@ class Boosts:
             (shifts, (self._exponential, self._exponential + 1)), (count, count)
         )
         # Factor by factor, since their product would cancel the smaller entry away.
-        turn, rows = self._turn, cones.rows.copy()
-        rows["offset"] = turn.back @ (stretch @ (turn.forth @ rows["offset"]))
+        turn = self._turn
+        rows = cones.rows.changed(offset=turn.back @ (stretch @ (turn.forth @ cones.rows.offset)))
         matrix = sp.csr_array(turn.back @ (stretch @ (turn.forth @ cones.matrix)))
         return replace(cones, matrix=matrix, rows=rows), sp.csr_array((turn.back @ stretch @ turn.forth).T)
 

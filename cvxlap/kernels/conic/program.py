@@ -10,6 +10,7 @@ from cvxlap.arrays import Array
 from cvxlap.functions.base import FUNCTIONS, is_cone
 from cvxlap.functions.exponential_cone import ExponentialCone
 from cvxlap.functions.power_cone import GeneralPowerCone, PowerCone
+from cvxlap.functions.rows import Rows
 from cvxlap.functions.second_order_cone import SecondOrderCone
 from cvxlap.functions.semidefinite_cone import SemidefiniteCone
 from cvxlap.kernels.composite.lowering import Lowered, lower
@@ -54,10 +55,11 @@ class Answer(NamedTuple):
     slack: Array = np.zeros(0)
 
 
-def list_cones(rows: Array) -> list[Cone]:
+def list_cones(rows: Rows) -> list[Cone]:
+    kinds, parameters = rows["kind"], rows["parameter"]
     starts = np.flatnonzero(is_cone(rows) & ~rows["continues"]).tolist()
     return [
-        Cone(int(rows["kind"][start]), slice(start, stop), rows["parameter"][start:stop])
+        Cone(int(kinds[start]), slice(start, stop), parameters[start:stop])
         for start, stop in zip(starts, [*starts[1:], len(rows)], strict=False)
     ]
 
@@ -68,4 +70,4 @@ def to_cones(model: Composite) -> Lowered:
     rank = np.zeros(len(FUNCTIONS), int)
     rank[[cone.kind for cone in _CONE_ORDER]] = 1 + np.arange(len(_CONE_ORDER))
     order = np.argsort(2 * rank[cones.rows["kind"]] + np.isfinite(cones.rows["lower"]), kind="stable")
-    return Lowered(cones.reordered(np.arange(len(cones.linear)), order), to_duals[:, order])
+    return Lowered(cones.reordered(None, order), to_duals[:, order])

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxlap.arrays import Array, maxima, norm
-from cvxlap.functions.base import run_numbers
 from cvxlap.functions.piecewise import is_kinked
+from cvxlap.functions.rows import run_numbers
 from cvxlap.kernels.coupled.system import System
 from cvxlap.kernels.coupled.terms import Norms, Smooth
 

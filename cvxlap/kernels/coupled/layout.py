@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array
-from cvxlap.functions.base import ties
 from cvxlap.functions.piecewise import is_square
+from cvxlap.functions.rows import ties
 from cvxlap.kernels.composite.model import Composite, stack_rows
 from cvxlap.kernels.coupled.band import NO_NODE, Band
 from cvxlap.kernels.coupled.terms import is_all_smooth

@@ -36,7 +36,7 @@ def is_small_program(blocks: Sequence[Composite], links: Composite) -> bool:
         if model.rows["limited"].any() or not np.all(is_kink | is_square(model.rows)):
             return False
         unknowns += np.count_nonzero(is_kink & ~foldable(model))
-    return unknowns <= _MOST_UNKNOWNS
+    return bool(unknowns <= _MOST_UNKNOWNS)
 
 
 class Pivots(NewtonKernel):

@@ -53,7 +53,7 @@ class SeparableSystem(System):
         self._place_of_column, columns = np.empty((2, len(places)), np.intp)
         self._place_of_column[model.entry_column], columns[places] = places, model.entry_column
         if as_index(columns) is columns:
-            model = model.reordered(columns, np.arange(len(model.rows)))
+            model = model.reordered(columns, None)
         super().__init__(model, model.quadratic, resolvent.coupling, strength)
 
     def _known_stiffness(self) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxlap.arrays import Array, Sparse, entrywise_square
 from cvxlap.coupling.operator import Coupling
-from cvxlap.functions.piecewise import is_kinked
+from cvxlap.functions.piecewise import is_constraint
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.kernels.coupled.terms import KINDS, Smooth, Terms
 
@@ -34,12 +34,12 @@ class System(ABC):
             taken = kind.takes(rows)
             for function in np.flatnonzero(np.bincount(rows["kind"][taken])):
                 members = np.flatnonzero(taken & (rows["kind"] == function))
-                matrix, terms = model.matrix[members], kind(rows.take(members))
+                matrix, terms = model.matrix[members], kind(rows[members])
                 self.pieces.append(
                     Piece(terms, members, matrix, entrywise_square(matrix), terms.functions.offset)
                 )
-        self.constraints = np.flatnonzero(is_kinked(rows) & np.isinf(rows["upper"] - rows["lower"]))
-        self._bounded = model.matrix[self.constraints], rows.take(self.constraints)
+        self.constraints = np.flatnonzero(is_constraint(rows))
+        self._bounded = model.matrix[self.constraints], rows[self.constraints]
 
     @abstractmethod
     def _known_stiffness(self) -> Array:

@@ -9,9 +9,10 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from cvxlap.arrays import Array, totals
-from cvxlap.functions.base import is_smooth, run_numbers, trait
+from cvxlap.functions.base import is_smooth, trait
 from cvxlap.functions.euclidean_norm import EuclideanNorm
 from cvxlap.functions.piecewise import Piecewise, is_square
+from cvxlap.functions.rows import Rows, run_numbers
 from cvxlap.functions.sums import RowFunctions
 
 
@@ -22,7 +23,7 @@ class Terms(ABC):
     barriers = 0
     """How many products of a slack and a dual it drives to zero."""
 
-    def __init__(self, rows: Array) -> None:
+    def __init__(self, rows: Rows) -> None:
         self.rows, self.functions = rows, RowFunctions(rows)
         self.run = run_numbers(rows)
         self.has_runs = bool(rows["continues"].any())
@@ -64,7 +65,7 @@ class Terms(ABC):
 
 class Smooth(Terms):
     @staticmethod
-    def takes(rows: Array) -> Array:
+    def takes(rows: Rows) -> Array:
         return is_square(rows) | (is_smooth(rows) & ~trait(rows, "needs_positive"))
 
     def linearize(self, u: Array) -> None:
@@ -84,12 +85,12 @@ class Kinks(Terms):
     _slack_way: Array
 
     @staticmethod
-    def takes(rows: Array) -> Array:
+    def takes(rows: Rows) -> Array:
         return (rows["kind"] == Piecewise.kind) & ~is_square(rows)
 
-    def __init__(self, rows: Array) -> None:
+    def __init__(self, rows: Rows) -> None:
         super().__init__(rows)
-        self._lower, self._upper, self._delta = (rows[name].copy() for name in ("lower", "upper", "delta"))
+        self._lower, self._upper, self._delta = (rows[name] for name in ("lower", "upper", "delta"))
         self._is_free = self._lower < self._upper
         below, above = (
             np.flatnonzero(np.isfinite(end) & self._is_free) for end in (self._lower, self._upper)
@@ -150,10 +151,10 @@ class Norms(Terms):
     """`(bound, u)` and `(radius, -y)` lie in second-order cones, with Nesterov and Todd's scaling."""
 
     @staticmethod
-    def takes(rows: Array) -> Array:
+    def takes(rows: Rows) -> Array:
         return rows["kind"] == EuclideanNorm.kind
 
-    def __init__(self, rows: Array) -> None:
+    def __init__(self, rows: Rows) -> None:
         super().__init__(rows)
         self._radius, self.has_runs = rows["weight"][~rows["continues"]], True
         self.barriers = len(self._radius)
@@ -221,9 +222,9 @@ class Norms(Terms):
 KINDS: tuple[type[Smooth | Kinks | Norms], ...] = Smooth, Kinks, Norms
 
 
-def is_all_smooth(rows: Array) -> bool:
+def is_all_smooth(rows: Rows) -> bool:
     return bool(Smooth.takes(rows).all())
 
 
-def takes_all(rows: Array) -> bool:
+def takes_all(rows: Rows) -> bool:
     return not rows["limited"].any() and bool(np.any([kind.takes(rows) for kind in KINDS], axis=0).all())

@@ -40,7 +40,7 @@ class _Curves:
 
     def __init__(self, model: Composite, folded: Folded) -> None:
         first = model.matrix.indptr[:-1][~folded.mask]
-        self._functions = RowFunctions(model.rows.compress(~folded.mask))
+        self._functions = RowFunctions(model.rows[~folded.mask])
         self._gain, self._column = model.matrix.data[first], model.matrix.indices[first].astype(np.intp)
         self.columns = as_index(self._column)
 
@@ -52,7 +52,8 @@ class _Curves:
         rows, positive = self._functions.rows, self._functions.positive
         highest = np.maximum(self._rows(lower), self._rows(upper))
         edge = positive[highest[positive] <= 0]
-        outside = [np.isinf(FUNCTIONS[rows["kind"][row]].plain(highest[[row]], rows[[row]])) for row in edge]
+        pairs = zip(highest[edge, None], rows[edge].records()[:, None], strict=True)
+        outside = [np.isinf(FUNCTIONS[record["kind"][0]].plain(u, record)) for u, record in pairs]
         return self._column[edge[np.array(outside, bool)]]
 
     def bend(self, curvature: Array, z: Array) -> None:
@@ -99,7 +100,7 @@ class _SeparableKernel(CompositeKernel):
             slope / curvature, curvature, bend=partial(curves.bend, curvature) if curves else None
         )
         self._last = z, curvature, slope
-        value = model.constant.sum() + z @ model.linear + folded.value(z) + (curves.value(z) if curves else 0)
+        value = model.constant.sum() + z @ model.linear + folded.cost(z) + (curves.value(z) if curves else 0)
         if model.quadratic.nnz:
             value += z @ (self._own_curvature * z) / 2
         return z, float(value), 0.0

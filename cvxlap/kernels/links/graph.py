@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from cvxlap.arrays import Array, Sparse
 from cvxlap.coupling.edge_costs import Differences, differences
 from cvxlap.coupling.operator import Coupling
-from cvxlap.functions.base import join_rows, make_rows
 from cvxlap.functions.euclidean_norm import EuclideanNorm
+from cvxlap.functions.rows import Rows, join_rows, make_rows
 from cvxlap.kernels.composite.model import Composite, stack_rows
 
 
@@ -54,7 +54,7 @@ def _distinct(matrix: Sparse, weights: Array, edge: Array, links: Composite, pow
     return Differences(matrix[kept], merged, edge[kept])
 
 
-def _norms(matrix: Sparse, weights: Array, run: Array) -> tuple[Sparse, Array]:
+def _norms(matrix: Sparse, weights: Array, run: Array) -> tuple[Sparse, Rows]:
     continues = np.diff(run, prepend=-1) == 0
     largest = np.maximum.reduceat(weights, np.flatnonzero(~continues))[np.cumsum(~continues) - 1]
     rows = make_rows(np.zeros(len(run)), kind=EuclideanNorm.kind, weight=largest, continues=continues)

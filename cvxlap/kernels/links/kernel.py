@@ -12,8 +12,9 @@ from scipy.sparse.csgraph import connected_components
 
 from cvxlap.arrays import Array, entry_rows, totals
 from cvxlap.coupling.operator import ROW_SUM_ROUNDING, Coupling
-from cvxlap.functions.base import ties, trait
+from cvxlap.functions.base import trait
 from cvxlap.functions.piecewise import is_kinked
+from cvxlap.functions.rows import ties
 from cvxlap.functions.sums import RowFunctions
 from cvxlap.kernels.composite.model import Composite, stack_rows
 from cvxlap.kernels.links.distinct import Distinct
@@ -61,7 +62,7 @@ class LinkKernel:
         kind = np.where(rows["limited"], 1, rows["kind"].astype(int) + 2)
         self.family = np.pad(2 * kind + is_finite, padding, constant_values=((0, 1),))
         self.limit = np.full(len(self.offset), -1)
-        is_in_limit = rows["limited"].copy()
+        is_in_limit = rows["limited"]
         is_in_limit[form.heads] = True
         members = np.flatnonzero(is_in_limit)
         self.limit[size + members] = form.heads.searchsorted(members, "right") - 1
@@ -153,9 +154,7 @@ class LinkKernel:
     @cached_property
     def _terms(self) -> tuple[Array, RowFunctions]:
         places = np.flatnonzero(self._form.rows["limited"])
-        rows = self._form.rows[places]
-        rows["limited"] = False
-        return self.size + places, RowFunctions(rows)
+        return self.size + places, RowFunctions(self._form.rows[places].changed(limited=False))
 
     def limit_excess(self, arguments: Array) -> Array:
         places, functions = self._terms

@@ -8,7 +8,8 @@ import scipy.sparse as sp
 
 from cvxlap.arrays import Array, totals
 from cvxlap.coupling.operator import Coupling
-from cvxlap.functions.base import join_rows, make_rows, trait
+from cvxlap.functions.base import trait
+from cvxlap.functions.rows import join_rows, make_rows
 from cvxlap.kernels.composite.kernel import CompositeRecipe
 from cvxlap.kernels.composite.model import Composite, concatenate, stack_rows, widened
 from cvxlap.kernels.links.kernel import LinkKernel
@@ -105,7 +106,8 @@ class Whole:
 def _as_squares(links: Composite) -> Composite:
     """On one diagonal with a stiff graph term, the blocks' own curvature would be lost in rounding."""
     differences, weights = Coupling(links.quadratic).squares
-    weights = np.ravel(weights)
+    assert weights is not None
+    weights = weights.ravel()
     if not (len(weights) and weights.min() > 0):
         return links
     rows = make_rows(np.zeros(len(weights)), lower=-np.inf, upper=np.inf, delta=1 / weights)

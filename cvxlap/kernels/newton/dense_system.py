@@ -22,7 +22,7 @@ class DenseSystem:
         self._factors: dict[int, tuple[Array, Array]] = {}
 
     def multiply(self, w: Array, nodes: Subset) -> Array:
-        return _times(self.matrices[nodes], w)
+        return times(self.matrices[nodes], w)
 
     def solve(self, rhs: Array, free: Array, nodes: Subset) -> Array:
         numbers, changed = np.arange(len(self.stale))[nodes], self.stale[nodes].copy()
@@ -30,7 +30,7 @@ class DenseSystem:
         if changed.any():
             self._factor(numbers[changed], free[changed])
         if self._inverses is not None:
-            return _times(self._inverses[nodes], rhs)
+            return times(self._inverses[nodes], rhs)
         solution = np.zeros_like(rhs)
         masks = [slice(None)] * len(free) if free.all() else free
         for line, (node, mask) in enumerate(zip(numbers.tolist(), masks, strict=True)):
@@ -54,11 +54,10 @@ class DenseSystem:
         self._free[nodes], self.stale[nodes] = free, False
 
 
-def _times(matrices: Array, vectors: Array) -> Array:
-    # BLAS is called once a matrix, which does not pay for tiny ones.
-    return (
-        np.einsum("nij,nj->ni", matrices, vectors) if vectors.shape[1] <= 4 else np.matvec(matrices, vectors)
-    )
+def times(matrices: Array, vectors: Array) -> Array:
+    # BLAS is called once a matrix, which does not pay for tiny ones, or for those that lie node beside node.
+    is_blas_slow = vectors.shape[1] <= 4 or matrices.strides[0] == matrices.itemsize
+    return np.einsum("nij,nj->ni", matrices, vectors) if is_blas_slow else np.matvec(matrices, vectors)
 
 
 def _gauss_jordan(matrices: Array, free: Array) -> Array:

@@ -36,7 +36,7 @@ class Saddle:
         self.width = self.columns.shape[1]
         self.shape = len(model.nodes), self.width + self.dualized.lines.shape[1]
         self.delta, self.offset = (
-            self.dualized.lines.padded(self.dualized.rows[f].copy()) for f in ("delta", "offset")
+            self.dualized.lines.padded(self.dualized.rows[f]) for f in ("delta", "offset")
         )
         self._separable = self.columns.padded(folded.curvature)
         self.curvature = self._separable + self.columns.padded(model.quadratic.diagonal())
@@ -85,7 +85,7 @@ class Saddle:
     def value(self, z: Array, dualized_arguments: Array) -> float:
         """`f` at flat columns, without the smooth rows."""
         model = self.model
-        value = model.constant.sum() + z @ model.linear + self.folded.value(z)
+        value = model.constant.sum() + z @ model.linear + self.folded.cost(z)
         if model.quadratic.nnz:
             value += 0.5 * z @ (model.quadratic @ z)
         if len(self.dualized):

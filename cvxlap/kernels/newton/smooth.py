@@ -8,11 +8,14 @@ import scipy.sparse as sp
 from cvxlap.arrays import Array
 from cvxlap.functions.base import SMALLEST_POSITIVE
 from cvxlap.functions.log_sum_exp import LogSumExp
+from cvxlap.functions.sums import RowFunctions
 from cvxlap.kernels.composite.lines import Lines, RowSet, densify
 from cvxlap.kernels.composite.staircase import Subset
+from cvxlap.kernels.newton.dense_system import times
 
 # A step that moves no exponent by more than this can hardly change the curvature.
 _HARMLESS_CHANGE = 0.25
+OVERSHOOT = 1.5  # A step is too long if its slope gains this many times what the quadratic model says.
 _TOWARDS_ZERO = 0.99
 _LARGEST_CANCELLATION = 1e3
 
@@ -28,7 +31,11 @@ class SmoothTerms:
     quadratic = False
 
     def __init__(self, rows: RowSet) -> None:
-        self.rows, self._functions = rows, rows.functions
+        self.rows = rows
+
+    @property
+    def _functions(self) -> RowFunctions:
+        return self.rows.functions
 
     def at(self, z: Array) -> SmoothPoint:
         arguments = self.rows.times(z) + self._functions.offset
@@ -40,7 +47,7 @@ class SmoothTerms:
 
     def outside(self, point: SmoothPoint) -> Array:
         """The nodes at which a logarithm's argument is not positive."""
-        positive = self._functions.positive
+        positive = np.zeros(0, int) if self.quadratic else self._functions.positive
         if not len(positive):
             return positive
         return np.unique(self.rows.lines.owner[positive[point.arguments[positive] <= SMALLEST_POSITIVE]])
@@ -70,7 +77,7 @@ class SmoothTerms:
         hessians = _weighted_gram(rows.dense[nodes], rows.lines.padded(curvatures)[nodes])
         members = np.flatnonzero(self._functions.rows["kind"] == LogSumExp.kind)
         if len(members):
-            runs = self._functions.rows.take(members)
+            runs = self._functions.rows[members]
             starts = np.flatnonzero(~runs["continues"])
             entries = curvatures[members] / np.sqrt(runs["weight"]), members, np.append(starts, len(members))
             sums = sp.csr_array(entries, (len(starts), len(rows)))
@@ -78,6 +85,10 @@ class SmoothTerms:
             bends = densify(sums @ rows.matrix, lines, rows.columns)[nodes]
             hessians -= bends.mT @ bends
         return hessians
+
+    def hessians_by_slot(self, point: SmoothPoint, nodes: Subset) -> Array:
+        """With the nodes last."""
+        return np.ascontiguousarray(self.hessians(point, nodes).transpose(1, 2, 0))
 
     def step_lengths(self, point: SmoothPoint, move: Array, promised: Array) -> Array:
         """Backtrack where the slope along `move` gains much more than the quadratic model `promised`."""
@@ -91,7 +102,7 @@ class SmoothTerms:
             # The gain in slope gives the rise by the trapezoid rule, which does not cancel.
             slopes = self._functions.slopes(point.arguments + trial)
             gain = np.bincount(owner, (slopes - point.slopes) * change, len(move))
-            too_far = gain > 1.5 * promised
+            too_far = gain > OVERSHOOT * promised
             if not too_far.any():
                 break
             length[too_far] *= np.clip(promised[too_far] / gain[too_far], 0.2, 0.6)
@@ -107,33 +118,40 @@ class _Squares(SmoothTerms):
     def __init__(self, rows: RowSet) -> None:
         super().__init__(rows)
         self._anchor: tuple[Array, Array, Array] | None = None
-        self._hessians = np.zeros((rows.lines.shape[0], 1, 1))
+        self._hessians = np.broadcast_to(0.0, (*rows.columns.shape, rows.columns.shape[1]))
         if len(rows):
             curvatures = rows.lines.padded(self._functions.curvatures(self._functions.offset))
             self._hessians = _weighted_gram(rows.dense, curvatures)
-        self._diagonal = np.einsum("nii->ni", self._hessians).copy()
 
     def at(self, z: Array) -> SmoothPoint:
         if self._anchor is not None:
             origin, gradient, values = self._anchor
             move = z - origin
-            moved = gradient + np.matvec(self._hessians, move)
+            moved = gradient + times(self._hessians, move)
             reached = values + np.einsum("ni,ni->n", move, gradient + moved) / 2
             # Where a node's terms cancel, as in an exact fit, only the rows give its slope along flat axes.
-            bulk = values + np.einsum("ni,ni,ni->n", move, move, self._diagonal)
+            bulk = values + np.einsum("ni,ni,nii->n", move, move, self._hessians)
             if np.all(bulk <= _LARGEST_CANCELLATION * reached):
                 return SmoothPoint(moved, value=float(reached.sum()))
         point = super().at(z)
         values = np.bincount(self.rows.lines.owner, self._functions.values(point.arguments), len(z))
-        self._anchor = z.copy(), point.gradient, values
+        gradient = np.empty_like(z)  # It may lie by slot.
+        gradient[:] = point.gradient
+        self._anchor = z.copy("K"), gradient, values
         self.rows.forget()
-        return SmoothPoint(point.gradient, value=float(values.sum()))
+        return SmoothPoint(gradient, value=float(values.sum()))
 
     def value(self, point: SmoothPoint) -> float:
         return point.value
 
     def hessians(self, point: SmoothPoint, nodes: Subset) -> Array:
         return self._hessians[nodes]
+
+    def hessians_by_slot(self, point: SmoothPoint, nodes: Subset) -> Array:
+        """It keeps them that way, so there is no second copy."""
+        by_slot = super().hessians_by_slot(point, slice(None))
+        self._hessians = by_slot.transpose(2, 0, 1)
+        return by_slot[:, :, nodes]
 
 
 def smooth_terms(rows: RowSet) -> SmoothTerms:

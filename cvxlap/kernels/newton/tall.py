@@ -46,7 +46,7 @@ class PrimalSteps(StepSolver):
         super().__init__(saddle)
         self._rows, self._columns = saddle.dualized.dense, saddle.stairs.slots(slice(saddle.width))
         rows, lines = saddle.dualized.rows, saddle.dualized.lines
-        self._lower, self._upper = (lines.padded(rows[end].copy()) for end in ("lower", "upper"))
+        self._lower, self._upper = (lines.padded(rows[end]) for end in ("lower", "upper"))
         self._hessians = densify(saddle.model.quadratic, saddle.columns, saddle.columns)
         # A kink is rounded off over a tiny share of its distance from the others.
         jumps, spread = self._upper - self._lower, typical_length(saddle.model)[:, None]

@@ -22,7 +22,7 @@ class Form:
         self.folded = folded = Folded(model)
         width, is_squared = len(model.linear), is_square(model.rows) & ~model.rows["limited"] & ~folded.mask
         self.is_kept = ~folded.mask & ~is_squared
-        self.rows = rows = model.rows.compress(self.is_kept)
+        self.rows = rows = model.rows[self.is_kept]
         self.functions, self.own = RowFunctions(rows), slice(len(rows))
 
         column, *kinks = folded.kinks
@@ -46,7 +46,7 @@ class Form:
         self.fixed = self.heads[np.diff(self.matrix.indptr)[self.heads] == 0]
         """The heads that are constants, which a projection must leave as they are."""
 
-        squares, matrix = model.rows.compress(is_squared), _rows_of(model.matrix, is_squared)
+        squares, matrix = model.rows[is_squared], _rows_of(model.matrix, is_squared)
         root = 1 / np.sqrt(squares["delta"])
         gains = matrix.data * np.repeat(root, np.diff(matrix.indptr))
         self.squares = sp.csr_array((gains, matrix.indices, matrix.indptr), matrix.shape)
@@ -85,7 +85,7 @@ class Form:
     def value(self, z: Array, u: Array) -> float:
         """With the functions taken at `u`, which is in their domains."""
         model, squares = self.model, self.squares @ z + self._square_offset
-        value = model.constant.sum() + z @ model.linear + self.folded.value(z) + squares @ squares / 2
+        value = model.constant.sum() + z @ model.linear + self.folded.cost(z) + squares @ squares / 2
         if model.quadratic.nnz:
             value += z @ (model.quadratic @ z) / 2
         return float(value + self.functions.values(u[self.own]).sum())

@@ -1,0 +1,96 @@
+"""Coordinate descent on many small quadratics with bounds and kinks.
+
+Arrays have the nodes last, so that each of NumPy's calls runs along all of them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxlap.arrays import Array
+from cvxlap.kernels.composite.staircase import Staircase
+
+_MOST_PASSES = 12
+_JUMP_IN_PASSES = 4  # What a solve on the free slots costs.
+_FEW, _WORTH_PICKING = 0.1, 200  # When that share of so many nodes is left, they go on by themselves.
+_LEAST_PIVOT = 1e-14  # Of the diagonal. Less is rounding.
+
+
+class Quadratics(NamedTuple):
+    """The Hessians are `matrices` plus `added` on their diagonals, which then are `diagonal`."""
+
+    matrices: Array
+    added: Array
+    diagonal: Array
+    stairs: Staircase
+    """It may have one node for all, as `added` may."""
+
+    def of(self, nodes: Array) -> "Quadratics":
+        arrays = (
+            each if each.shape[-1] == 1 else each.take(nodes, -1) for each in (*self[:3], self.stairs.ladder)
+        )
+        matrices, added, diagonal, ladder = arrays
+        return Quadratics(matrices, added, diagonal, Staircase(ladder))
+
+
+def descend(model: Quadratics, z: Array, gradient: Array, allowed: Array, jumps: bool = False) -> Array:
+    """Move `z`, in place, until no slot's condition is further off than `allowed`, or passes run out.
+
+    It overwrites the quadratics' `gradient` at `z`, and gives the staircase's slopes at the end.
+    """
+    slopes, last = np.empty_like(z), np.inf
+    for count in range(_MOST_PASSES):
+        _pass(model, z, gradient, slopes)
+        excess = (np.abs(gradient + slopes) / allowed).max(axis=0)
+        going = np.flatnonzero(excess > 1)
+        if not len(going) or count == _MOST_PASSES - 1:
+            break
+        if len(going) < _FEW * len(excess) and len(excess) > _WORTH_PICKING:
+            own = [each.take(going, 1) for each in (z, gradient, allowed)]
+            slopes[:, going] = descend(model.of(going), *own, jumps=True)
+            z[:, going] = own[0]
+            break
+        decades = float(np.log10(excess[going]).sum()) / len(excess)
+        jumps = jumps or decades > _JUMP_IN_PASSES * (last - decades)
+        if jumps:
+            _jump(model, z, gradient, slopes)
+        last = decades
+    return slopes
+
+
+def _pass(model: Quadratics, z: Array, gradient: Array, slopes: Array) -> None:
+    matrices, _, diagonal, stairs = model
+    move = np.empty_like(z)
+    for slot, (old, slope, curvature) in enumerate(zip(z, gradient, diagonal, strict=True)):
+        if slot:
+            slope += np.einsum("jn,jn->n", matrices[slot, :slot], move[:slot])
+        new = stairs.prox(old - slope / curvature, curvature, slot)
+        np.subtract(new, old, out=move[slot])
+        old[:] = new
+    gradient += diagonal * move
+    np.negative(gradient, out=slopes)
+    for slot in range(len(z) - 1):
+        gradient[slot] += np.einsum("jn,jn->n", matrices[slot, slot + 1 :], move[slot + 1 :])
+
+
+def _jump(model: Quadratics, z: Array, gradient: Array, slopes: Array) -> None:
+    """To the least with the slots on knots held, and back to any knot that this crosses."""
+    matrices, added, diagonal, stairs = model
+    rung = stairs.rungs(z)
+    is_free, (below, _, above) = rung & 1 == 0, stairs.around(rung)
+    # Cholesky's factor, with a column of zeros for a slot that is held.
+    factor, inverse, move = np.empty_like(matrices), np.empty_like(z), -(gradient + slopes)
+    for slot in range(len(z)):
+        row = factor[slot, :slot]
+        pivot = diagonal[slot] - np.einsum("jn,jn->n", row, row)
+        inverse[slot] = is_free[slot] / np.sqrt(np.maximum(pivot, _LEAST_PIVOT * diagonal[slot]))
+        column = matrices[slot, slot + 1 :] - np.einsum("ijn,jn->in", factor[slot + 1 :, :slot], row)
+        np.multiply(column, inverse[slot], out=factor[slot + 1 :, slot])
+        move[slot] = (move[slot] - np.einsum("jn,jn->n", row, move[:slot])) * inverse[slot]
+    for slot in reversed(range(len(z))):
+        move[slot] -= np.einsum("jn,jn->n", factor[slot + 1 :, slot], move[slot + 1 :])
+        move[slot] *= inverse[slot]
+    new = np.where(is_free, (z + move).clip(below, above), z)
+    np.subtract(new, z, out=move)
+    z[:] = new
+    gradient += np.einsum("ijn,jn->in", matrices, move) + added * move
