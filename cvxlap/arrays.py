@@ -1,5 +1,6 @@
 """Array types and small index helpers that every layer shares."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
@@ -100,6 +101,11 @@ def weighted_square(weights: Array, vector: Array) -> float:
 
 def absolute_dot(first: Array, second: Array) -> float:
     return sum(float(np.abs(one) @ np.abs(other)) for one, other in _pieces(first, second))
+
+
+def norm_of(combine: np.ufunc, first: Array, second: Array) -> float:
+    """That of `combine(first, second)`."""
+    return math.hypot(*(norm(combine(*pieces)) for pieces in _pieces(first, second)))
 
 
 def _pieces(*vectors: Array) -> Iterator[list[Array]]:

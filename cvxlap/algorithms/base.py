@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from cvxlap.arrays import Array, Sparse, absolute_dot, norm, weighted_square
+from cvxlap.arrays import Array, Sparse, absolute_dot, norm, norm_of, weighted_square
 from cvxlap.coupling.operator import Coupling
 from cvxlap.coupling.resolvent import Resolvent
 
@@ -220,7 +220,7 @@ class Iterate:
 
     @cached_property
     def mismatch(self) -> float:
-        return self.residual if self.anchor is self.x else norm(self.imbalance)
+        return self.residual if self.anchor is self.x else norm_of(np.add, self.subgradient, self.force)
 
     @cached_property
     def length(self) -> float:
@@ -229,7 +229,7 @@ class Iterate:
     @cached_property
     def proximal_force(self) -> float:
         """The size of the proximal term's gradient at zero, to which block errors are relative."""
-        return norm(self.alpha * self.x)
+        return norm_of(np.multiply, self.alpha, self.x)
 
     @cached_property
     def step_length(self) -> float:

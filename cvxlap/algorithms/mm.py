@@ -1,8 +1,10 @@
 """Majorization-minimization, as in Tuck, Hallac and Boyd."""
 
+import numpy as np
+
 from cvxlap.algorithms.base import Iterate, Method, Model, proximal_weights
 from cvxlap.anderson import Anderson
-from cvxlap.arrays import Array, norm
+from cvxlap.arrays import Array, norm_of
 
 
 class MM(Method):
@@ -16,10 +18,10 @@ class MM(Method):
     def step(self, tolerance: float) -> Iterate:
         model, alpha, previous = self.model, self.alpha, self.x
         # Each block minimizes f(x) + h'x + (x - previous)' diag(alpha) (x - previous) / 2.
-        v = previous - self.h / alpha
+        v = -self.h / alpha + previous
         x, objective, error = model.blocks.prox(v, alpha, tolerance)
         h = model.force(x)
-        subgradient = alpha * (v - x)
+        subgradient = (v - x) * alpha
         self.x, self.h = x, h
         return Iterate(
             x=x,
@@ -28,7 +30,7 @@ class MM(Method):
             anchor=x,
             alpha=alpha,
             step=x - previous,
-            residual=norm(subgradient + h),  # The paper's: that of (diag(alpha) - L)(previous - x).
+            residual=norm_of(np.add, subgradient, h),  # The paper's: that of (diag(alpha) - L)(previous - x).
             blocks_objective=objective,
             energy=model.energy(x, h),
             error=error,

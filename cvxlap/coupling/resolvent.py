@@ -1,6 +1,7 @@
 """Solving (strength * L + diag(rho)) z = rhs, again and again, by whichever way is cheapest."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from itertools import islice
 from typing import Any
@@ -66,6 +67,14 @@ class Resolvent:
                 z = solver.solve(rhs, 0 * rhs, float(allowed.min()), 0.0)
             solutions.append(z.ravel())
         return solutions
+
+    def preconditioner(self, rho: Array, strength: float) -> Callable[[Array], Array]:
+        """A rough inverse that is linear and positive definite."""
+        approximate, width = self.iterative(self._shifted(rho, strength)).approximate, self.coupling.width
+        return lambda rhs: approximate(rhs.reshape(-1, width)).reshape(rhs.shape)
+
+    def iterative(self, system: Shifted) -> Iterative:
+        return Iterative(system, self.hierarchy if system.stiffness > MILD_STIFFNESS else None)
 
     def __getstate__(self) -> dict[str, Any]:
         """A SuperLU factor cannot be pickled, and is made again on demand."""
@@ -140,7 +149,7 @@ class _Solver:
         if (is_cheap or isinstance(coupling.matrix, np.ndarray)) and resolvent.can_factor(self._copies):
             self._way = Factored(system)
         else:
-            self._way = Iterative(system, resolvent.hierarchy if system.stiffness > MILD_STIFFNESS else None)
+            self._way = resolvent.iterative(system)
 
     def solve(self, rhs: Array, guess: Array, tolerance: float, share: float) -> Array:
         self._budget += SOLVE_IN_STEPS

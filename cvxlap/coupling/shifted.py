@@ -119,7 +119,7 @@ class Iterative:
 
     def run(self, rhs: Array) -> ConjugateGradients:
         """It does not deflate, so it is for a caller who judges its residual."""
-        return ConjugateGradients(self._system.multiply, self._approximate, rhs)
+        return ConjugateGradients(self._system.multiply, self.approximate, rhs)
 
     def solve(self, rhs: Array, guess: Array, tolerance: float, share: float, budget: float) -> Array | None:
         """As `Factored` does, unless it has `spent` its budget first."""
@@ -141,14 +141,14 @@ class Iterative:
                 return None
         return system.centred(z + run.solution, rhs) if self._deflates else z + run.solution
 
-    def _approximate(self, residual: Array) -> Array:
+    def approximate(self, residual: Array) -> Array:
         return self._cycle(residual) if self._cycle else residual / self._system.diagonal
 
     def _precondition(self, residual: Array) -> Array:
         if not self._deflates:
-            return self._approximate(residual)
+            return self.approximate(residual)
         system = self._system
-        scaled = self._approximate(residual - system.rho * system.shift(residual))
+        scaled = self.approximate(residual - system.rho * system.shift(residual))
         scaled -= system.shift(system.rho * scaled)
         return scaled
 

@@ -23,8 +23,6 @@ from cvxlap.coupling.resolvent import Resolvent
 from cvxlap.errors import ModelError, NoSolutionError, UnmetLinksError
 from cvxlap.executors import Executor, make_executor
 from cvxlap.executors.guards import solving
-from cvxlap.kernels.coupled.separable import is_separable
-from cvxlap.kernels.links.kernel import LinkKernel
 from cvxlap.solving.deadline import Deadline, OutOfTimeError
 from cvxlap.solving.display import Progress
 from cvxlap.solving.layout import Layout, Solution
@@ -33,7 +31,7 @@ from cvxlap.solving.options import Options
 from cvxlap.solving.payoff import Payoff
 from cvxlap.solving.repeats import Repeats
 from cvxlap.solving.result import Memory, Result
-from cvxlap.solving.routes import BandedRoute, Route, SeparableRoute
+from cvxlap.solving.routes import routes
 from cvxlap.solving.runlog import RunLog, warn_of_outcome
 from cvxlap.solving.sweeper import Sweeper
 from cvxlap.solving.takeover import Takeover
@@ -191,17 +189,15 @@ class Engine:
         is_repeat = may_join and plan.has_new_values and start is self.memory.start
         if is_repeat and self._repeats.solve(sweeper, links, turned.x, options.eps_rel):
             return self._repeats
-        route: Route = BandedRoute(sweeper, links, is_linked)
+        run: Run | LinkedSolve
         if is_linked:
-            tie: Model | LinkKernel = links()
-            run: Run | LinkedSolve = LinkedSolve(sweeper, links(), turned, options, deadline)
+            model, run = None, LinkedSolve(sweeper, links(), turned, options, deadline)
         else:
-            tie = model = self._model(sweeper, coupling, strength, majorizer)
+            model = self._model(sweeper, coupling, strength, majorizer)
             run = Run(model, options.algorithm, turned, options.tolerances)
-            if may_join and model.is_coupled and is_separable(route.recipes, model.resolvent):
-                route = SeparableRoute(sweeper, model.resolvent, strength)
-        payoff = Payoff(route, tie, start.is_by_newton) if may_join else None
-        return Takeover(run, sweeper, payoff, turned, options, deadline)
+        ways = routes(sweeper, links, model) if may_join else []
+        payoffs = [Payoff(route, model or links(), start.is_by_newton) for route in ways]
+        return Takeover(run, sweeper, payoffs, turned, options, deadline)
 
     def _adopt(self, result: Result, details: list[Any] | None, strength: float) -> Result:
         """Without details, only the coupled variables get values."""

@@ -11,7 +11,7 @@ import numpy as np
 from cvxlap.algorithms.base import Model
 from cvxlap.algorithms.shared import STEPS_AN_ITERATION
 from cvxlap.kernels.links.kernel import LinkKernel
-from cvxlap.solving.routes import Route, SeparableRoute
+from cvxlap.solving.routes import Route, UnlinkedRoute
 
 # The iterations that a run is sure to need: any run, and one that is stiff, on raw data or after as slow a one.
 _FEWEST, _FEWEST_IF_HARD = 10, 60
@@ -35,10 +35,9 @@ class Payoff:
         self._sharing = sharing = [recipe for recipe in route.recipes if recipe.shares_steps]
         step = sum(each.cost for each in route.recipes) + (_UPKEEP - 1) * sum(each.cost for each in sharing)
         step += tie.cost if isinstance(tie, LinkKernel) else _COUPLING * tie.coupling.size
-        if isinstance(route, SeparableRoute) and isinstance(tie, Model) and not tie.resolvent.has_no_fill:
+        if isinstance(route, UnlinkedRoute) and isinstance(tie, Model) and not tie.resolvent.has_no_fill:
             step += _CYCLES * tie.coupling.size * self._is_stiff()
         self._iteration = step * (STEPS_AN_ITERATION if sharing or isinstance(tie, LinkKernel) else 1)
-        self._residuals = list[float]()
 
     @cached_property
     def price(self) -> float:
@@ -46,10 +45,6 @@ class Payoff:
 
     def _is_within(self, seconds: float) -> bool:
         return self.route.least_price <= seconds and self.price <= seconds
-
-    @property
-    def _spent(self) -> float:
-        return len(self._residuals) * self._iteration
 
     def pays_at_once(self) -> bool:
         if self._is_repeat and self.price < math.inf and self.route.is_smooth:  # A few steps will do.
@@ -61,8 +56,8 @@ class Payoff:
         return is_hard and self._pays_within(_FEWEST_IF_HARD)
 
     def _is_stiff(self) -> bool:
-        """Only separable blocks count. For others a stiff coupling alone does not make sweeps the dearer way."""
-        if not (isinstance(self.route, SeparableRoute) and isinstance(self._tie, Model)):
+        """It counts only where Newton's steps and ADMM's both come down to solves with the Laplacian."""
+        if not (isinstance(self.route, UnlinkedRoute) and isinstance(self._tie, Model)):
             return False
         return bool(self._tie.majorizer.sum() > _STIFF * self._tie.curvature.sum())
 
@@ -85,11 +80,9 @@ class Payoff:
         factors = (min(each.exact_cost, _ORDERING * each.model.matrix.nnz) for each in self._sharing)
         return self.price <= iterations * self._iteration + sum(factors)
 
-    def pays_after(self, residual: float) -> bool:
-        """Takes each iteration's. The pace is that of the later half of the run."""
-        seen = self._residuals
-        seen.append(residual)
-        if len(seen) < _LONG_RUN or not self._is_within(self._spent / _OF_PRICE):
+    def pays_after(self, seen: list[float]) -> bool:
+        """From the residuals so far. The pace is that of the later half of the run."""
+        if len(seen) < _LONG_RUN or not self._is_within(len(seen) * self._iteration / _OF_PRICE):
             return False
         half = len(seen) // 2
         with np.errstate(all="ignore"):
@@ -97,5 +90,5 @@ class Payoff:
             to_go = max(_DECADES - (first - last), 1) / (middle - last) * (len(seen) - half)
         return not to_go * self._iteration < self.price
 
-    def pays_for_accuracy(self) -> bool:
-        return self._is_within(_FOR_ACCURACY * self._spent)
+    def pays_for_accuracy(self, iterations: int) -> bool:
+        return self._is_within(_FOR_ACCURACY * iterations * self._iteration)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
-from cvxlap.algorithms.base import Start
+from cvxlap.algorithms.base import Model, Start
 from cvxlap.algorithms.links.run import Found
 from cvxlap.arrays import Array
 from cvxlap.coupling.resolvent import Resolvent
@@ -15,12 +15,14 @@ from cvxlap.kernels.coupled.banded import BandedSystem
 from cvxlap.kernels.coupled.judge import Judge, Point
 from cvxlap.kernels.coupled.layout import Arrangement, least_price
 from cvxlap.kernels.coupled.newton import Newton
-from cvxlap.kernels.coupled.separable import SeparableSystem, separable_price
 from cvxlap.kernels.coupled.system import System
 from cvxlap.kernels.coupled.terms import is_all_smooth, takes_all
+from cvxlap.kernels.coupled.unlinked import UnlinkedSystem, is_separable, suits, unlinked_price
 from cvxlap.kernels.links.kernel import LinkKernel
 from cvxlap.kernels.links.whole import Whole
 from cvxlap.solving.sweeper import Sweeper
+
+_MANY_NODES = 500
 
 
 class Route(ABC):
@@ -97,8 +99,8 @@ class BandedRoute(Route):
         return self._whole.shares(point.z, self.system.duals)
 
 
-class SeparableRoute(Route):
-    system: SeparableSystem
+class UnlinkedRoute(Route):
+    system: UnlinkedSystem
 
     def __init__(self, sweeper: Sweeper, resolvent: Resolvent, strength: float) -> None:
         super().__init__(sweeper)
@@ -106,14 +108,15 @@ class SeparableRoute(Route):
 
     @cached_property
     def least_price(self) -> float:
-        return separable_price(self.recipes, self._resolvent)
+        return unlinked_price(self.recipes, self._resolvent)
 
     @property
     def price(self) -> float:
-        return self.least_price if self._takes_blocks() else math.inf
+        is_taken = self._takes_blocks() and suits(self.recipes, self._resolvent)
+        return self.least_price if is_taken else math.inf
 
     def points(self, starts: list[Array], relative: float) -> Iterator[Point]:
-        self.system = system = SeparableSystem(self.recipes, self._places(), self._resolvent, self._strength)
+        self.system = system = UnlinkedSystem(self.recipes, self._places(), self._resolvent, self._strength)
         kin = self._resolvent.coupling.components.numbers()
         return Newton(system, Judge(system, kin, relative)).points(starts)
 
@@ -122,3 +125,16 @@ class SeparableRoute(Route):
 
     def details(self, point: Point) -> list[Any]:
         return self.system.shares(point.z, self.system.duals)
+
+
+def routes(sweeper: Sweeper, links: Callable[[], LinkKernel], model: Model | None) -> list[Route]:
+    """In the order in which to try them. With links there is no `model`."""
+    banded = BandedRoute(sweeper, links, is_linked=model is None)
+    if model is None or not model.is_coupled:
+        return [banded]
+    unlinked = UnlinkedRoute(sweeper, model.resolvent, model.strength)
+    if is_separable(banded.recipes):
+        return [unlinked, banded]
+    # On a chain or a small graph the band is narrow, and it is the surer way.
+    is_wide = len(model.offsets) > _MANY_NODES and model.coupling.chains is None
+    return [banded, unlinked] if is_wide else [banded]

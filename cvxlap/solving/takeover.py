@@ -1,6 +1,6 @@
 """Hands a run to Newton's method on the whole model, where that pays."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from typing import Any
 
 from cvxlap.algorithms.base import Start
@@ -21,18 +21,17 @@ class Takeover:
         self,
         run: Run | LinkedSolve,
         sweeper: Sweeper,
-        payoff: Payoff | None,
+        payoffs: list[Payoff],
         start: Start,
         options: Options,
         deadline: Deadline,
     ) -> None:
-        """Without a `payoff` there is no takeover."""
-        self._run, self._sweeper, self._payoff, self._start = run, sweeper, payoff, start
+        self._run, self._sweeper, self._payoffs, self._start = run, sweeper, payoffs, start
         self._options, self._deadline = options, deadline
         self._iterates: Iterator[Any] = iter(run)
         self._iterate: Any = None
         self._point: Point | None = None
-        self._count = 0
+        self._residuals: list[float] = []
 
     @property
     def status(self) -> str | None:
@@ -47,23 +46,35 @@ class Takeover:
         return self._point is not None or self._run.has_details
 
     def __iter__(self) -> Iterator[Any]:
-        if self._payoff and self._payoff.pays_at_once() and (yield from self._take_over(self._payoff)):
+        if (yield from self._try(Payoff.pays_at_once)):
             return
         for iterate in self._iterates:
-            self._iterate, self._count = iterate, self._count + 1
+            self._iterate = iterate
+            self._residuals.append(iterate.residual)
             yield iterate
-            payoff = self._payoff if self._run.status is None else None
-            if payoff and payoff.pays_after(iterate.residual) and (yield from self._take_over(payoff)):
+            if self._run.status is None and (
+                yield from self._try(lambda each: each.pays_after(self._residuals))
+            ):
                 return
-        payoff = self._payoff if self._run.status == "optimal_inaccurate" else None
-        if payoff and payoff.pays_for_accuracy() and not (yield from self._take_over(payoff)):
-            yield self._iterate
+        if self._run.status == "optimal_inaccurate":
+            waiting, count = len(self._payoffs), len(self._residuals)
+            has_ended = yield from self._try(lambda each: each.pays_for_accuracy(count))
+            if not has_ended and len(self._payoffs) < waiting:
+                yield self._iterate
+
+    def _try(self, pays: Callable[[Payoff], bool]) -> Generator[Point, None, bool]:
+        """Each route has one turn. Says whether one has found the solution."""
+        for payoff in filter(pays, self._payoffs.copy()):
+            self._payoffs.remove(payoff)
+            if (yield from self._take_over(payoff)):
+                return True
+        return False
 
     def _take_over(self, payoff: Payoff) -> Generator[Point, None, bool]:
-        """Says whether it has found the solution."""
-        self._payoff, self._route = None, payoff.route
+        self._route = payoff.route
         is_hurried = (
-            self._count + MOST_STEPS > self._options.max_iters or payoff.price > self._deadline.remaining
+            len(self._residuals) + MOST_STEPS > self._options.max_iters
+            or payoff.price > self._deadline.remaining
         )
         if is_hurried and not payoff.route.is_smooth:  # A later solve could not go on from its duals.
             return False

@@ -43,7 +43,7 @@ class CompositeKernel(Kernel):
         except NoSolutionError as failure:
             return Outcome(v, np.nan, verdict=Verdict(failure.status, failure.nodes))
         x = self._entries(z)
-        return Outcome(x, objective, error * norm(alpha * x))
+        return Outcome(x, objective, error and error * norm(alpha * x))
 
     def _on_columns(self, v: Array, alpha: Array) -> tuple[Array, Array]:
         """The weight and the pull. The first is the same object for as long as it keeps its values."""

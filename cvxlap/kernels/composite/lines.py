@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from cvxlap.arrays import Array, Sparse
+from cvxlap.arrays import Array, Sparse, is_uniform
 from cvxlap.functions.rows import Rows
 from cvxlap.functions.sums import RowFunctions
 from cvxlap.kernels.composite.model import Composite
@@ -86,14 +86,29 @@ class RowSet:
     @cached_property
     def dense(self) -> Array:
         """Shaped (nodes, rows, columns)."""
+        if self._common is not None:
+            return np.broadcast_to(self._common, (self.lines.shape[0], *self._common.shape))
         matrix = self._model.matrix[self._members] if self._is_dense else self.matrix
         return densify(matrix, self.lines, self.columns)
 
     @cached_property
     def _common(self) -> Array | None:
         """The coefficients, if every node has the same. One matrix product then serves them all."""
-        dense = self.dense
-        return dense[0] if np.array_equal(dense[0], dense[-1]) and (dense == dense[0]).all() else None
+        model, members = self._model, self._members
+        if not (len(self) and self.columns.is_full and model.has_equal_matrices(members)):
+            return None
+        height = len(members) // len(model.nodes)
+        return model.matrix[np.flatnonzero(members[:height])][:, : self.columns.shape[1]].toarray()
+
+    def gram(self, weights: Array, nodes: Array | slice) -> Array:
+        """For each of these nodes, the sum of its rows' outer products with these weights."""
+        if self._is_dense or not (self.columns.is_full and isinstance(nodes, slice)):
+            design = self.dense[nodes]
+            return design.mT @ (self.lines.padded(weights)[nodes][:, :, None] * design)
+        lines, is_even = _local(self.matrix, self.lines, self.columns), is_uniform(weights)
+        sums = self._transpose @ (lines if is_even else weights[:, None] * lines)
+        sums *= weights[0] if is_even else 1
+        return sums.reshape(*self.columns.shape, -1)
 
     def forward(self, z: Array) -> Array:
         """From lines of columns to lines of rows."""
@@ -117,15 +132,19 @@ class RowSet:
 
 
 def densify(matrix: Sparse, rows: Lines, columns: Lines) -> Array:
-    width, lengths = columns.shape[1], np.diff(matrix.indptr)
-    if matrix.nnz == len(lengths) * width and matrix.has_sorted_indices:  # Every cell is there, in order.
-        lines = matrix.data.reshape(-1, width)
-    else:
-        firsts = columns.starts.astype(matrix.indices.dtype)[rows.owner].repeat(lengths)
-        local = np.subtract(matrix.indices, firsts, out=firsts)
-        lines = sp.csr_array((matrix.data, local, matrix.indptr), (len(lengths), width)).toarray()
+    lines, width = _local(matrix, rows, columns), columns.shape[1]
     if rows.is_full:
         return lines.reshape(*rows.shape, width)
     dense = np.zeros((rows.shape[0] * rows.shape[1], width))
     dense[rows.place] = lines
     return dense.reshape(*rows.shape, width)
+
+
+def _local(matrix: Sparse, rows: Lines, columns: Lines) -> Array:
+    """Each row, on its own node's columns."""
+    width, lengths = columns.shape[1], np.diff(matrix.indptr)
+    if matrix.nnz == len(lengths) * width and matrix.has_sorted_indices:  # Every cell is there, in order.
+        return matrix.data.reshape(-1, width)
+    firsts = columns.starts.astype(matrix.indices.dtype)[rows.owner].repeat(lengths)
+    local = np.subtract(matrix.indices, firsts, out=firsts)
+    return sp.csr_array((matrix.data, local, matrix.indptr), (len(lengths), width)).toarray()

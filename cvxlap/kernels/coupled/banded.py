@@ -56,12 +56,8 @@ class BandedSystem(System):
                 bent.add_to(storage, piece.terms.bend, np.subtract)
         return self._band.factor(storage, diagonal + self._tied)
 
-    def _times(self, way: Array) -> Array:
-        """With the Hessian. Where that is singular, rounding would otherwise fling the solve far off."""
-        pulls = [piece.terms.times(piece.matrix @ way) for piece in self.pieces]
-        return self.gathered(pulls, self.bent(way) + np.finfo(float).eps * self.curvature * way)
-
-    def hides_an_edge(self) -> bool:
+    def may_hide_a_way(self) -> bool:
+        """Whether a block leaves one free, along which its own rounding drowns its ties."""
         row_node, node = self._nodes
         tied = self._tied.copy()
         for terms, members, _, squared, _ in self.pieces:

@@ -71,7 +71,7 @@ class Judge:
         is_near = np.all(np.abs(way) <= _DISTANCE * relative * sizes) or self._flat_steps >= _FLAT_STEPS
         if not (is_near and self._hidden(z, unmet) @ sizes <= allowed):
             return point
-        if system.hides_an_edge():
+        if system.may_hide_a_way():
             self.is_hopeless = True
             return point
         answer = self._on_kinks(z, way, sizes)

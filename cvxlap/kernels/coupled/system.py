@@ -53,8 +53,8 @@ class System(ABC):
     def solve(self, rhs: Array) -> Array: ...
 
     @abstractmethod
-    def hides_an_edge(self) -> bool:
-        """Whether a block leaves a way free, along which its own rounding drowns its ties."""
+    def may_hide_a_way(self) -> bool:
+        """Whether the solution could lie far along a way that `solve` does not see."""
 
     @cached_property
     def stiffness(self) -> Array:
@@ -144,6 +144,11 @@ class System(ABC):
     @cached_property
     def is_quadratic(self) -> bool:
         return all(piece.terms.functions.quadratic for piece in self.pieces)
+
+    def _times(self, way: Array) -> Array:
+        """With the Hessian. Where that is singular, rounding would otherwise fling the solve far off."""
+        pulls = [piece.terms.times(piece.matrix @ way) for piece in self.pieces]
+        return self.gathered(pulls, self.bent(way) + np.finfo(float).eps * self.curvature * way)
 
     def smooth_energy(self, way: Array) -> float:
         """The part of a way's energy that is not the barriers'."""

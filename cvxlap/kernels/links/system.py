@@ -4,15 +4,16 @@ For differences that is again a Laplacian. A long row, such as a budget, would f
 """
 
 from contextlib import suppress
-from itertools import islice
+from itertools import islice, takewhile
 
 import numpy as np
 import qdldl
 import scipy.sparse as sp
 
-from cvxlap.arrays import Array, Sparse, entry_rows, norm
+from cvxlap.arrays import Array, Sparse, entry_rows, norm, with_narrow_indices
 from cvxlap.cg import ConjugateGradients
 from cvxlap.coupling.definite import fill_is_small
+from cvxlap.coupling.multigrid import Cycle, Hierarchy
 from cvxlap.kernels.composite.model import stack_rows
 
 _LONGEST_SUMMED = 6  # A row adds the square of its length to the matrix.
@@ -22,14 +23,16 @@ _DAMPING, _LONG_DAMPING = 1e-14, 1e-10
 _HUB = 10  # Times the root of the size. An ordering leaves a column with more neighbours until last.
 _PEELS, _FEW_NEIGHBOURS = 3, 8  # The estimate of fill is far too high until such columns are gone.
 _REDUCTION, _MOST_STEPS = 1e-2, 500  # Of conjugate gradients. The next correction takes up the rest.
+# In steps under the diagonal alone: what a solve under multigrid costs, and what its levels do.
+_MILD_STEPS, _LEVELS_IN_STEPS = 20, 200
 
 
 class LinkSystem:
     def __init__(self, matrix: Sparse, hessian: Sparse) -> None:
         matrix.sum_duplicates()  # It sorts each row too. QDLDL crashes on an entry below the diagonal.
-        self._matrix, self._hessian, width = matrix, hessian, matrix.shape[1]
+        self._width = width = matrix.shape[1]
         self._is_long = np.diff(matrix.indptr) > _LONGEST_SUMMED
-        long = matrix[self._is_long]
+        self._long = long = matrix[self._is_long]
         self._long_squared, self._height = sp.csr_array(long.power(2).T), long.shape[0]
         row, first, second, products = _pairs(matrix, ~self._is_long)
         size, upper = width + self._height, sp.triu(hessian, format="coo")
@@ -42,37 +45,52 @@ class LinkSystem:
         self._by_rho = sp.coo_array((products, (place[: len(row)], row)), (self._upper.nnz, matrix.shape[0]))
         self._solver: qdldl.Solver | None = None
         self._iterates = not _can_factor(self._upper)
-        self._rhs = np.zeros(size)
+        self._rhs, self._wasted = np.zeros(size), 0
+        self._cycle: Cycle | None = None
 
     def factor(self, rho: Array) -> None:
-        upper, width = self._upper, self._matrix.shape[1]
+        upper, width = self._upper, self._width
         upper.data = self._fixed + self._by_rho @ rho
         places, long = upper.indptr[1:] - 1, rho[self._is_long]
         own, by_long = upper.data[places[:width]], self._long_squared @ long
         self._diagonal = np.where(own + by_long > 0, own + by_long, 1)
-        self._damping = _DAMPING * own + _LONG_DAMPING * by_long + (own + by_long == 0)
-        upper.data[places] = np.concatenate([own + self._damping, -1 / long])
-        self._rho = rho
+        damping = _DAMPING * own + _LONG_DAMPING * by_long + (own + by_long == 0)
+        upper.data[places] = np.concatenate([own + damping, -1 / long])
+        self._long_rho, self._cycle = long, None
         if self._solver is not None:
             self._solver.update(upper, upper=True)
         elif not self._iterates:
             with suppress(RuntimeError, ValueError):  # After a pivot of zero, it iterates until the next rho.
                 self._solver = qdldl.Solver(upper, upper=True)
+        if self._solver is None:
+            summed = upper[:width, :width]
+            self._summed = with_narrow_indices(summed + sp.triu(summed, k=1).T)
 
-    def _multiply(self, column: Array) -> Array:
-        z = column[:, 0]
-        return ((self._rho * (self._matrix @ z)) @ self._matrix + self._hessian @ z + self._damping * z)[
-            :, None
-        ]
+    def _multiply(self, z: Array) -> Array:
+        image = self._summed @ z
+        if self._height:
+            image += self._long.T @ (self._long_rho[:, None] * (self._long @ z))
+        return image
+
+    def _precondition(self, residual: Array) -> Array:
+        return self._cycle(residual) if self._cycle else residual / self._diagonal[:, None]
 
     def solve(self, rhs: Array) -> Array:
         """Nearly, which is enough for a correction."""
         if self._solver is not None:
             self._rhs[: len(rhs)] = rhs
             return self._solver.solve(self._rhs)[: len(rhs)]
-        run = ConjugateGradients(self._multiply, lambda r: r / self._diagonal[:, None], rhs[:, None])
+        if self._wasted > _LEVELS_IN_STEPS and self._cycle is None:
+            # The weights change with rho, so no level outlasts it. Long rows count only by their diagonal.
+            self._cycle = Cycle(
+                Hierarchy(self._summed), 1.0, (self._diagonal - self._summed.diagonal())[:, None].clip(min=0)
+            )
+        run = ConjugateGradients(self._multiply, self._precondition, rhs[:, None])
         target = _REDUCTION * norm(run.preconditioned)
-        any(not norm(run.preconditioned) > target for _ in islice(run, _MOST_STEPS))
+        steps = sum(
+            1 for _ in takewhile(lambda _: norm(run.preconditioned) > target, islice(run, _MOST_STEPS))
+        )
+        self._wasted += 0 if self._cycle else max(steps - _MILD_STEPS, 0)
         return run.solution[:, 0]
 
 

@@ -33,44 +33,51 @@ class Quadratics(NamedTuple):
         return Quadratics(matrices, added, diagonal, Staircase(ladder))
 
 
-def descend(model: Quadratics, z: Array, gradient: Array, allowed: Array, jumps: bool = False) -> Array:
-    """Move `z`, in place, until no slot's condition is further off than `allowed`, or passes run out.
+def descend(
+    model: Quadratics, z: Array, gradient: Array, scales: Array, aim: Array, jumps: bool = False
+) -> tuple[Array, Array]:
+    """Move `z`, in place, until each node's error is within its `aim`, or passes run out.
 
-    It overwrites the quadratics' `gradient` at `z`, and gives the staircase's slopes at the end.
+    It overwrites the quadratics' `gradient` at `z`. It gives the staircase's slopes at the end, and for each
+    node the largest residual over its slot's scale.
     """
-    slopes, last = np.empty_like(z), np.inf
+    slopes, spare, last = np.empty_like(z), np.empty_like(z), np.inf
     for count in range(_MOST_PASSES):
-        _pass(model, z, gradient, slopes)
-        excess = (np.abs(gradient + slopes) / allowed).max(axis=0)
-        going = np.flatnonzero(excess > 1)
-        if not len(going) or count == _MOST_PASSES - 1:
+        _pass(model, z, gradient, slopes, spare)
+        error = np.divide(np.abs(spare, out=spare), scales, out=spare).max(axis=0)
+        is_going = error > aim
+        going = np.count_nonzero(is_going)
+        if not going or count == _MOST_PASSES - 1:
             break
-        if len(going) < _FEW * len(excess) and len(excess) > _WORTH_PICKING:
-            own = [each.take(going, 1) for each in (z, gradient, allowed)]
-            slopes[:, going] = descend(model.of(going), *own, jumps=True)
-            z[:, going] = own[0]
+        if going < _FEW * len(error) and len(error) > _WORTH_PICKING:
+            nodes = np.flatnonzero(is_going)
+            own_z, own_gradient, own_scales = (each.take(nodes, 1) for each in (z, gradient, scales))
+            found = descend(model.of(nodes), own_z, own_gradient, own_scales, aim[nodes], jumps=True)
+            z[:, nodes], (slopes[:, nodes], error[nodes]) = own_z, found
             break
-        decades = float(np.log10(excess[going]).sum()) / len(excess)
+        sample = slice(None, None, len(error) // _WORTH_PICKING + 1)
+        decades = float(np.log10(np.maximum(error[sample] / aim[sample], 1)).mean())
         jumps = jumps or decades > _JUMP_IN_PASSES * (last - decades)
         if jumps:
             _jump(model, z, gradient, slopes)
         last = decades
-    return slopes
+    return slopes, error
 
 
-def _pass(model: Quadratics, z: Array, gradient: Array, slopes: Array) -> None:
+def _pass(model: Quadratics, z: Array, gradient: Array, slopes: Array, unmet: Array) -> None:
+    """It fills the last two. What a slot leaves `unmet` is the force of the moves that come after its own."""
     matrices, _, diagonal, stairs = model
-    move = np.empty_like(z)
-    for slot, (old, slope, curvature) in enumerate(zip(z, gradient, diagonal, strict=True)):
+    for slot, (old, slope, curvature, move) in enumerate(zip(z, gradient, diagonal, unmet, strict=True)):
         if slot:
-            slope += np.einsum("jn,jn->n", matrices[slot, :slot], move[:slot])
+            slope += np.einsum("jn,jn->n", matrices[slot, :slot], unmet[:slot])
         new = stairs.prox(old - slope / curvature, curvature, slot)
-        np.subtract(new, old, out=move[slot])
+        np.subtract(new, old, out=move)
         old[:] = new
-    gradient += diagonal * move
+        slope += np.multiply(curvature, move, out=new)
     np.negative(gradient, out=slopes)
-    for slot in range(len(z) - 1):
-        gradient[slot] += np.einsum("jn,jn->n", matrices[slot, slot + 1 :], move[slot + 1 :])
+    for slot in range(len(z)):
+        np.einsum("jn,jn->n", matrices[slot, slot + 1 :], unmet[slot + 1 :], out=unmet[slot])
+    gradient += unmet
 
 
 def _jump(model: Quadratics, z: Array, gradient: Array, slopes: Array) -> None:

@@ -74,7 +74,7 @@ class SmoothTerms:
 
     def hessians(self, point: SmoothPoint, nodes: Subset) -> Array:
         rows, curvatures = self.rows, self._functions.curvatures(point.arguments)
-        hessians = _weighted_gram(rows.dense[nodes], rows.lines.padded(curvatures)[nodes])
+        hessians = rows.gram(curvatures, nodes)
         members = np.flatnonzero(self._functions.rows["kind"] == LogSumExp.kind)
         if len(members):
             runs = self._functions.rows[members]
@@ -120,8 +120,7 @@ class _Squares(SmoothTerms):
         self._anchor: tuple[Array, Array, Array] | None = None
         self._hessians = np.broadcast_to(0.0, (*rows.columns.shape, rows.columns.shape[1]))
         if len(rows):
-            curvatures = rows.lines.padded(self._functions.curvatures(self._functions.offset))
-            self._hessians = _weighted_gram(rows.dense, curvatures)
+            self._hessians = rows.gram(self._functions.curvatures(self._functions.offset), slice(None))
 
     def at(self, z: Array) -> SmoothPoint:
         if self._anchor is not None:
@@ -156,7 +155,3 @@ class _Squares(SmoothTerms):
 
 def smooth_terms(rows: RowSet) -> SmoothTerms:
     return _Squares(rows) if rows.functions.quadratic else SmoothTerms(rows)
-
-
-def _weighted_gram(design: Array, weights: Array) -> Array:
-    return design.mT @ (weights[:, :, None] * design)

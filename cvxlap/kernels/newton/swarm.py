@@ -24,11 +24,12 @@ from cvxlap.kernels.newton.descent import Quadratics, descend
 from cvxlap.kernels.newton.kernel import BALANCED, TINY, NewtonKernel
 from cvxlap.kernels.newton.smooth import OVERSHOOT, smooth_terms
 
-_BATCH_CELLS = 4e6  # Of the Hessians and the rows. Each call must be long, for threads to overlap.
+_BATCH_CELLS = 4e6  # Of the Hessians and the rows. A call must run along thousands of nodes to pay.
 _QP_STEPS, _SMOOTH_STEPS = 2, 12
 _UNEVEN = 10  # The nodes meet a tolerance in the mean square, and none is more than this many times off.
 _FIRST_AIM, _LATER_AIM = 3, 0.3  # Times the tolerance. Most nodes end far inside what the worst is allowed.
 _MODELLED = 1e-2  # Of a smooth node's first residual. Its quadratic model is good for no more.
+_ABOVE_ROUNDING = 1e-10  # Up from there, the descent's own account of its error can be trusted.
 _SLOW = 0.1  # A step that leaves more of the residual shows that a Hessian is stale.
 
 
@@ -123,20 +124,29 @@ class SwarmKernel(CompositeKernel):
         """Gives each node's relative error."""
         is_quadratic, added, pull = self._smooth.quadratic, self._added, pull - self._linear
         hessians = self._refresh(slice(None)) if self._hessians is None else self._hessians
-        given, residual = np.abs(pull) + np.abs(self._linear), self._gradient + added * self._z - pull
+        given, residual = (
+            np.abs(pull) + (np.abs(self._linear) + TINY),
+            self._gradient + added * self._z - pull,
+        )
         diagonal = np.einsum("iin->in", hessians) + added
         scales = self._scales(given, diagonal, tolerance)
         for count in range(_QP_STEPS if is_quadratic else _SMOOTH_STEPS):
-            aim, z = tolerance * (_LATER_AIM if count else _FIRST_AIM), self._z.copy()
+            aim, z = (
+                np.full(len(scales[0]), tolerance * (_LATER_AIM if count else _FIRST_AIM)),
+                self._z.copy(),
+            )
             if not is_quadratic:
                 last = (self._stairs.unmet(z, -residual) / scales).max(axis=0)
                 aim = np.maximum(aim, _MODELLED * last.clip(max=1))
-            slopes = descend(Quadratics(hessians, added, diagonal, self._stairs), z, residual, aim * scales)
+            model = Quadratics(hessians, added, diagonal, self._stairs)
+            slopes, error = descend(model, z, residual, scales, aim)
             is_cut = self._step_to(z, hessians)
+            if is_quadratic and tolerance > _ABOVE_ROUNDING and _meets(error, tolerance):
+                break
             residual = self._gradient + added * z - pull
             scales = self._scales(given, diagonal, tolerance) if count or not is_quadratic else scales
             error = np.where(is_cut, np.inf, (np.abs(residual + slopes) / scales).max(axis=0))
-            if _mean(error) <= tolerance and error.max() <= _UNEVEN * tolerance:
+            if _meets(error, tolerance):
                 break
             if not is_quadratic and (is_stale := error > np.maximum(tolerance, _SLOW * last)).any():
                 nodes = slice(None) if 2 * is_stale.sum() > len(error) else np.flatnonzero(is_stale)
@@ -162,7 +172,8 @@ class SwarmKernel(CompositeKernel):
 
     def _scales(self, given: Array, diagonal: Array, tolerance: float) -> Array:
         """The size of the terms that cancel in each slot's condition."""
-        root, force = np.sqrt(diagonal), given + np.abs(self._gradient) + TINY
+        root, force = np.sqrt(diagonal), np.abs(self._gradient)
+        force += given
         scales = root * np.abs(self._z)
         np.multiply(root, scales.max(axis=0), out=scales)
         scales += force
@@ -197,3 +208,7 @@ class SwarmKernel(CompositeKernel):
 
 def _mean(errors: Array) -> float:
     return norm(errors) / len(errors) ** 0.5
+
+
+def _meets(errors: Array, tolerance: float) -> bool:
+    return _mean(errors) <= tolerance and errors.max() <= _UNEVEN * tolerance
