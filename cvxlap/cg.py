@@ -28,13 +28,14 @@ class ConjugateGradients:
         direction = self.preconditioned.copy()
         while True:
             yield
+            del self.preconditioned  # On a large system each array counts towards the peak.
             image = self._multiply(direction)
             curvature = _column_dots(direction, image)
             self.met_nonpositive_curvature |= bool((curvature <= 0).any())
             step = _quotient(self.energy, curvature)
             self.residual -= np.multiply(step, image, out=image)
             self.solution += np.multiply(step, direction, out=image)
-            del image, self.preconditioned  # On a large system they count towards the peak.
+            del image
             self.preconditioned = self._precondition(self.residual)
             previous, self.energy = self.energy, _column_dots(self.residual, self.preconditioned)
             ratio = _quotient(self.energy, previous)

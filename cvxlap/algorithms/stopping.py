@@ -188,9 +188,11 @@ def _try_force(
     alone = judged(np.abs(anchor - x + drive / curvature), anchor - x)
     if alone.passes:
         return _Trial(alone, curvature, force, np.zeros(len(x), bool))
-    sides = [drive, _doubt(iterate)]
-    shift, margin = model.resolvent.solve_once(sides, curvature, model.strength, sizes.allowed / 100)
-    del drive, sides
+    solve = model.resolvent.for_once(curvature, model.strength, sizes.allowed / 100)
+    shift = solve(drive)
+    del drive
+    margin = solve(_doubt(iterate))
+    del solve
     way = anchor - x + shift
     found = judged(np.abs(way) + np.minimum(np.abs(margin), components.largest(np.abs(end - x))), way)
     drift = components.mean(end - x)

@@ -45,28 +45,33 @@ class Resolvent:
         shape = (-1, self.coupling.width)
         return self._cached[2].solve(rhs.reshape(shape), guess.reshape(shape), tolerance, share).ravel()
 
-    def solve_once(self, sides: list[Array], rho: Array, strength: float, allowed: Array) -> list[Array]:
-        """z for each right-hand side, each entry within about `allowed`, for a `rho` that will not return.
+    def for_once(self, rho: Array, strength: float, allowed: Array) -> Callable[[Array], Array]:
+        """Gives z with each entry within about `allowed`, for a `rho` that will not return.
 
         A few CG steps often do, and cost less than a factor. The kept factor stays.
         """
-        system, shape = self._shifted(rho, strength), (-1, self.coupling.width)
+        system, shape, least = self._shifted(rho, strength), (-1, self.coupling.width), float(allowed.min())
         iterates = rho.size > FACTOR_AT_ONCE and not self.has_no_fill
         # Levels that the run has not needed would cost more than the plain steps.
         quick = Iterative(system, vars(self).get("hierarchy") if iterates else None)
         # No entry is further off than the largest residual over rho, which no weak edge can hide.
-        bound, solutions = (rho * allowed).reshape(shape), []
         if iterates and system.stiffness > MILD_STIFFNESS and self.only_attracts:
-            np.maximum(bound, _harmless_residual(quick, system.diagonal, allowed.reshape(shape)), out=bound)
-            bound /= 2
+            harmless = _harmless_residual(quick, system.diagonal, allowed.reshape(shape))
+            bound = np.maximum(harmless, (rho * allowed).reshape(shape)) / 2
+        else:
+            bound = (rho * allowed).reshape(shape)
         solver: _Solver | None = None
-        for rhs in (side.reshape(shape) for side in sides):
+
+        def solve(side: Array) -> Array:
+            nonlocal solver
+            rhs = side.reshape(shape)
             z = _within(quick, rhs, bound, QUICK_CG_STEPS if iterates and solver is None else 0)
             if z is None:
                 solver = solver or _Solver(self, system)
-                z = solver.solve(rhs, 0 * rhs, float(allowed.min()), 0.0)
-            solutions.append(z.ravel())
-        return solutions
+                z = solver.solve(rhs, 0 * rhs, least, 0.0)
+            return z.ravel()
+
+        return solve
 
     def preconditioner(self, rho: Array, strength: float) -> Callable[[Array], Array]:
         """A rough inverse that is linear and positive definite."""

@@ -28,16 +28,15 @@ class Batch(NamedTuple):
         return self.of(rho) if self.function.takes_uneven_rho else rho[self.firsts]
 
 
-def batches(rows: Rows, is_wanted: Array) -> Iterator[Batch]:
-    """The rows with the wanted records, in as few batches as their functions allow."""
+def batches(rows: Rows, is_wanted: Array | None = None) -> Iterator[Batch]:
+    """The wanted rows, in as few batches as their functions allow."""
     table = rows.table
-    kinds = np.where(is_wanted, table["kind"], -1)
-    for kind in np.flatnonzero(np.bincount(kinds + 1)[1:]):
-        function, is_own = FUNCTIONS[kind], kinds == kind
-        variant = function.variant(table)
-        variants = np.unique(variant[is_own]) if variant is not None else [None]
-        for each in variants if function.scalar else [None]:
-            members = where(rows.spread(is_own if each is None else is_own & (variant == each)))
+    for kind in np.flatnonzero(np.bincount(table["kind"])):
+        function, is_own = FUNCTIONS[kind], table["kind"] == kind
+        variant = function.variant(table) if function.scalar else None
+        for each in [None] if variant is None else np.unique(variant[is_own]):
+            is_member = rows.spread(is_own if each is None else is_own & (variant == each))
+            members = where(is_member if is_wanted is None else is_member & is_wanted)
             own = rows[members]
             if len(own) and function.scalar:
                 yield Batch(function(own.records()), members, members, (-1,))
@@ -60,9 +59,9 @@ class RowFunctions:
     """Constraints count as met. Results have an entry a row, and a run's value is on its first."""
 
     def __init__(self, rows: Rows) -> None:
-        self.rows, self.offset, is_limited = rows, rows.offset, rows.table["limited"]
-        self._has_terms = bool(is_limited.any() and rows["limited"].any())
-        self.batches = list(batches(rows, ~is_limited))
+        self.rows, self.offset = rows, rows.offset
+        self._has_terms = bool(rows.table["limited"].any() and rows["limited"].any())
+        self.batches = list(batches(rows, ~rows["limited"] if self._has_terms else None))
 
     @cached_property
     def quadratic(self) -> bool:
@@ -127,7 +126,7 @@ class RowFunctions:
         limit = np.cumsum(self.rows["kind"] == Limit.kind) - 1
         return [
             (batch, *np.unique(limit[batch.firsts], return_index=True, return_counts=True))
-            for batch in batches(self.rows, self.rows.table["limited"])
+            for batch in batches(self.rows, self.rows["limited"])
         ]
 
     def _project(self, limit: Limit, heads: Array | slice, v: Array, rho: Array, u: Array) -> Array:

@@ -12,6 +12,7 @@ class Backoff:
 
     def __init__(self, count: int = 1) -> None:
         self._rest, self._next_rest = np.zeros(count, int), np.zeros(count, int)
+        self._has_failed = False
 
     def due(self) -> Array:
         """Begin a turn, and mark the items at which to try the method."""
@@ -20,7 +21,9 @@ class Backoff:
 
     def record(self, worked: Array | bool) -> None:
         """End a turn. Only the items that were due count."""
-        tried = self._rest < 0
+        if not self._has_failed and np.all(worked):
+            return
+        self._has_failed, tried = True, self._rest < 0
         failed = tried & np.logical_not(worked)
         self._rest[failed] = self._next_rest[failed]
         self._next_rest[tried] = (failed * np.minimum(2 * self._next_rest + 1, _LONGEST_REST))[tried]

@@ -85,20 +85,20 @@ class RowSet:
 
     @cached_property
     def dense(self) -> Array:
-        """Shaped (nodes, rows, columns)."""
-        if self._common is not None:
-            return np.broadcast_to(self._common, (self.lines.shape[0], *self._common.shape))
-        matrix = self._model.matrix[self._members] if self._is_dense else self.matrix
+        """Shaped (nodes, rows, columns). If every node has the same, they share their memory."""
+        matrix, (count, depth) = (
+            self._model.matrix[self._members] if self._is_dense else self.matrix,
+            self.lines.shape,
+        )
+        if self.lines.is_full and self.columns.is_full and _repeats(matrix, count):
+            first = matrix[:depth, : self.columns.shape[1]].toarray()
+            return np.broadcast_to(first, (count, *first.shape))
         return densify(matrix, self.lines, self.columns)
 
     @cached_property
     def _common(self) -> Array | None:
-        """The coefficients, if every node has the same. One matrix product then serves them all."""
-        model, members = self._model, self._members
-        if not (len(self) and self.columns.is_full and model.has_equal_matrices(members)):
-            return None
-        height = len(members) // len(model.nodes)
-        return model.matrix[np.flatnonzero(members[:height])][:, : self.columns.shape[1]].toarray()
+        """The coefficients, if one matrix product serves all nodes."""
+        return self.dense[0] if len(self.dense) == 1 or not self.dense.strides[0] else None
 
     def gram(self, weights: Array, nodes: Array | slice) -> Array:
         """For each of these nodes, the sum of its rows' outer products with these weights."""
@@ -129,6 +129,18 @@ class RowSet:
         if self._is_dense:
             return self.backward(self.lines.padded(slopes))
         return self.columns.padded(self._transpose @ slopes)
+
+
+def _repeats(matrix: Sparse, count: int) -> bool:
+    """Whether it has so many equal blocks along its diagonal."""
+    if count == 1 or not matrix.nnz or matrix.nnz % count:
+        return False
+    data, lengths, indices = (
+        each.reshape(count, -1) for each in (matrix.data, np.diff(matrix.indptr), matrix.indices)
+    )
+    if not (np.array_equal(data[0], data[-1]) and (data == data[0]).all() and (lengths == lengths[0]).all()):
+        return False
+    return bool((np.diff(indices, axis=0) == matrix.shape[1] // count).all())
 
 
 def densify(matrix: Sparse, rows: Lines, columns: Lines) -> Array:

@@ -15,7 +15,6 @@ from cvxlap.arrays import (
     concatenated_ranges,
     entrywise_square,
     index_type,
-    is_uniform,
     maxima,
     where,
 )
@@ -91,18 +90,6 @@ class Composite:
     def nonzeros(self) -> Array:
         """In each node's rows, which must be sorted by owner."""
         return np.diff(self.matrix.indptr[np.append(self._runs[1][0], len(self.rows))]).astype(np.intp)
-
-    def has_equal_matrices(self, marks: Array) -> bool:
-        """Whether all nodes' are the same, with the same rows marked."""
-        matrix, count, (starts, _) = self.matrix, len(self.nodes), self._runs[0]
-        if not (is_uniform(self._runs[1][1]) and is_uniform(self.nonzeros())):
-            return False
-        fields = matrix.data, marks, np.diff(matrix.indptr), matrix.indices
-        lines = [field.reshape(count, -1) for field in fields]
-        is_alike = np.array_equal(lines[0][0], lines[0][-1]) and all(
-            (each == each[0]).all() for each in lines[:3]
-        )
-        return is_alike and bool((lines[3] - starts[:, None].astype(lines[3].dtype) == lines[3][0]).all())
 
     def spans(self, owners: Array) -> tuple[Array | slice, ...]:
         """`select`, as slices if the owners are consecutive."""

@@ -14,7 +14,7 @@ from cvxlap.kernels.newton.kernel import NewtonKernel
 
 _MOST_UNKNOWNS = 300  # A few dense factors of this size cost about as much as ten sweeps.
 _MOST_ROWS = 2000  # They are stored densely.
-_TOLERANCE = 1e-12
+_TOLERANCE = 1e-11
 # The distance that it allows, in multiples of eps_rel. A way that only damping holds is far beyond that.
 _DISTANCE = 1e-2
 _UNDECIDED = (
@@ -39,12 +39,16 @@ def is_small_program(blocks: Sequence[Composite], links: Composite) -> bool:
     return bool(unknowns <= _MOST_UNKNOWNS)
 
 
+class _ExactSteps(DenseSteps):
+    regularization = 1e-14  # One step then ends it. A program that needs more damping is left to the sweeps.
+
+
 class Pivots(NewtonKernel):
     _solver: DenseSteps
 
     def __init__(self, model: Composite, kin: Array, start: Array, previous: "Pivots | None") -> None:
         """The model has one node. `kin` labels its first columns, and those with one label share a size."""
-        super().__init__(model, DenseSteps, previous)
+        super().__init__(model, _ExactSteps, previous)
         self._nothing, self._kin = np.zeros(len(model.linear)), kin
         if previous is None or previous._w.shape != self._w.shape:
             self._start_at(

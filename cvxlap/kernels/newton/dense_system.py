@@ -1,5 +1,8 @@
 """A batch of dense matrices, each with a factor kept for the slots that were last free."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -19,7 +22,7 @@ class DenseSystem:
         """Set by whoever changes a matrix."""
         self._free = np.zeros((count, size), bool)
         self._inverses = np.zeros_like(matrices) if size <= LARGEST_INVERTED else None
-        self._factors: dict[int, tuple[Array, Array]] = {}
+        self._factors: dict[int, Callable[[Array], tuple[Array, int]]] = {}
 
     def multiply(self, w: Array, nodes: Subset) -> Array:
         return times(self.matrices[nodes], w)
@@ -35,7 +38,7 @@ class DenseSystem:
         masks = [slice(None)] * len(free) if free.all() else free
         for line, (node, mask) in enumerate(zip(numbers.tolist(), masks, strict=True)):
             if node in self._factors:
-                solution[line][mask] = lapack.dgetrs(*self._factors[node], rhs[line][mask])[0]
+                solution[line][mask] = self._factors[node](rhs[line][mask])[0]
         return solution
 
     def _factor(self, nodes: Array, free: Array) -> None:
@@ -46,12 +49,20 @@ class DenseSystem:
                 self.matrices[nodes], free
             )
         else:
-            for node, mask in zip(nodes.tolist(), free, strict=True):
+            for node, mask, count in zip(nodes.tolist(), free, free.sum(axis=1).tolist(), strict=True):
                 self._factors.pop(node, None)
-                if mask.any():
-                    matrix = self.matrices[node] if mask.all() else self.matrices[node][mask][:, mask]
-                    self._factors[node] = lapack.dgetrf(matrix)[:2]
+                if count:
+                    matrix = self.matrices[node] if count == len(mask) else self.matrices[node][mask][:, mask]
+                    self._factors[node] = _solver(matrix, self._definite)
         self._free[nodes], self.stale[nodes] = free, False
+
+
+def _solver(matrix: Array, definite: bool) -> Callable[[Array], tuple[Array, int]]:
+    if definite:
+        factor, failed = lapack.dpotrf(matrix.T, lower=1, clean=0)
+        if not failed:
+            return partial(lapack.dpotrs, factor, lower=1)
+    return partial(lapack.dgetrs, *lapack.dgetrf(matrix)[:2])
 
 
 def times(matrices: Array, vectors: Array) -> Array:

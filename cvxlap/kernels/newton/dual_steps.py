@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxlap.arrays import Array
+from cvxlap.arrays import Array, as_index
+from cvxlap.kernels.composite.lines import Lines
 from cvxlap.kernels.composite.staircase import Staircase, Subset
 from cvxlap.kernels.newton.dense_system import DenseSystem
 from cvxlap.kernels.newton.kernel import StepSolver
@@ -12,7 +13,7 @@ from cvxlap.kernels.newton.pivoting import Linearization, pivot, subset
 from cvxlap.kernels.newton.saddle import Evaluation, Saddle
 
 _NEWTON_STEPS, _SEARCH_STEPS = 60, 60
-_WORTH_AMENDING = 5000
+_WORTH_AMENDING, _PIECE_CELLS = 5000, 100_000
 
 
 class DualPoint(NamedTuple):
@@ -94,28 +95,36 @@ class DualSteps(StepSolver):
             changed = free != known
             nodes = nodes[changed.any(axis=1)[nodes]]
             known[nodes], self._schur.stale[nodes] = free[nodes], True
-            if self._rows[0].size > _WORTH_AMENDING:
-                nodes = nodes[[not self._amend(node, changed[node], free[node]) for node in nodes]]
-        if len(nodes):
+            if len(nodes) and self._rows[0].size > _WORTH_AMENDING:
+                nodes = self._amend(nodes, changed, free)
+        # In pieces that stay in the cache.
+        for piece in (
+            np.array_split(nodes, len(nodes) * self._rows[0].size // _PIECE_CELLS + 1) if len(nodes) else ()
+        ):
             rooted = (
-                self._rows[subset(nodes, len(free))]
-                * np.sqrt(free[nodes] / self.full_curvature[nodes])[:, None, :]
+                self._rows[as_index(piece)] * np.sqrt(free[piece] / self.full_curvature[piece])[:, None, :]
             )
             schur = rooted @ rooted.mT
             diagonal = np.einsum("nii->ni", schur)
-            diagonal += 1e-14 * diagonal + self._compliance[nodes]
-            self._schur.matrices[nodes], self._schur.stale[nodes] = schur, True
+            diagonal += 1e-14 * diagonal + self._compliance[piece]
+            self._schur.matrices[piece], self._schur.stale[piece] = schur, True
         self._free = known
 
-    def _amend(self, node: int, changed: Array, free: Array) -> bool:
-        """Add and remove only the columns that changed, unless that is slow or would cancel."""
-        columns = np.flatnonzero(changed)
-        if 4 * len(columns) > len(free):
-            return False
-        rows, schur = self._rows[node].take(columns, axis=1), self._schur.matrices[node]
-        before = schur.diagonal().copy()
-        schur += (rows * ((2 * free[columns] - 1) / self.full_curvature[node][columns])) @ rows.T
-        return bool((schur.diagonal() > 0.3 * before).all())
+    def _amend(self, nodes: Array, changed: Array, free: Array) -> Array:
+        """Add and remove only the columns that changed. Gives the nodes where that is slow or would cancel."""
+        counts = np.count_nonzero(changed[nodes], axis=1)
+        is_few = 4 * counts <= free.shape[1]
+        if is_few.any():
+            few, matrices = nodes[is_few], self._schur.matrices
+            line, column = np.nonzero(changed[few])
+            lines, node, here = Lines(line, len(few)), few[line], as_index(few)
+            rows = np.zeros((*lines.shape, self._rows.shape[1]))
+            rows[line, lines.rank] = self._rows[node, :, column]
+            gains = lines.padded((2 * free[node, column] - 1) / self.full_curvature[node, column])
+            before = np.einsum("nii->ni", matrices)[few]
+            matrices[here] += rows.mT @ (gains[:, :, None] * rows)
+            is_few[is_few] = np.all(np.einsum("nii->ni", matrices)[few] > 0.3 * before, axis=1)
+        return nodes[~is_few]
 
 
 class _Ray(NamedTuple):

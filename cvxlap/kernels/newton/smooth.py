@@ -86,9 +86,9 @@ class SmoothTerms:
             hessians -= bends.mT @ bends
         return hessians
 
-    def hessians_by_slot(self, point: SmoothPoint, nodes: Subset) -> Array:
+    def hessians_by_slot(self, point: SmoothPoint) -> Array:
         """With the nodes last."""
-        return np.ascontiguousarray(self.hessians(point, nodes).transpose(1, 2, 0))
+        return np.ascontiguousarray(self.hessians(point, slice(None)).transpose(1, 2, 0))
 
     def step_lengths(self, point: SmoothPoint, move: Array, promised: Array) -> Array:
         """Backtrack where the slope along `move` gains much more than the quadratic model `promised`."""
@@ -146,11 +146,11 @@ class _Squares(SmoothTerms):
     def hessians(self, point: SmoothPoint, nodes: Subset) -> Array:
         return self._hessians[nodes]
 
-    def hessians_by_slot(self, point: SmoothPoint, nodes: Subset) -> Array:
+    def hessians_by_slot(self, point: SmoothPoint) -> Array:
         """It keeps them that way, so there is no second copy."""
-        by_slot = super().hessians_by_slot(point, slice(None))
+        by_slot = super().hessians_by_slot(point)
         self._hessians = by_slot.transpose(2, 0, 1)
-        return by_slot[:, :, nodes]
+        return by_slot
 
 
 def smooth_terms(rows: RowSet) -> SmoothTerms:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxlap.arrays import Array, norm
+from cvxlap.arrays import Array, norm, repeated
 from cvxlap.functions.piecewise import is_constraint
 from cvxlap.kernels.backoff import Backoff
 from cvxlap.kernels.base import Kernel
@@ -28,9 +28,9 @@ _BATCH_CELLS = 4e6  # Of the Hessians and the rows. A call must run along thousa
 _QP_STEPS, _SMOOTH_STEPS = 2, 12
 _UNEVEN = 10  # The nodes meet a tolerance in the mean square, and none is more than this many times off.
 _FIRST_AIM, _LATER_AIM = 3, 0.3  # Times the tolerance. Most nodes end far inside what the worst is allowed.
-_MODELLED = 1e-2  # Of a smooth node's first residual. Its quadratic model is good for no more.
+_MODELLED = 3e-3  # Of a smooth node's first residual. Its quadratic model is good for no more.
 _ABOVE_ROUNDING = 1e-10  # Up from there, the descent's own account of its error can be trusted.
-_SLOW = 0.1  # A step that leaves more of the residual shows that a Hessian is stale.
+_SLOW = 0.02  # A step that leaves more of the residual shows that the Hessians are stale.
 
 
 class SwarmRecipe(CompositeRecipe):
@@ -70,7 +70,8 @@ class SwarmKernel(CompositeKernel):
         self._reserve: tuple[Array, NewtonKernel] | None = None
         is_warm = isinstance(previous, SwarmKernel) and previous._z.shape == columns.shape[::-1]
         start = previous._z if is_warm else np.zeros(columns.shape[::-1])  # type: ignore[union-attr]
-        self._model, self._hessians = model, None
+        self._model = model
+        self._hessians: Array | None = None
         self._move_to(self._stairs.prox(start, np.inf))
         self.reprice(model)
 
@@ -93,15 +94,9 @@ class SwarmKernel(CompositeKernel):
         gradient = gradient + self._by_slot(quadratic @ z.T.ravel()) if quadratic.nnz else gradient
         self._z, self._point, self._gradient = z, point, gradient
 
-    def _refresh(self, nodes: Array | slice) -> Array:
-        hessians, quadratic = self._smooth.hessians_by_slot(self._point, nodes), self._model.quadratic
-        if quadratic.nnz:
-            hessians = hessians + densify(quadratic, self._columns, self._columns)[nodes].T
-        if self._hessians is None or isinstance(nodes, slice):
-            self._hessians = hessians
-        else:
-            self._hessians[:, :, nodes] = hessians
-        return self._hessians
+    def _fresh_hessians(self) -> Array:
+        hessians, quadratic = self._smooth.hessians_by_slot(self._point), self._model.quadratic
+        return hessians + densify(quadratic, self._columns, self._columns).T if quadratic.nnz else hessians
 
     def minimize(self, weight: Array, pull: Array, tolerance: float) -> tuple[Array, float, float]:
         if weight is not self._prepared_for:
@@ -123,7 +118,7 @@ class SwarmKernel(CompositeKernel):
     def _iterate(self, pull: Array, tolerance: float) -> Array:
         """Gives each node's relative error."""
         is_quadratic, added, pull = self._smooth.quadratic, self._added, pull - self._linear
-        hessians = self._refresh(slice(None)) if self._hessians is None else self._hessians
+        hessians = self._hessians = self._fresh_hessians() if self._hessians is None else self._hessians
         given, residual = (
             np.abs(pull) + (np.abs(self._linear) + TINY),
             self._gradient + added * self._z - pull,
@@ -148,9 +143,8 @@ class SwarmKernel(CompositeKernel):
             error = np.where(is_cut, np.inf, (np.abs(residual + slopes) / scales).max(axis=0))
             if _meets(error, tolerance):
                 break
-            if not is_quadratic and (is_stale := error > np.maximum(tolerance, _SLOW * last)).any():
-                nodes = slice(None) if 2 * is_stale.sum() > len(error) else np.flatnonzero(is_stale)
-                hessians = self._refresh(nodes)
+            if not is_quadratic and (_mean(error) > _SLOW * _mean(last) or np.any(error > last / 2 + aim)):
+                hessians = self._hessians = self._fresh_hessians()
                 diagonal = np.einsum("iin->in", hessians) + added
         return error
 
@@ -199,10 +193,12 @@ class SwarmKernel(CompositeKernel):
         check_bounded(self._model)
 
     def details(self) -> tuple[Array, Array]:
-        z, duals = self._z.T.ravel(), np.zeros(len(self._model.rows))
-        if self._pull is not None:  # Only the duals of constraints are ever read.
-            folded, slope = Folded(self._model), self._gradient + self._added * self._z + self._linear
-            duals[folded.mask] = folded.duals(z, self._pull - slope.T.ravel())
+        z, count = self._z.T.ravel(), len(self._model.rows)
+        if self._pull is None:  # Only the duals of constraints are ever read.
+            return z, repeated(0, count)
+        folded, slope = Folded(self._model), self._gradient + self._added * self._z + self._linear
+        duals = np.zeros(count)
+        duals[folded.mask] = folded.duals(z, self._pull - slope.T.ravel())
         return z, duals
 
 
