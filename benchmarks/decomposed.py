@@ -7,7 +7,15 @@ import numpy as np
 
 import cvxlap
 from benchmarks.harness.case import Model
-from benchmarks.workloads import Covariance, LinearPrograms, Portfolio, Regression, Smoothing, edges
+from benchmarks.workloads import (
+    Covariance,
+    Interpolation,
+    LinearPrograms,
+    Portfolio,
+    Regression,
+    Smoothing,
+    edges,
+)
 
 
 def _model(problem: cvxlap.Problem, update: Callable | None = None) -> Model:
@@ -78,4 +86,10 @@ def linear_programs(data: LinearPrograms) -> Model:
 def smoothing(data: Smoothing) -> Model:
     x = cp.Variable(data.readings.shape)
     stack = cvxlap.Stack(x, 0.5 * cp.sum_squares(x - data.readings), [x >= 0])
+    return _model(cvxlap.Problem(stack, edges(data.laplacian), strength=data.strength))
+
+
+def interpolation(data: Interpolation) -> Model:
+    x = cp.Variable(data.laplacian.shape[0])
+    stack = cvxlap.Stack(x, 0.5 * cp.sum_squares(x[data.seen] - data.readings))
     return _model(cvxlap.Problem(stack, edges(data.laplacian), strength=data.strength))

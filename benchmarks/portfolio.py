@@ -57,6 +57,7 @@ def cold_solve(report: Report, **arguments: float) -> Race:
         for factor in {1: (4, 12), 100: (3,)}.get(arguments.get("cost", 1), ()):
             report.speedup(race, factor)
     if headline:
+        report.speedup(race, 40)
         report.speedup(race, 10, cp.OSQP)
         report.memory(race, 500)
     return race

@@ -18,14 +18,14 @@ from benchmarks.harness.race import Race
 from benchmarks.harness.report import Report
 
 # For each loss: the side of its grid, and the speed-up aimed for there.
-MODELS = {"lasso": (100, 10), "logistic": (50, 8), "simplex": (50, 2)}
+MODELS = {"lasso": (100, 20), "logistic": (50, 20), "simplex": (50, 2)}
 
 
-def case(loss: str, side: int) -> Case:
+def case(loss: str, side: int, **sizes: int) -> Case:
     indirect = Contender(cp.SCS, single.regression, "indirect", {"linear_solver": "cpu_indirect"})
     solvers = (cp.SCS, cp.CLARABEL) if loss == "logistic" else (cp.SCS, cp.OSQP, cp.CLARABEL, cp.PIQP)
     singles = [indirect, *each_solver(single.regression, *solvers)]
-    data = partial(workloads.regression, loss=loss, side=side)
+    data = partial(workloads.regression, loss=loss, side=side, **sizes)
     return Case(data, decomposed.regression, singles, references.regression)
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 if not __package__:  # run as a script
     sys.path[0] = str(Path(__file__).resolve().parents[1])
 
-from benchmarks import covariance, field, portfolio, stratified, unkind, workloads
+from benchmarks import covariance, field, portfolio, sizes, stratified, unkind, workloads
 from benchmarks.harness import cli
 from benchmarks.harness.race import Race
 from benchmarks.harness.report import Report
@@ -36,26 +36,36 @@ MODELS: dict[str, Callable[[Report], object]] = {
     "lasso_large": partial(stratified.growth, loss="lasso"),
     **{name: partial(unkind.cold_solve, name=name) for name in unkind.cases()},
     **{name: partial(field.cold_solve, name=name) for name in field.BUILDERS},
+    "backtest": sizes.backtest,
     "unchanged": field.unchanged,
+    "interpolation_grid": partial(sizes.interpolation, graph="grid", nodes=1_000_000),
+    "interpolation_neighbours": partial(sizes.interpolation, graph="neighbours", nodes=100_000),
+    "million_lassos": sizes.lassos,
 }
 FAMILIES = {family: [builder.__name__ for builder in target[0]] for family, target in field.TARGETS.items()}
+FAMILIES["huge"] = ["interpolation_grid", "interpolation_neighbours", "million_lassos"]
 # The rest would not fit in the budget, and run only by name.
-DEFAULT = [name for name in MODELS if name not in (*FAMILIES["linked_gallery"], "unchanged")]
+DEFAULT = [
+    name for name in MODELS if name not in (*FAMILIES["linked_gallery"], *FAMILIES["huge"], "unchanged")
+]
 
 
 def quick(report: Report) -> None:
-    sizes = {"assets": 30, "periods": 5, "factors": 4}
+    small = {"assets": 30, "periods": 5, "factors": 4}
     for variant in VARIANTS.values():
-        portfolio.cold_solve(report, **sizes, **variant)
-    portfolio.resolve(report, **sizes)
-    sizes = {"side": 3, "dim": 5, "samples": 3}
-    covariance.cold_solve(report, **sizes)
-    covariance.cold_strengths(report, workloads.covariance(**sizes))
-    covariance.warm_path(report, workloads.covariance(**sizes), covariance.PATH[::9])
+        portfolio.cold_solve(report, **small, **variant)
+    portfolio.resolve(report, **small)
+    small = {"side": 3, "dim": 5, "samples": 3}
+    covariance.cold_solve(report, **small)
+    covariance.cold_strengths(report, workloads.covariance(**small))
+    covariance.warm_path(report, workloads.covariance(**small), covariance.PATH[::9])
     for loss in stratified.MODELS:
         stratified.cold_solve(report, loss, side=5)
     for name in unkind.cases():
         unkind.cold_solve(report, name)
+    sizes.interpolation(report, "neighbours", 12_000)
+    sizes.lassos(report, side=25)
+    sizes.backtest(report, solves=5)
 
 
 def affordable_limit(seconds_left: float, models_after: int) -> float:

@@ -58,6 +58,8 @@ def cold_solve(report: Report, name: str) -> None:
     race = report.race(cases(report.settings.quick)[name])
     if name in ("leverage", "risk"):
         report.speedup(race, 4)
+    elif name == "chain":
+        report.slowdown(race, 1)
     elif best := race.fastest():
         claim = "within 2x of the fastest single solve plus 0.1 s, which is {:.3g} s"
         report.at_most(race, claim, race.ours.seconds, 2 * best.seconds + 0.1)

@@ -9,6 +9,7 @@ from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.spatial import KDTree
 from scipy.special import expit
 
 
@@ -124,6 +125,26 @@ def portfolio(
 
 
 @dataclass(frozen=True)
+class Backtest:
+    """One portfolio, planned again for each forecast of the returns."""
+
+    markets: list[Portfolio]
+
+    def objective(self, plans: np.ndarray) -> float:
+        return sum(market.objective(plan) for market, plan in zip(self.markets, plans, strict=True))
+
+    def violation(self, plans: np.ndarray) -> float:
+        return max(market.violation(plan) for market, plan in zip(self.markets, plans, strict=True))
+
+
+def backtest(solves: int = 200, seed: int = 0) -> Backtest:
+    """12 assets and 5 periods. Each forecast is drawn afresh, and owes nothing to the last."""
+    market = portfolio(assets=12, periods=5, factors=3)
+    forecasts = np.random.default_rng(seed).normal(0.03, 0.05, (solves, 12)) * (1 - market.cash)
+    return Backtest([replace(market, returns=np.tile(each, (4, 1))) for each in forecasts])
+
+
+@dataclass(frozen=True)
 class Covariance:
     """One inverse covariance per grid node, from fewer samples than dimensions."""
 
@@ -198,24 +219,26 @@ class Regression:
         return _worst(-theta, np.abs(theta.sum(axis=1) - 1)) if self.loss == "simplex" else 0.0
 
 
-def regression(loss: str, side: int = 100, seed: int = 0) -> Regression:
-    """`loss` is "lasso", "logistic" or "simplex"; 10 features, and 20 samples a node on average."""
+def regression(
+    loss: str, side: int = 100, seed: int = 0, features: int = 10, samples: int = 20, even: bool = False
+) -> Regression:
+    """`loss` is "lasso", "logistic" or "simplex". A node has `samples` on average or, if `even`, exactly."""
     rng = np.random.default_rng(seed)
-    nodes, samples = side**2, 20 * side**2
+    nodes, count = side**2, samples * side**2
     row, column = np.divmod(np.arange(nodes), side)
-    modes = rng.normal(size=(3, 10))
+    modes = rng.normal(size=(3, features))
     true = np.outer(np.sin(3 * row / side), modes[0]) + np.outer(np.cos(4 * column / side), modes[1])
-    true[:, 7:] = 0
+    true[:, round(0.7 * features) :] = 0
     if loss == "simplex":
         true = np.abs(true) / np.abs(true).sum(axis=1, keepdims=True)
-    node = np.sort(rng.integers(nodes, size=samples))
-    features = rng.normal(size=(samples, 10))
-    score = np.sum(features * true[node], axis=1)
+    node = np.arange(nodes).repeat(samples) if even else np.sort(rng.integers(nodes, size=count))
+    design = rng.normal(size=(count, features))
+    score = np.sum(design * true[node], axis=1)
     if loss == "logistic":
-        target = (rng.random(samples) < expit(score)).astype(float)
+        target = (rng.random(count) < expit(score)).astype(float)
     else:
-        target = score + rng.normal(size=samples)
-    return Regression(loss, features, target, node, grid_laplacian(side))
+        target = score + rng.normal(size=count)
+    return Regression(loss, design, target, node, grid_laplacian(side))
 
 
 @dataclass(frozen=True)
@@ -260,3 +283,38 @@ def smoothing(nodes: int = 10_000, entries: int = 5, seed: int = 0) -> Smoothing
     rng = np.random.default_rng(seed)
     waves = np.sin(np.outer(np.linspace(0, 1, nodes), rng.uniform(5, 30, entries)))
     return Smoothing(waves + rng.normal(size=waves.shape), chain_laplacian(nodes))
+
+
+@dataclass(frozen=True)
+class Interpolation:
+    """Fill in a stiff field from readings at a few of its nodes."""
+
+    seen: np.ndarray
+    readings: np.ndarray
+    laplacian: sp.csr_array
+    strength: float = 100.0
+
+    def objective(self, x: np.ndarray) -> float:
+        return float(
+            0.5 * np.sum((x[self.seen] - self.readings) ** 2) + self.strength * energy(self.laplacian, x)
+        )
+
+    def violation(self, x: np.ndarray) -> float:
+        return 0.0
+
+
+def interpolation(graph: str, nodes: int, seed: int = 0) -> Interpolation:
+    """`graph` is "grid", or "neighbours" for the 8 nearest in a cube. 2% of the nodes are seen."""
+    rng = np.random.default_rng(seed)
+    if graph == "grid":
+        side = round(nodes**0.5)
+        places, laplacian = np.c_[np.divmod(np.arange(side**2), side)] / side, grid_laplacian(side)
+    else:
+        places = rng.random((nodes, 3))
+        nearest = KDTree(places).query(places, 9)[1][:, 1:].ravel()
+        joined = sp.csr_array((np.ones(len(nearest)), nearest, 8 * np.arange(nodes + 1)), (nodes, nodes))
+        joined = joined.maximum(joined.T)
+        laplacian = sp.csr_array(sp.diags_array(joined.sum(axis=1)) - joined)
+    seen = np.flatnonzero(rng.random(len(places)) < 0.02)
+    field = np.sin(6 * places[seen, 0]) * np.cos(4 * places[seen, 1])
+    return Interpolation(seen, field + 0.1 * rng.normal(size=len(seen)), laplacian)

@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.records import FASTEST, OPTIMA
 from benchmarks.workloads import Workload
 
-CVXLAP = "cvxlap"
+CVXLAP, PYAMG = "cvxlap", "PYAMG"
 
 
 @dataclass(frozen=True)

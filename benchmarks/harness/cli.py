@@ -4,9 +4,7 @@ import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
 
-import cvxpy as cp
-
-from benchmarks.harness.measure import TOLERANCES
+from benchmarks.harness.measure import TOLERANCES, installed_solvers
 from benchmarks.harness.report import Report
 
 # Seconds for one run. A search must let the losers finish, to show that they lose.
@@ -41,7 +39,7 @@ def parser(description: str) -> ArgumentParser:
 def main(flags: ArgumentParser, run: Callable[[Report, Namespace], None]) -> None:
     settings = flags.parse_args()
     if settings.search or (settings.quick and settings.solvers is None):
-        settings.solvers = [solver for solver in TOLERANCES if solver in cp.installed_solvers()]
+        settings.solvers = installed_solvers()
     settings.is_default_run = settings.time_limit is None and not settings.solvers
     if settings.time_limit is None:
         settings.time_limit = SEARCH_TIME_LIMIT if settings.solvers else TIME_LIMIT

@@ -16,7 +16,7 @@ import cvxpy as cp
 import numpy as np
 import psutil
 
-from benchmarks.harness.case import CVXLAP, Case, Contender
+from benchmarks.harness.case import CVXLAP, PYAMG, Case, Contender
 from cvxlap import ModelError
 
 # For each solver: its default tolerance under CVXPY, and the options that set it.
@@ -25,6 +25,7 @@ TOLERANCES = {
     cp.OSQP: (1e-5, ("eps_abs", "eps_rel")),
     cp.CLARABEL: (1e-8, ("tol_gap_abs", "tol_gap_rel", "tol_feas")),
     cp.PIQP: (1e-8, ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel")),
+    PYAMG: (1e-5, ("tol",)),
 }
 STOPPED, REFUSED = "stopped", "refused"
 # A solver that re-solves well can be slow from a cold start, which is off the clock.
@@ -42,6 +43,12 @@ class Run:
     kernels: dict[str, int] = field(default_factory=dict)
     peak_bytes: int | None = None
     reason: str = ""
+    solve_seconds: float = np.nan
+    """cvxlap's, from its first sweep on."""
+
+
+def installed_solvers() -> list[str]:
+    return [solver for solver in TOLERANCES if solver == PYAMG or solver in cp.installed_solvers()]
 
 
 def solve_keywords(contender: Contender) -> dict[str, Any]:
@@ -72,7 +79,8 @@ def run_here(case: Case, contender: Contender, on_start: Callable[[], None] = la
     status, stats = model.problem.status, model.problem.solver_stats
     answer = model.answer() if status in cp.settings.SOLUTION_PRESENT else None
     kernels = getattr(getattr(stats, "extra_stats", stats), "kernels", {})
-    return Run(time.perf_counter() - start, status, answer, stats.num_iters, kernels)
+    seconds, solving = time.perf_counter() - start, getattr(stats, "solve_time", np.nan)
+    return Run(seconds, status, answer, stats.num_iters, kernels, solve_seconds=solving)
 
 
 def run_isolated(case: Case, contender: Contender, time_limit: float, cap: float) -> Run:

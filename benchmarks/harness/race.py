@@ -9,7 +9,15 @@ import cvxpy as cp
 import numpy as np
 
 from benchmarks.harness.case import CVXLAP, Case, Contender
-from benchmarks.harness.measure import REFUSED, STOPPED, TOLERANCES, Run, run_here, run_isolated
+from benchmarks.harness.measure import (
+    REFUSED,
+    STOPPED,
+    TOLERANCES,
+    Run,
+    installed_solvers,
+    run_here,
+    run_isolated,
+)
 from benchmarks.references import relative_error
 
 ACCURACY = 1e-6  # in the objective, relative; and in the constraints
@@ -77,7 +85,7 @@ class Race:
     def _favourite(self) -> Iterator[Row]:
         """At its recorded tolerance. Should that fall short, tighter ones share what is left of the limit."""
         contender, left = self.case.favourite, self.settings.time_limit
-        if contender is None or self.ours.status == REFUSED or contender.solver not in cp.installed_solvers():
+        if contender is None or self.ours.status == REFUSED or contender.solver not in installed_solvers():
             return
         for _ in range(RUNGS + 1):
             row = self._run(Row(contender), left)

@@ -15,7 +15,7 @@ from benchmarks.harness.measure import REFUSED, STOPPED, TOLERANCES
 from benchmarks.harness.race import Race, Row
 from benchmarks.records import Winner
 
-PACKAGES = ("cvxlap", "cvxpy", "osqp", "scs", "clarabel", "piqp", "numpy", "scipy")
+PACKAGES = ("cvxlap", "cvxpy", "osqp", "scs", "clarabel", "piqp", "pyamg", "numpy", "scipy")
 
 
 def machine() -> str:
@@ -137,6 +137,11 @@ class Report:
     def growth(self, small: Race, large: Race) -> None:
         ratio = large.ours.seconds / small.ours.seconds
         self.at_most(large, "ten times the size takes at most {}x the time", ratio, 12)
+
+    def slowdown(self, race: Race, factor: float) -> None:
+        if best := race.fastest():
+            claim = f"takes at most {{}} times as long as {best.contender.solver}"
+            self.at_most(race, claim, race.ours.seconds / best.seconds, factor)
 
     def speedup(self, race: Race, factor: float, solver: str | None = None) -> None:
         """Against the fastest accurate single solve, or against `solver`, whose default run counts too."""

@@ -182,7 +182,7 @@ def test_a_callback_cannot_start_another_solve_of_its_problem(problem):
 
 
 @pytest.mark.parametrize(("strength", "algorithm"), [(0.05, "anderson"), (1e4, "admm")])
-def test_auto_moves_to_admm_only_where_the_coupling_is_stiff(strength, algorithm):
+def test_auto_moves_to_admm_only_where_the_coupling_is_stiff(strength, algorithm, sweeps_alone):
     data = targets(60)
     problem = cvxlap.Problem(nearest(data), chain(60), strength=strength)
     problem.solve(max_iters=150)

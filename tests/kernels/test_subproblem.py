@@ -83,6 +83,14 @@ def test_a_kernel_takes_the_subproblems_step(kernel, seed, strength):
         assert_takes_the_step(kernel, seed, strength)
 
 
+@settings(max_examples=4, derandomize=True, deadline=None, database=None)
+@given(seed=st.integers(0, 10**6), strength=st.sampled_from([0.05, 1, 30]))
+def test_coordinate_descent_takes_the_subproblems_step(seed, strength):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(routing, "SWARM_FEWEST_NODES", 1)
+        assert_takes_the_step("dense", seed, strength)
+
+
 def assert_takes_the_step(kernel, seed, strength):
     blocks = written(KERNELS[kernel], 2, seed)
     problem = cvxlap.Problem(blocks, chain(2), strength=strength)

@@ -169,7 +169,9 @@ def test_the_single_solve_finishes_a_slow_run(monkeypatch, unit):
     assert problem.solver_stats.algorithm == "single"
 
 
-def test_conjugate_gradients_stand_in_for_a_factor(monkeypatch):
+@pytest.mark.parametrize("levels_price", [-1, np.inf], ids=["multigrid", "diagonal"])
+def test_conjugate_gradients_stand_in_for_a_factor(monkeypatch, levels_price):
+    monkeypatch.setattr(system, "_LEVELS_IN_STEPS", levels_price)
     monkeypatch.setattr(system, "_can_factor", lambda _: False)
     problem, budget = with_a_budget(-3, edge_cost="l1")
     solved(problem, algorithm="admm")

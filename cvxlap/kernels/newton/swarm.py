@@ -21,7 +21,7 @@ from cvxlap.kernels.composite.staircase import Staircase, build_ladder
 from cvxlap.kernels.conic.kernel import check_bounded
 from cvxlap.kernels.newton.dense import DenseRecipe, DenseSteps
 from cvxlap.kernels.newton.descent import Quadratics, descend
-from cvxlap.kernels.newton.kernel import BALANCED, TINY, NewtonKernel
+from cvxlap.kernels.newton.kernel import BALANCED, RIGID, TINY, NewtonKernel
 from cvxlap.kernels.newton.smooth import OVERSHOOT, smooth_terms
 
 _BATCH_CELLS = 4e6  # Of the Hessians and the rows. A call must run along thousands of nodes to pay.
@@ -72,7 +72,7 @@ class SwarmKernel(CompositeKernel):
         start = previous._z if is_warm else np.zeros(columns.shape[::-1])  # type: ignore[union-attr]
         self._model = model
         self._hessians: Array | None = None
-        self._move_to(self._stairs.prox(start, np.inf))
+        self._move_to(self._stairs.prox(start, RIGID))
         self.reprice(model)
 
     def _by_slot(self, flat: Array) -> Array:

@@ -1,0 +1,104 @@
+"""A small quadratic program is solved again from its last active set, unless that cannot be shown right."""
+
+import pickle
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from twins import assert_agrees, assert_same, chain, no_warnings, smoothing
+
+from cvxlap import Block, Problem
+
+
+def plan(rng, spread=0.0, budget=False):
+    """Gives the returns, the holdings at the start, the problem and its twin."""
+    returns, held = cp.Parameter(5, value=rng.normal(size=5)), cp.Parameter(5, value=np.full(5, 0.2))
+    x, root = [cp.Variable(5) for _ in range(4)], rng.normal(size=(2, 5))
+    blocks = []
+    for t, w in enumerate(x):
+        cost = (
+            cp.sum_squares(root @ w) + cp.sum_squares(w) / 2 + 0.1 * cp.sum(cp.neg(w)) - 0.8**t * returns @ w
+        )
+        blocks.append(Block(w, cost + (0 if t else cp.sum_squares(w - held)), [cp.sum(w) == 1, w <= 0.6]))
+    links = [spread * cp.norm1(x[t + 1] - x[t]) for t in range(3) if spread] + [sum(x)[0] <= 0.5] * budget
+    costs = [each for each in links if isinstance(each, cp.Expression)]
+    objective = sum(block.objective for block in blocks) + smoothing(x, chain(4)) + sum(costs)
+    constraints = [each for block in blocks for each in block.constraints] + links[len(costs) :]
+    return (
+        returns,
+        held,
+        Problem(blocks, chain(4), links=links),
+        cp.Problem(cp.Minimize(objective), constraints),
+    )
+
+
+def is_at_once(problem):
+    return (problem.solver_stats.algorithm, problem.solver_stats.num_iters) == ("newton", 1)
+
+
+@settings(max_examples=8, derandomize=True, deadline=None, database=None)
+@given(st.integers(0, 10**6), st.sampled_from([0, 0.05]), st.booleans(), st.booleans())
+def test_a_backtest(seed, spread, budget, rolls):
+    rng, quick = np.random.default_rng(seed), 0
+    returns, held, problem, single = plan(rng, spread, budget)
+    problem.solve()
+    for _ in range(4):
+        returns.value = rng.normal(size=5)
+        held.value = problem.solution[0] if rolls else held.value
+        with no_warnings():
+            problem.solve()
+        quick += is_at_once(problem)
+        assert_agrees(problem, single, duals=not spread)  # Periods that fuse share a bound's dual at will.
+    assert quick >= (1 if spread else 4)
+
+
+@pytest.mark.parametrize("keywords", [{"algorithm": "admm"}, {"warm_start": False}, {"solver": "OSQP"}])
+def test_a_choice_of_the_users_keeps_the_sweeps(keywords):
+    returns, _, problem, single = plan(np.random.default_rng(0))
+    problem.solve(**keywords)
+    returns.value = -returns.value
+    problem.solve(**keywords)
+    assert not is_at_once(problem)
+    assert_agrees(problem, single)
+
+
+def test_other_solves_and_pickles_go_on_from_it():
+    returns, _, problem, single = plan(np.random.default_rng(0))
+    problem.solve()
+    for strength in (1, 5, 1):
+        returns.value, problem.strength = -1.1 * returns.value, strength
+        value = problem.solve()
+        assert is_at_once(problem)
+        assert pickle.loads(pickle.dumps(problem)).solve() == pytest.approx(value)
+        assert problem.solve(algorithm="anderson") == pytest.approx(value)
+    assert_agrees(problem, single)
+
+
+@pytest.mark.filterwarnings("ignore:Node")
+def test_a_program_that_loses_its_solution_and_finds_it_again():
+    x, total, price = [cp.Variable(2) for _ in range(3)], cp.Parameter(value=1.0), cp.Parameter(value=1.0)
+    blocks = [Block(v, cp.square(v[0]) + price * v[1], [v >= 0, v[0] <= 1, 2 * v[0] >= total]) for v in x]
+    problem = Problem(blocks, chain(3))
+    for total.value, price.value, value in [
+        (1, 1, 0.75),
+        (3, 1, np.inf),
+        (2, 1, 3),
+        (2, -1, -np.inf),
+        (1, 2, 0.75),
+    ]:
+        assert problem.solve() == pytest.approx(value)
+
+
+@pytest.mark.parametrize("weight", [1e-6, 1e-12, 1e-17])
+def test_a_node_that_hangs_on_a_faint_edge_follows(weight):
+    x, target = [cp.Variable(2) for _ in range(3)], cp.Parameter(2, value=np.ones(2))
+    blocks = [Block(x[0], cp.sum_squares(x[0]) / 2 - target @ x[0]), Block(x[1]), Block(x[2])]
+    problem = Problem(blocks, [(0, 1, weight), (1, 2, 1.0)])
+    problem.solve()
+    target.value = np.array([3.0, -2])
+    problem.solve()
+    assert not is_at_once(problem) or np.allclose(problem.solution[2], target.value, atol=1e-4)
+    if weight > 1e-14:
+        assert_same(problem.solution[2], target.value)
