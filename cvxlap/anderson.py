@@ -7,7 +7,7 @@ from scipy.linalg import lapack
 
 from cvxlap.arrays import Array, norm
 
-_SMALL, _LARGE = 3000, 20_000
+_SMALL, _LARGE, _HUGE = 3000, 20_000, 2_000_000
 
 
 class _Accepted(NamedTuple):
@@ -21,7 +21,7 @@ class Anderson:
     def __init__(self, size: int, metric: Array | None = None) -> None:
         # A long, exact memory helps small nonsmooth problems. On large ones its traffic costs more.
         large = size > _LARGE
-        self._memory = memory = 6 if large else 10 if size > _SMALL else 20
+        self._memory = memory = 4 if size > _HUGE else 6 if large else 10 if size > _SMALL else 20
         self._type = np.dtype("float32" if large else "float64")
         self._regularization = self._least_regularization = 1e-8 if large else 1e-10
         self._root: Array | float = 1.0 if metric is None else np.sqrt(metric)

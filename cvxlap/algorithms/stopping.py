@@ -188,7 +188,7 @@ def _try_force(
     alone = judged(np.abs(anchor - x + drive / curvature), anchor - x)
     if alone.passes:
         return _Trial(alone, curvature, force, np.zeros(len(x), bool))
-    solve = model.resolvent.for_once(curvature, model.strength, sizes.allowed / 100)
+    solve = model.resolvent.for_once(curvature, model.strength, sizes.allowed, share=0.01)
     shift = solve(drive)
     del drive
     margin = solve(_doubt(iterate))

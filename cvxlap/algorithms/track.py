@@ -126,9 +126,10 @@ class Track:
         return passes and self.is_resolved(iterate) and not self.is_beaten(iterate)
 
     def is_near_enough(self, end: Tested) -> bool:
-        """For a run that can do no better. A near miss counts only at a point as good as any."""
+        """For a run that can do no more. A near miss or a bare pass counts only at a point as good as any."""
         found = end.estimate
-        is_doubtful = not (found.passes or found.is_flat) and self.has_gained_on(end.iterate.objective)
+        is_clear = max(found.distance, found.gap) * self.caution(end.iterate) <= 1
+        is_doubtful = not (is_clear or found.is_flat) and self.has_gained_on(end.iterate.objective)
         is_doubtful |= not found.passes and end.iterate.noise > _ROUGH * self._relative
         return found.shortfall <= SLACK and self.is_resolved(end.iterate) and not is_doubtful
 

@@ -114,6 +114,10 @@ class Compiled:
                     raise self._explain(*tie.args) from None
                 model, self.twins = cut(model)
             model, self._columns, self._rows = sort_by_owner(model)
+            if not (
+                self.twins or self._form or any(constraint is not None for _, constraint, _ in self._duals)
+            ):
+                self._rows = None  # It is as long as the data, and no row will be looked up.
             if self.twins and self._columns is not None:
                 self.twins = self.twins.moved(self._sorted_columns())
         if not self._all_terms[0]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxlap.arrays import Array, Sparse, concatenated_ranges
+from cvxlap.arrays import Array, Sparse, as_index, concatenated_ranges, index_type
 from cvxlap.compiler.compiled import Compiled
 from cvxlap.compiler.links.joining import find_twins, join, links_alone
 from cvxlap.compiler.rotation import column_map, principal_axes, turned
@@ -273,6 +273,8 @@ class Plan:
 
 
 def _entries(offsets: Array, nodes: Array) -> Array:
+    if isinstance(as_index(nodes), slice):
+        return np.arange(offsets[nodes[0]], offsets[nodes[-1] + 1], dtype=index_type(offsets[-1]))
     return concatenated_ranges(offsets[nodes], offsets[nodes + 1] - offsets[nodes])
 
 

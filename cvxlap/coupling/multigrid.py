@@ -17,8 +17,8 @@ _STRONG = 0.1  # Of the heaviest edge at either end. An aggregate must not span 
 _BLEND = 2 / 3  # The share of its value that a node takes from its neighbours' aggregates.
 _OVERRELAXATION = 1.6  # Jacobi's steps on the absolute row sums converge below two.
 _LEAST_COARSENING = 0.8  # A level that keeps more of the nodes is not worth its cost.
-# Blending fills the coarse matrix of a graph with hubs or short paths. It may have this many times the entries
-# of the fine one, where about so many products meet in one entry.
+# Blending fills the coarse matrix of a graph with hubs or short paths. It may have this many times the
+# entries of the fine one, where about so many products meet in one entry.
 _MOST_FILL, _PRODUCTS_AN_ENTRY = 4, 10
 _MILD = 2  # With no more than this many times rho on its diagonal, a level needs no coarser one.
 
@@ -101,7 +101,7 @@ def _interpolation(matrix: Sparse) -> Sparse | None:
     members = standard_aggregation(mutual)[0]
     group, count = np.full(size, -1, column.dtype), members.shape[1]
     group[np.diff(members.indptr) > 0] = members.indices
-    # A node that only hangs on heavier ones follows its heaviest edge, which leads to an aggregate in the end.
+    # A node that only hangs on heavier ones follows its heaviest edge, until it reaches an aggregate.
     leader = np.arange(size)
     follows = np.flatnonzero((group < 0)[row] & is_strong & (weight == heaviest[row]))
     leader[row[follows]] = column[follows]

@@ -18,7 +18,7 @@ from cvxlap.coupling.shifted import Factored, Iterative, Shifted
 MILD_STIFFNESS = 100  # Up to it, plain steps of CG cost less than multigrid's fewer ones.
 # With more entries than this, that many plain steps cost less than a factor for each column.
 FACTOR_AT_ONCE, QUICK_CG_STEPS = 2000, 100
-# What a sparse factor of a grid of `TYPICAL_GRID` nodes costs in plain steps on one column, and a solve with it.
+# What a sparse factor of a typical grid costs in plain steps on one column, and what a solve with it costs.
 FACTOR_IN_STEPS, SOLVE_IN_STEPS, TYPICAL_GRID = 500, 12, 100_000
 ITERATES_FIRST = 10_000  # With fewer entries, NumPy's calls make a step dearer than that.
 
@@ -45,21 +45,25 @@ class Resolvent:
         shape = (-1, self.coupling.width)
         return self._cached[2].solve(rhs.reshape(shape), guess.reshape(shape), tolerance, share).ravel()
 
-    def for_once(self, rho: Array, strength: float, allowed: Array) -> Callable[[Array], Array]:
-        """Gives z with each entry within about `allowed`, for a `rho` that will not return.
+    def for_once(self, rho: Array, strength: float, allowed: Array, share: float) -> Callable[[Array], Array]:
+        """Gives z with each entry within about that share of `allowed`, for a `rho` that will not return.
 
         A few CG steps often do, and cost less than a factor. The kept factor stays.
         """
-        system, shape, least = self._shifted(rho, strength), (-1, self.coupling.width), float(allowed.min())
+        system, shape, least = (
+            self._shifted(rho, strength),
+            (-1, self.coupling.width),
+            share * float(allowed.min()),
+        )
         iterates = rho.size > FACTOR_AT_ONCE and not self.has_no_fill
         # Levels that the run has not needed would cost more than the plain steps.
         quick = Iterative(system, vars(self).get("hierarchy") if iterates else None)
         # No entry is further off than the largest residual over rho, which no weak edge can hide.
         if iterates and system.stiffness > MILD_STIFFNESS and self.only_attracts:
             harmless = _harmless_residual(quick, system.diagonal, allowed.reshape(shape))
-            bound = np.maximum(harmless, (rho * allowed).reshape(shape)) / 2
+            bound = np.maximum(harmless, (rho * allowed).reshape(shape)) * (share / 2)
         else:
-            bound = (rho * allowed).reshape(shape)
+            bound = share * (rho * allowed).reshape(shape)
         solver: _Solver | None = None
 
         def solve(side: Array) -> Array:

@@ -23,7 +23,8 @@ class Layout:
         self.labels, self.shapes, self.is_complex = labels, shapes, is_complex
         sizes = {shape: math.prod(shape) * (1 + is_complex) for shape in set(shapes)}
         self.is_uniform = len(sizes) == 1
-        self.offsets = np.concatenate([[0], np.cumsum(list(map(sizes.__getitem__, shapes)))])
+        lengths = np.full(len(shapes), sizes[shapes[0]]) if self.is_uniform else list(map(sizes.get, shapes))
+        self.offsets = np.append(0, np.cumsum(lengths))
 
     @cached_property
     def positions(self) -> dict[Hashable, int]:

@@ -9,7 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxlap.arrays import Array
+from cvxlap.arrays import Array, index_type
 from cvxlap.blocks import Block, DeferredBlock, ProxBlock, Stack
 from cvxlap.compiler.compiled import Compiled
 from cvxlap.compiler.deferred import DeferredRecipe
@@ -125,7 +125,7 @@ def _written(block: Block | Stack) -> Written:
 def _source(written: Written, nodes: Array, shape: tuple[int, ...]) -> Source:
     variable, objective, constraints = written
     index = np.arange(variable.size).reshape(len(nodes), *shape).reshape(len(nodes), -1, order="F")
-    owner = np.repeat(np.arange(len(nodes)), index.shape[1])
+    owner = np.arange(len(nodes), dtype=index_type(len(nodes))).repeat(index.shape[1])
     return Source(objective, constraints, [variable], nodes, index.ravel(), owner)
 
 

@@ -13,7 +13,7 @@ from cvxlap.algorithms.shared import STEPS_AN_ITERATION
 from cvxlap.kernels.links.kernel import LinkKernel
 from cvxlap.solving.routes import Route, UnlinkedRoute
 
-# The iterations that a run is sure to need: any run, and one that is stiff, on raw data or after as slow a one.
+# The iterations that a run is sure to need: any, and one that is stiff, raw, or follows a slow one.
 _FEWEST, _FEWEST_IF_HARD = 10, 60
 _RAW = 1e4  # Between the curvatures of one node's entries. Their units then differ a hundredfold.
 # Shared steps that are slow also factor, probe and finish, which costs this many times the steps alone.

@@ -52,7 +52,7 @@ class Sweeper:
         return [part.recipe for part in self.parts if isinstance(part.recipe, CompositeRecipe)]
 
     def may_join(self, is_linked: bool) -> bool:
-        """The graph's term alone does not know that entries are one, as the halves of a symmetric matrix are."""
+        """Only links know that entries are one, as the halves of a symmetric matrix are."""
         models = [recipe.model for recipe in self.composite_recipes()]
         has_own_columns = (np.count_nonzero(each.coupled) == len(each.entry_column) for each in models)
         return 0 < len(models) == len(self.parts) and (is_linked or all(has_own_columns))

@@ -122,6 +122,6 @@ def test_a_large_grid_iterates_until_a_factor_would_have_paid(price, monkeypatch
 def test_one_solve_with_entries_that_only_their_neighbours_hold(factors):
     laplacian, rng = grid(50), np.random.default_rng(0)
     rho, rhs = np.where(rng.random(2500) < 0.3, 1, 1e-10), rng.normal(size=2500)
-    found = Resolvent(Coupling(laplacian, 1)).for_once(rho, 1.0, np.full(2500, 1e-4))(rhs)
+    found = Resolvent(Coupling(laplacian, 1)).for_once(rho, 1.0, np.full(2500, 1e-2), share=1e-2)(rhs)
     assert np.abs(found - spsolve(laplacian + sp.diags_array(rho), rhs)).max() <= 1e-4
     assert not factors

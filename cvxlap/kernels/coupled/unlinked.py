@@ -1,7 +1,7 @@
 """A whole model under the graph's term alone, solved with no factor of its Hessian.
 
-For separable blocks that is the Laplacian plus a diagonal, so a step is one of the solves that ADMM makes. For
-others, multigrid on that matrix preconditions conjugate gradients.
+For separable blocks that is the Laplacian plus a diagonal, so a step is one of the solves that ADMM makes.
+For others, multigrid on that matrix preconditions conjugate gradients.
 """
 
 from collections.abc import Sequence
@@ -27,7 +27,7 @@ _UNSEEN = 1e-3  # A random force is seldom weaker along any one way.
 # An entry with no curvature gets this share of its component's mean, or else the second of its ties.
 _OF_MEAN, _OF_TIES = 1e-12, 1e-14
 _FAINTEST_EDGE = 1e-10  # Of the heaviest. Nodes that hang on a fainter one could be lost in rounding.
-# Seconds for a step's calls, a row or a column, and a coefficient; and for an entry in one cycle of multigrid.
+# Seconds for a step's calls, a row or a column, a coefficient, and an entry in a cycle of multigrid.
 _CALLS, _ITEM, _COEFFICIENT, _CYCLE = 1e-3, 5e-8, 2e-9, 4e-8
 
 

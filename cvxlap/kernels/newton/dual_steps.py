@@ -111,7 +111,7 @@ class DualSteps(StepSolver):
         self._free = known
 
     def _amend(self, nodes: Array, changed: Array, free: Array) -> Array:
-        """Add and remove only the columns that changed. Gives the nodes where that is slow or would cancel."""
+        """Add and remove only the columns that changed. Gives the nodes where that is slow or cancels."""
         counts = np.count_nonzero(changed[nodes], axis=1)
         is_few = 4 * counts <= free.shape[1]
         if is_few.any():

@@ -117,7 +117,7 @@ class _Squares(SmoothTerms):
 
     def __init__(self, rows: RowSet) -> None:
         super().__init__(rows)
-        self._anchor: tuple[Array, Array, Array] | None = None
+        self._anchor: tuple[Array | float, Array, Array] | None = None
         self._hessians = np.broadcast_to(0.0, (*rows.columns.shape, rows.columns.shape[1]))
         if len(rows):
             self._hessians = rows.gram(self._functions.curvatures(self._functions.offset), slice(None))
@@ -136,7 +136,7 @@ class _Squares(SmoothTerms):
         values = np.bincount(self.rows.lines.owner, self._functions.values(point.arguments), len(z))
         gradient = np.empty_like(z)  # It may lie by slot.
         gradient[:] = point.gradient
-        self._anchor = z.copy("K"), gradient, values
+        self._anchor = z.copy("K") if z.any() else 0.0, gradient, values
         self.rows.forget()
         return SmoothPoint(gradient, value=float(values.sum()))
 
