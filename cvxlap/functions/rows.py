@@ -34,7 +34,8 @@ class Rows:
     def __init__(self, offset: Array, code: Array, table: Array) -> None:
         if len(table) > len(code):
             code, table = _numbers(len(code)), table.take(code)
-        self.offset, self.code, self.table = offset, code, table
+        self.offset, self.code, self.table = offset.view(), code, table
+        self.offset.flags.writeable = False  # Models, parts and kernels share it.
 
     def __len__(self) -> int:
         return len(self.code)

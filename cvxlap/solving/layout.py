@@ -23,7 +23,7 @@ class Layout:
         self.labels, self.shapes, self.is_complex = labels, shapes, is_complex
         sizes = {shape: math.prod(shape) * (1 + is_complex) for shape in set(shapes)}
         self.is_uniform = len(sizes) == 1
-        lengths = np.full(len(shapes), sizes[shapes[0]]) if self.is_uniform else list(map(sizes.get, shapes))
+        lengths = np.full(len(shapes), sizes[shapes[0]]) if self.is_uniform else [sizes[s] for s in shapes]
         self.offsets = np.append(0, np.cumsum(lengths))
 
     @cached_property

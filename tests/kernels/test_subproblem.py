@@ -6,7 +6,16 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from twins import assert_same, ball_fit, chain, laplacian_of, simplex_fit, solve_tightly, written
+from twins import (
+    assert_same,
+    ball_fit,
+    chain,
+    laplacian_of,
+    simplex_fit,
+    solve_and_compare,
+    solve_tightly,
+    written,
+)
 
 import cvxlap
 from cvxlap.kernels import routing
@@ -89,6 +98,19 @@ def test_coordinate_descent_takes_the_subproblems_step(seed, strength):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(routing, "SWARM_FEWEST_NODES", 1)
         assert_takes_the_step("dense", seed, strength)
+
+
+@pytest.mark.parametrize("kernel", sorted(KERNELS.keys() - {"separable", "low-rank", "log-det"}))
+def test_a_kernel_leaves_its_model_as_it_was(kernel, monkeypatch, sweeps_alone):
+    """A full quadratic form is stored just as a dense array would be."""
+    monkeypatch.setattr(routing, "ROUTES", [route for route in ROUTES if route[0].name in (kernel, "conic")])
+
+    def write(rng):
+        x, objective, constraints = KERNELS[kernel](rng)
+        root = rng.normal(size=(x.size, x.size))
+        return x, objective + cp.quad_form(x, root @ root.T), constraints
+
+    solve_and_compare(written(write, 2), duals=False)
 
 
 def assert_takes_the_step(kernel, seed, strength):

@@ -59,6 +59,7 @@ BLOCKS = {
     "mixed units": fit(squares, lambda x, rng: (0, [x >= 0]), units=(1e-2, 1, 10, 100)),
     "correlated": fit(squares, lambda x, rng: (cp.norm1(x), []), shift=10),
     "a quadratic form": fit(squares, with_a_form),
+    "a form alone": lambda rng: (x := cp.Variable(4), with_a_form(x, rng)[0], [x <= 0.2]),
     "logistic": fit(
         lambda u, y: cp.logistic(u) - cp.multiply(y > 1, u), lambda x, rng: (cp.norm1(x) / 5, [])
     ),

@@ -144,8 +144,9 @@ def _repeats(matrix: Sparse, count: int) -> bool:
 
 
 def densify(matrix: Sparse, rows: Lines, columns: Lines) -> Array:
+    """A new array, which its owner may change."""
     lines, width = _local(matrix, rows, columns), columns.shape[1]
-    if rows.is_full:
+    if rows.is_full and not np.may_share_memory(lines, matrix.data):
         return lines.reshape(*rows.shape, width)
     dense = np.zeros((rows.shape[0] * rows.shape[1], width))
     dense[rows.place] = lines
@@ -153,7 +154,7 @@ def densify(matrix: Sparse, rows: Lines, columns: Lines) -> Array:
 
 
 def _local(matrix: Sparse, rows: Lines, columns: Lines) -> Array:
-    """Each row, on its own node's columns."""
+    """Each row, on its own node's columns. It may be a view of the matrix."""
     width, lengths = columns.shape[1], np.diff(matrix.indptr)
     if matrix.nnz == len(lengths) * width and matrix.has_sorted_indices:  # Every cell is there, in order.
         return matrix.data.reshape(-1, width)

@@ -56,6 +56,8 @@ class SwarmRecipe(CompositeRecipe):
 class SwarmKernel(CompositeKernel):
     """Its arrays have a line a slot, with the nodes along it."""
 
+    _z: Array
+
     def __init__(self, model: Composite, previous: Kernel | None) -> None:
         super().__init__(model)
         folded, count = Folded(model), len(model.nodes)
