@@ -128,13 +128,13 @@ class UnlinkedRoute(Route):
 
 
 def routes(sweeper: Sweeper, links: Callable[[], LinkKernel], model: Model | None) -> list[Route]:
-    """In the order in which to try them. With links there is no `model`."""
+    """Those that are worth pricing. With links there is no `model`."""
     banded = BandedRoute(sweeper, links, is_linked=model is None)
     if model is None or not model.is_coupled:
         return [banded]
     unlinked = UnlinkedRoute(sweeper, model.resolvent, model.strength)
     if is_separable(banded.recipes):
-        return [unlinked, banded]
+        return [unlinked if unlinked.price < math.inf else banded]
     # On a chain or a small graph the band is narrow, and it is the surer way.
     is_wide = len(model.offsets) > _MANY_NODES and model.coupling.chains is None
     return [banded, unlinked] if is_wide else [banded]

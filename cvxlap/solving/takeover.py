@@ -63,8 +63,8 @@ class Takeover:
                 yield self._iterate
 
     def _try(self, pays: Callable[[Payoff], bool]) -> Generator[Point, None, bool]:
-        """Each route has one turn. Says whether one has found the solution."""
-        for payoff in filter(pays, self._payoffs.copy()):
+        """Each route has one turn, the cheapest first. Says whether one has found the solution."""
+        for payoff in sorted(filter(pays, self._payoffs), key=lambda each: each.price):
             self._payoffs.remove(payoff)
             if (yield from self._take_over(payoff)):
                 return True

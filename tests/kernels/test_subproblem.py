@@ -103,7 +103,7 @@ def test_coordinate_descent_takes_the_subproblems_step(seed, strength):
 @pytest.mark.parametrize("kernel", sorted(KERNELS.keys() - {"separable", "low-rank", "log-det"}))
 def test_a_kernel_leaves_its_model_as_it_was(kernel, monkeypatch, sweeps_alone):
     """A full quadratic form is stored just as a dense array would be."""
-    monkeypatch.setattr(routing, "ROUTES", [route for route in ROUTES if route[0].name in (kernel, "conic")])
+    monkeypatch.setattr(routing, "ROUTES", [each for each in ROUTES if each[0].name == kernel] + ROUTES[-1:])
 
     def write(rng):
         x, objective, constraints = KERNELS[kernel](rng)

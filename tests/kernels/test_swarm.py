@@ -130,3 +130,18 @@ def test_the_data_is_left_as_it_was():
     problem.solve()
     np.testing.assert_array_equal(constant.value, features)
     assert problem.check().ok
+
+
+@pytest.mark.parametrize("strength", [1e-9, 1e-5])
+def test_a_faint_coupling_settles_what_the_data_leaves_free(strength, swarms):
+    rng, count = np.random.default_rng(0), 8
+    designs, targets = rng.normal(size=(count, 2, 4)), rng.normal(size=(count, 2))
+    x = [cp.Variable(4) for _ in range(count)]
+    blocks = [Block(v, cp.sum_squares(a @ v - b) / 2) for v, a, b in zip(x, designs, targets, strict=True)]
+    problem = Problem(blocks, chain(count), strength=strength)
+    problem.solve()
+    steps = np.sqrt(strength) * np.kron(np.diff(np.eye(count), axis=0), np.eye(4))
+    stacked = np.vstack([sp.block_diag(designs).toarray(), steps])
+    exact = np.linalg.lstsq(stacked, np.append(targets, np.zeros(len(steps))))[0]
+    assert problem.status == "optimal" and swarms
+    assert_same(np.ravel(problem.solution), exact)

@@ -10,7 +10,7 @@ from cvxlap.functions.rows import Rows
 from cvxlap.functions.sums import RowFunctions
 from cvxlap.kernels.composite.model import Composite
 
-_CALL_IN_CELLS = 400
+_CALL_IN_CELLS = 400  # A dense product calls BLAS once a node, which costs about as much as so many cells.
 
 
 class Lines:
@@ -51,7 +51,6 @@ class RowSet:
         self._model, self._members, self.columns = model, members, columns
         self._count, (nodes, depth) = len(self.lines.owner), self.lines.shape
         nonzeros = np.diff(model.matrix.indptr) @ members.astype(np.int64)
-        # BLAS is called once a node, which does not pay for a tiny one.
         self._is_dense = nodes * (depth * columns.shape[1] + _CALL_IN_CELLS) < 2.5 * nonzeros
 
     def __len__(self) -> int:
@@ -86,10 +85,8 @@ class RowSet:
     @cached_property
     def dense(self) -> Array:
         """Shaped (nodes, rows, columns). If every node has the same, they share their memory."""
-        matrix, (count, depth) = (
-            self._model.matrix[self._members] if self._is_dense else self.matrix,
-            self.lines.shape,
-        )
+        count, depth = self.lines.shape
+        matrix = self._model.matrix[self._members] if self._is_dense else self.matrix
         if self.lines.is_full and self.columns.is_full and _repeats(matrix, count):
             first = matrix[:depth, : self.columns.shape[1]].toarray()
             return np.broadcast_to(first, (count, *first.shape))

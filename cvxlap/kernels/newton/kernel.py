@@ -34,7 +34,7 @@ _SLOW = 0.05
 _TILT, _STEEPEST_TILT = 1e2, 1e8
 _VANISHED = 1e-13  # Of the move that a node's forces would cause if nothing opposed them.
 TINY = 1e-150
-BALANCED = 0.1  # Of its forces. More than that is left over only where they have not begun to cancel.
+_BALANCED = 0.1  # Of its forces. More than that is left over only where they have not begun to cancel.
 RIGID = np.finfo(float).max
 
 
@@ -244,7 +244,7 @@ class NewtonKernel(CompositeKernel):
         unmet /= scales
         error = line_maxima(unmet)[:, 0]
         if not saddle.smooth.quadratic:  # Far out, an exponential's curvature would excuse any residual.
-            error = np.maximum(error, BALANCED * self._is_unbalanced((unmet * scales)[:, : saddle.width]))
+            error = np.maximum(error, _BALANCED * self._is_unbalanced((unmet * scales)[:, : saddle.width]))
         met = (error <= tolerance) & ~saddle.contradictory
         met[saddle.smooth.outside(self._evaluation.smooth)] = False
         rows = line_maxima(unmet[:, saddle.width :])[:, 0] if len(saddle.dualized) else np.zeros(len(error))
@@ -259,7 +259,7 @@ class NewtonKernel(CompositeKernel):
         """By node. Each column counts on its own, since a bound may bear the largest force."""
         force = self._evaluation.force
         given = line_maxima(self._saddle.fixed_force + self._pull_size + _ROW_NOISE * force)
-        return np.any(unmet > BALANCED * (force + given) + TINY, axis=1)
+        return np.any(unmet > _BALANCED * (force + given) + TINY, axis=1)
 
     def _breaks_a_small_row(self, unmet: Array) -> Array:
         """By node. An entry in small units makes a node's length far more than some rows' terms."""

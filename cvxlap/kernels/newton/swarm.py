@@ -21,7 +21,7 @@ from cvxlap.kernels.composite.staircase import Staircase, build_ladder
 from cvxlap.kernels.conic.kernel import check_bounded
 from cvxlap.kernels.newton.dense import DenseRecipe, DenseSteps
 from cvxlap.kernels.newton.descent import Quadratics, descend
-from cvxlap.kernels.newton.kernel import BALANCED, RIGID, TINY, NewtonKernel
+from cvxlap.kernels.newton.kernel import RIGID, TINY, NewtonKernel
 from cvxlap.kernels.newton.smooth import OVERSHOOT, smooth_terms
 
 _BATCH_CELLS = 4e6  # Of the Hessians and the rows. A call must run along thousands of nodes to pay.
@@ -29,7 +29,8 @@ _QP_STEPS, _SMOOTH_STEPS = 2, 12
 _UNEVEN = 10  # The nodes meet a tolerance in the mean square, and none is more than this many times off.
 _FIRST_AIM, _LATER_AIM = 3, 0.3  # Times the tolerance. Most nodes end far inside what the worst is allowed.
 _MODELLED = 3e-3  # Of a smooth node's first residual. Its quadratic model is good for no more.
-_ABOVE_ROUNDING = 1e-10  # Up from there, the descent's own account of its error can be trusted.
+_ROUNDING = 1e-14
+_TRUSTED = 1e-10  # Up from this tolerance, the descent's own account of its error will do.
 _SLOW = 0.02  # A step that leaves more of the residual shows that the Hessians are stale.
 
 
@@ -121,16 +122,13 @@ class SwarmKernel(CompositeKernel):
         """Gives each node's relative error."""
         is_quadratic, added, pull = self._smooth.quadratic, self._added, pull - self._linear
         hessians = self._hessians = self._fresh_hessians() if self._hessians is None else self._hessians
-        given, residual = (
-            np.abs(pull) + (np.abs(self._linear) + TINY),
-            self._gradient + added * self._z - pull,
-        )
-        diagonal = np.einsum("iin->in", hessians) + added
+        given = np.abs(pull) + (np.abs(self._linear) + TINY)
+        residual, diagonal = self._gradient + added * self._z - pull, np.einsum("iin->in", hessians) + added
         scales = self._scales(given, diagonal, tolerance)
         for count in range(_QP_STEPS if is_quadratic else _SMOOTH_STEPS):
-            aim, z = (
-                np.full(len(scales[0]), tolerance * (_LATER_AIM if count else _FIRST_AIM)),
+            z, aim = (
                 self._z.copy(),
+                np.full(len(scales[0]), tolerance * (_LATER_AIM if count else _FIRST_AIM)),
             )
             if not is_quadratic:
                 last = (self._stairs.unmet(z, -residual) / scales).max(axis=0)
@@ -138,7 +136,7 @@ class SwarmKernel(CompositeKernel):
             model = Quadratics(hessians, added, diagonal, self._stairs)
             slopes, error = descend(model, z, residual, scales, aim)
             is_cut = self._step_to(z, hessians)
-            if is_quadratic and tolerance > _ABOVE_ROUNDING and _meets(error, tolerance):
+            if is_quadratic and tolerance > _TRUSTED and _meets(error, tolerance):
                 break
             residual = self._gradient + added * z - pull
             scales = self._scales(given, diagonal, tolerance) if count or not is_quadratic else scales
@@ -167,16 +165,18 @@ class SwarmKernel(CompositeKernel):
         return is_cut
 
     def _scales(self, given: Array, diagonal: Array, tolerance: float) -> Array:
-        """The size of the terms that cancel in each slot's condition."""
-        root, force = np.sqrt(diagonal), np.abs(self._gradient)
-        force += given
+        """What each slot's residual is measured against.
+
+        Descent leaves its error along flat ways, which only the added curvature is sure to hold. So that is
+        its share of the terms that cancel, and their rounding.
+        """
+        root = np.sqrt(diagonal)
         scales = root * np.abs(self._z)
         np.multiply(root, scales.max(axis=0), out=scales)
-        scales += force
-        if self._smooth.quadratic:
-            return scales
-        # Far out, an exponential's curvature would excuse any residual.
-        return np.minimum(scales, BALANCED / tolerance * (force + given.max(axis=0)))
+        scales += given
+        scales += np.abs(self._gradient)
+        scales *= self._added / diagonal + _ROUNDING / tolerance
+        return scales
 
     def _finish(self, nodes: Array, start: Array, weight: Array, pull: Array, tolerance: float) -> float:
         z, columns = self._z.copy(), self._model.select(nodes).columns
