@@ -84,6 +84,11 @@ class Run:
         """What a later run needs in order to go on from one of this run's iterates."""
         return Start(iterate.x, iterate.force, self._method.base_rho)
 
+    def go_on_from(self, start: Start) -> None:
+        """A better point, which another method has found."""
+        self._start, self._accuracy = start, _WARM
+        self._restart(start)
+
     def best_of(self, last: Iterate) -> Iterate:
         """What a run that is cut short at `last` hands back."""
         track = self._track

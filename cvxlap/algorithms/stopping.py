@@ -38,6 +38,8 @@ _RESOLVED = 1e-10
 _VANISHED = 1e-9
 # An entry this many times firmer than is usual in its component may be on a kink, and holding the rest.
 _FIRMER = 10
+# So may one that is this many times firmer than its edges.
+_AT_REST = 1e3
 # A component whose total curvature falls to this share has had such an entry give way.
 _GIVEN_WAY = 0.9
 # If entries still give way after this many probes, the test is not passed.
@@ -89,7 +91,7 @@ class _Trial(NamedTuple):
     next_force: Array
     """The coupling's, at the estimated solution."""
     at_risk: Array
-    """The entries that would move too far if the firmest of their component gave way to that force."""
+    """The entries that would move too far or gain too much, if the firmest gave way to that force."""
 
 
 def is_settled(model: Model, iterate: Iterate, relative: float, peak: float) -> bool:
@@ -197,11 +199,20 @@ def _try_force(
     found = judged(np.abs(way) + np.minimum(np.abs(margin), components.largest(np.abs(end - x))), way)
     drift = components.mean(end - x)
     del way, margin, end
+    next_force = model.exact_force(anchor) + model.exact_force(shift)
+    added = next_force - force
+    is_firm = curvature > _FIRMER * np.exp(components.mean(np.log(curvature)))
+    at_risk = _give(model, curvature, added, is_firm) > sizes.allowed
+    # Where most entries rest on a bound, none stands out as firm, and a few that pull can lift them all.
+    is_firm = curvature > _AT_REST * model.majorizer
+    gain = _give(model, curvature, added, is_firm) * np.abs(components.summed(added * is_firm)) / 2
+    may_gain = (gain > allowed_gap(model, iterate, relative)) & (components.summed(~is_firm) > 0)
     with np.errstate(over="ignore"):
         excess = float(np.max(np.abs(drift) / sizes.allowed))
-    found = found._replace(drift=drift / excess if excess > 1 else None)
-    next_force = model.exact_force(anchor) + model.exact_force(shift)
-    at_risk = _give(model, curvature, next_force - force) > sizes.allowed
+    found = found._replace(
+        drift=drift / excess if excess > 1 else drift * may_gain if may_gain.any() else None
+    )
+    at_risk |= may_gain
     return _Trial(found, components.summed(curvature), next_force, at_risk)
 
 
@@ -275,11 +286,10 @@ def _judged(
     return Estimate(distance, gap / allowed_gap(model, iterate, relative), is_flat)
 
 
-def _give(model: Model, curvature: Array, added_force: Array) -> Array:
-    """How far each component would move as a whole if its firmest entries passed their added force on."""
-    summed, mean = model.coupling.components.summed, model.coupling.components.mean
-    is_firm = curvature > _FIRMER * np.exp(mean(np.log(curvature)))
-    return np.abs(summed(added_force * is_firm)) / (summed(curvature * ~is_firm) + 1e-300)
+def _give(model: Model, curvature: Array, added_force: Array, is_firm: Array) -> Array:
+    """How far each component would move as a whole if these entries passed their added force on."""
+    summed = model.coupling.components.summed
+    return np.abs(summed(added_force * is_firm)) / (summed(curvature * ~is_firm) + 1e-100)
 
 
 def _unseen_gap(model: Model, iterate: Iterate, relative: float) -> float:

@@ -22,6 +22,8 @@ _STRANDED = 1e8
 _DISTANT, _ENDLESS = 1e5, 1e16
 # A logarithm falls as far in each decade, and a bounded objective by less than this share of that.
 _UNSLACKENED = 0.5
+# A fall that keeps this share of its slope over a thousandfold growth is a straight line.
+_STRAIGHT = 0.1
 # Along a ray with less energy than this, relative to the majorizer's, no edge stretches.
 _FLAT = 1e-11
 
@@ -47,7 +49,10 @@ class Watch:
         if last is None or iteration < self._next_probe or not same_step(last, iterate, 1e-6):
             return
         if iterate.step_length > iterate.noise * iterate.length:
-            if (yield from _drifts_forever(self._model, iterate)):
+            # A stiff run's far look can fall short of a kink. Linear programs can say whether there is one.
+            if (yield from _drifts_forever(self._model, iterate)) and (
+                not self._model.blocks.is_polyhedral() or (yield from self._has_unbounded_block(iterate))
+            ):
                 raise NoSolutionError("unbounded", ())
             self._next_probe = int(1.2 * iteration) + 5
 
@@ -99,7 +104,9 @@ class Watch:
             if not far < near - _UNSLACKENED * fall:
                 return False
             growth = stretch * norm(x) / self._milestones[0].length
-            if growth > _ENDLESS or (growth > _RUNAWAY and (yield from self._has_unbounded_block(iterate))):
+            # A stiff run starts with tiny steps, and falls along a straight line for that long.
+            endless = _ENDLESS ** (2 if near - far > _STRAIGHT * stretch * fall else 1)
+            if growth > endless or (growth > _RUNAWAY and (yield from self._has_unbounded_block(iterate))):
                 return True
             stretch *= _NEAR
 

@@ -21,6 +21,7 @@ FACTOR_AT_ONCE, QUICK_CG_STEPS = 2000, 100
 # What a sparse factor of a typical grid costs in plain steps on one column, and what a solve with it costs.
 FACTOR_IN_STEPS, SOLVE_IN_STEPS, TYPICAL_GRID = 500, 12, 100_000
 ITERATES_FIRST = 10_000  # With fewer entries, NumPy's calls make a step dearer than that.
+_NEARLY_LINEAR = 1e-6  # A solve with no larger a share of error serves CG as a fixed inverse.
 
 
 class Resolvent:
@@ -79,6 +80,8 @@ class Resolvent:
 
     def preconditioner(self, rho: Array, strength: float) -> Callable[[Array], Array]:
         """A rough inverse that is linear and positive definite."""
+        if self.has_no_fill:
+            return lambda rhs: self.solve(rhs, rho, strength, 0 * rhs, 0.0, _NEARLY_LINEAR).reshape(rhs.shape)
         approximate, width = self.iterative(self._shifted(rho, strength)).approximate, self.coupling.width
         return lambda rhs: approximate(rhs.reshape(-1, width)).reshape(rhs.shape)
 

@@ -19,7 +19,10 @@ _RAW = 1e4  # Between the curvatures of one node's entries. Their units then dif
 # Shared steps that are slow also factor, probe and finish, which costs this many times the steps alone.
 _UPKEEP = 3
 _COUPLING = 1e-7  # Seconds an entry, for a solve with the Laplacian.
-_CYCLES = 3e-7  # What multigrid adds to that.
+_CYCLES, _CALLS = (
+    3e-7,
+    5e-4,
+)  # What a stiff run adds: an entry for multigrid, and in all for tuning and tests.
 _STIFF = 100  # The edges' weight over the blocks' curvature.
 _ORDERING = 2e-6  # Seconds a nonzero, at most, for a block's first factors.
 # A run's pace shows after so many iterations, and counts once it has cost this share of the price.
@@ -35,8 +38,11 @@ class Payoff:
         self._sharing = sharing = [recipe for recipe in route.recipes if recipe.shares_steps]
         step = sum(each.cost for each in route.recipes) + (_UPKEEP - 1) * sum(each.cost for each in sharing)
         step += tie.cost if isinstance(tie, LinkKernel) else _COUPLING * tie.coupling.size
-        if isinstance(route, UnlinkedRoute) and isinstance(tie, Model) and not tie.resolvent.has_no_fill:
-            step += _CYCLES * tie.coupling.size * self._is_stiff()
+        self._is_stiff = False
+        """It counts only where Newton's steps and ADMM's both come down to solves with the Laplacian."""
+        if isinstance(route, UnlinkedRoute) and isinstance(tie, Model):
+            self._is_stiff = bool(tie.majorizer.sum() > _STIFF * tie.curvature.sum())
+            step += self._is_stiff * (_CALLS + _CYCLES * tie.coupling.size * (not tie.resolvent.has_no_fill))
         self._iteration = step * (STEPS_AN_ITERATION if sharing or isinstance(tie, LinkKernel) else 1)
 
     @cached_property
@@ -52,14 +58,8 @@ class Payoff:
         if self._pays_within(_FEWEST):
             return True
         may_pay = self.route.least_price <= self._most_for(_FEWEST_IF_HARD)
-        is_hard = may_pay and (self._is_repeat or self._is_stiff() or self._is_raw())
+        is_hard = may_pay and (self._is_repeat or self._is_stiff or self._is_raw())
         return is_hard and self._pays_within(_FEWEST_IF_HARD)
-
-    def _is_stiff(self) -> bool:
-        """It counts only where Newton's steps and ADMM's both come down to solves with the Laplacian."""
-        if not (isinstance(self.route, UnlinkedRoute) and isinstance(self._tie, Model)):
-            return False
-        return bool(self._tie.majorizer.sum() > _STIFF * self._tie.curvature.sum())
 
     def _is_raw(self) -> bool:
         """Judged by one node of each part, since it must cost next to nothing."""

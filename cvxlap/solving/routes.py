@@ -22,7 +22,7 @@ from cvxlap.kernels.links.kernel import LinkKernel
 from cvxlap.kernels.links.whole import Whole
 from cvxlap.solving.sweeper import Sweeper
 
-_MANY_NODES = 500
+_MANY_NODES = 500  # With fewer the band is narrow, and it is the surer way.
 
 
 class Route(ABC):
@@ -135,6 +135,4 @@ def routes(sweeper: Sweeper, links: Callable[[], LinkKernel], model: Model | Non
     unlinked = UnlinkedRoute(sweeper, model.resolvent, model.strength)
     if is_separable(banded.recipes):
         return [unlinked if unlinked.price < math.inf else banded]
-    # On a chain or a small graph the band is narrow, and it is the surer way.
-    is_wide = len(model.offsets) > _MANY_NODES and model.coupling.chains is None
-    return [banded, unlinked] if is_wide else [banded]
+    return [banded, unlinked] if len(model.offsets) > _MANY_NODES else [banded]

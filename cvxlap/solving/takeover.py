@@ -82,6 +82,8 @@ class Takeover:
         for point in self._route.points(starts, self._options.eps_rel):
             self._point = point
             yield point
+        if self._point and self._point.is_unproven and isinstance(self._run, Run):
+            self._run.go_on_from(self.resumption(self._point))
         if self.status != "optimal":
             self._point = None
         return self._point is not None

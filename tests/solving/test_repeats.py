@@ -102,3 +102,17 @@ def test_a_node_that_hangs_on_a_faint_edge_follows(weight):
     assert not is_at_once(problem) or np.allclose(problem.solution[2], target.value, atol=1e-4)
     if weight > 1e-14:
         assert_same(problem.solution[2], target.value)
+
+
+@pytest.mark.parametrize("edge_cost", ["squared", "l1"])
+@pytest.mark.parametrize("short", [0.9999, 0.8, 0.04])
+def test_a_budget_that_the_caps_no_longer_allow(short, edge_cost):
+    x, cap = [cp.Variable(4) for _ in range(3)], cp.Parameter(value=0.5)
+    blocks = [Block(v, cp.sum_squares(v) - v[t], [cp.sum(v) == 1, v >= 0, v <= cap]) for t, v in enumerate(x)]
+    problem = Problem(blocks, chain(3), edge_cost=edge_cost)
+    problem.solve()
+    cap.value = short / 4
+    with pytest.warns(UserWarning, match="infeasible"):
+        assert problem.solve() == np.inf
+    cap.value = 0.25
+    assert problem.solve() == pytest.approx(0, abs=1e-6)

@@ -159,3 +159,52 @@ def test_no_solution(write, status):
     problem = Problem(Stack(x, *write(x)), chain(40), strength=1e3)
     problem.solve()
     assert problem.status == status
+
+
+class TestRoundingOfStiffEdges:
+    """With every choice left to `"auto"`."""
+
+    @pytest.fixture(autouse=True)
+    def as_on_a_large_graph(self):
+        """Not here."""
+
+    @pytest.mark.parametrize(
+        ("level", "strength", "algorithm"),
+        [(1e3, 1e9, "auto"), (1e5, 1e9, "auto"), (20, 1e10, "auto"), (1e3, 1e9, "anderson")],
+    )
+    def test_a_few_readings_lift_a_chain_off_its_bound(self, level, strength, algorithm):
+        x, readings = cp.Variable(1000), np.array([0.3, -0.5, 1, 0.2, 0.4])
+        fit = cp.sum_squares(x[100::200] - level - readings)
+        problem = Problem(Stack(x, fit, [x >= level - 0.1, x <= level + 0.6]), chain(1000), strength=strength)
+        assert problem.solve(algorithm=algorithm) == pytest.approx(5 * readings.var(), rel=1e-6)
+        assert problem.status == "optimal"
+
+    @pytest.mark.parametrize("algorithm", ["auto", "admm"])
+    @pytest.mark.filterwarnings("ignore:Stopped at", "ignore:The solution may be inaccurate")
+    def test_a_long_straight_fall_is_not_unbounded(self, algorithm):
+        rng, graph, x = np.random.default_rng(0), nx.grid_2d_graph(20, 20), cp.Variable(400)
+        nx.set_edge_attributes(graph, {edge: 10 ** rng.uniform(-3, 3) for edge in graph.edges}, "weight")
+        readings = 1e5 + rng.normal(size=20)
+        stack = Stack(x, cp.norm1(x[::20] - readings))
+        problem = Problem(stack, nx.to_scipy_sparse_array(graph), strength=1e10)
+        value, least = (
+            problem.solve(algorithm=algorithm, max_iters=300),
+            np.abs(readings - np.median(readings)).sum(),
+        )
+        assert value == pytest.approx(least, rel=1e-6) if algorithm == "auto" else value > 0
+
+    @pytest.mark.parametrize("samples", [0, 2])
+    def test_a_piece_with_too_little_data_does_not_spoil_the_others(self, samples):
+        rng, x = np.random.default_rng(0), cp.Variable((1500, 3))
+        node = np.append(np.arange(0, 1000, 100).repeat(4), np.full(samples, 1200))
+        design, y = (
+            rng.normal(size=(len(node), 1)) + rng.normal(size=(len(node), 3)) / 10,
+            rng.normal(size=len(node)),
+        )
+        edges = [(i, i + 1, 10 ** rng.uniform(-3, 3)) for i in range(1499) if i != 999]
+        fit = cp.sum_squares(cp.sum(cp.multiply(design, x[node]), axis=1) - y)
+        problem = Problem(Stack(x, fit), edges, strength=1e13)
+        problem.solve()
+        pooled, least = np.linalg.lstsq(design[:40], y[:40])[:2]
+        assert (problem.status, problem.value) == ("optimal", pytest.approx(least[0], rel=1e-6))
+        assert_same(x.value[:1000], np.tile(pooled, (1000, 1)))

@@ -31,6 +31,8 @@ class Point(NamedTuple):
     objective: float
     residual: float
     is_optimal: bool = False
+    is_unproven: bool = False
+    """It passes the test, but that cannot be trusted."""
 
 
 class Judge:
@@ -64,7 +66,7 @@ class Judge:
         sizes = self._sizes(z)
         is_on_face = gap <= rounding and system.smooth_energy(way) < _ON_FACE * energy
         self._follow(gap, rounding, way / sizes, is_on_face)
-        is_flung = squares > _FLUNG * max(bulk, self._bulk_at_zero)
+        is_flung = system.cancelling @ z**2 > _FLUNG * max(bulk, self._bulk_at_zero)
         self.is_hopeless = is_flung or self._idle_steps >= _IDLE_STEPS
         if is_flung or not (may_pass and gap <= allowed):
             return point
@@ -72,8 +74,7 @@ class Judge:
         if not (is_near and self._hidden(z, unmet) @ sizes <= allowed):
             return point
         if system.may_hide_a_way():
-            self.is_hopeless = True
-            return point
+            return point._replace(is_unproven=True)
         answer = self._on_kinks(z, way, sizes)
         reached = system.value(answer)[0]
         if abs(reached - value) + self._blur(z, arguments) <= allowed and self._is_feasible(answer, sizes):

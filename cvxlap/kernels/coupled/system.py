@@ -24,6 +24,8 @@ class Piece(NamedTuple):
 
 
 class System(ABC):
+    _CANCELLING_TIES = 1.0
+
     def __init__(self, model: Composite, own: Sparse, ties: Coupling, strength: float) -> None:
         """In place of the model's quadratic, it has the blocks' `own` and `strength` times the `ties`."""
         self.model, self._own, self._ties, self._strength = model, own, ties, strength
@@ -137,6 +139,8 @@ class System(ABC):
                 barriers += terms.weight @ squared
         self.curvature, diagonal = smooth + self._tied, smooth + barriers
         """The Hessian's diagonal, without what barriers add."""
+        self.cancelling = smooth + self._CANCELLING_TIES * self._tied
+        """The part of that whose rounding can hide a slope from `solve`."""
         is_factored = bool(np.isfinite(diagonal.sum())) and self._factor(diagonal)
         self._is_final = is_factored and self.is_quadratic
         return is_factored
@@ -148,7 +152,7 @@ class System(ABC):
     def _times(self, way: Array) -> Array:
         """With the Hessian. Where that is singular, rounding would otherwise fling the solve far off."""
         pulls = [piece.terms.times(piece.matrix @ way) for piece in self.pieces]
-        return self.gathered(pulls, self.bent(way) + np.finfo(float).eps * self.curvature * way)
+        return self.gathered(pulls, self.bent(way) + np.finfo(float).eps * self.cancelling * way)
 
     def smooth_energy(self, way: Array) -> float:
         """The part of a way's energy that is not the barriers'."""

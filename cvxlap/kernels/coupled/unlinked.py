@@ -62,6 +62,9 @@ def unlinked_price(recipes: Sequence[CompositeRecipe], resolvent: Resolvent) -> 
 class UnlinkedSystem(System):
     """Its columns are `x`."""
 
+    # Its solves move a component as a whole without the ties, so only their rounding in the value limits it.
+    _CANCELLING_TIES = 1e-7
+
     def __init__(
         self, recipes: Sequence[CompositeRecipe], places: Array, resolvent: Resolvent, strength: float
     ) -> None:
@@ -81,8 +84,11 @@ class UnlinkedSystem(System):
         return np.where(known > 0, known, self._tied)
 
     def _factor(self, diagonal: Array) -> bool:
+        self._is_held: Array | bool = True
+        """A component with no curvature at all is as good in one place as in another."""
         if not diagonal.all():
             floor = _OF_MEAN * self._ties.components.mean(diagonal)
+            self._is_held = floor > 0
             floor = np.where(floor > 0, floor, _OF_TIES * self._tied + (self._tied == 0))
             diagonal = np.where(diagonal > 0, diagonal, floor)
         self._rho = diagonal
@@ -108,7 +114,7 @@ class UnlinkedSystem(System):
         if self._is_separable:
             return False
         root = np.sqrt(self._rho + self._tied)
-        run = self._run(root * np.random.default_rng(0).standard_normal(len(root)))
+        run = self._run(self._is_held * root * np.random.default_rng(0).standard_normal(len(root)))
         has_ended = any(norm(run.residual[:, 0] / root) < _UNSEEN for _ in islice(run, _MOST_CG_STEPS))
         return not (has_ended and run.smallest_ritz_value() > _SOFTEST)
 

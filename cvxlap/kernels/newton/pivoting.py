@@ -68,8 +68,10 @@ def pivot(system: LinearSystem, at: Linearization, nodes: Array, limit: int) -> 
         # Changing every slot at once is fast but can cycle; Murty's single change cannot.
         patience = np.where(faults < fewest, _PATIENCE, patience - 1)
         fewest = np.minimum(fewest, faults)
-        careful = np.flatnonzero(patience < 0)
-        change[careful] *= np.cumsum(change[careful] != 0, axis=1) == 1
-        nodes, rung, fewest, patience = (a[~settled] for a in (nodes, rung + change, fewest, patience))
+        if (careful := patience < 0).any():
+            change[careful] *= np.cumsum(change[careful] != 0, axis=1) == 1
+        rung = rung + change
+        if settled.any():
+            nodes, rung, fewest, patience = (a[~settled] for a in (nodes, rung, fewest, patience))
     answer[nodes], moves[nodes] = at.w[nodes], 0
     return Step(answer, moves, nodes)
