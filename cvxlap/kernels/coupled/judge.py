@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxlap.arrays import Array, maxima, norm
+from cvxlap.arrays import Array, maxima, norm, weighted_square
 from cvxlap.functions.piecewise import is_kinked
 from cvxlap.functions.rows import run_numbers
 from cvxlap.kernels.coupled.system import System
@@ -22,6 +22,7 @@ _ON_FACE = 1e-3  # So it does if curvature has only this share in their energy. 
 _CANCELLING = 1e3  # Terms that exceed the objective, and its terms at zero, by more excuse no more rounding.
 # Where the squares that cancel are this many times the objective's terms, rounding would hide a faint slope.
 _FLUNG = 1e13
+_OF_DIFFERENCES = 1e-3  # Squares that do not cancel are off only by the last digit of z, which is far less.
 # A row will end on its kink if a step takes it to this share of its distance, from within so many allowances.
 _BOUND_FOR, _NEAR_KINK = 0.75, 4
 
@@ -59,14 +60,15 @@ class Judge:
         unmet = system.gathered([each.y for each in terms], slope)
         value, bulk = system.value(z, arguments)
         bulk = min(bulk, _CANCELLING * max(abs(value), self._bulk_at_zero))
-        point, squares = Point(z, value, norm(unmet)), float(system.curvature @ z**2)
+        point, cancelling = Point(z, value, norm(unmet)), weighted_square(system.cancelling, z)
+        squares = max(cancelling, _OF_DIFFERENCES * weighted_square(system.curvature, z))
         rounding = ROUNDING * (bulk + ROUNDING * squares)  # An exact fit has only the second.
         allowed = _GAP * relative * abs(value) + rounding
         gap = abs(energy) + sum(each.gap(u) for each, u in zip(terms, arguments, strict=True))
         sizes = self._sizes(z)
         is_on_face = gap <= rounding and system.smooth_energy(way) < _ON_FACE * energy
         self._follow(gap, rounding, way / sizes, is_on_face)
-        is_flung = system.cancelling @ z**2 > _FLUNG * max(bulk, self._bulk_at_zero)
+        is_flung = cancelling > _FLUNG * max(bulk, self._bulk_at_zero)
         self.is_hopeless = is_flung or self._idle_steps >= _IDLE_STEPS
         if is_flung or not (may_pass and gap <= allowed):
             return point
