@@ -85,7 +85,8 @@ def _is_one_of_a_swarm(profile: Profile) -> Array:
         profile.kinked_rows + profile.private_columns + profile.logarithms == 0
     )
     width = np.where(is_plain & (profile.columns <= SWARM_MOST_COLUMNS), profile.columns, 0)
-    return (width > 0) & (np.bincount(width)[width] >= SWARM_FEWEST_NODES)
+    # Links take many steps at one weight, where the dense kernel's inverses pay.
+    return (width > 0) & (np.bincount(width)[width] >= SWARM_FEWEST_NODES) & (not profile.is_linked)
 
 
 def _is_tall(profile: Profile) -> Array:

@@ -95,16 +95,16 @@ def test_nodes_without_a_solution_are_named(swarms):
     assert swarms
 
 
-def test_new_prices_and_links(swarms):
+def test_new_prices(swarms):
     rng = np.random.default_rng(0)
     x, price = cp.Variable((9, 3)), cp.Parameter(3, value=np.zeros(3))
     scores = cp.sum(cp.multiply(rng.normal(size=(45, 3)), x[np.arange(45) % 9]), axis=1)
     objective, bound = cp.sum_squares(scores - 1) + cp.sum(x @ price), x >= -0.1
-    problem = Problem(Stack(x, objective, [bound]), chain(9, 0.3), edge_cost="l1")
-    single = cp.Problem(cp.Minimize(objective + 0.3 * cp.sum(cp.abs(cp.diff(x)))), [bound])
+    problem = Problem(Stack(x, objective, [bound]), chain(9, 0.3))
+    single = cp.Problem(cp.Minimize(objective + 0.15 * cp.sum_squares(cp.diff(x))), [bound])
     for price.value in rng.normal(size=(2, 3)):
         problem.solve()
-        assert_agrees(problem, single, duals=False)
+        assert_agrees(problem, single)
     assert len(swarms) == 1
 
 

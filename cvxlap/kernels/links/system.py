@@ -24,7 +24,7 @@ _HUB = 10  # Times the root of the size. An ordering leaves a column with more n
 _PEELS, _FEW_NEIGHBOURS = 3, 8  # The estimate of fill is far too high until such columns are gone.
 _REDUCTION, _MOST_STEPS = 1e-2, 500  # Of conjugate gradients. The next correction takes up the rest.
 # In steps under the diagonal alone: what a solve under multigrid costs, and what its levels do.
-_MILD_STEPS, _LEVELS_IN_STEPS = 20, 200
+_MILD_STEPS, _LEVELS_IN_STEPS = 30, 300
 
 
 class LinkSystem:
@@ -45,7 +45,7 @@ class LinkSystem:
         self._by_rho = sp.coo_array((products, (place[: len(row)], row)), (self._upper.nnz, matrix.shape[0]))
         self._solver: qdldl.Solver | None = None
         self._iterates = not _can_factor(self._upper)
-        self._rhs, self._wasted = np.zeros(size), 0
+        self._rhs = np.zeros(size)
         self._cycle: Cycle | None = None
 
     def factor(self, rho: Array) -> None:
@@ -56,7 +56,7 @@ class LinkSystem:
         self._diagonal = np.where(own + by_long > 0, own + by_long, 1)
         damping = _DAMPING * own + _LONG_DAMPING * by_long + (own + by_long == 0)
         upper.data[places] = np.concatenate([own + damping, -1 / long])
-        self._long_rho, self._cycle = long, None
+        self._long_rho, self._cycle, self._wasted = long, None, 0
         if self._solver is not None:
             self._solver.update(upper, upper=True)
         elif not self._iterates:
