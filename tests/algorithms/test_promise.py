@@ -132,7 +132,7 @@ def test_an_underdetermined_raw_fit_reaches_zero(seed):
     costs = [cp.sum_squares((rng.normal(size=(4, 8)) + 1) * scale @ v - rng.normal(2, 1, 4)) for v in x[:2]]
     blocks = [Block(v, cost, [cp.sum(v) == 1]) for v, cost in zip(x, [*costs, 0], strict=True)]
     problem = Problem(blocks, chain(3, weight), strength=0.1)
-    problem.solve(max_iters=400)  # Rounding alone moves the count between 150 and 350.
+    problem.solve(max_iters=300)
     # Twelve free values meet the eleven equations, so an exact fit stretches no edge.
     assert problem.status == "optimal"
     assert problem.value == pytest.approx(0, abs=1e-8)

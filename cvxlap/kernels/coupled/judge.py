@@ -16,6 +16,8 @@ _DISTANCE, _GAP, _VIOLATION = 1, 3e-3, 1e-3
 _OF_ALL = 1e-3  # A column that is small at every node is measured against this share of the others.
 # A step is idle if the gap is rounding and has not fallen to this share. It gives up after so many in a row.
 _FALLING, _IDLE_STEPS = 0.5, 10
+# At an exact fit the gap is noise, and may never pass. It gives up after so many steps that move no more.
+_STILL, _STILL_STEPS = 1e-9, 45
 # After so many idle steps that hardly go on from one another, the solution counts as not unique.
 _FLAT_STEPS, _ONWARD = 3, 0.5
 _ON_FACE = 1e-3  # So it does if curvature has only this share in their energy. A slope would show in the gap.
@@ -47,7 +49,7 @@ class Judge:
         has_kink = (is_kinked(rows) & (rows["lower"] < rows["upper"])) | Norms.takes(rows)
         self._single = np.flatnonzero(has_kink & (np.diff(system.model.matrix.indptr) == 1))
         self._bulk_at_zero = system.value(np.zeros(width))[1]
-        self._idle_steps = self._flat_steps = 0
+        self._idle_steps = self._flat_steps = self._still_steps = 0
         self._last = np.inf, np.zeros(width)
         self.is_hopeless = False
 
@@ -69,7 +71,7 @@ class Judge:
         is_on_face = gap <= rounding and system.smooth_energy(way) < _ON_FACE * energy
         self._follow(gap, rounding, way / sizes, is_on_face)
         is_flung = cancelling > _FLUNG * max(bulk, self._bulk_at_zero)
-        self.is_hopeless = is_flung or self._idle_steps >= _IDLE_STEPS
+        self.is_hopeless = is_flung or self._idle_steps >= _IDLE_STEPS or self._still_steps >= _STILL_STEPS
         if is_flung or not (may_pass and gap <= allowed):
             return point
         is_near = np.all(np.abs(way) <= _DISTANCE * relative * sizes) or self._flat_steps >= _FLAT_STEPS
@@ -87,6 +89,7 @@ class Judge:
         """Nodes that hang on faint edges still travel when the objective no longer shows it."""
         (last_gap, last_way), self._last = self._last, (gap, way)
         self._idle_steps = self._idle_steps + 1 if _FALLING * last_gap <= gap <= rounding else 0
+        self._still_steps = self._still_steps + 1 if np.abs(way).max() < _STILL else 0
         is_onward = way @ last_way > _ONWARD * norm(way) * norm(last_way)
         is_flat = is_on_face or not is_onward
         self._flat_steps = self._flat_steps + is_flat if self._idle_steps or is_on_face else 0
