@@ -35,6 +35,7 @@ def case(resolve: bool = False, **arguments: float) -> Case:
         Contender(cp.CLARABEL, differences, "differences"),
         Contender(cp.PIQP, banded),
         Contender(cp.PIQP, differences, "differences"),
+        Contender(cp.HIGHS, banded),
     ]
     singles = [contender for contender in singles if not conic or contender.solver in (cp.SCS, cp.CLARABEL)]
     cold = Case(data, partial(decomposed.portfolio, parametric=resolve), singles, references.portfolio)

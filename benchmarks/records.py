@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 
 class Winner(NamedTuple):
-    """A single solve, and the loosest tolerance at which it is accurate."""
+    """A single solve, and the loosest tolerance at which it is accurate. None is the solver's default."""
 
     solver: str
-    tolerance: float
+    tolerance: float | None = None
     remark: str = ""
 
 
@@ -28,6 +28,9 @@ FASTEST = {
     "smoothing(nodes=20000)": Winner("PIQP", 1e-4),
     "portfolio(assets=5, periods=4, factors=2)": Winner("PIQP", 1e-4),
     "backtest()": Winner("OSQP", 1e-4),
+    "resolve_lp": Winner("PIQP", 1e-7),
+    "resolve_qp": Winner("PIQP", 1e-6),
+    "resolve_socp": Winner("CLARABEL", 1e-7),
     "interpolation(graph='grid', nodes=1000000)": Winner("PYAMG", 1e-2),
     "interpolation(graph='neighbours', nodes=100000)": Winner("PYAMG", 1e-3),
     "graphical_lasso": Winner("SCS", 1e-3),
@@ -68,6 +71,31 @@ FASTEST = {
     "capacity_planning": Winner("PIQP", 1e-6),
     "fused_logistic": Winner("CLARABEL", 1e-6),
     "fair_accounts": Winner("SCS", 1e-6),
+    # These are accurate at their default tolerances. Looser ones were not tried.
+    "trading_with_impact": Winner("CLARABEL"),
+    "trading_with_spreads": Winner("PIQP"),
+    "cluster_max_min": Winner("PIQP"),
+    "cluster_proportional": Winner("CLARABEL"),
+    "traffic_total_flow": Winner("PIQP"),
+    "shard_balancing": Winner("PIQP"),
+    "storage_dispatch": Winner("PIQP"),
+    "device_scenarios": Winner("PIQP"),
+    "two_stage_supply": Winner("HIGHS"),
+    "signal_parts": Winner("PIQP"),
+    "weather_histograms": Winner("SCS"),
+    "cvar_portfolio": Winner("HIGHS"),
+    "shedding_dispatch": Winner("HIGHS"),
+    "demand_charge": Winner("PIQP"),
+    "hydro_cascade": Winner("PIQP"),
+    "empty_containers": Winner("HIGHS"),
+    "truss_layout": Winner("PIQP"),
+    "pension_tree": Winner("PIQP"),
+    "radiotherapy": Winner("OSQP"),
+    "district_heating": Winner("PIQP"),
+    "option_surface": Winner("PIQP"),
+    "feeder_voltages": Winner("CLARABEL"),
+    "antenna_array": Winner("CLARABEL"),
+    "survey_weights": Winner("SCS"),
 }
 
 # The best known values.
@@ -117,4 +145,28 @@ OPTIMA = {
     "capacity_planning": 139.615005,
     "fused_logistic": 5477.87855,
     "fair_accounts": 1.14814786,
+    "trading_with_impact": 0.009701110919,
+    "trading_with_spreads": 0.01876140415,
+    "cluster_max_min": 0.6902202362,
+    "cluster_proportional": 1018.096337,
+    "traffic_total_flow": 5239.20622,
+    "shard_balancing": 13.46286296,
+    "storage_dispatch": 79538744.12,
+    "device_scenarios": 697749.9326,
+    "two_stage_supply": 19561.33675,
+    "signal_parts": 286.6160461,
+    "weather_histograms": 2464.802217,
+    "cvar_portfolio": 0.006259699637,
+    "shedding_dispatch": 87774589,
+    "demand_charge": 12432.14486,
+    "hydro_cascade": 26684400.29,
+    "empty_containers": 15367195.82,
+    "truss_layout": 883.2378564,
+    "pension_tree": -27.50625858,
+    "radiotherapy": 215.7473336,
+    "district_heating": 2394.585375,
+    "option_surface": 12383.7387,
+    "feeder_voltages": 5825.431169,
+    "antenna_array": 0.02216992671,
+    "survey_weights": 936.4414126,
 }

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -13,8 +12,9 @@ import scipy.sparse as sp
 
 from benchmarks import decomposed, references, single, stratified, workloads
 from benchmarks.harness.case import PYAMG, Case, Contender, Model
+from benchmarks.harness.replay import Replay
 from benchmarks.harness.report import Report
-from benchmarks.workloads import Backtest, Interpolation, Portfolio
+from benchmarks.workloads import Backtest, Interpolation
 
 SMALL_LASSO = {"features": 5, "samples": 8, "even": True}
 
@@ -69,26 +69,9 @@ def lassos(report: Report, side: int = 1000) -> None:
     report.at_most(large, "building and set-up take at most {} of the time", share, 0.25)
 
 
-class _Replay:
-    """Solves one model for each market of a backtest in turn."""
-
-    def __init__(self, build: Callable[[Portfolio], Model], data: Backtest) -> None:
-        self._model, self.data = build(data.markets[0]), data
-
-    def solve(self, **keywords: Any) -> None:
-        model, self.plans, self.status, iterations = self._model, [], cp.OPTIMAL, 0
-        for market in self.data.markets:
-            model.update(market)
-            model.problem.solve(**keywords)
-            self.plans.append(model.answer())
-            self.status = self.status if model.problem.status == cp.OPTIMAL else model.problem.status
-            iterations += model.problem.solver_stats.num_iters
-        self.solver_stats = SimpleNamespace(num_iters=iterations)
-
-
 def _replayed(build: Callable[..., Model], data: Backtest, **arguments: bool) -> Model:
-    replay = _Replay(partial(build, parametric=True, **arguments), data)
-    return Model(replay, lambda: np.array(replay.plans), partial(setattr, replay, "data"))
+    replay = Replay(build(data.markets[0], parametric=True, **arguments), data.markets)
+    return Model(replay, replay.answer, lambda revised: setattr(replay, "steps", revised.markets))
 
 
 def _planned(data: Backtest) -> np.ndarray:

@@ -10,7 +10,7 @@ from pathlib import Path
 if not __package__:  # run as a script
     sys.path[0] = str(Path(__file__).resolve().parents[1])
 
-from benchmarks import covariance, field, portfolio, sizes, stratified, unkind, workloads
+from benchmarks import covariance, field, limits, portfolio, resolves, sizes, stratified, unkind, workloads
 from benchmarks.harness import cli
 from benchmarks.harness.race import Race
 from benchmarks.harness.report import Report
@@ -37,6 +37,8 @@ MODELS: dict[str, Callable[[Report], object]] = {
     **{name: partial(unkind.cold_solve, name=name) for name in unkind.cases()},
     **{name: partial(field.cold_solve, name=name) for name in field.BUILDERS},
     "backtest": sizes.backtest,
+    **{name: partial(resolves.run, name=name) for name in resolves.BUILDERS},
+    "limits": limits.run,
     "unchanged": field.unchanged,
     "interpolation_grid": partial(sizes.interpolation, graph="grid", nodes=1_000_000),
     "interpolation_neighbours": partial(sizes.interpolation, graph="neighbours", nodes=100_000),
@@ -44,10 +46,10 @@ MODELS: dict[str, Callable[[Report], object]] = {
 }
 FAMILIES = {family: [builder.__name__ for builder in target[0]] for family, target in field.TARGETS.items()}
 FAMILIES["huge"] = ["interpolation_grid", "interpolation_neighbours", "million_lassos"]
-# The rest would not fit in the budget, and run only by name.
-DEFAULT = [
-    name for name in MODELS if name not in (*FAMILIES["linked_gallery"], *FAMILIES["huge"], "unchanged")
-]
+FAMILIES["resolves"] = list(resolves.BUILDERS)
+# These would not fit in the budget, and run only by name.
+BY_NAME = "linked_gallery", "practice", "assorted", "resolves", "huge", "unchanged", "limits"
+DEFAULT = [name for name in MODELS if not any(name in FAMILIES.get(given, [given]) for given in BY_NAME)]
 
 
 def quick(report: Report) -> None:

@@ -35,7 +35,7 @@ def _portfolio(title: str, **arguments: float) -> Case:
 
 
 def _quadratic_program(title: str, data: partial, ours: Callable, theirs: Callable) -> Case:
-    singles = each_solver(theirs, cp.PIQP, cp.SCS, cp.CLARABEL, cp.OSQP)
+    singles = each_solver(theirs, cp.PIQP, cp.SCS, cp.CLARABEL, cp.OSQP, cp.HIGHS)
     return Case(data, ours, singles, partial(_tight_solve, theirs), title=title)
 
 

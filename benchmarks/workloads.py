@@ -14,9 +14,9 @@ from scipy.special import expit
 
 
 class Workload(Protocol):
-    """A model's data, which can judge an answer."""
+    """A model's data, which can judge an answer. Where it has several objectives, each must be accurate."""
 
-    def objective(self, answer: np.ndarray, /) -> float: ...
+    def objective(self, answer: np.ndarray, /) -> float | np.ndarray: ...
     def violation(self, answer: np.ndarray, /) -> float: ...
 
 

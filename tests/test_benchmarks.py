@@ -3,13 +3,15 @@
 from argparse import Namespace
 from dataclasses import replace
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
-from benchmarks import estimators, field, portfolio, records, suite
-from benchmarks.harness.case import Contender
-from benchmarks.harness.measure import Run
-from benchmarks.harness.race import Row
+from benchmarks import estimators, field, limits, portfolio, records, resolves, suite
+from benchmarks.harness.case import Contender, Model
+from benchmarks.harness.measure import Run, run_here
+from benchmarks.harness.race import Race, Row
+from benchmarks.harness.replay import Replay
 from benchmarks.harness.report import Report, ratio
 
 
@@ -79,6 +81,67 @@ def test_every_field_model_is_in_the_suite_and_on_record():
     assert set(field.BUILDERS) <= set(suite.MODELS) & set(records.OPTIMA) & set(records.FASTEST)
 
 
+def test_no_two_models_share_a_name():
+    names = [name for family in suite.FAMILIES.values() for name in family]
+    assert len(names) == len(set(names)) and set(names) <= set(suite.MODELS)
+
+
+@pytest.mark.parametrize("name", ["practice", "assorted", "resolves", "limits"])
+def test_the_default_run_leaves_out(name):
+    assert not set(suite.FAMILIES.get(name, [name])) & set(suite.DEFAULT)
+
+
+@pytest.mark.parametrize("name", resolves.BUILDERS)
+def test_a_resolved_model_is_dpp_and_every_parameter_changes_at_every_solve(name):
+    problem, values = resolves.BUILDERS[name](np.random.default_rng(0), resolves.SOLVES)
+    assert problem.is_dpp() and len(values) == len(problem.parameters()) and name in records.FASTEST
+    assert all(np.diff(rows, axis=0).any(axis=1).all() for rows in values.values())
+
+
+def test_each_resolve_is_judged_by_itself(monkeypatch):
+    case = replace(resolves.case("resolve_lp", solves=3), singles=[])
+    answers = case.reference(case.data())
+    objectives = case.data().objective(answers)
+
+    def is_accurate(errors):
+        monkeypatch.setitem(records.OPTIMA, case.key, objectives * (1 + np.array(errors)))
+        return Race(case, report().settings).ours.accurate
+
+    monkeypatch.setattr("benchmarks.harness.race.run_here", lambda *_: Run(1, "optimal", answers))
+    assert is_accurate([0, 0, 0]) and not is_accurate([0, 2e-6, 0])
+
+
+def test_a_replay_ends_at_a_solve_that_has_no_answer():
+    x, least = cp.Variable(), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(x), [x >= least, x <= 1])
+    replay = Replay(Model(problem, lambda: x.value, lambda step: setattr(least, "value", step)), [0, 2, 0])
+    replay.solve(solver=cp.CLARABEL)
+    assert replay.status == "infeasible" and len(replay.answer()) == 1
+
+
+def test_highs_takes_the_tolerance_that_the_harness_gives_it():
+    case = resolves.case("resolve_lp", solves=1)
+    highs = next(contender for contender in case.singles if contender.solver == cp.HIGHS)
+    assert run_here(case, replace(highs, tolerance=1e-8)).status == "optimal"
+
+
+@pytest.mark.parametrize(
+    ("run", "verdict"),
+    [
+        (Run(1, "user_limit"), "- met"),
+        (Run(5, "user_limit"), "- MISSED"),
+        (Run(12, "stopped"), "- MISSED"),
+        (Run(0, "raised ValueError"), "- MISSED"),
+    ],
+)
+def test_a_time_limit_is_met_only_by_a_solve_that_returns_in_time(run, verdict, monkeypatch, capsys):
+    judge = report()
+    judge.settings.quick = False
+    monkeypatch.setattr(limits, "run_isolated", lambda *_: run)
+    limits.run(judge)
+    assert capsys.readouterr().out.count(verdict) == len(limits.SOLVES)
+
+
 def test_a_field_model_is_judged_on_its_attributes_too():
     data = field.Field("correlations")
     identities = np.tile(np.eye(30).ravel(), 60)
@@ -101,6 +164,6 @@ def test_the_race_with_gglasso_poses_the_objective_that_judges_it():
 
 def test_the_limits_shrink_so_that_the_suite_keeps_its_budget():
     left = suite.BUDGET_SECONDS
-    for after in reversed(range(len(suite.MODELS))):
+    for after in reversed(range(len(suite.DEFAULT))):
         left -= 2 * (suite.affordable_limit(left, after) + suite.START_UP_SECONDS)
     assert left >= 0

@@ -25,6 +25,7 @@ TOLERANCES = {
     cp.OSQP: (1e-5, ("eps_abs", "eps_rel")),
     cp.CLARABEL: (1e-8, ("tol_gap_abs", "tol_gap_rel", "tol_feas")),
     cp.PIQP: (1e-8, ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel")),
+    cp.HIGHS: (1e-7, ("primal_feasibility_tolerance", "dual_feasibility_tolerance")),
     PYAMG: (1e-5, ("tol",)),
 }
 STOPPED, REFUSED = "stopped", "refused"
@@ -45,6 +46,8 @@ class Run:
     reason: str = ""
     solve_seconds: float = np.nan
     """cvxlap's, from its first sweep on."""
+    algorithm: str = ""
+    """The one that cvxlap ended with."""
 
 
 def installed_solvers() -> list[str]:
@@ -78,9 +81,10 @@ def run_here(case: Case, contender: Contender, on_start: Callable[[], None] = la
         return Run(time.perf_counter() - start, status, reason=str(error).split(". ")[0])
     status, stats = model.problem.status, model.problem.solver_stats
     answer = model.answer() if status in cp.settings.SOLUTION_PRESENT else None
-    kernels = getattr(getattr(stats, "extra_stats", stats), "kernels", {})
+    ours = getattr(stats, "extra_stats", stats)
+    kernels, algorithm = getattr(ours, "kernels", {}), getattr(ours, "algorithm", "")
     seconds, solving = time.perf_counter() - start, getattr(stats, "solve_time", np.nan)
-    return Run(seconds, status, answer, stats.num_iters, kernels, solve_seconds=solving)
+    return Run(seconds, status, answer, stats.num_iters, kernels, solve_seconds=solving, algorithm=algorithm)
 
 
 def run_isolated(case: Case, contender: Contender, time_limit: float, cap: float) -> Run:

@@ -135,7 +135,7 @@ class Race:
             row.accurate = False
             return row
         # np.maximum keeps a NaN, which then fails every comparison.
-        row.gap = np.maximum(row.gap, abs(self.data.objective(run.answer) / self.optimum - 1))
+        row.gap = np.maximum(row.gap, np.max(np.abs(self.data.objective(run.answer) / self.optimum - 1)))
         row.violation = np.maximum(row.violation, self.data.violation(run.answer))
         row.accurate &= bool(row.gap <= ACCURACY and row.violation <= ACCURACY)
         if self.case.solution_tolerance:

@@ -15,7 +15,7 @@ from benchmarks.harness.measure import REFUSED, STOPPED, TOLERANCES
 from benchmarks.harness.race import Race, Row
 from benchmarks.records import Winner
 
-PACKAGES = ("cvxlap", "cvxpy", "osqp", "scs", "clarabel", "piqp", "pyamg", "numpy", "scipy")
+PACKAGES = ("cvxlap", "cvxpy", "osqp", "scs", "clarabel", "piqp", "highspy", "pyamg", "numpy", "scipy")
 
 
 def machine() -> str:
@@ -50,13 +50,13 @@ def _megabytes(row: Row) -> str:
 def _cells(row: Row) -> list[object]:
     run, label = row.runs[-1], row.contender.label
     if not row.finished:
-        return [label, _seconds(row), _megabytes(row), "", "", run.reason or run.status, "", ""]
+        return [label, _seconds(row), _megabytes(row), "", "", run.reason or run.status, "", "", ""]
     seconds = _seconds(row) + (f" ({len(row.runs)} runs)" if len(row.runs) > 1 else "")
     verdict = ("yes" if row.accurate else "no") + ("" if run.status == "optimal" else f" ({run.status})")
     verdict += f", solution {row.error:.0e}" if row.error else ""
     kernels = ", ".join(f"{name} x {nodes}" for name, nodes in run.kernels.items())
     errors = f"{row.gap:.0e}", f"{row.violation:.0e}"
-    return [label, seconds, _megabytes(row), *errors, verdict, run.iterations, kernels]
+    return [label, seconds, _megabytes(row), *errors, verdict, run.iterations, run.algorithm, kernels]
 
 
 def ratio(ours: Row, rival: Row | None) -> str:
@@ -82,8 +82,8 @@ def _winner(race: Race, best: Contender) -> Winner:
 def _summary(race: Race) -> list[object]:
     ours, rival = race.ours, race.rival()
     single = [rival.contender.label, _seconds(rival), _megabytes(rival)] if rival else [""] * 3
-    sweeps = ours.runs[-1].iterations or ""
-    return [race.case.name, _seconds(ours), sweeps, _megabytes(ours), *single, ratio(ours, rival)]
+    work = ours.runs[-1].algorithm, ours.runs[-1].iterations or ""
+    return [race.case.name, _seconds(ours), *work, _megabytes(ours), *single, ratio(ours, rival)]
 
 
 class Report:
@@ -102,7 +102,7 @@ class Report:
             return known
         race = self._races[case.key] = Race(case, self.settings)
         header = "Solver", "Seconds", "Peak MB", "Objective gap", "Violation", "Accurate", "Iterations"
-        print_table(case.name, (*header, "Kernels"), map(_cells, [race.ours, *race.singles]))
+        print_table(case.name, (*header, "Algorithm", "Kernels"), map(_cells, [race.ours, *race.singles]))
         ours, best = race.ours, race.fastest()
         gave_up = ours.status in (REFUSED, cp.USER_LIMIT, cp.OPTIMAL_INACCURATE) and not case.must_finish
         if ours.status != STOPPED and not gave_up:
@@ -116,7 +116,7 @@ class Report:
         return race
 
     def summarize(self) -> None:
-        header = "Model", "cvxlap, s", "Sweeps", "MB", "Single solve", "Seconds", "MB", "Ratio"
+        header = "Model", "cvxlap, s", "Algorithm", "Sweeps", "MB", "Single solve", "Seconds", "MB", "Ratio"
         if len(self._races) > 1:
             print_table("Summary", header, map(_summary, self._races.values()))
 
@@ -148,7 +148,7 @@ class Report:
         rows = [race.rival()] if solver is None else _eligible(race, solver)
         if rival := min(filter(None, rows), key=lambda row: row.seconds, default=None):
             times = rival.seconds / race.ours.seconds
-            claim = f"at least {factor}x faster than {solver or 'the fastest single solve'}"
+            claim = f"at least {factor}x as fast as {solver or 'the fastest single solve'}"
             measured = f"{times:.3g}x" if rival.finished else ratio(race.ours, rival)
             if race.ours.accurate and not rival.finished and times < factor:
                 print(f"- undecided: {claim} ({measured}). Raise --time-limit.", flush=True)
