@@ -32,6 +32,10 @@ class UserFunctionError(ModelError, cp.SolverError):
     """A function that the user gave as a block failed: a fault in the model, and a failed solve."""
 
 
+class LinkedNonconvexError(ModelError):
+    """Links tie blocks that are not convex. A CVXPY model then goes to CVXPY."""
+
+
 class NewerFormatError(ModelError, pickle.UnpicklingError):
     """A later version of cvxlap wrote this pickle."""
 

@@ -38,6 +38,10 @@ def require_memory(needed: float, what: str, remedy: str) -> None:
         )
 
 
+def fits_in_memory(needed: float) -> bool:
+    return needed <= SURELY_FREE or needed <= free_memory()
+
+
 def require_entries(count: int, owner: str) -> None:
     remedy = "Check the shapes, or solve a smaller model."
     require_memory(BYTES_AN_ENTRY * count, f"The {count:,} entries of {owner}", remedy)

@@ -16,6 +16,7 @@ from cvxlap.limits import listed
 from cvxlap.solving.engine import Engine
 from cvxlap.solving.layout import Solution
 from cvxlap.solving.options import Options
+from cvxlap.solving.runlog import RunLog
 from cvxlap.stored import Stored
 
 
@@ -52,7 +53,9 @@ def follow_path(engine: Engine, coupling: Coupling, strengths: Iterable[float], 
     accurate = options.stopping == "relative" and options.eps_abs == 0
     for at in np.argsort(given, kind="stable"):
         strength = float(given[at])
-        result = engine.run(coupling, strength, options, predictor.predict(strength) or first, adopt=False)
+        result = engine.run(
+            coupling, strength, RunLog(options), predictor.predict(strength) or first, adopt=False
+        )
         path.values[at], path.statuses[at] = result.value, result.status
         path.num_iters[at] = result.stats.num_iters
         if result.end is not None:

@@ -23,6 +23,7 @@ from cvxlap.solving.layout import Solution
 from cvxlap.solving.nodes import Nodes, check_sources, read_blocks
 from cvxlap.solving.options import Options
 from cvxlap.solving.result import Memory
+from cvxlap.solving.runlog import RunLog
 from cvxlap.stored import Stored
 
 _FIXED = {"blocks", "graph", "edges", "laplacian", "edge_cost", "links", "objective", "constraints"}
@@ -100,16 +101,17 @@ class Problem(Stored):
         """Solve, set every variable's value and constraint's dual, and return the optimal value.
 
         Args:
-            solver: A CVXPY solver to use for every block. None picks the fastest kernel for each.
+            solver: A CVXPY solver for every block, or for the single solve. None picks the fastest.
             solver_opts: That solver's own settings.
-            algorithm: "auto", "mm" (monotone), "anderson" (accelerated MM) or "admm".
+            algorithm: "auto", "mm" (monotone), "anderson" (accelerated MM), "admm", or "single" (one
+                solve of the whole model by a library).
             majorizer: "diagonal", "block", "spectral", or an array of proximal weights.
             eps_abs: Stop once the norm of the optimality residual is this small.
             eps_rel: Scales how far from the optimum the answer may be. By default that is 1e-6 in the
                 objective and 1e-3 in each entry, relatively.
             stopping: "relative", or "frobenius" for the paper's rule.
             max_iters: The most sweeps over the blocks.
-            time_limit: The most seconds, checked during set-up and after each sweep.
+            time_limit: The most seconds, set-up included.
             warm_start: Start from the last solution, else from the variables' values.
             x0: A starting point, indexed by node.
             executor: "auto", "serial", "threads", "processes" or a `dask.distributed.Client`.
@@ -119,7 +121,7 @@ class Problem(Stored):
         """
         options = Options(**{name: value for name, value in locals().items() if name != "self"})
         self._refuse_changes()
-        return self._engine.solve(self._coupling, strength_value(self._strength), options).value
+        return self._engine.solve(self._coupling, strength_value(self._strength), RunLog(options)).value
 
     @within_limits
     def path(self, strengths: Iterable[float], **solve_keywords: Any) -> Path:

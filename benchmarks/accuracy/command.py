@@ -14,13 +14,16 @@ from dataclasses import dataclass, field
 from functools import partial
 from itertools import count, islice
 from multiprocessing import get_context
+from unittest.mock import patch
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.accuracy.linking import draw
 from benchmarks.accuracy.trials import TIME_LIMIT, Verdict, trial
+from cvxlap.solving.policy import SinglePrice
 
+DECOMPOSED = "decomposed"
 MOST_OTHER_STATUSES = 0.005
 MOST_MISSES = 10_000
 """After this many seeds in a row that `--only` does not match, it is taken to match none."""
@@ -32,6 +35,8 @@ class Totals:
     skipped: int = 0
     models_with: Counter[str] = field(default_factory=Counter)
     sweeps: list[int] = field(default_factory=list)
+    by_single: int = 0
+    """Of those solves, how many ended in a single solve."""
 
     def add(self, verdicts: list[Verdict]) -> None:
         if verdicts[0].kind == "skipped":
@@ -40,6 +45,7 @@ class Totals:
         self.tried += 1
         self.models_with.update({verdict.kind for verdict in verdicts})
         self.sweeps += [verdict.sweeps for verdict in verdicts if verdict.sweeps is not None]
+        self.by_single += sum(verdict.algorithm == "single" for verdict in verdicts)
 
     @property
     def passed(self) -> bool:
@@ -51,14 +57,15 @@ class Totals:
         return (
             f"{self.tried} tried, {kinds['wrong']} wrong optimal, {kinds['error']} errors, "
             f"{kinds['status']} other status, {self.skipped} skipped; "
-            f"sweeps: median {median:.0f}, 90th percentile {high:.0f}"
+            f"sweeps: median {median:.0f}, 90th percentile {high:.0f}; "
+            f"{self.by_single} of {len(self.sweeps)} solves ended in a single solve"
         )
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parse(arguments)
     seeds, totals = _seeds(options.first_seed, options.only, options.linked), Totals()
-    run = partial(_run, time_limit=options.time_limit, linked=options.linked)
+    run = partial(_run, time_limit=options.time_limit, linked=options.linked, algorithm=options.algorithm)
     with ExitStack() as stack:
         apply = map
         if options.workers > 1:
@@ -80,6 +87,12 @@ def _parse(arguments: Sequence[str] | None) -> Namespace:
     parser.add_argument("first_seed", type=int)
     parser.add_argument("count", type=int, help="how many models to judge")
     parser.add_argument("--linked", action="store_true", help="add edge costs and links to the models")
+    parser.add_argument(
+        "--algorithm",
+        choices=("auto", DECOMPOSED, "admm", "single"),
+        default="auto",
+        help=f"{DECOMPOSED} is auto as on a model that is too large for a single solve",
+    )
     parser.add_argument("--verbose", action="store_true", help="print every solve")
     parser.add_argument("--workers", type=int, default=1, metavar="N")
     parser.add_argument("--only", metavar="REGEX", help="only the models whose description matches")
@@ -104,6 +117,9 @@ def _seeds(first: int, only: str | None, linked: bool) -> Iterator[int]:
             raise SystemExit(f"No model of seeds {last_match + 1} to {seed} matches {only!r}.")
 
 
-def _run(seed: int, time_limit: float, linked: bool) -> list[Verdict]:
-    with threadpool_limits(1):
-        return list(trial(seed, time_limit, linked=linked))
+def _run(seed: int, time_limit: float, linked: bool, algorithm: str) -> list[Verdict]:
+    with threadpool_limits(1), ExitStack() as stack:
+        if algorithm == DECOMPOSED:
+            stack.enter_context(patch.object(SinglePrice, "price", np.inf))
+            algorithm = "auto"
+        return list(trial(seed, time_limit, linked=linked, algorithm=algorithm))

@@ -267,8 +267,10 @@ class Start(NamedTuple):
     """Set when the run that this continues ended in ADMM."""
     links: Any = None
     """Where a run with links ended. It only saves time, so pickles leave it out."""
-    is_by_newton: bool = False
-    """Whether Newton's method on the whole model found it. The same holds of this."""
+    found_by: str = ""
+    """It is "newton" or "single" if a method for the whole model found it. The same holds of this and the next."""
+    cost: float | None = None
+    """The estimated seconds of the run that found it."""
 
     def mapped(self, to_axes: Callable[[Array], Array]) -> "Start":
         return self._replace(x=to_axes(self.x), force=None if self.force is None else to_axes(self.force))

@@ -150,7 +150,7 @@ class Run:
     def _share_steps(self) -> Sweeps:
         """Let the blocks iterate along with the coupling. If no test passes, ADMM goes on from there."""
         model, tolerances = self._model, self._tolerances
-        if self._start.is_by_newton:  # The blocks have not been there yet.
+        if self._start.found_by:  # The blocks have not been there yet.
             self._exact_step(self._start.x)
         steps, usual = SharedSteps(model, self._start), (self._method, self._accuracy)
         self._restart(steps.end)

@@ -12,6 +12,7 @@ from cvxlap.coupling.operator import Coupling
 from cvxlap.solving.display import html_table, text_table
 from cvxlap.solving.engine import Engine
 from cvxlap.solving.options import Options
+from cvxlap.solving.runlog import RunLog
 from cvxlap.stored import Stored
 
 _OUTDATED, _UNFINISHED = "outdated", "user_limit"
@@ -75,7 +76,7 @@ def check(
     options = Options()
     result = engine.result
     if result is None or (result.end is None and result.status == "user_limit"):
-        result = engine.run(coupling, strength, options, engine.start(options), adopt=False)
+        result = engine.run(coupling, strength, RunLog(options), engine.start(options), adopt=False)
 
     if single.x is None or result.end is None:
         ok = result.end is None and single.x is None and result.status in single.status

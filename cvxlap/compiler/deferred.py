@@ -7,6 +7,7 @@ import numpy as np
 
 from cvxlap.arrays import Array
 from cvxlap.compiler.plan import Plan
+from cvxlap.compiler.readings import Readings
 from cvxlap.compiler.source import Source
 from cvxlap.compiler.sources import Sources
 from cvxlap.compiler.trees import next_id, reserve_ids
@@ -43,14 +44,16 @@ class _DeferredKernel(Kernel):
     def __init__(self, source: Source, solver: SolverChoice) -> None:
         offsets = np.zeros(source.nodes[0] + 2, int)
         offsets[-1] = len(source.entry_index)
-        self._plan, self._solver = Plan(Sources([source], offsets, is_complex=False), {}), solver
+        self._plan = Plan(Readings(Sources([source], offsets, is_complex=False)), {})
+        self._solver = solver
         self._recipe: Recipe | None = None
         self._kernel: Kernel | None = None
         self._alpha: Array | None = None
         self._current = self._update(uniform=True)
 
     def _update(self, uniform: bool) -> Kernel:
-        recipe = self._plan.refresh(self._solver, closed_forms=uniform)[0].recipe
+        self._plan.read(self._solver, closed_forms=uniform)
+        recipe = self._plan.refresh(self._solver)[0].recipe
         if self._kernel is None or recipe is not self._recipe:
             self._kernel, self._recipe = recipe.start(self._kernel), recipe
         return self._kernel

@@ -5,22 +5,18 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxlap.arrays import Array, Sparse, as_index, concatenated_ranges, index_type
-from cvxlap.compiler.compiled import Compiled
+from cvxlap.compiler.compiled import Checkpoint, Version
 from cvxlap.compiler.links.joining import find_twins, join, links_alone
+from cvxlap.compiler.partitioned import Partitioned
+from cvxlap.compiler.readings import Counter, Readings
 from cvxlap.compiler.rotation import column_map, principal_axes, turned
-from cvxlap.compiler.sources import Sources
-from cvxlap.compiler.trees import stored_numbers
 from cvxlap.errors import LINKS
 from cvxlap.kernels.base import Part, Recipe, SolverChoice
 from cvxlap.kernels.composite.model import Composite, concatenate
 from cvxlap.kernels.direct.logdet import LogDetRecipe, symmetric_axes
 from cvxlap.kernels.routing import route
-from cvxlap.locks import CVXPY_LOCK
-
-MANY_NODES = 20  # With fewer, CVXPY compiles each one in a tenth of a second all told.
 
 _Settings = tuple[SolverChoice, bool, bool]
 Opaque = Mapping[int, Callable[[SolverChoice], Recipe]]
@@ -28,28 +24,21 @@ Opaque = Mapping[int, Callable[[SolverChoice], Recipe]]
 
 
 class Plan:
-    def __init__(
-        self, sources: Sources, opaque: Opaque, is_linked: bool = False, surveyed: Compiled | None = None
-    ) -> None:
-        """With `is_linked` it has `links` even if no row is one. `surveyed` has read the only source."""
-        are_many = len(sources.offsets) > MANY_NODES
-        self._compiled = [surveyed or Compiled(source, sources.is_complex, are_many) for source in sources]
+    def __init__(self, readings: Readings, opaque: Opaque, is_linked: bool = False) -> None:
+        """With `is_linked` it has `links` even if no row is one."""
+        self._readings = readings
+        self._partitioned: dict[int, Partitioned] = {}
         self._is_linked = is_linked
         self.links: Composite | None = None
         """What ties the nodes, but for the graph. Its entries are all of `x`, which may have added ones."""
         self._entry_places = self._linked_columns = np.zeros(0, int)
-        self._offsets, self._opaque = sources.offsets, opaque
+        self._offsets, self._opaque = readings.sources.offsets, opaque
         self._opaque_parts: tuple[SolverChoice, list[Part]] | None = None
         self._models: dict[int, Composite] = {}
-        self._values: dict[int, Any] = {}
-        self.has_new_values = False
-        """Whether a Parameter differs from what the refresh before the last one saw."""
+        self._versions: dict[int, Version] = {}
+        """Of the readings that those come from."""
         self._settings: _Settings | None = None
         self._may_level = False
-        self._infinite: set[int] = set()
-        """The ids of the Parameters that hold an infinity."""
-        self._stale: dict[int, bool] = {}
-        """The sources that wait to be read, and whether more than their prices has changed."""
         self._renewed, self._repriced = np.zeros((2, len(self._offsets)), bool)
         """The nodes that have been read since their parts were made."""
         self._places: list[tuple[Array, tuple[Array | slice, ...]]] = []
@@ -58,26 +47,29 @@ class Plan:
         """If set, the kernels' entries are each node's coordinates along these columns."""
         self._parts: list[Part] = []
 
-    def refresh(
+    def read(
         self,
         solver: SolverChoice,
         closed_forms: bool = True,
-        may_turn: bool = False,
-        progress: Callable[[int, int], None] | None = None,
-        checkpoint: Callable[[], None] | None = None,
-    ) -> list[Part]:
-        """The parts at the Parameters' present values. One whose data has not changed is the same object.
+        progress: Counter = None,
+        checkpoint: Checkpoint = None,
+    ) -> None:
+        """Bring the readings up to date, in the form that `refresh` needs."""
+        self._may_level, is_unnamed = closed_forms, solver.name is None
+        closed_forms = closed_forms and is_unnamed and not self._is_linked
+        self._readings.refresh(closed_forms, is_unnamed, progress, checkpoint)
 
-        With `may_turn`, their entries may lie along other axes than the user's. `checkpoint` is called
-        after each piece of work. If it raises, the next call goes on from there.
+    def refresh(self, solver: SolverChoice, may_turn: bool = False) -> list[Part]:
+        """The parts for what has been read. One whose data has not changed is the same object.
+
+        With `may_turn`, their entries may lie along other axes than the user's.
         """
-        self._may_level = closed_forms
-        closed_forms = closed_forms and solver.name is None and not self._is_linked
-        settings = solver, closed_forms, may_turn and not self._opaque
-        self._find_stale(settings)
-        self._read_stale(settings[1], solver.name is None, progress, checkpoint)
+        settings = solver, self._may_level, may_turn and not self._opaque
+        if settings != self._settings:
+            self._versions, self._settings = {}, settings
+        self._partition()
         self._update_parts(solver, settings[2])
-        if self._is_linked and not self._compiled:
+        if self._is_linked and not self._partitioned:
             self.links = links_alone(int(self._offsets[-1]))
         if self._opaque_parts is None or self._opaque_parts[0] != solver:
             offsets = self._offsets
@@ -98,43 +90,16 @@ class Plan:
         """How many entries a node of this many has along the kernels' axes."""
         return width if self._axes is None else self._axes.shape[1]
 
-    def _find_stale(self, settings: _Settings) -> None:
-        values, changed = self._read_parameters()
-        everything, self._settings = settings != self._settings, None
-        for position, compiled in enumerate(self._compiled):
-            if everything or not changed.isdisjoint(map(id, compiled.source.leaves.parameters)):
-                anew = everything or not changed.isdisjoint(compiled.structural_parameters)
-                self._stale[position] = anew or self._stale.get(position, False)
-                compiled.forget_progress()
-        self._infinite -= changed
-        self._infinite |= {key for key in changed if np.isinf(stored_numbers(values[key])).any()}
-        self.has_new_values = bool(changed and self._values)
-        self._values, self._settings = values, settings
-
-    def _read_stale(
-        self,
-        closed_forms: bool,
-        own_kernels: bool,
-        progress: Callable[[int, int], None] | None,
-        checkpoint: Callable[[], None] | None,
-    ) -> None:
-        stale = sorted(self._stale.items())
-        for done, (position, anew) in enumerate(stale, 1):
-            compiled = self._compiled[position]
-            with CVXPY_LOCK:
-                if anew:
-                    infinite = not self._infinite.isdisjoint(map(id, compiled.source.leaves.parameters))
-                    self._models[position] = compiled.evaluate(
-                        closed_forms, infinite, checkpoint, own_kernels
-                    )
-                else:
-                    self._models[position] = compiled.reprice()
-            (self._renewed if anew else self._repriced)[compiled.source.nodes] = True
-            del self._stale[position]
-            if progress is not None:
-                progress(done, len(stale))
-            if checkpoint is not None:
-                checkpoint()
+    def _partition(self) -> None:
+        for position, compiled in enumerate(self._readings):
+            seen = self._versions.get(position)
+            if seen != compiled.version:
+                is_new = seen is None or seen.rows != compiled.version.rows
+                if is_new:
+                    self._partitioned[position] = Partitioned(compiled)
+                self._models[position] = self._partitioned[position].priced()
+                (self._renewed if is_new else self._repriced)[compiled.source.nodes] = True
+                self._versions[position] = compiled.version
 
     def _update_parts(self, solver: SolverChoice, may_turn: bool) -> None:
         renewed, repriced = self._renewed.copy(), self._repriced
@@ -146,20 +111,8 @@ class Plan:
         if repriced.any():
             self._reprice(repriced)
         self._renewed[:] = self._repriced[:] = False
-        if not self._values:
+        if not self._readings.has_parameters:
             self._models.clear()  # Without Parameters, the parts' own copies are all that is needed.
-
-    def _read_parameters(self) -> tuple[dict[int, Any], set[int]]:
-        values, changed = {}, set()
-        for compiled in self._compiled:
-            for parameter in compiled.source.leaves.parameters:
-                key = id(parameter)
-                if key not in values:
-                    value = compiled.source.check_parameter(parameter)
-                    values[key] = value.copy() if sp.issparse(value) else np.array(value)
-                    if not _same(values[key], self._values.get(key)):
-                        changed.add(key)
-        return values, changed
 
     def _group(self, solver: SolverChoice, renewed: Array, may_turn: bool) -> None:
         models = list(self._models.values())
@@ -168,7 +121,7 @@ class Plan:
         log_det = np.concatenate(
             [
                 np.zeros(len(model.nodes)) if compiled.log_det is None else compiled.log_det
-                for compiled, model in zip(self._compiled, models, strict=True)
+                for compiled, model in zip(self._readings, models, strict=True)
             ]
         )
         self.links = None
@@ -215,7 +168,7 @@ class Plan:
         self._parts, self._places = parts, places
 
     def _link(self, whole: Composite, renewed: Array) -> Composite:
-        twins = find_twins(self._compiled, np.cumsum([0, *self._sizes[:, 0]]))
+        twins = find_twins(list(self._partitioned.values()), np.cumsum([0, *self._sizes[:, 0]]))
         places, size = _entries(self._offsets, whole.nodes[whole.nodes != LINKS]), int(self._offsets[-1])
         whole, places, self.links = join(whole, places, size, twins)
         if not np.array_equal(whole.entry_column, self._linked_columns):
@@ -224,12 +177,17 @@ class Plan:
         self._link_place = whole.select(np.flatnonzero(whole.nodes == LINKS))
         return whole
 
+    def link_rows(self) -> Array:
+        """For each of the links' own rows, its place in the reading of the last source."""
+        if not self._partitioned:
+            return np.zeros(0, int)
+        *_, last = self._partitioned.values()
+        return last.as_read(self._link_place.rows - self._sizes[:-1, 1].sum())
+
     def links_written_as(self, rows: Array) -> list[Any]:
         """The terms and constraints that these rows of `links` come from."""
-        if not self._compiled:
-            return []
-        own = self._link_place.rows - self._sizes[:-1, 1].sum()
-        return self._compiled[-1].written_as(own[rows[rows < len(own)]])
+        own, compiled = self.link_rows(), list(self._readings)
+        return compiled[-1].written_as(own[rows[rows < len(own)]]) if compiled else []
 
     def _reprice(self, repriced: Array) -> None:
         linear = np.concatenate([model.linear for model in self._models.values()])
@@ -250,7 +208,7 @@ class Plan:
 
         Gives the objective's unexplained error.
         """
-        if not self._compiled:
+        if not self._partitioned:
             return 0.0
         z, y = (np.zeros(total) for total in self._sizes.sum(axis=0))
         own = details[: len(self._parts)]  # Those of the opaque parts come last, and hold nothing to write.
@@ -268,17 +226,11 @@ class Plan:
             z[twins.in_links] = twins.sign * z[twins.in_block]
         z = z if self._turn is None else self._turn @ z
         column_ends, row_ends = np.cumsum(self._sizes, axis=0)[:-1].T
-        shares = zip(self._compiled, np.split(z, column_ends), np.split(y, row_ends), strict=True)
-        return sum(compiled.write(columns, rows, value) for compiled, columns, rows in shares)
+        shares = zip(self._partitioned.values(), np.split(z, column_ends), np.split(y, row_ends), strict=True)
+        return sum(each.write(columns, rows, value) for each, columns, rows in shares)
 
 
 def _entries(offsets: Array, nodes: Array) -> Array:
     if isinstance(as_index(nodes), slice):
         return np.arange(offsets[nodes[0]], offsets[nodes[-1] + 1], dtype=index_type(offsets[-1]))
     return concatenated_ranges(offsets[nodes], offsets[nodes + 1] - offsets[nodes])
-
-
-def _same(new: Any, old: Any) -> bool:
-    if sp.issparse(new) and sp.issparse(old):
-        return (new != old).nnz == 0
-    return not sp.issparse(new) and not sp.issparse(old) and np.array_equal(new, old)

@@ -39,6 +39,17 @@ class RowBlock(NamedTuple):
     """Its `transposed` takes the rows' duals to the constraint's, which may be followed by a spare entry."""
 
 
+class Mark(NamedTuple):
+    """How far a reader has come."""
+
+    lengths: tuple[int, ...]
+    added: int
+
+    @property
+    def blocks(self) -> int:
+        return self.lengths[0]
+
+
 class _Bound(NamedTuple):
     """New columns that stand for an atom inside another expression. By the DCP rules, a bound will do."""
 
@@ -66,19 +77,30 @@ class Reader(Columns):
         self.unused: list[Array] = []
         """Those of them that no row holds any more."""
         self._bounds: list[_Bound] = []
-        self._running_sums: dict[int, tuple[cp.Expression, Affine]] = {}
+        self._sums: list[tuple[cp.Expression, Affine]] = []
+        """Each `cumsum` that has columns."""
+        self._running_sums: dict[int, Affine] = {}
+
+    def _lists(self) -> tuple[list[Any], ...]:
+        terms = self.constants, self.linears, self.quadratics, self.log_dets, self.claims
+        return self.blocks, *terms, self.semidefinite, self.unused, self._sums
+
+    def mark(self) -> Mark:
+        return Mark(tuple(map(len, self._lists())), self.added)
+
+    def repeat(self, other: "Reader", start: Mark, end: Mark) -> None:
+        """Take what another has read between these marks. This one must have added as many columns."""
+        count = len(self._sums)
+        for own, others, first, last in zip(
+            self._lists(), other._lists(), start.lengths, end.lengths, strict=True
+        ):
+            own += others[first:last]
+        self._running_sums.update((id(atom), columns) for atom, columns in self._sums[count:])
+        self.added = end.added
 
     @contextmanager
     def _all_or_nothing(self) -> Iterator[None]:
-        lists: list[list[Any]] = [
-            self.constants,
-            self.linears,
-            self.quadratics,
-            self.blocks,
-            self.log_dets,
-            self.unused,
-        ]
-        lengths, added = list(map(len, lists)), self.added
+        lengths, added = self.mark()
         try:
             yield
             while self._bounds:
@@ -90,7 +112,7 @@ class Reader(Columns):
         except MemoryError:
             raise
         except Exception as error:  # Even a form that was not foreseen here may be one that CVXPY takes.
-            for items, length in zip(lists, lengths, strict=True):
+            for items, length in zip(self._lists(), lengths, strict=True):
                 del items[length:]
             self.added, self._bounds, self._running_sums = added, [], {}
             raise UnreadableError from error
@@ -147,8 +169,9 @@ class Reader(Columns):
                 self._require(
                     Affine(affine.RunningSum(atom).undone(columns)).plus(steps.negated()), lower=-np.inf
                 )
-                self._running_sums[id(atom)] = atom, Affine(Coefficients.picking(columns))
-            return self._running_sums[id(atom)][1]
+                self._running_sums[id(atom)] = sums = Affine(Coefficients.picking(columns))
+                self._sums.append((atom, sums))
+            return self._running_sums[id(atom)]
         if type(atom) not in ATOMS:
             return super()._read_atom(atom)
         term, columns = self._term(atom), self._new_columns(atom.size)

@@ -1,14 +1,18 @@
 """All the sources of one problem, and what is read from or written to their CVXPY objects as a whole."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.constraints import Equality, Inequality
 
 from cvxlap.arrays import Array
 from cvxlap.compiler.source import Source
 from cvxlap.compiler.trees import checksum, stored_value, write_dual, write_value
+
+_MEASURED = Equality, Inequality, cp.NonNeg, cp.Zero, cp.SOC, cp.PSD
 
 
 class Sources:
@@ -61,6 +65,16 @@ class Sources:
         self.clear_duals()
         for source in self._of_nodes():
             source.write_coupled(self._entries(x, source))
+
+    def worst_violation(self) -> tuple[float, cp.Constraint | None]:
+        """At the variables' values. For the other kinds of constraint CVXPY would run a solver."""
+        worst, culprit = 0.0, None
+        for constraint in (each for source in self for each in source.constraints):
+            if type(constraint) in _MEASURED:
+                with np.errstate(all="ignore"), suppress(ValueError, np.linalg.LinAlgError):
+                    if (violation := float(np.max(constraint.violation()))) > worst:
+                        worst, culprit = violation, constraint
+        return worst, culprit
 
     def clear_values(self) -> None:
         for source in self:

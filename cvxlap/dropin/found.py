@@ -1,24 +1,28 @@
 """Splits a model that names no nodes."""
 
-from collections.abc import Callable
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxlap.arrays import Array
-from cvxlap.compiler.compiled import Compiled
+from cvxlap.compiler.compiled import Checkpoint
 from cvxlap.compiler.links.discovery import Blocks, Discovery
 from cvxlap.compiler.links.smoothing import Smoothing, find_smoothing
-from cvxlap.compiler.plan import MANY_NODES
+from cvxlap.compiler.readings import Readings
 from cvxlap.compiler.source import Source
+from cvxlap.compiler.sources import Sources
 from cvxlap.compiler.trees import add_up
 from cvxlap.coupling.assembly import from_entries
 from cvxlap.coupling.operator import Coupling
 from cvxlap.dropin.decomposition import Decomposition, Terms, is_nonnegative
+from cvxlap.locks import CVXPY_LOCK
+from cvxlap.single.solve import Single
 from cvxlap.solving.engine import Engine
-from cvxlap.solving.layout import Layout
+from cvxlap.solving.layout import Layout, Solution
 from cvxlap.solving.nodes import check_sources
 
 
@@ -40,9 +44,12 @@ class Search:
         )
         found = [] if self._is_complex else find_smoothing(terms, variables)
         self._smoothing = [each for each in found if is_nonnegative(terms[each.position][0])]
-        self._compiled = Compiled(
-            self._source(self._smoothing), self._is_complex, len(variables) > MANY_NODES
-        )
+        self._layout = Layout(range(1), [(size,)], self._is_complex)
+        self._readings = self._read(self._source(self._smoothing), self._layout, len(variables))
+        self._single = Single(self._readings)
+
+    def _read(self, source: Source, layout: Layout, nodes: int | None = None) -> Readings:
+        return Readings(Sources([source], layout.offsets, self._is_complex), nodes)
 
     def _source(self, without: list[Smoothing]) -> Source:
         taken = {each.position for each in without}
@@ -50,25 +57,55 @@ class Search:
             self._whole, objective=add_up(p for at, p in enumerate(self._terms) if at not in taken)
         )
 
-    def decomposition(self, checkpoint: Callable[[], None] | None, own_kernels: bool) -> Decomposition:
-        blocks = self._blocks(checkpoint, own_kernels)
-        _, _, owner = blocks = blocks or Blocks("the whole model", 1, self._whole.entry_owner)
+    @cached_property
+    def undivided(self) -> Decomposition:
+        """As one node, for the single solve, which needs no blocks."""
+        engine = Engine(self._layout, self._readings, {}, convex=True, blocks="unknown", single=self._single)
+        squares = self._squares(self._smoothing, self._whole.entry_index, 1)
+        return Decomposition(engine, squares, "the whole model")
+
+    def decomposition(self, checkpoint: Checkpoint, own_kernels: bool) -> Decomposition:
+        """It takes over what has been read, so `undivided` is of no more use."""
+        self._readings.refresh(False, own_kernels, None, checkpoint)
+        _, _, owner = blocks = self._blocks()
         # A term that is within nodes, or on a variable of none, is read as any other.
         kept = [each for each in self._smoothing if _joins_nodes(owner[each.heads], owner[each.tails])]
-        surveyed = self._compiled if len(kept) == len(self._smoothing) else None
-        source = surveyed.source if surveyed else self._source(kept)
-        order, shapes = _arranged(self._variables, owner)
-        source.nodes, source.entry_index, source.entry_owner = np.arange(blocks.nodes), order, owner[order]
-        layout = Layout(range(blocks.nodes), shapes, self._is_complex)
-        engine = Engine(layout, [source], {}, convex=True, surveyed=surveyed)
-        return Decomposition(engine, self._squares(kept, order, layout), blocks.description)
+        order, layout = self._arranged(blocks)
+        nodes: dict[str, Any] = {
+            "nodes": np.arange(blocks.nodes),
+            "entry_index": order,
+            "entry_owner": owner[order],
+        }
+        readings, single = self._readings, self._single
+        if len(kept) == len(self._smoothing):
+            (source,) = readings.sources
+            divided = replace(source, **nodes)
+            vars(divided).update(leaves=source.leaves, nonfinite_data=source.nonfinite_data)
+            readings.divide(Sources([divided], layout.offsets, self._is_complex))
+        else:
+            readings = self._read(replace(self._source(kept), **nodes), layout)
+            single = Single(readings)
+        engine = Engine(layout, readings, {}, convex=True, blocks="found", single=single)
+        squares = self._squares(kept, order, int(layout.offsets[1]) if layout.is_uniform else 1)
+        return Decomposition(engine, squares, blocks.description)
 
-    def _blocks(self, checkpoint: Callable[[], None] | None, own_kernels: bool) -> Blocks | None:
-        model, lifted = self._compiled.survey(checkpoint, own_kernels)
+    def by_node(self, x: Array) -> Solution:
+        """From the entries of `undivided`."""
+        with CVXPY_LOCK:
+            order, layout = self._arranged(self._blocks())
+        return Solution(layout, x.view(complex)[order].view(float) if self._is_complex else x[order])
+
+    def _blocks(self) -> Blocks:
+        (compiled,) = self._readings
         heads, tails, _ = _joined(self._smoothing, [1.0] * len(self._smoothing))
-        return Discovery(model, lifted, self._variables, (heads, tails)).blocks()
+        found = Discovery(compiled.model(), compiled.lift, self._variables, (heads, tails)).blocks()
+        return found or Blocks("the whole model", 1, self._whole.entry_owner)
 
-    def _squares(self, kept: list[Smoothing], order: Array, layout: Layout) -> list[tuple[Any, Coupling]]:
+    def _arranged(self, blocks: Blocks) -> tuple[Array, Layout]:
+        order, shapes = _arranged(self._variables, blocks.owner)
+        return order, Layout(range(blocks.nodes), shapes, self._is_complex)
+
+    def _squares(self, kept: list[Smoothing], order: Array, width: int) -> list[tuple[Any, Coupling]]:
         """One for each Parameter that is a factor, and one for all numbers."""
         groups: dict[Any, tuple[Any, list[Smoothing], list[float]]] = {}
         for each in kept:
@@ -78,11 +115,33 @@ class Search:
             numbers.append(number)
         place, squares = np.zeros(len(self._whole.entry_index), int), []
         place[order] = np.arange(len(order))
-        width = int(layout.offsets[1]) if layout.is_uniform else 1
         for factor, members, numbers in groups.values():
             heads, tails, weights = _joined(members, numbers)
             squares.append((factor / 2, from_entries(place[heads], place[tails], weights, len(order), width)))
         return squares
+
+
+class LazySolution(Mapping[Hashable, Array]):
+    """A single solve's, by node. The blocks are looked for only if a plot or a pickle asks."""
+
+    def __init__(self, search: Search, x: Array) -> None:
+        self._search, self._x = search, x
+
+    @cached_property
+    def _solution(self) -> Solution:
+        return self._search.by_node(self._x)
+
+    def __getitem__(self, node: Hashable) -> Array:
+        return self._solution[node]
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._solution)
+
+    def __len__(self) -> int:
+        return len(self._solution)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return dict, (dict(self),)
 
 
 def _split(factor: Any) -> tuple[Any, float]:

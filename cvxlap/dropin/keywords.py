@@ -3,7 +3,7 @@
 import difflib
 from collections.abc import Mapping
 from dataclasses import fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import clarabel
 
@@ -24,24 +24,34 @@ _MISSPELT = 0.85
 """How like one of cvxlap's keywords a word must be to be taken for a slip."""
 
 
-def sort_keywords(keywords: dict[str, Any]) -> tuple[Options, dict[str, Any]]:
-    """Also gives what plain CVXPY would take, but for the solver and its settings."""
+class Keywords(NamedTuple):
+    options: Options
+    cvxpys: dict[str, Any]
+    """What plain CVXPY would take, but for the solver and its settings."""
+    unclaimed: dict[str, Any]
+    """The settings of a solver that is not named."""
+
+    def refuse_unclaimed(self) -> None:
+        """Call this unless CVXPY is to choose a solver."""
+        refuse_unknown({name: None for name in self.unclaimed if name not in _USUAL_SETTINGS}, _OURS)
+        if self.unclaimed:
+            warn(
+                f"These are one solver's settings, and have no effect without solver=: "
+                f"{', '.join(self.unclaimed)}. cvxlap's own are eps_rel, max_iters and time_limit."
+            )
+
+
+def sort_keywords(keywords: dict[str, Any]) -> Keywords:
     ours = {name: value for name, value in keywords.items() if name in _OURS}
     cvxpys = {name: value for name, value in keywords.items() if name in _CVXPYS}
     settings = {name: value for name, value in keywords.items() if name not in ours | cvxpys}
-    has_solver = ours.get("solver") is not None
-    refuse_unknown({name: None for name in settings if not _is_setting(name, has_solver)}, _OURS)
-    if settings and not has_solver:
-        warn(
-            f"These are one solver's settings, and have no effect without solver=: {', '.join(settings)}. "
-            "cvxlap's own are eps_rel, max_iters and time_limit."
-        )
-    elif settings and isinstance(given := ours.get("solver_opts") or {}, Mapping):
+    refuse_unknown({name: None for name in settings if _is_misspelt(name)}, _OURS)
+    if ours.get("solver") is None:
+        return Keywords(Options(**ours), cvxpys, settings)
+    if settings and isinstance(given := ours.get("solver_opts") or {}, Mapping):
         ours["solver_opts"] = {**given, **settings}
-    return Options(**ours), cvxpys
+    return Keywords(Options(**ours), cvxpys, {})
 
 
-def _is_setting(name: str, has_solver: bool) -> bool:
-    return name in _USUAL_SETTINGS or (
-        has_solver and not difflib.get_close_matches(name, _OURS, 1, _MISSPELT)
-    )
+def _is_misspelt(name: str) -> bool:
+    return name not in _USUAL_SETTINGS and bool(difflib.get_close_matches(name, _OURS, 1, _MISSPELT))

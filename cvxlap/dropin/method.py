@@ -1,8 +1,6 @@
 """What CVXPY calls for `solve(method="cvxlap")`."""
 
-import time
 import weakref
-from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -11,18 +9,20 @@ from cvxlap.blocks import to_minimize
 from cvxlap.compiler.trees import summands
 from cvxlap.compiler.unpacking import unpack
 from cvxlap.dropin.decomposition import Decomposition
-from cvxlap.dropin.found import Search
-from cvxlap.dropin.keywords import OTHER_METHODS, sort_keywords
+from cvxlap.dropin.found import LazySolution, Search
+from cvxlap.dropin.keywords import OTHER_METHODS, Keywords, sort_keywords
 from cvxlap.dropin.named import by_penalties
 from cvxlap.dropin.penalties import TAG
-from cvxlap.errors import warn
-from cvxlap.executors import make_executor
+from cvxlap.errors import LinkedNonconvexError, warn
+from cvxlap.interruption import OutOfTimeError
+from cvxlap.kernels.conic.time_limits import takes_time_limit, with_time_limit
 from cvxlap.limits import within_limits
 from cvxlap.locks import CVXPY_LOCK
-from cvxlap.solving.deadline import Deadline, OutOfTimeError
-from cvxlap.solving.display import Progress
-from cvxlap.solving.options import Options
-from cvxlap.solving.runlog import warn_of_outcome
+from cvxlap.single.solve import Found
+from cvxlap.solving.deadline import Deadline
+from cvxlap.solving.engine import BlocksNeededError
+from cvxlap.solving.result import Deployment
+from cvxlap.solving.runlog import RunLog, warn_of_outcome
 
 _KNOWN: weakref.WeakKeyDictionary[cp.Problem, Decomposition | Search] = weakref.WeakKeyDictionary()
 
@@ -39,55 +39,82 @@ def solve(
     asked = [name for name in OTHER_METHODS if keywords.get(name)]
     if asked and not (asked == ["qcp"] and problem.is_dcp()):
         warn(f"cvxlap has no {asked[0]}=True, so plain CVXPY solves the model as one block.")
-        return problem.solve(**usual, **keywords)
-    options, cvxpys = sort_keywords(usual | keywords)
-    if cvxpys.get("enforce_dpp") and not problem.is_dpp():
+        limit = keywords.pop("time_limit", None) if asked == ["gp"] else None
+        return _by_cvxpy(problem, Deadline(limit), usual | keywords)
+    given = sort_keywords(usual | keywords)
+    if given.cvxpys.get("enforce_dpp") and not problem.is_dpp():
         raise cp.error.DPPError(
             "The model is not DPP, as enforce_dpp=True asks. cvxlap itself does not need that."
         )
-    began, deadline = time.perf_counter(), Deadline(options.time_limit)
-    try:
-        with CVXPY_LOCK:
-            decomposition = _decomposition(problem, deadline, options)
-    except OutOfTimeError:
-        late = deadline.result(options.algorithm, make_executor("serial", None))
-        unpack(problem, late.status, late.value, late.stats, late.history, None)
-        warn_of_outcome(late, "", options, None)
-        return problem.value
-    if decomposition is None:
-        warn(
-            "The model has integer variables or none, and no penalty, so plain CVXPY solves it as one block."
-        )
-        return problem.solve(**usual | cvxpys | dict(options.solver_opts or {}))
-    Progress(options.verbose).found("blocks", decomposition.describe)
-    spent = time.perf_counter() - began
-    if options.time_limit is not None:
-        options = replace(options, time_limit=max(options.time_limit - spent, 0.0))
+    log = RunLog(given.options)
+    with CVXPY_LOCK:
+        if problem not in _KNOWN:
+            terms = list(summands(to_minimize(problem.objective), whole=lambda term: hasattr(term, TAG)))
+            _KNOWN[problem] = by_penalties(terms, problem.constraints) or Search(terms, problem.constraints)
+    known = _KNOWN[problem]
+    if isinstance(known, Search) and not known.can_split:
+        reason = "The model has integer variables or none, and no penalty"
+    else:
+        try:
+            return _by_cvxlap(problem, given, log)
+        except LinkedNonconvexError:
+            reason = "The model has integer variables, and more than a squared penalty ties its blocks"
+    warn(f"{reason}, so plain CVXPY solves it as one block.")
+    settings = given.unclaimed | dict(given.options.solver_opts or {})
+    return _by_cvxpy(problem, log.deadline, usual | given.cvxpys | settings)
+
+
+def _by_cvxlap(problem: cp.Problem, given: Keywords, log: RunLog) -> float:
+    known, options, found = _KNOWN[problem], log.options, None
+    if given.unclaimed and isinstance(known, Decomposition) and known.engine.sources.is_integer:
+        known.engine.refuse_links(options)  # Those settings would then be for CVXPY's solver.
+    given.refuse_unclaimed()
+    if isinstance(known, Search):
+        try:
+            if options.algorithm in ("auto", "single") and options.x0 is None:
+                return _solve(problem, known.undivided, log, search=known)
+        except BlocksNeededError as need:
+            found = need.found
+        try:
+            with CVXPY_LOCK:
+                known = _KNOWN[problem]
+                if isinstance(known, Search):  # Unless another thread has been quicker.
+                    known = known.decomposition(log.deadline.checkpoint, options.solver is None)
+                _KNOWN[problem] = known
+        except OutOfTimeError:
+            late = log.unsolved("user_limit", Deployment({}))
+            unpack(problem, late.status, late.value, late.stats, late.history, None)
+            warn_of_outcome(late, "", options, None)
+            return problem.value
+    log.progress.found("blocks", known.describe)
+    return _solve(problem, known, log, found)
+
+
+def _solve(
+    problem: cp.Problem,
+    decomposition: Decomposition,
+    log: RunLog,
+    found: Found | None = None,
+    search: Search | None = None,
+) -> float:
     engine, before = decomposition.engine, decomposition.engine.result
     try:
-        status = engine.solve(*decomposition.coupling(), options).status
+        status = engine.solve(*decomposition.coupling(), log, found).status
     finally:
         # Ctrl-C leaves a result too.
         if (result := engine.result) is not None and result is not before:
-            stats = replace(result.stats, setup_time=result.stats.setup_time + spent)
-            unpack(problem, result.status, result.value, stats, result.history, engine.solution)
+            by_node = LazySolution(search, result.end.x) if search and result.end else engine.solution
+            unpack(problem, result.status, result.value, result.stats, result.history, by_node)
     if status == "stationary":
         warn("The model has integer variables, so this is a stationary point and may not be the optimum.")
     return problem.value
 
 
-def _decomposition(problem: cp.Problem, deadline: Deadline, options: Options) -> Decomposition | None:
-    if problem not in _KNOWN:
-        terms = list(summands(to_minimize(problem.objective), whole=lambda term: hasattr(term, TAG)))
-        _KNOWN[problem] = by_penalties(terms, problem.constraints) or Search(terms, problem.constraints)
-    known = _KNOWN[problem]
-    if isinstance(known, Search):
-        if not known.can_split:
-            return None
-        known = _KNOWN[problem] = known.decomposition(deadline.checkpoint, options.solver is None)
-        if len(known.engine.layout.labels) == 1:
-            warn(
-                "The model does not split, so it is solved as one block, and no faster than by plain CVXPY. "
-                "To name its blocks yourself, use cvxlap.penalty or cvxlap.Problem."
-            )
-    return known
+def _by_cvxpy(problem: cp.Problem, deadline: Deadline, keywords: dict[str, Any]) -> float:
+    if deadline.checkpoint is not None and problem.variables():
+        # CVXPY keeps what it compiles here, and only then knows its solver.
+        name = problem.get_problem_data(keywords["solver"], keywords.get("gp", False))[1].solver.name()
+        keywords = with_time_limit(name, keywords, deadline.remaining)
+        if not takes_time_limit(name):
+            warn(f"{name} takes no time_limit. Set a limit in its own options, or name another solver.")
+    return problem.solve(**keywords)

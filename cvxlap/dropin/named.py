@@ -9,7 +9,9 @@ import numpy as np
 from cvxlap.arrays import Array
 from cvxlap.compiler.affine import UnreadableError
 from cvxlap.compiler.columns import Columns
+from cvxlap.compiler.readings import Readings
 from cvxlap.compiler.source import Source
+from cvxlap.compiler.sources import Sources
 from cvxlap.compiler.trees import add_up, find_leaves
 from cvxlap.dropin.decomposition import Decomposition, Terms
 from cvxlap.dropin.penalties import TAG, Penalty
@@ -42,7 +44,8 @@ def by_penalties(terms: Terms, constraints: list[cp.Constraint]) -> Decompositio
         for factor, each, own in zip(factors, penalties, columns, strict=True)
         if each.edge_cost == "squared"
     ]
-    return Decomposition(Engine(layout, [source], {}, convex=True), squares, "the nodes of the penalty")
+    readings = Readings(Sources([source], layout.offsets, layout.is_complex))
+    return Decomposition(Engine(layout, readings, {}, convex=True), squares, "the nodes of the penalty")
 
 
 def _sorted_terms(terms: Terms) -> tuple[list[Any], list[Penalty], Terms]:

@@ -1,49 +1,35 @@
-"""The time limit, as it applies before the first sweep."""
+"""The user's time limit, and how far each stage of a solve may overrun it."""
 
+import math
 import time
 from collections.abc import Callable
 
-import numpy as np
-
-from cvxlap.executors import Executor
-from cvxlap.results import History, SolverStats
-from cvxlap.solving.result import Result
+from cvxlap.interruption import OutOfTimeError
 
 SET_UP_GRACE = 0.4
 """Seconds by which set-up may overrun. One so short is worth finishing, since it gives an iterate."""
-
-
-class OutOfTimeError(Exception):
-    """Set-up has overrun the time limit."""
+SWEEP_GRACE, _OF_LIMIT = 0.4, 0.05
+"""The same for the sweep under way, and again for the last one. A share of the limit is added."""
 
 
 class Deadline:
     def __init__(self, time_limit: float | None) -> None:
-        self._began = time.perf_counter()
-        self._allowed = np.inf if time_limit is None else time_limit + SET_UP_GRACE
+        self._began, self._limit = time.perf_counter(), math.inf if time_limit is None else time_limit
+        self.grace = SWEEP_GRACE + _OF_LIMIT * self._limit
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._began
+
+    @property
+    def remaining(self) -> float:
+        return max(self._limit - self.elapsed, 0.0)
 
     @property
     def checkpoint(self) -> Callable[[], None] | None:
         """What set-up calls wherever it could stop and later go on, if there is a limit."""
-        return self._check if self._allowed < np.inf else None
-
-    @property
-    def remaining(self) -> float:
-        return self._allowed - (time.perf_counter() - self._began)
+        return self._check if self._limit < math.inf else None
 
     def _check(self) -> None:
-        if self.remaining < 0:
+        if self.elapsed > self._limit + SET_UP_GRACE:
             raise OutOfTimeError
-
-    def result(self, algorithm: str, executor: Executor) -> Result:
-        """That of a run which ended before its first sweep."""
-        stats = SolverStats(
-            num_iters=0,
-            setup_time=time.perf_counter() - self._began,
-            solve_time=0.0,
-            kernels={},
-            algorithm=algorithm,
-            executor=executor.name,
-            workers=executor.workers,
-        )
-        return Result("user_limit", np.nan, None, History(np.zeros(0), np.zeros(0)), stats)

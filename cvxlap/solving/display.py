@@ -35,6 +35,9 @@ class Progress:
         if self._verbose:
             self._say(f"{what}: {describe()}")
 
+    def chose(self, method: str, reason: str) -> None:
+        self._say(f"method: {method}, because {reason}")
+
     def iteration(self, record: Record) -> None:
         if record.iteration == 1:
             self._say(f"{'iter':>6} {'objective':>16} {'residual':>10} {'seconds':>8}  algorithm")
@@ -62,7 +65,7 @@ def summary(result: Result) -> list[tuple[str, str]]:
         ("iterations", f"{stats.num_iters} ({stats.algorithm})"),
         ("kernels", ", ".join(f"{name} ({count:,} nodes)" for name, count in stats.kernels.items())),
         ("executor", stats.executor + (f" ({stats.workers} workers)" if stats.workers > 1 else "")),
-        ("time", f"{stats.setup_time:.3f} s setup, {stats.solve_time:.3f} s iterating"),
+        ("time", f"{stats.setup_time:.3f} s setup, {stats.solve_time:.3f} s solving"),
     ]
 
 

@@ -1,8 +1,8 @@
-"""Runs one solve: compile what changed, iterate, and write the answer back."""
+"""Runs one solve: read what has changed, choose a method, run it, and write the answer back."""
 
 import threading
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,28 +13,46 @@ from cvxlap.algorithms.base import Model, Start
 from cvxlap.algorithms.driver import Run
 from cvxlap.arrays import Array
 from cvxlap.compiler.canonical import PROMISED_ACCURACY
-from cvxlap.compiler.compiled import Compiled
 from cvxlap.compiler.plan import Opaque, Plan
-from cvxlap.compiler.source import Source
-from cvxlap.compiler.sources import Sources
+from cvxlap.compiler.readings import Readings
+from cvxlap.compiler.trees import show
 from cvxlap.coupling.majorizers import majorize
 from cvxlap.coupling.operator import Coupling
 from cvxlap.coupling.resolvent import Resolvent
-from cvxlap.errors import ModelError, NoSolutionError, UnmetLinksError
+from cvxlap.errors import ModelError, NoSolutionError, UnmetLinksError, warn
 from cvxlap.executors import Executor, make_executor
 from cvxlap.executors.guards import solving
-from cvxlap.solving.deadline import Deadline, OutOfTimeError
-from cvxlap.solving.display import Progress
+from cvxlap.interruption import OutOfTimeError, time_limit
+from cvxlap.single.solve import Found, Single
+from cvxlap.single.undivided import Graph
+from cvxlap.solving.answered import Answered
+from cvxlap.solving.deadline import SWEEP_GRACE
 from cvxlap.solving.layout import Layout, Solution
 from cvxlap.solving.linked import LinkedSolve, Linker, refuse_with_links
 from cvxlap.solving.options import Options
-from cvxlap.solving.payoff import Payoff
-from cvxlap.solving.repeats import Repeats
-from cvxlap.solving.result import Memory, Result
+from cvxlap.solving.policy import Pace, Policy, Priced, Situation
+from cvxlap.solving.result import Deployment, Memory, Result
 from cvxlap.solving.routes import routes
+from cvxlap.solving.runlog import Run as AnyRun
 from cvxlap.solving.runlog import RunLog, warn_of_outcome
+from cvxlap.solving.shape import Shape, measure
 from cvxlap.solving.sweeper import Sweeper
 from cvxlap.solving.takeover import Takeover
+from cvxlap.solving.verdicts import failed_nodes
+
+
+class BlocksNeededError(Exception):
+    """A model whose blocks have not been looked for needs them. The single solve may have had its turn."""
+
+    def __init__(self, found: Found | None) -> None:
+        self.found = found
+
+
+class _NoSolutionFoundError(Exception):
+    """The single solve has shown that there is none."""
+
+    def __init__(self, found: Found) -> None:
+        self.found = found
 
 
 class Engine:
@@ -43,24 +61,25 @@ class Engine:
     def __init__(
         self,
         layout: Layout,
-        sources: Sequence[Source],
+        readings: Readings,
         opaque: Opaque,
         convex: bool,
         memory: Memory | None = None,
         edge_cost: str = "squared",
-        surveyed: Compiled | None = None,
+        blocks: str = "named",
+        single: Single | None = None,
     ) -> None:
-        """`surveyed` has read the only source."""
-        self.layout, self.memory = layout, memory or Memory()
-        self.sources = Sources(sources, layout.offsets, layout.is_complex)
+        """`blocks` are "named" by the user, "found", or "unknown": one node then stands for all."""
+        self.layout, self.memory, self.sources = layout, memory or Memory(), readings.sources
+        self._readings, self._opaque, self._edge_cost, self._blocks = readings, opaque, edge_cost, blocks
         self._convex = convex and not self.sources.is_integer
-        self.is_linked = is_linked = edge_cost != "squared" or any(source.is_links for source in sources)
+        self.is_linked = edge_cost != "squared" or any(source.is_links for source in self.sources)
         """Whether that is known beforehand. A model that may link shows it only once it is read."""
-        self._plan = Plan(self.sources, opaque, is_linked, surveyed)
-        self._links = Linker(self._plan, layout, edge_cost)
+        self._plan = Plan(readings, opaque, self.is_linked)
+        self._links, self._single = Linker(self._plan, layout, edge_cost), single or Single(readings)
+        self._shapes: dict[bool, Shape] = {}
         self._executor: tuple[Any, int | None, Executor] | None = None
         self._resolvent: tuple[Coupling, Resolvent] | None = None
-        self._repeats = Repeats()
         self._lock, self._running = threading.RLock(), False
 
     @property
@@ -100,9 +119,9 @@ class Engine:
                 self.layout.fill(x, options.x0)
         return Start(x)
 
-    def solve(self, coupling: Coupling, strength: float, options: Options) -> Result:
+    def solve(self, coupling: Coupling, strength: float, log: RunLog, found: Found | None = None) -> Result:
         """Run, and make the result the problem's own, even if Ctrl-C ends the run."""
-        return self.run(coupling, strength, options, self.start(options), adopt=True)
+        return self.run(coupling, strength, log, self.start(log.options), True, found)
 
     def is_outdated(self, strength: float) -> bool:
         """Whether the strength or a Parameter has changed since `result` was found."""
@@ -122,84 +141,240 @@ class Engine:
         with executor.at_work():
             yield executor
 
-    def run(self, coupling: Coupling, strength: float, options: Options, start: Start, adopt: bool) -> Result:
-        if self.is_linked:
+    def run(
+        self,
+        coupling: Coupling,
+        strength: float,
+        log: RunLog,
+        start: Start,
+        adopt: bool,
+        found: Found | None = None,
+    ) -> Result:
+        """`found` is what the single solve has already made of this model."""
+        options, layout = log.options, self.layout
+        self._refuse(options)
+        if self._blocks != "unknown":
+            log.progress.start(len(layout.labels), len(start.x), strength)
+        graph = Graph(coupling, strength, self._edge_cost, layout.offsets, layout.is_complex)
+        with self._exclusive(), layout.naming(), solving():
+            try:
+                result, failed = self._run(graph, log, start, adopt, found)
+            except OutOfTimeError:
+                result, failed = log.unsolved("user_limit", Deployment({})), ""
+                result = self._adopt_unstarted(result, strength) if adopt else result
+        log.progress.finish(result)
+        warn_of_outcome(result, failed, options, None if adopt else strength)
+        return result
+
+    def _refuse(self, options: Options) -> None:
+        if options.algorithm == "single":
+            if self._opaque:
+                raise ModelError(
+                    f"{self.layout.name(list(self._opaque))}: algorithm='single' needs every block to be a "
+                    "Block or a Stack. Use 'auto'."
+                )
+        elif self.is_linked:
             refuse_with_links(options, self._convex)
         if not self._convex and options.algorithm in ("anderson", "admm"):
             raise ModelError(f"algorithm={options.algorithm!r} needs convex blocks. Use 'mm' or 'auto'.")
-        layout, plan, progress = self.layout, self._plan, Progress(options.verbose)
-        log, deadline = RunLog(options, progress), Deadline(options.time_limit)
-        failed = ""
-        progress.start(len(layout.labels), len(start.x), strength)
-        with self._exclusive(), layout.naming(), solving(), self._at_work(options) as executor:
-            majorizer = majorize(coupling, options.majorizer, layout.offsets, strength, layout.shapes)
-            may_turn, checkpoint = self._may_turn(coupling, options), deadline.checkpoint
-            try:
-                parts = plan.refresh(options.solver_choice, True, may_turn, progress.compiled, checkpoint)
-                if checkpoint is not None:
-                    executor.load(parts, checkpoint)
-            except OutOfTimeError:
-                result = deadline.result(options.algorithm, executor)
-                result = self._adopt_unstarted(result, strength) if adopt else result
-                progress.finish(result)
-                warn_of_outcome(result, "", options, None if adopt else strength)
-                return result
-            sweeper = Sweeper(executor, parts)
-            if plan.links is not None:
+
+    def refuse_links(self, options: Options) -> None:
+        """Raise now what links would raise later, in a model that shows them only once it is read."""
+        if options.algorithm != "single":
+            with self._exclusive(), self.layout.naming():
+                self._plan.read(options.solver_choice)
+                self._plan.refresh(options.solver_choice)
+            if self._plan.links is not None:
                 refuse_with_links(options, self._convex)
-                progress.found("links", self._links.describe)
-            run = self._begin(sweeper, coupling, strength, majorizer, start, options, deadline)
-            try:
-                status = log.follow(run)
-                details = run.details() if adopt and run.has_details else None
-            except NoSolutionError as verdict:
-                failed, details = layout.name(verdict.nodes), None
-                if isinstance(verdict, UnmetLinksError):
-                    failed = f"The links {self._links.describe(verdict.rows)}"
-                labels = tuple(layout.labels[node] for node in verdict.nodes)
-                result = log.unsolvable(verdict.status, sweeper, labels)
-            except KeyboardInterrupt:
-                if adopt and log.has_iterate:
-                    self._adopt(log.interrupted(sweeper, plan.to_user_axes), None, strength)
+
+    def _run(
+        self, graph: Graph, log: RunLog, start: Start, adopt: bool, found: Found | None
+    ) -> tuple[Result, str]:
+        """Gives the result, and what its warning should name."""
+        options = log.options
+        closed_forms = options.algorithm != "single" and self._blocks != "unknown"
+        self._plan.read(options.solver_choice, closed_forms, log.progress.compiled, log.deadline.checkpoint)
+        policy = Policy(self._situation(graph, start), options)
+        if found is None:
+            is_single, reason = policy.first_choice()
+            if is_single or self._blocks != "unknown":
+                log.progress.chose("the single solve" if is_single else "iterating", reason)
+            if is_single:
+                log.end_set_up()
+                found = self._solve_as_one(graph, log)
+        is_asked = options.algorithm == "single"
+        if found and found.error and is_asked:
+            raise found.error
+        if found and (found.status == "optimal" or (found.status == "optimal_inaccurate" and is_asked)):
+            return self._follow(Answered(self._single, found), self._as_one, graph, log, adopt)
+        if self._blocks == "unknown":
+            raise BlocksNeededError(found)
+        return self._iterate(graph, log, start, adopt, policy, found)
+
+    def _situation(self, graph: Graph, start: Start) -> Situation:
+        def shape() -> Shape:
+            if (is_coupled := graph.strength > 0) not in self._shapes:
+                self._shapes[is_coupled] = measure(self._readings, graph)
+            return self._shapes[is_coupled]
+
+        def is_papers_form() -> bool:
+            is_problem = not (self.is_linked or any(source.may_link for source in self.sources))
+            return is_problem and not (start is self.memory.start and self.is_outdated(graph.strength))
+
+        has_rows = not self._opaque and all(compiled.log_det is None for compiled in self._readings)
+        return Situation(
+            shape=shape,
+            estimate=partial(self._single.estimate, graph),
+            can_join=self._convex and has_rows,
+            has_own_blocks=self._blocks == "named",
+            is_one_block=self._blocks == "found" and len(self.layout.labels) == 1,
+            is_papers_form=is_papers_form,
+            start=start,
+        )
+
+    def _as_one(self) -> Deployment:
+        return Deployment({"single": len(self.layout.labels)})
+
+    def _solve_as_one(self, graph: Graph, log: RunLog) -> Found:
+        """Unless it is asked for, it leaves the time limit's grace to the sweeps."""
+        options, deadline = log.options, log.deadline
+        is_asked, log.algorithm = options.algorithm == "single", "single"
+        try:
+            with time_limit(deadline.remaining + (deadline.grace if is_asked else 0)):
+                return self._single.solve(graph, options.solver_choice, options.eps_rel)
+        except OutOfTimeError:
+            if is_asked:
                 raise
-            else:
-                if not self._convex and status.startswith("optimal"):
-                    status = "stationary"
-                result = log.solved(status, sweeper, plan.to_user_axes)
-            if adopt:
-                result = self._adopt(result, details, strength)
-        progress.finish(result)
-        warn_of_outcome(result, failed, options, None if adopt else strength)
-        return result
+            return Found("failed")
+
+    def _iterate(
+        self, graph: Graph, log: RunLog, start: Start, adopt: bool, policy: Policy, found: Found | None
+    ) -> tuple[Result, str]:
+        (coupling, strength, *_), options, layout, plan = graph, log.options, self.layout, self._plan
+        majorizer = majorize(coupling, options.majorizer, layout.offsets, strength, layout.shapes)
+        self._single.release()
+        parts = plan.refresh(options.solver_choice, self._may_turn(coupling, options))
+        with self._at_work(options) as executor:
+            if (checkpoint := log.deadline.checkpoint) is not None:
+                executor.load(parts, checkpoint)
+            sweeper = Sweeper(executor, parts)
+            try:
+                reserve = found and self._accepted(found)
+                if plan.links is not None:
+                    refuse_with_links(options, self._convex)
+                    log.progress.found("links", self._links.describe)
+                if len(layout.labels) == 1 and self._blocks == "found":
+                    warn(
+                        "The model does not split, so it is solved as one block, and no faster than by plain "
+                        "CVXPY. To name its blocks yourself, use cvxlap.penalty or cvxlap.Problem."
+                    )
+                run = self._begin(sweeper, graph, majorizer, start, log, policy, found is None, reserve)
+                log.end_set_up()
+                return self._follow(run, sweeper.deployment, graph, log, adopt)
+            except _NoSolutionFoundError as proof:
+                return self._explain(proof.found, sweeper, graph, log, adopt)
+            except NoSolutionError as verdict:
+                rows = verdict.rows if isinstance(verdict, UnmetLinksError) else None
+                failed = (
+                    layout.name(verdict.nodes) if rows is None else f"The links {self._links.describe(rows)}"
+                )
+                result = log.unsolved(verdict.status, sweeper.deployment(), self._labels(verdict.nodes))
+                return self._adopt(result, None, strength) if adopt else result, failed
+
+    def _labels(self, nodes: tuple[int, ...]) -> tuple[Any, ...]:
+        return tuple(self.layout.labels[node] for node in nodes)
+
+    def _accepted(self, found: Found) -> Answered | None:
+        if found.status in ("infeasible", "unbounded"):
+            raise _NoSolutionFoundError(found)
+        return Answered(self._single, found) if found.is_near else None
+
+    def _explain(
+        self, found: Found, sweeper: Sweeper, graph: Graph, log: RunLog, adopt: bool
+    ) -> tuple[Result, str]:
+        has_links, nodes = self._plan.links is not None, (0,)
+        is_tied = has_links or bool(graph.strength and graph.coupling.own_diagonal.any())
+        if is_tied or len(self.layout.labels) > 1:
+            with time_limit(log.deadline.remaining + log.deadline.grace):
+                nodes = failed_nodes(found.status, sweeper, is_tied)
+        failed = self.layout.name(nodes) if nodes else "The constraints"
+        if has_links and not nodes and found.status == "infeasible":
+            rows = np.ones(len(self._plan.link_rows()), bool)
+            with suppress(OutOfTimeError), time_limit(log.deadline.remaining + log.deadline.grace):
+                rows = self._single.blamed(graph, self._plan.link_rows())
+            failed = f"The links {self._links.describe(np.flatnonzero(rows))}"
+        log.algorithm = "single"
+        result = log.unsolved(found.status, self._as_one(), self._labels(nodes))
+        return self._adopt(result, None, graph.strength) if adopt else result, failed
+
+    def _follow(
+        self, run: AnyRun, deployment: Callable[[], Deployment], graph: Graph, log: RunLog, adopt: bool
+    ) -> tuple[Result, str]:
+        try:
+            status = log.follow(run)
+            details = run.details() if adopt else None
+        except (KeyboardInterrupt, OutOfTimeError) as stop:
+            is_late = isinstance(stop, OutOfTimeError)
+            if not log.has_iterate or not (adopt or is_late):
+                raise
+            result, details = (
+                log.interrupted(deployment(), log.deadline.grace if is_late else SWEEP_GRACE),
+                None,
+            )
+            if not is_late:
+                self._adopt(result, None, graph.strength)
+                raise
+        else:
+            is_local = not self._convex and run.algorithm != "single" and status.startswith("optimal")
+            result = log.solved("stationary" if is_local else status, deployment())
+        if not adopt:
+            return result, ""
+        result = self._adopt(result, details, graph.strength)
+        return result, self._broken() if result.status == "user_limit" else ""
+
+    def _broken(self) -> str:
+        """What the answer of a run that was cut short fails to meet."""
+        violation, constraint = self.sources.worst_violation()
+        if constraint is None or (self._plan.links is None and violation <= PROMISED_ACCURACY):
+            return ""
+        what = "constraints" if self._plan.links is None else "links"
+        return f"Its {what} do not hold yet: the largest violation is {violation:.3g}, in {show(constraint, 100)}. "
 
     def _begin(
         self,
         sweeper: Sweeper,
-        coupling: Coupling,
-        strength: float,
+        graph: Graph,
         majorizer: Array,
         start: Start,
-        options: Options,
-        deadline: Deadline,
-    ) -> Takeover | Repeats:
+        log: RunLog,
+        policy: Policy,
+        is_single_untried: bool,
+        reserve: Answered | None,
+    ) -> Takeover:
+        (coupling, strength, *_), options = graph, log.options
         plan, links = self._plan, partial(self._links.kernel, coupling, strength, sweeper)
         turned, is_linked = start.mapped(plan.to_kernel_axes), plan.links is not None
-        may_join = self._convex and len(turned.x) == len(start.x) and options.leave_the_choice
-        may_join = may_join and sweeper.may_join(is_linked)
-        is_repeat = may_join and plan.has_new_values and start is self.memory.start
-        if is_repeat and self._repeats.solve(sweeper, links, turned.x, options.eps_rel):
-            return self._repeats
         run: Run | LinkedSolve
         if is_linked:
-            model, run = None, LinkedSolve(sweeper, links(), turned, options, deadline)
+            model, run = None, LinkedSolve(sweeper, links(), turned, options)
         else:
             model = self._model(sweeper, coupling, strength, majorizer)
             run = Run(model, options.algorithm, turned, options.tolerances)
-        ways = routes(sweeper, links, model) if may_join else []
-        payoffs = [Payoff(route, model or links(), start.is_by_newton) for route in ways]
-        return Takeover(run, sweeper, payoffs, turned, options, deadline)
+        ways: list[Priced] = [policy.single] if policy.single and is_single_untried else []
+        may_join = self._convex and len(turned.x) == len(start.x) and policy.may_use_newton
+        if may_join and sweeper.may_join(is_linked):
+            ways += routes(sweeper, links, model)
+        pace = Pace([part.recipe for part in sweeper.parts], model or links(), start, options, log.deadline)
 
-    def _adopt(self, result: Result, details: list[Any] | None, strength: float) -> Result:
+        def solve_as_one() -> Answered | None:
+            log.progress.chose("the single solve", "the run is slow or in doubt")
+            return self._accepted(self._solve_as_one(graph, log))
+
+        return Takeover(
+            run, sweeper, pace, ways, turned, options.eps_rel, solve_as_one, plan.to_user_axes, reserve
+        )
+
+    def _adopt(self, result: Result, details: Found | list[Any] | None, strength: float) -> Result:
         """Without details, only the coupled variables get values."""
         if result.end is None:
             self.sources.clear_values()
@@ -207,7 +382,10 @@ class Engine:
         elif details is None:
             self.sources.write_coupled(result.end.x)
         else:
-            discrepancy = self._plan.write(result.end.x, details, result.value)
+            if isinstance(details, Found):
+                discrepancy = self._single.write(details)
+            else:
+                discrepancy = self._plan.write(result.end.x, details, result.value)
             if not self._convex:
                 self.sources.clear_duals()
             if result.status == "optimal" and discrepancy > PROMISED_ACCURACY * abs(result.value):

@@ -13,8 +13,11 @@ from cvxlap.arrays import Array, index_type
 from cvxlap.blocks import Block, DeferredBlock, ProxBlock, Stack
 from cvxlap.compiler.compiled import Compiled
 from cvxlap.compiler.deferred import DeferredRecipe
+from cvxlap.compiler.partitioned import Partitioned
 from cvxlap.compiler.plan import Opaque
+from cvxlap.compiler.readings import Readings
 from cvxlap.compiler.source import Source
+from cvxlap.compiler.sources import Sources
 from cvxlap.errors import BlockError, ModelError, UserFunctionError
 from cvxlap.kernels.base import Recipe, SolverChoice
 from cvxlap.kernels.direct.callback import CallbackRecipe
@@ -66,7 +69,8 @@ class Nodes:
     def _engine(self, layout: Layout, sources: list[Source], opaque: Opaque, memory: Memory | None) -> Engine:
         links = links_source(self.links, sources, layout)
         sources = sources if links is None else [*sources, links]
-        return Engine(layout, sources, opaque, self.convex, memory, self.edge_cost)
+        readings = Readings(Sources(sources, layout.offsets, layout.is_complex))
+        return Engine(layout, readings, opaque, self.convex, memory, self.edge_cost)
 
     def refuse_changes(self, sources: Iterable[Source]) -> None:
         """An edit to a block that is already compiled would otherwise be ignored in silence."""
@@ -112,7 +116,9 @@ def check_sources(sources: Iterable[Source], layout: Layout) -> None:
             require_entries(sum(math.prod(v.shape) for v in source.leaves.variables), "a model's variables")
             if source.has_nan():
                 if len(source.nodes) > 1 and all(p.value is not None for p in source.leaves.parameters):
-                    Compiled(source, layout.is_complex).evaluate(closed_forms=True)  # It finds the node.
+                    compiled = Compiled(source, layout.is_complex)
+                    compiled.refresh(closed_forms=True, own_kernels=True)
+                    Partitioned(compiled).priced()  # It finds the node.
                 raise source.fault("the data holds NaN. Drop or fill the missing values.")
             with source.within_depth():
                 source.check_convex()

@@ -15,12 +15,16 @@ from cvxlap.kernels.base import SolverChoice
 from cvxlap.results import Record
 
 
+class _Default(str):
+    """Equal to its text, but not the object that a caller passes."""
+
+
 @dataclass(frozen=True, eq=False)
 class Options:
     solver: str | None = None
     solver_opts: Mapping[str, Any] | None = None
     algorithm: str = "auto"
-    majorizer: Any = "diagonal"
+    majorizer: Any = _Default("diagonal")
     eps_abs: float = 0.0
     eps_rel: float = 1e-5
     stopping: str = "relative"
@@ -39,7 +43,7 @@ class Options:
         return cls(**keywords)
 
     def __post_init__(self) -> None:
-        one_of("algorithm", self.algorithm, ("auto", "mm", "anderson", "admm"))
+        one_of("algorithm", self.algorithm, ("auto", "mm", "anderson", "admm", "single"))
         one_of("stopping", self.stopping, ("relative", "frobenius"))
         if isinstance(self.majorizer, str):
             one_of("majorizer", self.majorizer, KINDS)
@@ -63,10 +67,8 @@ class Options:
         return SolverChoice(self.solver and self.solver.upper(), dict(self.solver_opts or {}) or None)
 
     @property
-    def leave_the_choice(self) -> bool:
-        """Whether another method may take the place of the sweeps."""
-        is_named = self.algorithm != "auto" or self.solver is not None
-        return not is_named and self.stopping == "relative" and self.eps_rel > 0
+    def names_majorizer(self) -> bool:
+        return not isinstance(self.majorizer, _Default)
 
     @property
     def tolerances(self) -> Tolerances:

@@ -1,10 +1,18 @@
 """How a run ended, and what a problem remembers of its runs."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from cvxlap.algorithms.base import Start
 from cvxlap.results import History, SolverStats
+
+
+class Deployment(NamedTuple):
+    """The fields of the statistics that say what ran where."""
+
+    kernels: dict[str, int]
+    executor: str = "serial"
+    workers: int = 1
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,19 +1,19 @@
 """Follows a run: records it, stops it at the user's limits, and reports how it ended."""
 
-import time
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable, Iterator
+from contextlib import suppress
 from typing import Any, Protocol
 
 import numpy as np
 
 from cvxlap.algorithms.base import Start
-from cvxlap.arrays import Array
 from cvxlap.errors import warn
+from cvxlap.interruption import OutOfTimeError, remaining, time_limit
 from cvxlap.results import History, Record, SolverStats
+from cvxlap.solving.deadline import Deadline
 from cvxlap.solving.display import Progress
 from cvxlap.solving.options import Options
-from cvxlap.solving.result import Result
-from cvxlap.solving.sweeper import Sweeper
+from cvxlap.solving.result import Deployment, Result
 
 
 class Run(Protocol):
@@ -27,83 +27,104 @@ class Run(Protocol):
     def best_of(self, last: Any) -> Any: ...
     def return_to_best(self, last: Any) -> Any: ...
     def resumption(self, iterate: Any) -> Start: ...
+    def details(self) -> Any: ...
 
 
 class RunLog:
-    def __init__(self, options: Options, progress: Progress) -> None:
-        self._options, self._progress = options, progress
-        self._began = self._ready = time.perf_counter()
+    """Of one solve, from its set-up on."""
+
+    def __init__(self, options: Options) -> None:
+        self.options, self.progress = options, Progress(options.verbose)
+        self.deadline, self.algorithm = Deadline(options.time_limit), options.algorithm
+        self._ready: float | None = None
         self._records: list[Record] = []
         self._last: Any = None
 
+    def end_set_up(self) -> None:
+        self._ready = self.deadline.elapsed
+
     def follow(self, run: Run) -> str:
         """Iterate until the run or one of the user's limits ends it, and give the status."""
-        options, self._run, self._ready = self._options, run, time.perf_counter()
-        for iterate in run:
-            elapsed, count = time.perf_counter() - self._began, len(self._records) + 1
-            late = options.time_limit is not None and elapsed >= options.time_limit
-            is_last = late or count >= options.max_iters
-            if is_last and run.status is None:
-                iterate = run.return_to_best(iterate)
-            record = Record(count, iterate.objective, iterate.residual, elapsed, run.algorithm)
-            self._records.append(record)
-            self._last = iterate
-            self._progress.iteration(record)
-            if options.callback is not None:
-                options.callback(record)
-            if is_last:
-                break
+        options, deadline, self._run = self.options, self.deadline, run
+        self.algorithm = run.algorithm
+        with time_limit(deadline.remaining + deadline.grace):
+            for iterate in run:
+                count, status, self.algorithm = len(self._records) + 1, run.status, run.algorithm
+                if not remaining() and run.algorithm not in ("newton", "single"):
+                    status = None  # The kernels have cut their work short, so it has shown nothing.
+                is_last = not deadline.remaining or count >= options.max_iters
+                if is_last and status is None:
+                    self._last = iterate
+                    with time_limit(deadline.grace):
+                        iterate = run.return_to_best(iterate)
+                    self.algorithm = run.algorithm
+                self._record(iterate)
+                if is_last:
+                    return status or "user_limit"
         return run.status or "user_limit"
+
+    def _record(self, iterate: Any) -> None:
+        count, elapsed = len(self._records) + 1, self.deadline.elapsed
+        record = Record(count, iterate.objective, iterate.residual, elapsed, self.algorithm)
+        self._records.append(record)
+        self._last = iterate
+        self.progress.iteration(record)
+        if self.options.callback is not None:
+            self.options.callback(record)
 
     @property
     def has_iterate(self) -> bool:
         return self._last is not None
 
-    def interrupted(self, sweeper: Sweeper, to_user_axes: Callable[[Array], Array]) -> Result:
-        """The result of a run that Ctrl-C ended, at its best iterate."""
-        assert self._last is not None
-        self._last = self._run.best_of(self._last)
-        return self.solved("user_limit", sweeper, to_user_axes)
+    def interrupted(self, deployment: Deployment, seconds: float) -> Result:
+        """The result of a run that was stopped within a sweep, at the best point that these seconds give."""
+        with suppress(OutOfTimeError), time_limit(seconds):
+            self._last = self._run.best_of(self._last)
+        return self.solved("user_limit", deployment)
 
-    def solved(self, status: str, sweeper: Sweeper, to_user_axes: Callable[[Array], Array]) -> Result:
+    def solved(self, status: str, deployment: Deployment) -> Result:
         """The result of a run that ended at its last iterate."""
-        assert self._last is not None
-        end = self._run.resumption(self._last).mapped(to_user_axes)
-        return Result(status, float(self._last.objective), end, self._history(), self._stats(sweeper, ()))
+        end = self._run.resumption(self._last)
+        return Result(status, float(self._last.objective), end, self._history(), self._stats(deployment))
 
-    def unsolvable(self, status: str, sweeper: Sweeper, failed_nodes: tuple[Hashable, ...]) -> Result:
-        value = np.inf if status == "infeasible" else -np.inf
-        return Result(status, value, None, self._history(), self._stats(sweeper, failed_nodes))
+    def unsolved(
+        self, status: str, deployment: Deployment, failed_nodes: tuple[Hashable, ...] = ()
+    ) -> Result:
+        """That of a model with no solution, or of a time limit before any iterate."""
+        value = {"infeasible": np.inf, "unbounded": -np.inf}.get(status, np.nan)
+        return Result(status, value, None, self._history(), self._stats(deployment, failed_nodes))
 
     def _history(self) -> History:
         records = self._records
         return History(np.array([r.residual for r in records]), np.array([r.objective for r in records]))
 
-    def _stats(self, sweeper: Sweeper, failed_nodes: tuple[Hashable, ...]) -> SolverStats:
-        kernels, executor, workers = sweeper.deployment()
+    def _stats(self, deployment: Deployment, failed_nodes: tuple[Hashable, ...] = ()) -> SolverStats:
+        elapsed = self.deadline.elapsed
+        ready = elapsed if self._ready is None else self._ready
         return SolverStats(
             num_iters=len(self._records),
-            setup_time=self._ready - self._began,
-            solve_time=time.perf_counter() - self._ready,
-            kernels=kernels,
-            algorithm=self._run.algorithm,
-            executor=executor,
-            workers=workers,
+            setup_time=ready,
+            solve_time=elapsed - ready,
+            algorithm=self.algorithm,
             failed_nodes=failed_nodes,
+            **deployment._asdict(),
         )
 
 
 def warn_of_outcome(result: Result, failed: str, options: Options, point: float | None) -> None:
-    """`point` is the strength of a run that is one of several, which `solve()` would not resume."""
+    """`failed` says what is infeasible, unbounded or still broken.
+
+    `point` is the strength of a run that is one of several, which `solve()` would not resume.
+    """
+    is_single = result.stats.algorithm == "single"
     if result.status == "user_limit":
         limit = "max_iters" if result.stats.num_iters >= options.max_iters else "time_limit"
         faster = "" if options.algorithm == "auto" else ", or use algorithm='auto'"
-        remedy = "Call solve() again to go on, or raise" if point is None else "Raise"
-        message = f"Stopped at {limit} before converging. {remedy} {limit}{faster}."
+        remedy = "Call solve() again to go on, or raise" if point is None and not is_single else "Raise"
+        message = f"Stopped at {limit} before converging. {failed}{remedy} {limit}{faster}."
     elif result.status == "optimal_inaccurate":
-        message = (
-            "The solution may be inaccurate: the block solves limit it. Loosen eps_rel, or rescale the data."
-        )
+        cause = "no library's answer passes the check" if is_single else "the block solves limit it"
+        message = f"The solution may be inaccurate: {cause}. Loosen eps_rel, or rescale the data."
     elif result.status == "infeasible" and not result.stats.failed_nodes:
         message = f"{failed} cannot be met. Relax them, or any constraints of the blocks that they tie."
     elif result.status == "infeasible":

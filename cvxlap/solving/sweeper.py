@@ -14,6 +14,7 @@ from cvxlap.executors.base import Cues, Executor
 from cvxlap.executors.guards import limit_blas
 from cvxlap.kernels.base import Cue, Outcome, Part, Verdict
 from cvxlap.kernels.composite.kernel import CompositeRecipe
+from cvxlap.solving.result import Deployment
 
 
 class Sweeper:
@@ -134,12 +135,12 @@ class Sweeper:
     def details(self) -> list[Any]:
         return self._executor.details() if self._kept is None else self._kept
 
-    def deployment(self) -> tuple[dict[str, int], str, int]:
+    def deployment(self) -> Deployment:
         """How many nodes each kernel has, what ran the last sweep, and on how many workers."""
         kernels: Counter[str] = Counter()
         for part in self.parts:
             kernels[part.recipe.name] += len(part.nodes)
-        return dict(kernels), self._executor.name, self._executor.workers
+        return Deployment(dict(kernels), self._executor.name, self._executor.workers)
 
 
 def _raise_any(verdicts: Sequence[Verdict | None]) -> None:

@@ -1,92 +1,124 @@
-"""Hands a run to Newton's method on the whole model, where that pays."""
+"""Hands a run to Newton's method on the whole model, or to the single solve, when the policy says so."""
 
 from collections.abc import Callable, Generator, Iterator
+from functools import partial
 from typing import Any
 
 from cvxlap.algorithms.base import Start
 from cvxlap.algorithms.driver import Run
+from cvxlap.arrays import Array
+from cvxlap.errors import NoSolutionError
 from cvxlap.kernels.coupled.judge import Point
-from cvxlap.kernels.coupled.newton import MOST_STEPS
-from cvxlap.solving.deadline import Deadline
+from cvxlap.single.solve import Found
+from cvxlap.solving.answered import Answered
 from cvxlap.solving.linked import LinkedSolve
-from cvxlap.solving.options import Options
-from cvxlap.solving.payoff import Payoff
+from cvxlap.solving.policy import Pace, Priced
+from cvxlap.solving.routes import Route
 from cvxlap.solving.sweeper import Sweeper
 
 
 class Takeover:
-    """A run like the one that it wraps. If Newton's method gives up, that one goes on from where it was."""
+    """A run like the one that it wraps. If the other method gives up, that one goes on from where it was."""
 
     def __init__(
         self,
         run: Run | LinkedSolve,
         sweeper: Sweeper,
-        payoffs: list[Payoff],
+        pace: Pace,
+        ways: list[Priced],
         start: Start,
-        options: Options,
-        deadline: Deadline,
+        relative: float,
+        solve_as_one: Callable[[], Answered | None],
+        to_user_axes: Callable[[Array], Array],
+        reserve: Answered | None,
     ) -> None:
-        self._run, self._sweeper, self._payoffs, self._start = run, sweeper, payoffs, start
-        self._options, self._deadline = options, deadline
+        """`reserve` is an inaccurate answer of the single solve, which the run may improve on."""
+        self._run, self._sweeper, self._pace, self._ways, self._start = run, sweeper, pace, ways, start
+        self._relative, self._solve_as_one, self._to_user_axes = relative, solve_as_one, to_user_axes
         self._iterates: Iterator[Any] = iter(run)
         self._iterate: Any = None
         self._point: Point | None = None
+        self._reserve, self._answered = reserve, None
         self._residuals: list[float] = []
 
     @property
     def status(self) -> str | None:
-        return self._run.status if self._point is None else "optimal" if self._point.is_optimal else None
+        if self._point is None:
+            return (self._answered or self._run).status
+        return "optimal" if self._point.is_optimal else None
 
     @property
     def algorithm(self) -> str:
-        return self._run.algorithm if self._point is None else "newton"
-
-    @property
-    def has_details(self) -> bool:
-        return self._point is not None or self._run.has_details
+        return (self._answered or self._run).algorithm if self._point is None else "newton"
 
     def __iter__(self) -> Iterator[Any]:
-        if (yield from self._try(Payoff.pays_at_once)):
+        pace, seen = self._pace, self._residuals
+        if (yield from self._try(pace.pays_at_once)):
             return
-        for iterate in self._iterates:
-            self._iterate = iterate
-            self._residuals.append(iterate.residual)
-            yield iterate
-            if self._run.status is None and (
-                yield from self._try(lambda each: each.pays_after(self._residuals))
-            ):
+        while self._run.status is None:
+            try:
+                self._iterate = next(self._iterates)
+            except StopIteration:
+                break
+            except NoSolutionError as verdict:
+                # Only a block's own verdict is sure. Any other gets a second opinion.
+                if verdict.nodes or not (yield from self._try(partial(pace.is_second_opinion, len(seen)))):
+                    raise
                 return
-        if self._run.status == "optimal_inaccurate":
-            waiting, count = len(self._payoffs), len(self._residuals)
-            has_ended = yield from self._try(lambda each: each.pays_for_accuracy(count))
-            if not has_ended and len(self._payoffs) < waiting:
+            seen.append(self._iterate.residual)
+            yield self._iterate
+            if self._run.status is None and (yield from self._try(partial(pace.pays_after, seen))):
+                return
+            if self._run.status is None and self._reserve and pace.should_settle(len(seen)):
+                break
+        else:
+            for self._iterate in self._iterates:  # A run may show its best point last.
                 yield self._iterate
+        if self._run.status != "optimal":
+            yield from self._end_in_doubt()
 
-    def _try(self, pays: Callable[[Payoff], bool]) -> Generator[Point, None, bool]:
-        """Each route has one turn, the cheapest first. Says whether one has found the solution."""
-        for payoff in sorted(filter(pays, self._payoffs), key=lambda each: each.price):
-            self._payoffs.remove(payoff)
-            if (yield from self._take_over(payoff)):
+    def _end_in_doubt(self) -> Iterator[Any]:
+        waiting = len(self._ways)
+        if (yield from self._try(partial(self._pace.pays_for_accuracy, len(self._residuals)))):
+            return
+        if self._reserve and (
+            self._run.status is None or self._reserve.details().objective < self._iterate.objective
+        ):
+            self._answered = self._reserve
+            yield from self._answered
+        elif len(self._ways) < waiting:
+            yield self._iterate
+
+    def _try(self, pays: Callable[[Priced], bool]) -> Generator[Any, None, bool]:
+        """Each way has one turn, the cheapest first. Says whether one has found the solution."""
+        for way in sorted(filter(pays, self._ways), key=lambda each: each.price):
+            self._ways.remove(way)
+            if self._pace.has_room(way, len(self._residuals)) and (
+                yield from (self._by_newton(way) if isinstance(way, Route) else self._by_library())
+            ):
                 return True
         return False
 
-    def _take_over(self, payoff: Payoff) -> Generator[Point, None, bool]:
-        self._route = payoff.route
-        is_hurried = (
-            len(self._residuals) + MOST_STEPS > self._options.max_iters
-            or payoff.price > self._deadline.remaining
-        )
-        if is_hurried and not payoff.route.is_smooth:  # A later solve could not go on from its duals.
-            return False
+    def _by_newton(self, route: Route) -> Generator[Point, None, bool]:
+        self._route = route
         starts = ([] if self._iterate is None else [self._run.resumption(self._iterate).x]) + [self._start.x]
-        for point in self._route.points(starts, self._options.eps_rel):
+        for point in route.points(starts, self._relative):
             self._point = point
             yield point
         if self._point and self._point.is_unproven and isinstance(self._run, Run):
-            self._run.go_on_from(self.resumption(self._point))
+            self._run.go_on_from(
+                route.resumption(self._point, len(self._start.x))._replace(found_by="newton")
+            )
         if self.status != "optimal":
             self._point = None
         return self._point is not None
+
+    def _by_library(self) -> Generator[Found, None, bool]:
+        self._reserve = answered = self._solve_as_one()
+        if answered and answered.status == "optimal":
+            self._answered = answered
+            yield from answered
+        return self._answered is not None
 
     def return_to_best(self, last: Any) -> Any:
         return self._kept(last) or self._run.return_to_best(self._last_iterate())
@@ -97,18 +129,30 @@ class Takeover:
     def _last_iterate(self) -> Any:
         return next(self._iterates) if self._iterate is None else self._iterate
 
-    def _kept(self, last: Any) -> Point | None:
-        """Newton's point, if it can be the answer. Under constraints only its last one is feasible."""
+    def _kept(self, last: Any) -> Point | Found | None:
+        """Another method's point, if it can be the answer. Under constraints only Newton's last is feasible."""
         is_answer = isinstance(last, Point) and (last.is_optimal or not len(self._route.system.constraints))
         self._point = last if is_answer else None
-        return self._point
+        return last if isinstance(last, Found) else self._point
 
     def resumption(self, iterate: Any) -> Start:
-        if not isinstance(iterate, Point):
-            return self._run.resumption(iterate)
-        return self._route.resumption(iterate, len(self._start.x))._replace(is_by_newton=True)
+        """Along the user's axes."""
+        if self._answered and isinstance(iterate, Found):
+            return self._answered.resumption(iterate)
+        cost = self._pace.cost(len(self._residuals))
+        if isinstance(iterate, Point):
+            end = self._route.resumption(iterate, len(self._start.x))
+            end = end._replace(found_by="newton", cost=cost + self._route.price)
+        else:
+            end = self._run.resumption(iterate)._replace(cost=cost)
+        return end.mapped(self._to_user_axes)
 
-    def details(self) -> list[Any]:
+    def details(self) -> Found | list[Any] | None:
+        """None if the blocks no longer hold the private variables and the duals of the last iterate."""
+        if self._answered:
+            return self._answered.details()
         if self._point is not None:
             return self._route.details(self._point)
-        return (self._run if isinstance(self._run, LinkedSolve) else self._sweeper).details()
+        if isinstance(self._run, LinkedSolve):
+            return self._run.details()
+        return self._sweeper.details() if self._run.has_details else None

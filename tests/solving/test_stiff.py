@@ -20,7 +20,7 @@ from cvxlap import Block, Problem, Stack
 from cvxlap.coupling import resolvent
 from cvxlap.kernels.coupled import unlinked
 from cvxlap.solving import routes
-from cvxlap.solving.payoff import Payoff
+from cvxlap.solving.policy import Pace
 
 GRAPHS = {
     "chain": lambda: nx.path_graph(500),
@@ -31,7 +31,7 @@ GRAPHS = {
 
 @pytest.fixture(autouse=True)
 def as_on_a_large_graph(monkeypatch):
-    monkeypatch.setattr(Payoff, "pays_at_once", lambda payoff: payoff.price < np.inf)
+    monkeypatch.setattr(Pace, "pays_at_once", lambda _, way: way.price < np.inf)
     monkeypatch.setattr(routes.BandedRoute, "price", np.inf)
     monkeypatch.setattr(routes, "_MANY_NODES", 0)
     monkeypatch.setattr(resolvent, "ITERATES_FIRST", 0)

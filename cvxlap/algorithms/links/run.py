@@ -1,4 +1,4 @@
-"""The loop around the steps: it retunes them, tests them, and says when they are too slow."""
+"""The loop around the steps: it retunes them, tests them, and says when they are stuck."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -22,17 +22,16 @@ _FEASIBLE = 1e-8  # What they are asked for where the point may be the answer.
 _WARM = 1e-6  # The length that a step is taken to have at a start that comes with its duals.
 _WORTH_TESTING = 10  # In multiples of eps_rel. No longer step has passed.
 _LEAST_GAIN, _MOST_GAIN = 2, 10  # By how much a step must shrink after a test has failed.
-# The steps are slow if they have not shrunk by this factor in this many iterations.
-_PACE, _PATIENCE = 10, 50
+# The steps have stalled if they have not shrunk by this factor in this many iterations.
+_PACE, _STALL = 10, 50
 _FIRST_DOUBT = 10  # Iterations without such a gain before the links are suspected, and then twice as many.
 # The test is an estimate. With so few arguments a step costs only NumPy's calls, so it gets a margin.
 # Among more, an imbalance that could hide no gain in all of them together needs no probe.
 _SMALL, _SMALL_MARGIN = 2000, 10
 _APART, _WIDE = 1e-6, 1e-4  # Links that cannot be met keep the steps longer: always, and usually.
-_STILL = 1e-14  # A shorter step is rounding.
 # Once the objective is proven, a run goes on for this many times as long before it settles for a flat.
 _LONGER = 1.5
-_STUCK = 10  # Times that patience, after which more steps are of no use.
+_STUCK = 10  # Times a stall, after which more steps are of no use.
 _NEAR = 100  # In allowances. A point that is further off is no answer, even an inaccurate one.
 
 
@@ -90,12 +89,8 @@ class LinkedRun:
         return self.iteration - self._gained_at
 
     @property
-    def is_slow(self) -> bool:
-        return self._waited >= _PATIENCE or not self._steps.size > _STILL
-
-    @property
     def is_stuck(self) -> bool:
-        return self._tolerances.relative > 0 and self._waited >= max(_STUCK * _PATIENCE, self._gained_at)
+        return self._tolerances.relative > 0 and self._waited >= max(_STUCK * _STALL, self._gained_at)
 
     def is_near(self, visit: Visit) -> bool:
         return self.measures.gap(visit) <= _NEAR and self.measures.violation(visit) <= _NEAR
@@ -164,7 +159,7 @@ class LinkedRun:
         waited, size = self._waited, self._steps.size
         if waited < self._doubt or not size > _APART:
             return False
-        return waited >= _PATIENCE or (
+        return waited >= _STALL or (
             size > _WIDE and is_held_open(self._links, visit, self.measures.sizes(visit))
         )
 
@@ -186,5 +181,5 @@ class LinkedRun:
         gain = np.clip(np.sqrt(excess), _LEAST_GAIN, _MOST_GAIN) if excess < np.inf else _LEAST_GAIN
         self._target = min(self._target, self._steps.size / gain)
         if self.iteration >= self._flat_from or (self._flat_from == np.inf and bound <= 1):
-            self._flat_from = max(_LONGER * self.iteration, _PATIENCE)
+            self._flat_from = max(_LONGER * self.iteration, _STALL)
         return visit

@@ -61,7 +61,7 @@ def cut(model: Composite) -> tuple[Composite, Twins]:
         quadratic=sp.csr_array((quadratic.data, places), (total, total)),
         integrality=np.pad(model.integrality, (0, total - width)),
         column_owner=np.concatenate([home, np.full(len(linked), count), copy_owner]),
-        matrix=sp.csr_array((matrix.data, indices, matrix.indptr), (matrix.shape[0], total)),
+        matrix=sp.csr_array((matrix.data.copy(), indices, matrix.indptr), (matrix.shape[0], total)),
         row_owner=np.append(of_bundle, count)[pattern.of_row],
         entry_column=entry_column,
     )

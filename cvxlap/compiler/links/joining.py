@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array
-from cvxlap.compiler.compiled import Compiled
 from cvxlap.compiler.links.cut import Twins
+from cvxlap.compiler.partitioned import Partitioned
 from cvxlap.errors import LINKS
 from cvxlap.functions.rows import make_rows
 from cvxlap.kernels.composite.model import Composite, widened
@@ -24,14 +24,14 @@ class Joined(NamedTuple):
     """Its entries are all of `x`. Its own columns come first."""
 
 
-def find_twins(compiled: Sequence[Compiled], first_columns: Array) -> Twins:
+def find_twins(models: Sequence[Partitioned], first_columns: Array) -> Twins:
     """On the columns of all the models together."""
-    links, shift = compiled[-1], first_columns[len(compiled) - 1]
+    links, shift = models[-1], first_columns[len(models) - 1]
     if links.twins is not None:
         return links.twins
     found = [Twins(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
     wanted = set(map(id, links.source.leaves.variables)) if links.source.is_links else set()
-    for block, first in zip(compiled[:-1], first_columns, strict=False):
+    for block, first in zip(models[:-1], first_columns, strict=False):
         for variable in block.source.leaves.variables:
             if id(variable) in wanted:
                 (own, own_sign), (other, other_sign) = block.columns_of(variable), links.columns_of(variable)

@@ -12,6 +12,8 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from queue import SimpleQueue
 
+from cvxlap.interruption import expire
+
 JOIN_SECONDS = 1.0
 
 
@@ -32,13 +34,19 @@ class ThreadPool:
             for helper in self._helpers[: threads - 1]:
                 helper.inbox.put(partial(contextvars.copy_context().run, drain))
             drain()
+            self.wait_until_idle()
+        except KeyboardInterrupt:
+            expire()
+            raise
         finally:
             waiting.clear()
             self.wait_until_idle()
         if errors:
             try:
                 # An interrupt must not hide behind an ordinary error.
-                raise errors[min(errors, key=lambda job: (isinstance(errors[job], Exception), job))]
+                raise errors[
+                    min(errors, key=lambda job: (not isinstance(errors[job], KeyboardInterrupt), job))
+                ]
             finally:
                 errors.clear()  # Or a cycle through the traceback would keep the threads alive.
 
@@ -76,6 +84,8 @@ def _drain(work: Callable[[int], None], waiting: deque[int], errors: dict[int, B
         except BaseException as error:
             waiting.clear()
             errors[job] = error
+            if isinstance(error, KeyboardInterrupt):
+                expire()
 
 
 def _dismiss(helpers: list[_Helper]) -> None:

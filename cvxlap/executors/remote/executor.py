@@ -15,6 +15,7 @@ from cvxlap.executors.remote.fleet import Channel, Fleet, NoWorkersError
 from cvxlap.executors.remote.losses import Losses
 from cvxlap.executors.remote.messages import Question, Reply, Request, Task, WorkerLostError, decode, encode
 from cvxlap.executors.remote.placement import Placement, Point
+from cvxlap.interruption import OutOfTimeError, remaining
 from cvxlap.kernels.base import Outcome, Part, Verdict, verdict_on_boundedness
 
 
@@ -33,7 +34,7 @@ class Call:
     point: Point | None = None
     question: Question | None = None
     checkpoint: Callable[[], None] | None = None
-    stop: Exception | None = None
+    stop: OutOfTimeError | None = None
     """What the checkpoint raised. The requests under way are still awaited, so that their work is kept."""
     values: dict[Placement, Any] = field(default_factory=dict)
     queues: dict[Channel, deque[Placement]] = field(default_factory=dict)
@@ -62,7 +63,7 @@ class Call:
         if self.checkpoint is not None and self.stop is None and self.values:
             try:
                 self.checkpoint()
-            except Exception as stop:
+            except OutOfTimeError as stop:
                 self.stop = stop
         return self.stop is None
 
@@ -158,7 +159,7 @@ class RemoteExecutor(Executor):
     def _dispatch(self, call: Call, channel: Channel, just_answered: bool) -> None:
         batch = call.next_batch(channel, just_answered)
         news = None if call.keeps[channel] == channel.kept else call.keeps[channel]
-        request = Request(next(self._numbers), tuple(map(call.task, batch)), news)
+        request = Request(next(self._numbers), tuple(map(call.task, batch)), news, remaining())
         if news is not None:
             channel.kept = None
         call.errands[channel] = Errand(batch, request)

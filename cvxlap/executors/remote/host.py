@@ -16,6 +16,7 @@ from cvxlap.executors.remote.messages import (
     decode_recipe,
     encode,
 )
+from cvxlap.interruption import time_limit
 from cvxlap.kernels.base import Kernel
 
 
@@ -38,7 +39,7 @@ class Host:
 
     def answer(self, request: Request) -> bytes:
         try:
-            with solving():
+            with solving(), time_limit(request.seconds):
                 return encode(Reply(request.number, self._receipts(request)))
         except BaseException as error:
             return encode(Reply(request.number, failure=Failure.of(error)))

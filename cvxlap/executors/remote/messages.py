@@ -3,6 +3,7 @@
 Everything travels as pickle or cloudpickle bytes, because dill corrupts CVXPY's atoms.
 """
 
+import math
 import pickle
 import traceback
 from collections.abc import Callable
@@ -41,6 +42,8 @@ class Request(NamedTuple):
     tasks: tuple[Task, ...] = ()
     keep: frozenset[int] | None = None
     """The parts that stay on the worker, if those have changed."""
+    seconds: float = math.inf
+    """What is left of the time limit."""
 
 
 class Receipt(NamedTuple):

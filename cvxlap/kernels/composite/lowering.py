@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxlap.arrays import Array, Sparse, totals
+from cvxlap.arrays import Array, entry_rows, index_type, totals
 from cvxlap.functions.base import trait
 from cvxlap.functions.cone_forms import Cones, Statement
 from cvxlap.functions.limit import Limit
@@ -14,25 +14,45 @@ from cvxlap.functions.piecewise import Piecewise
 from cvxlap.functions.rows import Rows, by_record, join_rows, make_rows
 from cvxlap.functions.second_order_cone import SecondOrderCone
 from cvxlap.functions.sums import batches
-from cvxlap.kernels.composite.model import Composite
+from cvxlap.kernels.composite.model import Composite, stack_rows
 
 
 class Lowered(NamedTuple):
     model: Composite
     """The same problem but for a constant. Its new columns come last, and its rows are not sorted."""
-    to_duals: Sparse
+    to_duals: sp.csc_array
     """From its rows' duals to those of the original's constraints."""
+    curvature: Array
+    """Of each original row that has gone to the diagonal. Its offset is then in the linear cost."""
 
 
 class _Rows(NamedTuple):
-    """On the variables of the forms: the old rows, and then the new columns."""
+    """On the variables of the forms: the old rows, and then the new columns.
 
-    matrix: Sparse
+    Their entries are triplets, since each of SciPy's matrices costs more to make than a small model to solve.
+    """
+
     rows: Rows
     parent: Array
+    row: Array
+    variable: Array
+    gain: Array
 
-    def only(self, kept: Array) -> "_Rows":
-        return _Rows(self.matrix[kept], self.rows[kept], self.parent[kept])
+    @staticmethod
+    def picking(rows: Rows, parent: Array, variable: Array, gain: Array | float = 1.0) -> "_Rows":
+        return _Rows(rows, parent, np.arange(len(rows)), variable, np.ones(len(rows)) * gain)
+
+    def plus(self, row: Array, variable: Array, gain: Array) -> "_Rows":
+        return _Rows(
+            self.rows, self.parent, *map(np.concatenate, zip(self[2:], (row, variable, gain), strict=True))
+        )
+
+
+def _stacked(groups: list[_Rows]) -> _Rows:
+    none, firsts = np.zeros(0, int), np.cumsum([0, *(len(each.rows) for each in groups)])
+    parts = [(g.parent, first + g.row, g.variable, g.gain) for g, first in zip(groups, firsts, strict=False)]
+    fields = map(np.concatenate, zip((none,) * 4, *parts, strict=True))
+    return _Rows(join_rows([each.rows for each in groups]), *fields)
 
 
 @by_record
@@ -49,97 +69,91 @@ def lower(model: Composite, kept: Array | None = None) -> Lowered:
     for batch in batches(old, ~kept):
         batch.function.to_cones(cones.begin(batch.of(numbers)), cones)
     parents = np.concatenate([numbers, *cones.column_parents])
-    costs, squares, constraints = (
-        _collected(said, len(parents)) for said in (cones.costs, cones.squares, cones.constraints)
-    )
+    costs, squares, constraints = map(_collected, (cones.costs, cones.squares, cones.constraints))
     head = np.maximum.accumulate(np.where(old["kind"] == Limit.kind, numbers, 0))
 
-    # A square of one variable that is one column goes on the diagonal. Any other needs a new column.
-    is_limited = old["limited"][squares.parent]
+    # Each square is of one variable. If that is one column it goes on the diagonal, and else to a new column.
+    is_limited, weight = old["limited"][squares.parent], squares.rows["weight"]
     is_single = np.append(np.diff(model.matrix.indptr) <= 1, np.ones(len(parents) - count, bool))
-    is_diagonal = ~is_limited & is_single[squares.matrix.indices]
-    joint, heads = squares.only(~is_limited & ~is_diagonal), np.unique(head[squares.parent[is_limited]])
-    first_joint, first_bound = len(parents), len(parents) + len(joint.rows)
-    parents = np.concatenate([parents, joint.parent, heads])
+    is_diagonal = ~is_limited & is_single[squares.variable]
+    joint, heads = np.flatnonzero(~is_limited & ~is_diagonal), np.unique(head[squares.parent[is_limited]])
+    copies = len(parents) + np.arange(len(joint))
+    bounds = len(parents) + len(joint) + np.arange(len(heads))
+    parents = np.concatenate([parents, squares.parent[joint], heads])
+    equalities = make_rows(squares.rows.offset[joint], lower=-np.inf, upper=np.inf)
 
-    def picks(variables: Array) -> Sparse:
-        return sp.csr_array(
-            (np.ones(len(variables)), variables, np.arange(len(variables) + 1)),
-            (len(variables), len(parents)),
-        )
-
-    for matrix in (costs.matrix, squares.matrix, constraints.matrix, joint.matrix):
-        matrix.resize((matrix.shape[0], len(parents)))
-    copies, bounds = picks(np.arange(first_joint, first_bound)), picks(np.arange(first_bound, len(parents)))
     # The costs of a limit's terms go to the inequality that its head has become.
-    is_term = old["limited"][costs.parent]
-    place = np.zeros(count, int)
+    cost_parent = costs.parent[costs.row]
+    is_term, place = old["limited"][cost_parent], np.zeros(count, int)
     place[constraints.parent] = np.arange(len(constraints.parent))
-    into = place[np.concatenate([head[costs.parent[is_term]], heads])]
-    added = sp.csr_array(
-        (np.ones(len(into)), (into, np.arange(len(into)))), (len(constraints.rows), len(into))
+    constraints = constraints.plus(
+        place[head[cost_parent[is_term]]], costs.variable[is_term], costs.gain[is_term]
     )
-    unchanged = old[kept].changed(offset=np.zeros(np.count_nonzero(kept)))
+    own = np.flatnonzero(kept)
     groups = [
-        _Rows(picks(np.flatnonzero(kept)), unchanged, np.flatnonzero(kept)),
-        constraints._replace(matrix=constraints.matrix + added @ sp.vstack([costs.matrix[is_term], bounds])),
-        _Rows(
-            joint.matrix - copies, make_rows(joint.rows["offset"], lower=-np.inf, upper=np.inf), joint.parent
+        _Rows.picking(old[kept].changed(offset=np.zeros(len(own))), own, own),
+        constraints.plus(place[heads], bounds, np.ones(len(heads))),
+        _Rows.picking(equalities, squares.parent[joint], squares.variable[joint]).plus(
+            np.arange(len(joint)), copies, -np.ones(len(joint))
         ),
-        _sums_of_squares(squares.only(is_limited), head, heads, np.abs(old["offset"][heads]), bounds),
     ]
-    forms, rows = sp.vstack([g.matrix for g in groups], format="csr"), join_rows([g.rows for g in groups])
+    if len(heads):
+        terms = _Rows.picking(
+            squares.rows[is_limited], head[squares.parent[is_limited]], squares.variable[is_limited]
+        )
+        groups.append(_sums_of_squares(terms, heads, np.abs(old.offset[heads]), bounds))
+    rows, parent, row, variable, gain = _stacked(groups)
+    index = index_type(max(len(rows), len(parents), len(gain)))
+    forms = sp.csr_array((gain, (row.astype(index), variable.astype(index))), (len(rows), len(parents)))
 
-    new = len(parents) - count
-    columns = sp.block_diag([model.matrix, sp.eye_array(new)], format="csr")
-    offset = np.pad(old["offset"], (0, new))
-    rows = rows.changed(offset=rows.offset + forms @ offset)
-    diagonal = squares.only(is_diagonal)
-    curvature = totals(diagonal.matrix.indices, diagonal.rows["weight"], len(parents))
-    curvature[first_joint:first_bound] = joint.rows["weight"]
-    quadratic = sp.block_diag([model.quadratic, sp.csr_array((new, new))], format="csr")
-    matrix = sp.csr_array(forms @ columns)
-    matrix.eliminate_zeros()
+    new, width = len(parents) - count, len(model.linear)
+    identity = sp.eye_array(new, format="csr")
+    columns = stack_rows([model.matrix, identity], [0, width], width + new)
+    offset, owner = np.append(old.offset, np.zeros(new)), entry_rows(columns)
+    curvature = totals(squares.variable[is_diagonal], weight[is_diagonal], len(parents))
+    curvature[copies] = weight[joint]
+    slope = totals(costs.variable[~is_term], costs.gain[~is_term], len(parents)) + curvature * offset
+    linear = totals(columns.indices, slope[owner] * columns.data, width + new)
+    linear[:width] += model.linear
+    quadratic = stack_rows([model.quadratic, sp.csr_array((new, 0))], [0, 0], width + new)
+    if curvature.any():
+        diagonal = totals(columns.indices, curvature[owner] * columns.data**2, width + new)
+        quadratic = quadratic + sp.diags_array(diagonal, format="csr")
     lowered = replace(
         model,
-        linear=np.pad(model.linear, (0, new)) + (~is_term @ costs.matrix + curvature * offset) @ columns,
-        quadratic=sp.csr_array(quadratic + sp.diags_array(curvature @ columns.power(2))),
-        integrality=np.pad(model.integrality, (0, new)),
+        linear=linear,
+        quadratic=quadratic,
+        integrality=np.append(model.integrality, np.zeros(new, np.int8)),
         column_owner=np.concatenate([model.column_owner, model.row_owner[parents[count:]]]),
-        matrix=matrix,
-        rows=rows,
-        row_owner=model.row_owner[np.concatenate([g.parent for g in groups])],
+        matrix=forms @ columns,
+        rows=rows.changed(offset=rows.offset + forms @ offset),
+        row_owner=model.row_owner[parent],
     )
-    return Lowered(lowered, sp.csr_array(forms[:, :count].T))
+    return Lowered(lowered, forms[:, :count].T, curvature[:count])
 
 
-def _collected(statements: list[Statement], width: int) -> _Rows:
-    matrices, rows = [sp.csr_array((0, width))], []
-    for form, _, fields in statements:
-        count, terms = form.constant.size, form.index.shape[-1]
-        entries = form.gain.flatten(), form.index.flatten(), terms * np.arange(count + 1)
-        matrices.append(sp.csr_array(entries, (count, width)))
-        rows.append(make_rows(form.constant.ravel(), **fields))
-    matrix = sp.vstack(matrices, format="csr")
-    matrix.sum_duplicates()
-    matrix.eliminate_zeros()
-    return _Rows(matrix, join_rows(rows), np.concatenate([np.zeros(0, int), *(s.parent for s in statements)]))
+def _collected(statements: list[Statement]) -> _Rows:
+    groups = []
+    for form, parent, fields in statements:
+        row = np.arange(form.constant.size).repeat(form.index.shape[-1])
+        rows = make_rows(form.constant.ravel(), **fields)
+        groups.append(_Rows(rows, parent, row, form.index.ravel(), form.gain.ravel()))
+    return _stacked(groups)
 
 
-def _sums_of_squares(squares: _Rows, head: Array, heads: Array, limits: Array, bounds: Sparse) -> _Rows:
-    """For each of these limits, the cone that holds its squares below its new column.
+def _sums_of_squares(squares: _Rows, heads: Array, limits: Array, bounds: Array) -> _Rows:
+    """For each of these limits, the cone that holds its squares below its new column. Their parents are those.
 
     The usual cone holds a constant 1, which ruins the accuracy for data in large units. This one holds the
     root of the limit's own constant.
     """
-    root = np.sqrt(np.where(limits > 0, limits, 1))
-    scaled, gains = sp.diags_array(-1 / root) @ bounds, np.sqrt(2 * squares.rows["weight"])
-    matrix = sp.vstack([scaled, -scaled, sp.diags_array(gains) @ squares.matrix], format="csr")
-    parent = np.concatenate([heads, heads, head[squares.parent]])
+    root, gains = np.sqrt(np.where(limits > 0, limits, 1)), np.sqrt(2 * squares.rows["weight"])
+    parent = np.concatenate([heads, heads, squares.parent])
     order = np.argsort(parent, kind="stable")
-    offset = np.concatenate([-root, -root, gains * squares.rows["offset"]])[order]
-    return _Rows(
-        matrix[order],
-        make_rows(offset, kind=SecondOrderCone.kind, continues=order >= len(heads)),
-        parent[order],
+    offset = np.concatenate([-root, -root, gains * squares.rows.offset])[order]
+    rows = make_rows(offset, kind=SecondOrderCone.kind, continues=order >= len(heads))
+    variable, gain = (
+        np.concatenate([bounds, bounds, squares.variable]),
+        np.concatenate([-1 / root, 1 / root, gains]),
     )
+    return _Rows.picking(rows, parent[order], variable[order], gain[order])

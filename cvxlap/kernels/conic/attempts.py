@@ -1,20 +1,14 @@
 """Tries solvers on a cone program, one after another, until an answer passes the optimality check."""
 
-from typing import Any
-
-import cvxpy as cp
 import numpy as np
 
 from cvxlap.arrays import Array
-from cvxlap.errors import BlockError, ModelError
 from cvxlap.functions.semidefinite_cone import SemidefiniteCone
 from cvxlap.kernels.backoff import Backoff
 from cvxlap.kernels.base import SolverChoice
 from cvxlap.kernels.conic.program import Answer, ConeProgram
-from cvxlap.kernels.conic.solvers import Clarabel, Osqp, Scs, Solver
-from cvxlap.kernels.conic.through_cvxpy import ThroughCvxpy
+from cvxlap.kernels.conic.residents import Residents, UnsolvedError
 
-_RESIDENT: dict[str | None, type[Solver]] = {"SCS": Scs, "CLARABEL": Clarabel, "OSQP": Osqp}
 _TIGHTEST = 1e-11
 _LOOSEST = 1e-8  # Any sweep may be the last, and its objective is only as true as its cones are tight.
 _GOOD_ENOUGH, _NEARLY_SOLVED = 1e-9, 1e-3
@@ -28,31 +22,17 @@ _QUICK_SCS = SolverChoice("SCS")
 _LENIENT_CLARABEL = SolverChoice("CLARABEL", dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-8))
 
 
-class UnsolvedError(Exception):
-    """No solver gave a verified answer."""
-
-    def __init__(self, claims: set[str], reason: str, kind: type[Exception] = cp.SolverError) -> None:
-        self.claims, self._reason, self._kind = claims, reason, kind
-
-    def verdict(self, node: int) -> str:
-        """Whether the node is infeasible or unbounded; anything else is a failure."""
-        for status in ("infeasible", "unbounded"):
-            if status in self.claims:
-                return status
-        raise BlockError(node, self._reason, self._kind) from self.__cause__
-
-
 class Attempts:
     def __init__(self, choice: SolverChoice, row_owner: Array) -> None:
         self._choice, self._row_owner = choice, row_owner
-        self._quick = Backoff()
-        self.feasible = self._options_work = False
+        self._quick, self._residents = Backoff(), Residents(choice, "block")
+        self.feasible = False
 
     def load(self, program: ConeProgram) -> None:
         """Take a program with the same feasible set as any before it, but for scale."""
         self._program, self._transpose = program, program.A.T
         self._integer = bool(program.integrality.any())
-        self._solvers: dict[int, Solver] = {}
+        self._residents.load(program)
 
     def _order(self) -> list[SolverChoice]:
         if self._integer:
@@ -74,7 +54,8 @@ class Attempts:
         tolerance = min(max(tolerance, _TIGHTEST), _LOOSEST)
         best, least, reports = start, np.inf, {}
         for choice in self._order():
-            answer = self._run(choice, q, tolerance, best)
+            patience = {"max_iters": self._patience()} if choice is _QUICK_SCS else {}
+            answer = self._residents.run(choice, q, tolerance, best, **patience)
             error = self._error(answer, q) if answer.status == "solved" else np.inf
             reports[choice.name] = (
                 f"inaccurate by {error:.0e}" if answer.status == "solved" else answer.status
@@ -104,40 +85,6 @@ class Attempts:
             f"no solver could solve this block ({tried}). Rescale its data, loosen any constraint that "
             "leaves no room at all, or pass another solver=.",
         )
-
-    def _run(self, choice: SolverChoice, q: Array, tolerance: float, start: Answer | None) -> Answer:
-        if not np.isfinite(q.sum() + self._program.b.sum()):  # SCS would print its refusal.
-            return Answer("overflow")
-        users = choice is self._choice and choice.options is not None
-        try:
-            if id(choice) not in self._solvers:
-                options = {"max_iters": self._patience()} if choice is _QUICK_SCS else choice.options
-                self._solvers[id(choice)] = self._build(choice.name, dict(options or {}))
-            answer = self._solvers[id(choice)].solve(q, tolerance, start)
-        except UnsolvedError:
-            raise
-        except Exception as failure:
-            if users and not self._options_work and not isinstance(failure, cp.SolverError):
-                reason = f"{choice.name} rejected solver_opts {choice.options}: {failure}. Check them."
-                raise UnsolvedError(set(), reason, ModelError) from failure
-            return Answer(f"{type(failure).__name__}: {failure}")
-        self._options_work |= users
-        return answer
-
-    def _build(self, name: str | None, options: dict[str, Any]) -> Solver:
-        if name in _RESIDENT and not self._integer and not (name == "OSQP" and self._program.cones):
-            return _RESIDENT[name](self._program, options)
-        try:
-            return ThroughCvxpy(self._program, options, name)
-        except cp.SolverError as refusal:
-            reason = f"{name} cannot solve this kind of block. Leave solver=None, or choose SCS or CLARABEL."
-            if self._integer:
-                who = f"{name} cannot" if name else "no installed solver can"
-                reason = (
-                    f"{who} solve this block's mixed-integer subproblem, which has a quadratic term. "
-                    "Install SCIP: pip install pyscipopt"
-                )
-            raise UnsolvedError(set(), reason) from refusal
 
     def _error(self, answer: Answer, q: Array) -> float:
         """The largest violation of the optimality conditions."""

@@ -12,10 +12,11 @@ from cvxlap.functions.base import is_smooth
 from cvxlap.functions.rows import make_rows
 from cvxlap.kernels.base import SolverChoice
 from cvxlap.kernels.composite.model import Composite
-from cvxlap.kernels.conic.attempts import Attempts, UnsolvedError
+from cvxlap.kernels.conic.attempts import Attempts
 from cvxlap.kernels.conic.boosts import Boosts
 from cvxlap.kernels.conic.normalized import NormalizedCones, Solution
 from cvxlap.kernels.conic.program import to_cones
+from cvxlap.kernels.conic.residents import UnsolvedError
 
 _REBALANCINGS = 6
 _DRIFT = 2
@@ -30,7 +31,7 @@ _MISJUDGED = 1e3
 class BalancedCones:
     def __init__(self, model: Composite, choice: SolverChoice) -> None:
         self.nodes, self._shape = model.nodes, model.matrix.shape
-        cones, self._to_own_duals = to_cones(replace(model, linear=np.zeros(len(model.linear))))
+        cones, self._to_own_duals, _ = to_cones(replace(model, linear=np.zeros(len(model.linear))))
         if not len(cones.rows):  # SCS rejects a program with no rows.
             rows = make_rows(np.zeros(1), lower=-np.inf, upper=np.inf)
             matrix = sp.csr_array((1, len(cones.linear)))

@@ -15,8 +15,8 @@ from cvxlap.kernels.base import Kernel, SolverChoice
 from cvxlap.kernels.composite.kernel import CompositeKernel, CompositeRecipe
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.kernels.composite.profile import Profile
-from cvxlap.kernels.conic.attempts import UnsolvedError
 from cvxlap.kernels.conic.balanced import BalancedCones
+from cvxlap.kernels.conic.residents import UnsolvedError
 
 # Tiny nodes share the cost of a solver's call. Larger ones would each wait for the slowest to converge.
 _BATCH_NONZEROS = 1500

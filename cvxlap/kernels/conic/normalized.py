@@ -15,8 +15,9 @@ from cvxlap.functions.base import is_cone
 from cvxlap.functions.piecewise import is_kinked
 from cvxlap.kernels.composite.equilibration import equilibrate, scale, typical_length
 from cvxlap.kernels.composite.model import Composite
-from cvxlap.kernels.conic.attempts import PROVEN, Attempts, UnsolvedError
-from cvxlap.kernels.conic.program import Answer, ConeProgram, list_cones
+from cvxlap.kernels.conic.attempts import PROVEN, Attempts
+from cvxlap.kernels.conic.program import Answer, cone_program
+from cvxlap.kernels.conic.residents import UnsolvedError
 
 _DRIFT = 30
 _REFINEMENTS = 4
@@ -223,17 +224,8 @@ class NormalizedCones:
             self._last = Answer("solved", z, y * (self._force / force)[model.row_owner], slack)
         self._centre, self._length, self._force = centre, length, force
         quadratic = sp.csr_array(model.quadratic + sp.diags_array(weight))
-        inequalities = int(self._is_inequality.sum())
-        program = ConeProgram(
-            P=sp.csc_array(scale(quadratic, (length / force)[model.column_owner], np.ones(len(weight)))),
-            A=sp.csc_array(model.matrix),
-            b=b,
-            equalities=int(is_kinked(model.rows).sum()) - inequalities,
-            inequalities=inequalities,
-            cones=list_cones(model.rows),
-            integrality=model.integrality,
-        )
-        self._attempts.load(program)
+        quadratic = scale(quadratic, (length / force)[model.column_owner], np.ones(len(weight)))
+        self._attempts.load(cone_program(model, quadratic, b))
         self._weight = weight
 
 

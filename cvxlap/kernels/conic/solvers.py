@@ -16,11 +16,15 @@ from cvxlap.functions.exponential_cone import ExponentialCone
 from cvxlap.functions.power_cone import GeneralPowerCone, PowerCone
 from cvxlap.functions.second_order_cone import SecondOrderCone
 from cvxlap.functions.semidefinite_cone import SemidefiniteCone
+from cvxlap.interruption import remaining, stop_request
+from cvxlap.kernels.conic.bounded import linear_answer
 from cvxlap.kernels.conic.program import Answer, Cone, ConeProgram
 from cvxlap.kernels.conic.quiet import without_scs_warning
+from cvxlap.kernels.conic.time_limits import with_time_limit
 
 # OSQP solves that overlap leave its signal handler in place, and Ctrl-C is then lost.
 _OSQP_TURN = threading.Lock()
+_OSQP_NO_LIMIT = 1e10
 
 
 class Solver(ABC):
@@ -32,7 +36,12 @@ class Solver(ABC):
         self._tolerance = np.inf
 
     @abstractmethod
-    def solve(self, q: Array, tolerance: float, start: Answer | None) -> Answer: ...
+    def solve(self, q: Array, tolerance: float, start: Answer | None) -> Answer:
+        """It stops when the solve's time is up."""
+
+    def update(self, program: ConeProgram) -> None:
+        """Take one that differs only in `b`."""
+        self.program = program
 
 
 def _with_short_indices(matrix: sp.csc_array) -> sp.csc_matrix:
@@ -64,22 +73,23 @@ class Scs(Solver):
             "ep": len(by_kind[ExponentialCone.kind]),
             "p": [float(cone.exponents[0]) for cone in by_kind[PowerCone.kind]],
         }
-        self._scale = 1.0
+        self._scale, self._seconds = 1.0, np.inf
 
     def solve(self, q: Array, tolerance: float, start: Answer | None) -> Answer:
         program, order = self.program, self._order
-        if tolerance < self._tolerance:
-            # SCS fixes its tolerance when it factors, so it gets some in hand.
+        # SCS fixes its tolerance and its time limit when it factors, so it gets some of both in hand.
+        if tolerance < self._tolerance or not self._seconds <= remaining() <= 2 * self._seconds:
+            self._seconds = remaining() / 2
             self._tolerance = max(tolerance / 10, min(tolerance, 1e-10))
             data = {"P": sp.triu(program.P), "A": program.A[order]}
             data = {name: _with_short_indices(matrix) for name, matrix in data.items()}
             settings = {"eps_abs": self._tolerance, "eps_rel": 0.0, "max_iters": 2500, "scale": self._scale}
-            settings |= {"verbose": False, **self.options}
+            settings |= {"verbose": False, **with_time_limit("SCS", self.options, remaining())}
             if "eps" in settings:
                 settings["eps_abs"] = settings["eps_rel"] = settings.pop("eps")
             self._resident = scs.SCS({**data, "b": program.b[order], "c": q}, self._cones, **settings)
         else:
-            self._resident.update(c=q)
+            self._resident.update(b=program.b[order], c=q)
         guess = () if start is None else (start.z, start.y[order], start.slack[order])
         with without_scs_warning():
             result = self._resident.solve(bool(guess), *guess)
@@ -93,13 +103,24 @@ class Scs(Solver):
 
 
 class Clarabel(Solver):
+    """It also stops at the option `relative_gap`. Its own test is absolute for an objective below one."""
+
+    def _has_arrived(self, info: Any) -> bool:
+        wanted = self.options.get("relative_gap", 0.0)
+        return bool(
+            max(info.res_primal, info.res_dual) < wanted and info.gap_abs < wanted * abs(info.cost_primal)
+        )
+
     def solve(self, q: Array, tolerance: float, start: Answer | None) -> Answer:
         if self._resident is not None and self._resident.is_data_update_allowed():
-            self._resident.update(q=q)
+            self._resident.update(q=q, b=self.program.b)
         else:
             self._resident = self._build(q)
         try:
-            result = self._resident.solve()
+            with stop_request() as must_stop:
+                self._resident.set_termination_callback(lambda info: must_stop() or self._has_arrived(info))
+                result = self._resident.solve()
+                self._resident.unset_termination_callback()  # It refers to this object.
         except BaseException as failure:
             if type(failure).__name__ != "PanicException":  # Rust's, which no module exports.
                 raise
@@ -114,7 +135,8 @@ class Clarabel(Solver):
         # An interior point can be as far off as the root of its gap, unless short steps keep it central.
         tight = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-10, "max_step_fraction": 0.8}
         for name, value in {"verbose": False, "max_threads": 1, **tight, **self.options}.items():
-            setattr(settings, name, value)
+            if name != "relative_gap":
+                setattr(settings, name, value)
         cones = [clarabel.ZeroConeT(program.equalities), clarabel.NonnegativeConeT(program.inequalities)]
         cones += map(self._cone, program.cones)
         upper = _with_short_indices(sp.triu(program.P))
@@ -138,16 +160,18 @@ class Osqp(Solver):
     def solve(self, q: Array, tolerance: float, start: Answer | None) -> Answer:
         program = self.program
         accuracy = {"eps_abs": tolerance, "eps_rel": 0.0}
+        lower = np.where(np.arange(len(program.b)) < program.equalities, program.b, -np.inf)
         if self._resident is None:
-            lower = np.where(np.arange(len(program.b)) < program.equalities, program.b, -np.inf)
             settings = {"verbose": False, "max_iter": 20_000, **accuracy, **self.options}
             resident = osqp.OSQP()
             upper = _with_short_indices(sp.triu(program.P))
             resident.setup(upper, q, _with_short_indices(program.A), lower, program.b, **settings)
             self._resident = resident
         else:
-            self._resident.update(q=q)
+            self._resident.update(q=q, l=lower, u=program.b)
             self._resident.update_settings(**{key: self.options.get(key, accuracy[key]) for key in accuracy})
+        limit = with_time_limit("OSQP", self.options, remaining()).get("time_limit", _OSQP_NO_LIMIT)
+        self._resident.update_settings(time_limit=limit)
         if start is not None:
             self._resident.warm_start(start.z, start.y)
         with _OSQP_TURN:
@@ -158,11 +182,3 @@ class Osqp(Solver):
         if status is not None:
             return Answer(status)
         return linear_answer(program, np.array(result.x, float), np.array(result.y, float))
-
-
-def linear_answer(program: ConeProgram, z: Array, y: Array) -> Answer:
-    """The answer of a QP solver, with its slack and dual moved into their cones."""
-    slack = np.maximum(program.b - program.A @ z, 0)
-    slack[: program.equalities] = 0
-    y[program.equalities :] = np.maximum(y[program.equalities :], 0)
-    return Answer("solved", z, y, slack)

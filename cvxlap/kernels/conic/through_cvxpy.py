@@ -10,13 +10,15 @@ from cvxlap.arrays import Array
 from cvxlap.functions.exponential_cone import ExponentialCone
 from cvxlap.functions.power_cone import GeneralPowerCone, PowerCone
 from cvxlap.functions.second_order_cone import SecondOrderCone
+from cvxlap.interruption import remaining
 from cvxlap.kernels.composite.model import BOOLEAN
+from cvxlap.kernels.conic.bounded import linear_answer
 from cvxlap.kernels.conic.program import Answer, Cone, ConeProgram
-from cvxlap.kernels.conic.solvers import Solver, linear_answer
+from cvxlap.kernels.conic.solvers import Solver
+from cvxlap.kernels.conic.time_limits import with_time_limit
 from cvxlap.locks import CVXPY_LOCK
 
 _TIGHT: dict[str, dict[str, Any]] = {
-    "PIQP": {"eps_abs": 1e-11, "eps_rel": 1e-12, "eps_duality_gap_abs": 1e-12, "eps_duality_gap_rel": 1e-12},
     "ECOS": {"abstol": 1e-11, "reltol": 1e-11, "feastol": 1e-11},
     "PROXQP": {"eps_abs": 1e-10},
     "HIGHS": {"mip_rel_gap": 1e-9, "mip_abs_gap": 1e-10},
@@ -30,6 +32,12 @@ class ThroughCvxpy(Solver):
         with CVXPY_LOCK:
             self._build()
             self._problem.get_problem_data(name)
+
+    def update(self, program: ConeProgram) -> None:
+        if not np.array_equal(program.b, self.program.b):
+            self.program = program
+            with CVXPY_LOCK:
+                self._build()
 
     def _build(self) -> None:
         program = self.program
@@ -63,7 +71,8 @@ class ThroughCvxpy(Solver):
         self._q.value = q + self._boolean_cost
         with CVXPY_LOCK:
             data, chain, inverse = self._problem.get_problem_data(self._name, solver_opts=self.options)
-        raw = chain.solve_via_data(self._problem, data, warm_start=True, solver_opts=dict(self.options))
+        options = with_time_limit(chain.solver.name(), self.options, remaining())
+        raw = chain.solve_via_data(self._problem, data, warm_start=True, solver_opts=options)
         solution = chain.invert(raw, inverse)
         if solution.status not in cp.settings.SOLUTION_PRESENT:
             return Answer(

@@ -19,13 +19,9 @@ def with_graph(
     """Its rows come last."""
     if not (strength > 0 and coupling.matrix.diagonal().any()):
         return links
-    size, width = coupling.size, len(links.linear)
-    to_entries = sp.csr_array(
-        (links.entry_sign[:size], links.entry_column[:size], np.arange(size + 1)), (size, width)
-    )
     if edge_cost == "squared":
-        laplacian = strength * sp.csr_array(coupling.with_width(1).matrix)
-        return replace(links, quadratic=sp.csr_array(links.quadratic + to_entries.T @ laplacian @ to_entries))
+        return replace(links, quadratic=links.quadratic + squared_cost(links, coupling, strength))
+    size, width = coupling.size, len(links.linear)
     matrix, weights, edge = differences(coupling, offsets)
     if not is_complex and np.bincount(links.entry_column[:size]).max() > 1:
         matrix, weights, edge = _distinct(matrix, weights, edge, links, 1 if edge_cost == "l1" else 2)
@@ -37,10 +33,21 @@ def with_graph(
         matrix, rows = _norms(matrix, strength * weights, run)
     return replace(
         links,
-        matrix=stack_rows([links.matrix, matrix @ to_entries], [0, 0], width),
+        matrix=stack_rows([links.matrix, matrix @ _to_entries(links, size)], [0, 0], width),
         rows=join_rows([links.rows, rows]),
         row_owner=np.zeros(len(links.rows) + len(rows), int),
     )
+
+
+def squared_cost(model: Composite, coupling: Coupling, strength: float) -> Sparse:
+    """Its Hessian in the model's columns."""
+    to_entries, laplacian = _to_entries(model, coupling.size), sp.csr_array(coupling.with_width(1).matrix)
+    return sp.csr_array(to_entries.T @ (strength * laplacian) @ to_entries)
+
+
+def _to_entries(model: Composite, size: int) -> Sparse:
+    arrays = model.entry_sign[:size], model.entry_column[:size], np.arange(size + 1)
+    return sp.csr_array(arrays, (size, len(model.linear)))
 
 
 def _distinct(matrix: Sparse, weights: Array, edge: Array, links: Composite, power: int) -> Differences:

@@ -1,4 +1,4 @@
-"""Blocks and links as one node, for a single solve."""
+"""Blocks and links as one node, for Newton's method."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,22 +6,13 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from cvxlap.arrays import Array, totals
+from cvxlap.arrays import Array
 from cvxlap.coupling.operator import Coupling
-from cvxlap.functions.base import trait
 from cvxlap.functions.rows import join_rows, make_rows
 from cvxlap.kernels.composite.kernel import CompositeRecipe
 from cvxlap.kernels.composite.model import Composite, concatenate, stack_rows, widened
 from cvxlap.kernels.links.kernel import LinkKernel
 from cvxlap.stiffness import reciprocal
-
-
-def single_cost(models: Sequence[Composite]) -> float:
-    """A rough guess at the seconds that an interior-point solve of them all takes."""
-    nonzeros = sum(model.matrix.nnz + model.quadratic.nnz + len(model.linear) for model in models)
-    return 2e-5 * nonzeros + 2e-3 * sum(
-        np.count_nonzero(trait(model.rows, "is_spectral")) for model in models
-    )
 
 
 class Whole:
@@ -35,7 +26,7 @@ class Whole:
         column, sign = np.full(count, -1), np.ones(count)
         column[blocks.entry_column[used]] = links.entry_column[places[used]]
         sign[blocks.entry_column[used]] = (blocks.entry_sign * links.entry_sign[places])[used]
-        self._private = private = np.flatnonzero(column < 0)
+        private = np.flatnonzero(column < 0)
         width, column[private] = self._own + len(private), self._own + np.arange(len(private))
         self._to_blocks = to_blocks = sp.csr_array((sign, column, np.arange(count + 1)), (count, width))
 
@@ -60,14 +51,6 @@ class Whole:
             entry_sign=links.entry_sign * kept[links.entry_column],
         )
 
-    def reprice(self, recipes: Sequence[CompositeRecipe]) -> None:
-        """Take the linear costs and the constants of recipes that are otherwise the same."""
-        linear = np.concatenate([recipe.model.linear for recipe in recipes])
-        constant = np.concatenate([recipe.model.constant for recipe in recipes])
-        self._blocks, to_blocks = replace(self._blocks, linear=linear, constant=constant), self._to_blocks
-        linear = self._linear + totals(to_blocks.indices, linear * to_blocks.data, len(self._linear))
-        self.model = replace(self.model, linear=linear, constant=self._kernel.model.constant + constant.sum())
-
     def columns_at(self, x: Array) -> Array:
         """With zero for those that are no entries."""
         z = np.zeros(len(self._linear))
@@ -76,16 +59,6 @@ class Whole:
 
     def entries_at(self, z: Array, size: int) -> Array:
         return self.model.entry_sign[:size] * z[self.model.entry_column[:size]]
-
-    def joined(self, links: Array, blocks: list[Array]) -> Array:
-        """The columns, from those of the links and of each recipe."""
-        return np.concatenate([links, np.concatenate(blocks)[self._private]])
-
-    def value(self, z: Array) -> float:
-        own, kernel = z[: self._own], self._kernel
-        return self._blocks.value(self._to_blocks @ z) + kernel.value(
-            own, kernel.arguments(own)[kernel.size :]
-        )
 
     def link_duals(self, z: Array, y: Array) -> tuple[Array, Array]:
         """The links' columns, and the duals of their arguments, as their ADMM would have them."""

@@ -14,6 +14,7 @@ import numpy as np
 
 from cvxlap.arrays import Array, Sparse, line_maxima, norm
 from cvxlap.errors import BlockError, NoSolutionError
+from cvxlap.interruption import check_time
 from cvxlap.kernels.backoff import Backoff
 from cvxlap.kernels.base import Kernel, SolverChoice
 from cvxlap.kernels.composite.equilibration import equilibrate, typical_length
@@ -195,6 +196,7 @@ class NewtonKernel(CompositeKernel):
             return self._assess(residual, tolerance)
         error = np.full(saddle.shape[0], np.inf)
         for _ in range(_QP_STEPS if quadratic else _SMOOTH_STEPS):
+            check_time()
             at = Linearization(saddle.stairs, self._w, residual, self._noise)
             w, stuck = self._solver.step(at, self._evaluation, nodes)
             if not np.isfinite(w.sum()):

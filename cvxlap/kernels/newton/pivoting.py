@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from cvxlap.arrays import Array
+from cvxlap.interruption import check_time
 from cvxlap.kernels.composite.staircase import Staircase, Subset
 
 _PATIENCE = 3
@@ -49,6 +50,7 @@ def pivot(system: LinearSystem, at: Linearization, nodes: Array, limit: int) -> 
     rung = at.stairs.rungs(at.w[nodes], subset(nodes, len(answer)))
     fewest, patience = np.full(len(nodes), np.inf), np.full(len(nodes), _PATIENCE)
     for _ in range(limit):
+        check_time()
         here = subset(nodes, len(answer))
         w, residual = at.w[here], at.residual[here]
         below, anchor, above = at.stairs.around(rung, here)

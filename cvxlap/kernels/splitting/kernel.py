@@ -10,6 +10,7 @@ import numpy as np
 from cvxlap.anderson import Anderson
 from cvxlap.arrays import Array, norm
 from cvxlap.functions.base import trait
+from cvxlap.interruption import OutOfTimeError, check_time, remaining
 from cvxlap.kernels.backoff import Backoff
 from cvxlap.kernels.base import Cue, Kernel, Outcome, Stride
 from cvxlap.kernels.composite.kernel import CompositeKernel, CompositeRecipe
@@ -120,7 +121,8 @@ class SplittingKernel(CompositeKernel):
         z, y = np.zeros(len(weight)), np.zeros(len(model.rows))
         is_near, self._has_advanced = self._has_advanced, False
         is_due = self._backoff.due() and not form.folded.contradictory.any()
-        if is_due and (is_near or self._recipe.exact_cost >= _QUICK_FINISHER):
+        is_late = self._iteration is not None and not remaining()
+        if is_late or (is_due and (is_near or self._recipe.exact_cost >= _QUICK_FINISHER)):
             with np.errstate(all="ignore"):
                 iteration = self._ready(weight, pull)
                 z, errors = self._converge(weight, pull, tolerance)
@@ -128,7 +130,12 @@ class SplittingKernel(CompositeKernel):
         unfinished = ~(errors <= max(tolerance, _ACCURATE))
         self._backoff.record(not unfinished.any())
         if unfinished.any():
-            self._finisher.solve(unfinished, weight, pull, tolerance, (z, y, errors))
+            try:
+                check_time()
+                self._finisher.solve(unfinished, weight, pull, tolerance, (z, y, errors))
+            except OutOfTimeError:
+                if not np.isfinite(errors).all():  # A rough update is better than none.
+                    raise
         self._last = z, y
         return z, model.value(z), float(errors.max())
 
@@ -141,7 +148,7 @@ class SplittingKernel(CompositeKernel):
             error = errors.max()
             if not check:
                 target = max(tolerance, min(_GAIN * error, _GAIN * _ACCURATE), _FINEST)
-            is_last = not _FINEST < error < np.inf or check + 1 == _MOST_CHECKS
+            is_last = not _FINEST < error < np.inf or check + 1 == _MOST_CHECKS or not remaining()
             is_last |= check >= fewest and check * self._recipe.cost > self._recipe.exact_cost
             if is_last or error <= target or (error <= _ACCURATE and check >= _CHECKS_TO_GAIN):
                 z = iteration.answer(errors)

@@ -1,0 +1,232 @@
+"""All sources and the graph as one cone program, and the way back from its solution."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxlap.arrays import Array, Sparse, totals
+from cvxlap.compiler.compiled import Compiled
+from cvxlap.compiler.partitioned import Partitioned
+from cvxlap.coupling.operator import Coupling
+from cvxlap.functions.euclidean_norm import EuclideanNorm
+from cvxlap.functions.limit import Limit
+from cvxlap.functions.piecewise import is_kinked
+from cvxlap.functions.sums import RowFunctions
+from cvxlap.kernels.composite.model import Composite, concatenate
+from cvxlap.kernels.conic.program import cone_program, to_cones
+from cvxlap.kernels.links.graph import squared_cost, with_graph
+from cvxlap.stiffness import reciprocal
+
+
+class Graph(NamedTuple):
+    """The arguments of `with_graph`."""
+
+    coupling: Coupling
+    strength: float
+    edge_cost: str
+    offsets: Array
+    is_complex: bool
+
+
+class Undivided:
+    def __init__(self, compiled: Sequence[Compiled], graph: Graph) -> None:
+        self._compiled, self.graph = compiled, graph
+        self._models = models = [each.model() for each in compiled]
+        for each, model in zip(compiled, models, strict=True):
+            is_stack = len(model.nodes) > 1 and not each.source.may_link
+            if is_stack or not _is_finite(model):
+                Partitioned(each).priced()  # It names the nodes that are tied, or whose data is at fault.
+        self._ends = np.cumsum([(len(model.linear), len(model.rows)) for model in models], axis=0).T
+        model = concatenate(models)
+        self._column, self._sign = _shared_columns(compiled, np.append(0, self._ends[0]))
+        if self._column.max() + 1 < len(self._column):
+            model = _merged(model, self._column, self._sign)
+        is_squared = graph.edge_cost == "squared"
+        self._model = whole = model if is_squared else with_graph(model, *graph)
+        self._matrix_transpose, self._offset = whole.matrix.T, whole.rows.offset
+        cones, self._to_duals, self._curvature = to_cones(replace(whole, linear=np.zeros(len(whole.linear))))
+        self._from_offsets, self._own_linear = self._to_duals.T, cones.linear
+        self.quadratic = quadratic = cones.quadratic
+        """The program's, but for the graph. Beside a stiff one, it would be lost in rounding."""
+        self.laplacian: Coupling | None = None
+        if is_squared and graph.strength and graph.coupling.own_diagonal.any():
+            self.laplacian = Coupling(squared_cost(cones, graph.coupling, graph.strength))
+            quadratic = quadratic + self.laplacian.matrix
+        self._first = self.program = cone_program(cones, quadratic, -cones.rows.offset)
+        self.cones = cones.rows[self.program.equalities + self.program.inequalities :]
+        self._take_vectors(models)
+
+    def update(self) -> bool:
+        """Take the present linear costs and offsets, unless more than those has changed."""
+        models = [each.model() for each in self._compiled]
+        is_alike = all(map(_is_alike, self._models, models))
+        if is_alike:
+            self._take_vectors(models)
+        return is_alike
+
+    def _take_vectors(self, models: list[Composite]) -> None:
+        linears, self.constant = [], 0.0
+        for compiled, model in zip(self._compiled, models, strict=True):
+            linear, constant = compiled.prices() or (0.0, 0.0)
+            linears.append(model.linear + linear)
+            self.constant += constant + model.constant.sum()
+            if not np.isfinite(linears[-1].sum() + self.constant + model.rows.offset.sum()):
+                Partitioned(compiled).priced()
+        self._linear = totals(self._column, self._sign * np.concatenate(linears), len(self._model.linear))
+        self._present = np.concatenate([*(m.rows.offset for m in models), self._offset[self._ends[1, -1] :]])
+        self._pull, shift = self._own_linear.copy(), self._present - self._offset
+        self.program = self._first
+        if shift.any():
+            self._pull[: len(self._linear)] += self._matrix_transpose @ (self._curvature * shift)
+            self.program = self._first.like(b=self._first.b - self._from_offsets @ shift)
+        self.q = self._pull.copy()
+        self.q[: len(self._linear)] += self._linear
+
+    def value(self, z: Array) -> float:
+        """The objective at a point of the program, by the model's own functions."""
+        model, z, (coupling, strength, edge_cost, *_) = self._model, z[: len(self._linear)], self.graph
+        value = (
+            self.constant + z @ self._linear + model.functions.values(model.matrix @ z + self._present).sum()
+        )
+        if model.quadratic.nnz:
+            value += z @ (model.quadratic @ z) / 2
+        if edge_cost == "squared" and strength:
+            value += strength * coupling.energy(model.entry_sign * z[model.entry_column])
+        return float(value)
+
+    def gradient(self, z: Array) -> Array:
+        """Of the program's objective."""
+        return self.q + self.quadratic @ z + (self.laplacian.apply_to_differences(z) if self.laplacian else 0)
+
+    def typical_curvature(self) -> Array:
+        """By column, but for the graph."""
+        own = self._model.typical_curvature()
+        return np.append(own, self.quadratic.diagonal()[len(own) :])
+
+    @cached_property
+    def _slopes(self) -> tuple[Array, Array]:
+        """The least and the greatest dual of each row."""
+        rows = self._model.rows
+        is_plain = is_kinked(rows) & ~rows["limited"]
+        return np.where(is_plain, rows["lower"], -np.inf), np.where(is_plain, rows["upper"], np.inf)
+
+    @cached_property
+    def _limits(self) -> tuple[Array, Array, Array, RowFunctions, Sparse]:
+        rows = self._model.rows
+        heads, terms = np.flatnonzero(rows["kind"] == Limit.kind), np.flatnonzero(rows["limited"])
+        functions = RowFunctions(rows[terms].changed(limited=False))
+        return (
+            heads,
+            terms,
+            heads.searchsorted(terms) - 1,
+            functions,
+            abs(sp.csr_array(self._to_duals)[heads]),
+        )
+
+    def limit_excess(self, z: Array, sizes: Array) -> float:
+        """The largest, beside these sizes of the program's rows. The errors of a limit's many rows add up."""
+        if not self._model.rows.table["limited"].any():
+            return 0.0
+        (heads, terms, limit, functions, origins), matrix = self._limits, self._model.matrix
+        u = matrix @ z[: matrix.shape[1]] + self._present
+        used = totals(limit, functions.values(u[terms]), len(heads))
+        return float(np.max((used + u[heads]) / (origins @ sizes), initial=0))
+
+    @cached_property
+    def _kinks(self) -> tuple[Array, Array, Array]:
+        """The rows of one entry that have one at zero, their columns and their gains."""
+        rows, matrix = self._model.rows, self._model.matrix
+        has_kink = (is_kinked(rows) & (rows["lower"] < rows["upper"])) | (rows["kind"] == EuclideanNorm.kind)
+        single = np.flatnonzero(has_kink & (np.diff(matrix.indptr) == 1))
+        single = single[matrix.data[matrix.indptr[single]] != 0]
+        return single, matrix.indices[matrix.indptr[single]], matrix.data[matrix.indptr[single]]
+
+    def on_kinks(self, z: Array, reach: Array) -> Array:
+        """With each column on any kink or bound of its own that is within reach."""
+        (rows, columns, gains), z = self._kinks, z.copy()
+        knots = 0.0 - self._present[rows] / gains
+        is_near = np.abs(z[columns] - knots) <= reach[columns]
+        z[columns[is_near]] = knots[is_near]
+        return z
+
+    def origins(self, rows: Array) -> Sparse:
+        """For each of these rows of the last source, the program's rows that hold it."""
+        return abs(sp.csr_array(self._to_duals)[np.append(0, self._ends[1])[-2] + rows])
+
+    def centre(self) -> Array:
+        """Where the squares of single columns are least, if that is lower than zero.
+
+        Expanded about zero they hide a constant, which would loosen a library's relative gap.
+        """
+        centre = -self._pull * reciprocal(self.quadratic.diagonal())
+        is_lower = centre.any() and centre @ (self.q + self.program.P @ centre / 2) < 0
+        return centre if is_lower else np.zeros(len(centre))
+
+    def variable_numbers(self) -> Array:
+        """For each column of the program, that of the user's variable, from one on. Other columns have zero."""
+        numbers, count = np.zeros(len(self.q), int), itertools.count(1)
+        for compiled, first in zip(self._compiled, [0, *self._ends[0]], strict=False):
+            for variable in compiled.source.leaves.variables:
+                column, sign = compiled.columns_of(variable)
+                numbers[self._column[first + column[sign != 0]]] = next(count)
+        return numbers
+
+    def shares(self, z: Array, y: Array) -> tuple[tuple[Array, Array], ...]:
+        """Each source's columns and duals."""
+        columns, duals = self._sign * z[self._column], (self._to_duals @ y).clip(*self._slopes)
+        return tuple(zip(np.split(columns, self._ends[0][:-1]), np.split(duals, self._ends[1]), strict=False))
+
+
+def _is_finite(model: Composite) -> bool:
+    table = model.rows.table
+    numbers = model.matrix.data, model.quadratic.data, table["weight"], table["delta"]
+    return bool(np.isfinite(sum(each.sum() for each in numbers)) and not np.isnan(table["upper"]).any())
+
+
+def _is_alike(old: Composite, new: Composite) -> bool:
+    def is_same(one: Sparse, other: Sparse) -> bool:
+        fields = ("indptr", "indices", "data")
+        return one.shape == other.shape and all(
+            np.array_equal(getattr(one, name), getattr(other, name)) for name in fields
+        )
+
+    if old is new:
+        return True
+    has_same_functions = np.array_equal(old.rows.code, new.rows.code) and np.array_equal(
+        old.rows.table, new.rows.table
+    )
+    return has_same_functions and is_same(old.matrix, new.matrix) and is_same(old.quadratic, new.quadratic)
+
+
+def _shared_columns(compiled: Sequence[Compiled], firsts: Array) -> tuple[Array, Array]:
+    """The column and the sign of each, once a variable has those of the first source that holds it."""
+    column, sign = np.arange(firsts[-1]), np.ones(firsts[-1])
+    known: dict[int, tuple[Array, Array]] = {}
+    for each, first in zip(compiled if len(compiled) > 1 else (), firsts, strict=False):
+        for variable in each.source.leaves.variables:
+            own, own_sign = each.columns_of(variable)
+            other, other_sign = known.setdefault(id(variable), (first + own, own_sign))
+            used = own_sign * other_sign != 0
+            column[first + own[used]], sign[first + own[used]] = other[used], (own_sign * other_sign)[used]
+    return (np.cumsum(column == np.arange(len(column))) - 1)[column], sign
+
+
+def _merged(model: Composite, column: Array, sign: Array) -> Composite:
+    spread = sp.csr_array((sign, column, np.arange(len(column) + 1)))
+    integrality = np.zeros(spread.shape[1], np.int8)
+    np.maximum.at(integrality, column, model.integrality)
+    return replace(
+        model,
+        linear=model.linear @ spread,
+        quadratic=sp.csr_array(spread.T @ model.quadratic @ spread),
+        integrality=integrality,
+        column_owner=np.zeros(spread.shape[1], int),
+        matrix=sp.csr_array(model.matrix @ spread),
+        entry_column=column[model.entry_column],
+        entry_sign=model.entry_sign * sign[model.entry_column],
+    )

@@ -1,0 +1,266 @@
+"""Every choice between iterating, Newton's method on the whole model, and the single solve.
+
+Prices are estimated seconds. They come from the model's shape and not from a clock, so a solve is repeatable.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from cvxlap.algorithms.base import Model, Start
+from cvxlap.algorithms.shared import STEPS_AN_ITERATION
+from cvxlap.kernels.base import Recipe
+from cvxlap.kernels.conic.fill import Work
+from cvxlap.kernels.coupled.newton import MOST_STEPS
+from cvxlap.kernels.links.kernel import LinkKernel
+from cvxlap.kernels.splitting.kernel import SplittingRecipe
+from cvxlap.limits import fits_in_memory
+from cvxlap.solving.deadline import Deadline
+from cvxlap.solving.options import Options
+from cvxlap.solving.routes import Route, UnlinkedRoute
+from cvxlap.solving.shape import Shape
+
+# Before the blocks are known: what an iteration takes for its calls, a row or a column, and a nonzero.
+_CALLS, _LINE, _NONZERO = 2e-3, 4e-7, 1.4e-8
+# With its set-up, a run takes about so many iterations if this share of the variables has curvature, and
+# otherwise the second number.
+_CURVED, _USUAL, _IF_FLAT = 0.75, 24, 400
+_SPECTRAL_ROW = 10  # Other rows that cost a cone solver as much, at least.
+_SET_UP = 0.03  # Of any run. Where a graph's term holds most variables, that is all that it is sure to cost.
+_WORTH_LEAVING_THE_PAPER = 0.1  # The least saving for which its own form starts with another method.
+
+# Once they are known: the iterations that a run is sure to need, and one that is stiff, raw or follows a slow one.
+_FEWEST, _FEWEST_IF_HARD = 10, 60
+_RAW = 1e4  # Between the curvatures of one node's entries. Their units then differ a hundredfold.
+_STIFF = 100  # The edges' weight over the blocks' curvature.
+# Shared steps that are slow also factor, probe and finish, which costs this many times the steps alone.
+_UPKEEP = 3
+_COUPLING = 1e-7  # Seconds an entry, for a solve with the Laplacian.
+_CYCLES, _TUNING = 3e-7, 5e-4  # What a stiff run adds: an entry for multigrid, and in all for its tests.
+_ORDERING = 2e-6  # Seconds a nonzero, at most, for a block's first factors.
+
+# A run's pace shows after so many iterations, and counts once it has cost this share of the price.
+_LONG_RUN, _OF_PRICE = 8, 0.5
+_DECADES = 7  # By which a residual usually falls before the test passes.
+_TAIL = 0.5  # Whatever its pace, a run is taken to go on for this share of its length.
+_FOR_ACCURACY = 20  # Times its cost so far is what a run that ends in doubt may spend on a better answer.
+
+_UNJOINED = "some blocks are functions, integer, or in closed form"
+
+
+class Situation(NamedTuple):
+    """What the policy needs to know of a solve, besides its options."""
+
+    shape: Callable[[], Shape]
+    estimate: Callable[[], tuple[float, float]]
+    """The single solve's seconds and bytes. Finding them costs a tenth of solving it."""
+    can_join: bool
+    """Every block is convex, and has been read as rows."""
+    has_own_blocks: bool
+    is_one_block: bool
+    is_papers_form: Callable[[], bool]
+    """It is a `Problem` with the squared cost alone, and no repeat of a solve with other data."""
+    start: Start
+
+
+class Choice(NamedTuple):
+    is_single: bool
+    reason: str
+
+
+class Priced(Protocol):
+    """A way to solve the whole model."""
+
+    @property
+    def least_price(self) -> float:
+        """The part of `price` that is quick to find."""
+
+    @property
+    def price(self) -> float: ...
+
+
+def _costs_at_most(way: Priced, seconds: float) -> bool:
+    return way.least_price <= seconds and way.price <= seconds
+
+
+class SinglePrice:
+    def __init__(self, situation: Situation) -> None:
+        self._situation = situation
+
+    @cached_property
+    def _without_fill(self) -> Work:
+        shape = self._situation.shape()
+        return Work(shape.columns, shape.rows + _SPECTRAL_ROW * shape.spectral_rows, shape.nonzeros)
+
+    @cached_property
+    def least_price(self) -> float:
+        work = self._without_fill
+        return work.clarabel_seconds if self._situation.shape().has_cones else work.piqp_seconds
+
+    @cached_property
+    def price(self) -> float:
+        """It is infinite if the single solve would not fit in memory."""
+        if not fits_in_memory(self._without_fill.memory):
+            return math.inf
+        seconds, memory = self._situation.estimate()
+        return seconds if fits_in_memory(memory) else math.inf
+
+
+class Policy:
+    """The choice at the start of one solve, from the model's shape."""
+
+    def __init__(self, situation: Situation, options: Options) -> None:
+        self._situation, self._options = situation, options
+        is_free = options.algorithm == "auto" and options.stopping == "relative" and options.eps_rel > 0
+        self.may_use_newton = is_free and options.solver is None
+        self.single = SinglePrice(situation) if is_free and situation.can_join else None
+
+    def first_choice(self) -> Choice:
+        options, single, limit = self._options, self.single, self._options.time_limit
+        if single is None or options.algorithm == "single":
+            is_asked = options.algorithm != "auto" or self._situation.can_join
+            return Choice(options.algorithm == "single", "it is asked for" if is_asked else _UNJOINED)
+        if asked := self._asks_for_iterations():
+            return Choice(False, f"{asked} is given")
+        is_repeat = self._situation.start.found_by == "single"
+        reason = "it found the last solution" if is_repeat else self._favours(single)
+        if reason is None:
+            return Choice(False, "it is likely to be faster than a single solve")
+        if not is_repeat and single.price == math.inf:
+            return Choice(False, "a single solve would not fit in memory")
+        if limit is not None and single.price > limit:  # It has no feasible point until its last.
+            return Choice(False, "a single solve would not fit in time_limit")
+        return Choice(True, reason)
+
+    def _asks_for_iterations(self) -> str | None:
+        options = self._options
+        given = {
+            "a majorizer": options.names_majorizer,
+            "a callback": options.callback is not None,
+            "a remote executor": options.executor not in ("auto", "serial", "threads"),
+            "a solver for the blocks": options.solver is not None and self._situation.has_own_blocks,
+            "a low max_iters": options.max_iters < MOST_STEPS,
+        }
+        return next((name for name, is_given in given.items() if is_given), None)
+
+    def _favours(self, single: SinglePrice) -> str | None:
+        situation = self._situation
+        if self._options.solver is not None:
+            return "a solver is named"
+        if situation.is_one_block and not situation.has_own_blocks:
+            return "the model does not split"
+        usual, at_worst, reason = self._price_of_iterating()
+        if single.least_price > usual:
+            return None
+        if situation.is_papers_form():
+            at_worst = usual - _WORTH_LEAVING_THE_PAPER
+        return reason if _costs_at_most(single, at_worst) else None
+
+    def _price_of_iterating(self) -> tuple[float, float, str]:
+        """The usual one, that at which a single solve is the safer bet, and what makes them high."""
+        if (last := self._situation.start.cost) is not None:
+            return last, last, "the last run cost more"
+        shape = self._situation.shape()
+        if shape.smoothed >= _CURVED * shape.variables:
+            return _SET_UP, _SET_UP, "the model is small"
+        iteration = _CALLS + _LINE * (shape.rows + shape.columns) + _NONZERO * shape.nonzeros
+        if shape.curved + shape.smoothed < _CURVED * shape.variables:
+            return _IF_FLAT * iteration, _IF_FLAT * iteration, "few variables have curvature"
+        return _USUAL * iteration, _FEWEST_IF_HARD * iteration, "the model factors with little fill"
+
+
+class Pace:
+    """The choices of a run, from its kernels' costs and its progress."""
+
+    def __init__(
+        self,
+        recipes: Sequence[Recipe],
+        tie: Model | LinkKernel,
+        start: Start,
+        options: Options,
+        deadline: Deadline,
+    ) -> None:
+        """`tie` is what the sweeps work with."""
+        self._tie, self._options, self._deadline = tie, options, deadline
+        self._is_repeat = start.found_by == "newton"
+        self._sharing = sharing = [each for each in recipes if isinstance(each, SplittingRecipe)]
+        self._step = sum(each.cost for each in recipes) + (_UPKEEP - 1) * sum(each.cost for each in sharing)
+        self._step += tie.cost if isinstance(tie, LinkKernel) else _COUPLING * tie.coupling.size
+
+    def _is_stiff(self, way: Priced | None) -> bool:
+        """It counts only where Newton's steps and ADMM's both come down to solves with the Laplacian."""
+        return isinstance(way, UnlinkedRoute) and self._has_stiff_edges
+
+    @cached_property
+    def _has_stiff_edges(self) -> bool:
+        tie = self._tie
+        return isinstance(tie, Model) and bool(tie.majorizer.sum() > _STIFF * tie.curvature.sum())
+
+    def cost(self, iterations: float, beside: Priced | None = None) -> float:
+        step, tie = self._step, self._tie
+        if isinstance(tie, Model) and self._is_stiff(beside):
+            step += _TUNING + _CYCLES * tie.coupling.size * (not tie.resolvent.has_no_fill)
+        return iterations * step * (STEPS_AN_ITERATION if self._sharing or isinstance(tie, LinkKernel) else 1)
+
+    def pays_at_once(self, way: Priced) -> bool:
+        """`Policy` has decided that of the single solve."""
+        if not isinstance(way, Route):
+            return False
+        if self._is_repeat and way.price < math.inf and way.is_smooth:  # A few steps will do.
+            return True
+        if self._pays_within(way, _FEWEST):
+            return True
+        may_pay = way.least_price <= self._most_for(way, _FEWEST_IF_HARD)
+        is_hard = may_pay and (self._is_repeat or self._is_stiff(way) or _is_raw(way))
+        return is_hard and self._pays_within(way, _FEWEST_IF_HARD)
+
+    def _most_for(self, way: Route, iterations: int) -> float:
+        return self.cost(iterations, way) + _ORDERING * sum(each.model.matrix.nnz for each in self._sharing)
+
+    def _pays_within(self, way: Route, iterations: int) -> bool:
+        """Whether so many would cost more, with the blocks' own factors."""
+        if not _costs_at_most(way, self._most_for(way, iterations)):
+            return False
+        factors = (min(each.exact_cost, _ORDERING * each.model.matrix.nnz) for each in self._sharing)
+        return way.price <= self.cost(iterations, way) + sum(factors)
+
+    def pays_after(self, seen: list[float], way: Priced) -> bool:
+        """From the residuals so far. The pace is that of the later half of the run."""
+        if len(seen) < _LONG_RUN or way.least_price > self.cost(len(seen) / _OF_PRICE, way):
+            return False
+        half = len(seen) // 2
+        with np.errstate(all="ignore"):
+            first, middle, last = np.log10([max(seen[:half]), min(seen[:half]), min(seen)])
+            to_go = max(_DECADES - (first - last), 1) / (middle - last) * (len(seen) - half)
+        to_go = np.maximum(to_go, _TAIL * len(seen))
+        return _costs_at_most(way, self.cost(np.fmin(to_go, len(seen) / _OF_PRICE), way))
+
+    def pays_for_accuracy(self, iterations: int, way: Priced) -> bool:
+        return _costs_at_most(way, self.cost(_FOR_ACCURACY * max(iterations, 1), way))
+
+    def is_second_opinion(self, iterations: int, way: Priced) -> bool:
+        """On a run's verdict that there is no solution. Newton's method cannot give one."""
+        return isinstance(way, SinglePrice) and self.pays_for_accuracy(iterations, way)
+
+    def should_settle(self, iterations: int) -> bool:
+        """For an inaccurate answer of the single solve, which the run has not bettered."""
+        return iterations >= _IF_FLAT
+
+    def has_room(self, way: Priced, iterations: int) -> bool:
+        """Whether the user's limits allow it. Under constraints, only its last point is of any use."""
+        is_hurried = iterations + MOST_STEPS > self._options.max_iters
+        is_hurried |= way.price > self._deadline.remaining + self._deadline.grace
+        return not is_hurried or (isinstance(way, Route) and way.is_smooth)
+
+
+def _is_raw(route: Route) -> bool:
+    """Judged by one node of each part, since it must cost next to nothing."""
+    for model in route.models:
+        own = model.take(np.argmax(model.count(model.row_owner), keepdims=True))
+        curvature = own.typical_curvature()[own.entry_column]
+        if curvature.max(initial=0) > _RAW * curvature[curvature > 0].min(initial=np.inf):
+            return True
+    return False
