@@ -6,6 +6,7 @@ import numpy as np
 
 from cvxlap.arrays import Array, Sparse
 
+HIDDEN_EDGES = 1e-16  # Edges of less than this share of a block's curvature are lost in its rounding.
 _DEEPEST_NESTING = 20  # Columns that are more rows than this from a known one stay unknown.
 
 

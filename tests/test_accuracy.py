@@ -155,13 +155,25 @@ HARD_LINKED = {
     "an_equality_that_drowns_the_probe": 1840,
     "a_first_objective_that_dwarfs_the_last": 2917,
     "a_stiff_graph_that_dwarfs_the_blocks": 4771,
-    "a_single_solve_from_far_off": 6107,
 }
 
 
 @pytest.mark.parametrize("seed", [*range(8), *HARD_LINKED.values()], ids=[*range(8), *HARD_LINKED])
+@pytest.mark.both_ways
 def test_optimal_is_true_of_linked_models(seed):
     assert [str(verdict) for verdict in trial(seed, np.inf, linked=True) if verdict.kind != "ok"] == []
+
+
+@pytest.mark.with_single
+def test_a_single_solve_from_far_off():
+    assert {verdict.kind for verdict in trial(6107, np.inf, linked=True)} == {"ok"}
+
+
+@pytest.mark.parametrize("linked", [False, True])
+@pytest.mark.parametrize("seed", range(10, 22))
+def test_optimal_is_true_of_the_single_solve(seed, linked):
+    verdicts = list(trial(seed, np.inf, linked=linked, algorithm="single"))
+    assert {(verdict.kind, verdict.algorithm) for verdict in verdicts} == {("ok", "single")}
 
 
 SLICE = [seed for seed in range(40) if seed not in (6, 8)]  # No reference, and one that rounding decides.
@@ -245,7 +257,7 @@ def test_a_trial_reports_other_statuses_and_errors():
     ],
 )
 def test_the_exit_code_follows_the_totals(monkeypatch, capsys, kinds, code, totals):
-    def run(seed, time_limit, linked):
+    def run(seed, **_):
         return [Verdict(kinds[seed] if seed < len(kinds) else "ok", seed, "cold", "toy", "", sweeps=3)]
 
     monkeypatch.setattr(command, "_run", run)

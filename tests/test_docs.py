@@ -18,6 +18,8 @@ from cvxlap.checking.comparison import Check
 from cvxlap.path import Path as StrengthPath
 from cvxlap.results import History, Record, SolverStats
 
+pytestmark = pytest.mark.with_single
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)

@@ -14,6 +14,8 @@ from twins import assert_agrees, assert_same, chain, no_warnings, smoothed, smoo
 
 from cvxlap import ModelError, penalty
 
+pytestmark = pytest.mark.both_ways
+
 DATA, EDGES = targets(4), [(0, 1, 1.0), (1, 2, np.array([2, 0, 0.5])), (2, 3, 3.0)]
 
 

@@ -10,7 +10,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 EXAMPLES = Path(__file__).parent.parent / "docs" / "examples"
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.with_single, pytest.mark.filterwarnings("error::UserWarning")]
 
 
 @pytest.fixture

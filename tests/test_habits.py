@@ -14,7 +14,7 @@ from twins import chain
 import cvxlap
 from cvxlap import ModelError, penalty
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.both_ways, pytest.mark.filterwarnings("error::UserWarning")]
 DATA = np.random.default_rng(0).normal(size=(4, 3))
 
 
@@ -127,14 +127,14 @@ TODAY = np.array([1.0, -2.0, 0.5])
         lambda x: [TODAY, *(k * row + 1 for k, row in enumerate(x))],
     ],
 )
-def test_a_penalty_on_affine_expressions_and_known_values(nodes, edge_cost):
+def test_a_penalty_on_affine_expressions_and_known_values(has_single, nodes, edge_cost):
     def plain(x):
         rows = [row if isinstance(row, cp.Expression) else np.asarray(row) for row in nodes(x)]
         return by_hand(rows) if edge_cost == "squared" else by_hand(rows, cp.norm1, 1)
 
     problem = smoothed(lambda x: penalty(nodes(x), chain(len(list(nodes(x)))), edge_cost=edge_cost))
     assert problem.solve(method="cvxlap") == pytest.approx(smoothed(plain).solve(cp.CLARABEL), rel=1e-6)
-    assert sum(problem.solver_stats.extra_stats.kernels.values()) > 1
+    assert has_single or sum(problem.solver_stats.extra_stats.kernels.values()) > 1
 
 
 @pytest.mark.parametrize("weight", [2.0, np.array([1.0, 0, 3])])

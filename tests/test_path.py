@@ -17,7 +17,7 @@ from twins import (
 )
 
 import cvxlap
-from cvxlap.compiler.compiled import Compiled
+from cvxlap.compiler.reader import Reader
 
 DATA = targets(5)
 
@@ -34,11 +34,11 @@ def test_any_order_with_zero_and_repeats(write, algorithm):
 
 
 def test_it_is_warm_started_and_compiles_once(monkeypatch):
-    calls, evaluate = [], Compiled.evaluate
-    monkeypatch.setattr(Compiled, "evaluate", lambda *a, **k: calls.append(1) or evaluate(*a, **k))
+    calls, read = [], Reader.read_term
+    monkeypatch.setattr(Reader, "read_term", lambda *a, **k: calls.append(1) or read(*a, **k))
     problem, strengths = cvxlap.Problem(nearest(DATA), chain(5)), np.logspace(-2, 3, 40)
     path = problem.path(strengths)
-    assert len(calls) <= 5
+    assert len(calls) == 5
     for strength, solution in zip(strengths, path.solutions, strict=True):
         assert_same(np.asarray(solution), smoothed(DATA, chain(5), strength), 1e-4)
     assert path.num_iters.sum() < sum(problem.path([strength]).num_iters[0] for strength in strengths)

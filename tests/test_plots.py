@@ -14,6 +14,8 @@ import pytest
 import cvxlap
 from cvxlap import plots
 
+pytestmark = pytest.mark.both_ways
+
 matplotlib.use("Agg")
 
 

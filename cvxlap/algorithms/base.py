@@ -268,7 +268,7 @@ class Start(NamedTuple):
     links: Any = None
     """Where a run with links ended. It only saves time, so pickles leave it out."""
     found_by: str = ""
-    """It is "newton" or "single" if a method for the whole model found it. The same holds of this and the next."""
+    """It is "newton" or "single" if one of those found it. Pickles leave this and the next out too."""
     cost: float | None = None
     """The estimated seconds of the run that found it."""
 

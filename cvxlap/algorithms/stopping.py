@@ -14,6 +14,7 @@ import numpy as np
 from cvxlap.algorithms.base import ROUNDING, TIGHTEST, Iterate, Model, Sweep
 from cvxlap.arrays import Array, absolute_dot, norm, weighted_square
 from cvxlap.errors import BlockError, NoSolutionError
+from cvxlap.stiffness import HIDDEN_EDGES
 
 # What the test allows, in multiples of eps_rel. By default that is a third of the promised distance and a
 # tenth of the promised gap, since both are estimates.
@@ -26,8 +27,6 @@ _SURELY_PULLED = 1e-5
 _NEARLY_ZERO = 0.1
 # None is nearly zero if it changes the objective by the first share. An exact fit has the second as a floor.
 _TELLING, _FAINTEST = 1e-6, 1e-7
-# Edges of less than this share of a block's curvature are lost in its rounding.
-_HIDDEN = 1e-16
 # Displaced by its whole size, an entry that its block does hold comes back to within this share of it.
 _STRAYED = 1e-3
 # An objective whose two parts cancel is measured against this share of them.
@@ -226,7 +225,7 @@ def _respond(force: Array, model: Model, iterate: Iterate, is_brief: bool) -> _R
     x, components = iterate.x, model.coupling.components
     weights = model.resolvable(_probe_weights(iterate))
     # Where rounding in a block hides its edges, only its own curvature can show that a point is right.
-    is_hidden = (model.majorizer > 0) & (model.majorizer < _HIDDEN * model.curvature)
+    is_hidden = (model.majorizer > 0) & (model.majorizer < HIDDEN_EDGES * model.curvature)
     displaced = is_hidden * components.largest(np.abs(x)) if is_hidden.any() else 0.0
     probe = let_go(model, x + displaced, force, weights, is_brief)
     if probe is None or probe.error > 0.1 * norm(weights * probe.x):

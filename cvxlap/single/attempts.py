@@ -50,8 +50,8 @@ class Attempts:
         best, least, reports = Outcome("failed"), np.inf, []
         for choice in [self.users] * (self.users.name is not None) + self._others:
             for answer, found in self._answers(choice):
-                if found is None and (status := self._proven(answer)):
-                    return Outcome(status)
+                if found is None and (verdict := self._proven(answer)):
+                    return Outcome(verdict)
                 if found is not None and found.error <= 1:
                     self._others.sort(key=lambda each: each is not choice)
                     return Outcome("optimal", answer, found)
@@ -130,7 +130,7 @@ class Attempts:
             )
 
     def violations(self, is_elastic: Array) -> Array:
-        """Of these rows, where their sum of squares is least. Unlike a certificate, that spares innocent rows."""
+        """Of these rows, where their sum of squares is least. A certificate would blame others too."""
         program = self._model.program
         lengths = np.where(norms := abs(program.A) @ np.ones(program.A.shape[1]), norms, 1)
         give, width = sp.diags_array(-lengths, format="csc")[:, is_elastic], program.A.shape[1]

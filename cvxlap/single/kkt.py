@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxlap.arrays import Array, norm, totals
+from cvxlap.coupling.operator import Coupling
 from cvxlap.functions.sums import RowFunctions
 from cvxlap.kernels.conic.program import Answer
 from cvxlap.single.sizes import Sizes
 from cvxlap.single.undivided import Undivided
-from cvxlap.stiffness import reciprocal
+from cvxlap.stiffness import HIDDEN_EDGES, reciprocal
 
 # In multiples of eps_rel. By default the first is half of what is promised of the objective and of each row.
 _PROMISE, _STATIONARITY = 0.05, 3.0
@@ -20,7 +21,7 @@ _SMALL_MARGIN = (
     20  # By this a small program must pass the gap, since its entries' error can be the gap's root.
 )
 _CANCELLED = 1e-4  # An objective whose terms cancel is measured against this share of them.
-_ZERO = 1e-10  # One that is below this share of its slope over the columns' sizes counts as zero.
+_ZERO = 1e-13  # One that is below this share of its slope over the columns' sizes counts as zero.
 _ROUNDING, _LAST_DIGIT = 2e-15, 4e-16  # Relative errors of a sum, and of a difference of two entries.
 _REACH = 1e8  # In multiples of the data's scale, how far a certificate must hold.
 
@@ -36,6 +37,33 @@ class Residuals(NamedTuple):
     value: float
 
 
+class _Edges:
+    """The squared graph term. It cancels over a component, so it must not set the scale of a residual."""
+
+    def __init__(self, laplacian: Coupling, curvature: Array) -> None:
+        self.laplacian, self._component = laplacian, laplacian.components.numbers()
+        (edges, weights), degree = laplacian.squares, laplacian.own_diagonal
+        assert weights is not None
+        ends, is_anchor = edges.indices[edges.indptr[:-1]], np.diff(edges.indptr) == 1
+        weakest, anchors = np.full(len(degree), np.inf), np.zeros(len(degree))
+        np.minimum.at(weakest, self._component[ends], np.abs(weights.ravel()))
+        anchors[ends[is_anchor]] = np.abs(weights[is_anchor, 0])
+        self.weakest, self.curvature, self.is_tied = weakest[self._component], curvature + anchors, degree > 0
+        self.are_hidden = bool(np.any(self.is_tied & (degree < HIDDEN_EDGES * curvature)))
+        counts = np.bincount(self._component, minlength=len(degree))
+        self._share = reciprocal(counts) * (counts > 1)
+
+    def common_move(
+        self, dual: Array, rounding: Array, idle: Array, own: Array, columns: Array
+    ) -> tuple[float, float]:
+        """What moving whole components could gain, and their largest net residual over their forces."""
+        net, rounding, idle, own, columns = (
+            totals(self._component, each, len(dual)) for each in (dual, rounding, idle, own, columns)
+        )
+        net = (np.abs(net) - rounding).clip(min=0)
+        return net @ (columns * self._share), np.max((net + idle) * reciprocal(own) * (self._share > 0))
+
+
 class Conditions:
     """They follow the model's linear costs and offsets."""
 
@@ -45,17 +73,7 @@ class Conditions:
         self._A, self._transpose, self._absolute_P = sizes.matrix, sizes.matrix.T, abs(model.quadratic)
         bounds = np.flatnonzero(np.diff(self._A.indptr)[: sizes.first_cone] == 1)
         self._bounds = bounds, self._A.indices[self._A.indptr[bounds]], self._A.data[self._A.indptr[bounds]]
-        if model.laplacian is not None:
-            self._component, self._curvature = model.laplacian.components.numbers(), model.typical_curvature()
-            edges, weights = model.laplacian.squares
-            assert weights is not None
-            self._weakest, self._anchors = np.full(len(model.q), np.inf), np.zeros(len(model.q))
-            ends, is_anchor = edges.indices[edges.indptr[:-1]], np.diff(edges.indptr) == 1
-            np.minimum.at(self._weakest, self._component[ends], np.abs(weights.ravel()))
-            self._weakest, self._anchors[ends[is_anchor]] = (
-                self._weakest[self._component],
-                weights[is_anchor, 0],
-            )
+        self._edges = None if model.laplacian is None else _Edges(model.laplacian, model.typical_curvature())
 
     def cleaned(self, answer: Answer) -> Answer:
         """Within the rows of one entry, and with no dual on an empty one."""
@@ -74,18 +92,20 @@ class Conditions:
         slack[: self._model.program.equalities] = 0
         return np.abs(slack - room), slack
 
-    def _primal_error(self, z: Array, primal: Array, rows: Array) -> float:
-        error, cones = np.max(primal / rows, initial=0), slice(self._sizes.first_cone, None)
-        if error > _PROMISE * self._relative and len(self._model.cones):
-            # The library's slack need not be the nearest point of its cone.
-            u, primal = (self._A @ z - self._model.program.b)[cones], primal.copy()
-            primal[cones] = np.abs(u - RowFunctions(self._model.cones).prox(u, np.ones(len(u))))
-            error = min(error, np.max(primal / rows))
-        return max(float(error), self._model.limit_excess(z, rows)) / (_PROMISE * self._relative)
-
     def residuals(self, answer: Answer) -> Residuals:
+        found, cones = self._residuals(answer), slice(self._sizes.first_cone, None)
+        if found.error <= 1 or not len(self._model.cones):
+            return found
+        # A library's slack need not be the nearest point of its cone. Clarabel's drifts in its last steps.
+        u, slack = (self._A @ answer.z - self._model.program.b)[cones], answer.slack.copy()
+        slack[cones] = -RowFunctions(self._model.cones).prox(u, np.ones(len(u)))
+        other = self._residuals(answer._replace(slack=slack))
+        primal_error = min(found.primal_error, other.primal_error)
+        return (other if other.error < found.error else found)._replace(primal_error=primal_error)
+
+    def _residuals(self, answer: Answer) -> Residuals:
         (_, z, y, slack), model, sizes = answer, self._model, self._sizes
-        q, b, laplacian = model.q, model.program.b, model.laplacian
+        q, b, edges = model.q, model.program.b, self._edges
         given = sizes.of_data(q, b)
         columns, (primal, slack) = sizes.of_columns(z, given.min(initial=1)), self._violations(z, slack, b)
         rows, products = sizes.of_rows(columns, b), y * slack
@@ -94,28 +114,20 @@ class Conditions:
         force = cost + sizes.absolute_transpose @ np.abs(y)
         # What each row's complementarity leaves on its columns.
         idle = sizes.absolute_transpose @ (np.abs(sizes.by_cone(np.add, products.copy())) / rows)
-        rounding, hidden, drift = _ROUNDING * force, 0.0, 0.0
-        if laplacian is not None:
-            # Edges cancel over a component, so there they can neither hide a residual nor stand for curvature.
-            dual += laplacian.apply_to_differences(z)
-            own = np.abs(q) + (self._curvature + np.abs(self._anchors)) * columns
-            net, noise, held, lengths = (
-                totals(self._component, each, len(z)) for each in (dual, idle, own, columns)
-            )
-            net = (np.abs(net) - totals(self._component, rounding, len(z))).clip(min=0)
-            counts = np.bincount(self._component, minlength=len(z))
-            hidden = net @ (lengths * reciprocal(counts) * (counts > 1))
-            drift = np.max((net + noise) * reciprocal(held) * (counts > 1))
-            rounding = rounding + _LAST_DIGIT * laplacian.own_diagonal * np.abs(z)
-            is_tied = laplacian.own_diagonal > 0
-            cost = np.where(is_tied, own + self._weakest * columns, cost)
-            force = np.where(is_tied, cost, force)
+        rounding, gain, drift = _ROUNDING * force, 0.0, 0.0
+        if edges is not None:
+            dual += edges.laplacian.apply_to_differences(z)
+            own = np.abs(q) + edges.curvature * columns
+            gain, drift = edges.common_move(dual, rounding, idle, own, columns)
+            rounding = rounding + _LAST_DIGIT * edges.laplacian.own_diagonal * np.abs(z)
+            cost = np.where(edges.is_tied, own + edges.weakest * columns, cost)
+            force = np.where(edges.is_tied, cost, force)
         unbalanced = (np.abs(dual) - rounding).clip(min=0)
-        # The gap cannot see a column with a faint cost. Its dual residual and its rows' complementarity can.
+        # The gap cannot see a column with a faint cost. Its dual residual and complementarity can.
         stationarity = max(drift, np.max((np.abs(dual) + idle) * reciprocal(force) * (cost > 0)))
 
         # A bound on the duality gap, if no column is off by more than its size.
-        gap = abs(products.sum()) + np.abs(y) @ primal + unbalanced @ columns + hidden
+        gap = abs(products.sum()) + np.abs(y) @ primal + unbalanced @ columns + gain
         value = model.value(z)
         # A constant must not make a poor answer look close.
         size = max(min(abs(value), abs(value - model.constant)), _CANCELLED * (np.abs(gradient) @ np.abs(z)))
@@ -123,14 +135,13 @@ class Conditions:
         zero = _ZERO * (np.abs(gradient) @ lengths + _ZERO * (bent @ lengths))
         allowed = _PROMISE * self._relative / (_SMALL_MARGIN if model.program.is_small else 1)
         size = max(size, zero / allowed * (size <= zero)) or 1.0
-        errors = (
-            self._primal_error(z, primal, rows),
-            gap / size / allowed,
-            stationarity / (_STATIONARITY * self._relative),
+        excess = max(np.max(primal / rows, initial=0), model.limit_excess(z, rows)) / (
+            _PROMISE * self._relative
         )
-        return Residuals(
-            np.nan_to_num(np.max(errors), nan=np.inf), errors[0], norm(dual), columns, rows, size, value
-        )
+        error = np.max([excess, gap / size / allowed, stationarity / (_STATIONARITY * self._relative)])
+        if edges is not None and edges.are_hidden:  # The library has not seen them, so no answer passes.
+            error = np.maximum(error, 2)
+        return Residuals(np.nan_to_num(error, nan=np.inf), excess, norm(dual), columns, rows, size, value)
 
     def is_farkas_vector(self, y: Array) -> bool:
         """Whether duals in their cones exclude every point within reach."""

@@ -6,7 +6,7 @@ from cvxlap.functions.semidefinite_cone import SemidefiniteCone
 from cvxlap.kernels.conic.program import ConeProgram
 
 # In flops an entry of the factor. Above the first, the simplex method beats an interior-point method. Above
-# the second SCS does, which factors only a few times, if the data is dense and so at least half of the factor.
+# the second SCS does, which seldom factors, if the data is dense and so at least half of the factor.
 _SIMPLEX_ABOVE, _SCS_ABOVE = 75, 300
 # Clarabel's factor grows as the sixth power of a matrix's side, and a step of SCS as the third.
 _WIDEST_MATRIX = 20

@@ -168,7 +168,7 @@ class Undivided:
         return centre if is_lower else np.zeros(len(centre))
 
     def variable_numbers(self) -> Array:
-        """For each column of the program, that of the user's variable, from one on. Other columns have zero."""
+        """For each column of the program, that of the user's variable, from one on. Others have zero."""
         numbers, count = np.zeros(len(self.q), int), itertools.count(1)
         for compiled, first in zip(self._compiled, [0, *self._ends[0]], strict=False):
             for variable in compiled.source.leaves.variables:

@@ -9,16 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from cvxlap.algorithms.base import Model, Start
+from cvxlap.algorithms.base import Start
 from cvxlap.algorithms.driver import Run
 from cvxlap.arrays import Array
 from cvxlap.compiler.canonical import PROMISED_ACCURACY
 from cvxlap.compiler.plan import Opaque, Plan
 from cvxlap.compiler.readings import Readings
-from cvxlap.compiler.trees import show
 from cvxlap.coupling.majorizers import majorize
 from cvxlap.coupling.operator import Coupling
-from cvxlap.coupling.resolvent import Resolvent
 from cvxlap.errors import ModelError, NoSolutionError, UnmetLinksError, warn
 from cvxlap.executors import Executor, make_executor
 from cvxlap.executors.guards import solving
@@ -38,7 +36,8 @@ from cvxlap.solving.runlog import RunLog, warn_of_outcome
 from cvxlap.solving.shape import Shape, measure
 from cvxlap.solving.sweeper import Sweeper
 from cvxlap.solving.takeover import Takeover
-from cvxlap.solving.verdicts import failed_nodes
+from cvxlap.solving.unlinked import Unlinked
+from cvxlap.solving.verdicts import failed_nodes, still_broken
 
 
 class BlocksNeededError(Exception):
@@ -77,9 +76,9 @@ class Engine:
         """Whether that is known beforehand. A model that may link shows it only once it is read."""
         self._plan = Plan(readings, opaque, self.is_linked)
         self._links, self._single = Linker(self._plan, layout, edge_cost), single or Single(readings)
+        self._unlinked = Unlinked(self._plan, layout, self._convex, self.sources.has_constraints)
         self._shapes: dict[bool, Shape] = {}
         self._executor: tuple[Any, int | None, Executor] | None = None
-        self._resolvent: tuple[Coupling, Resolvent] | None = None
         self._lock, self._running = threading.RLock(), False
 
     @property
@@ -161,7 +160,9 @@ class Engine:
                 result, failed = self._run(graph, log, start, adopt, found)
             except OutOfTimeError:
                 result, failed = log.unsolved("user_limit", Deployment({})), ""
-                result = self._adopt_unstarted(result, strength) if adopt else result
+                if adopt:
+                    self.memory = self.memory.after_unstarted(result, self.sources.checksum(strength))
+                    result = self.result or result
         log.progress.finish(result)
         warn_of_outcome(result, failed, options, None if adopt else strength)
         return result
@@ -253,7 +254,7 @@ class Engine:
         (coupling, strength, *_), options, layout, plan = graph, log.options, self.layout, self._plan
         majorizer = majorize(coupling, options.majorizer, layout.offsets, strength, layout.shapes)
         self._single.release()
-        parts = plan.refresh(options.solver_choice, self._may_turn(coupling, options))
+        parts = plan.refresh(options.solver_choice, self._unlinked.may_turn(coupling, options))
         with self._at_work(options) as executor:
             if (checkpoint := log.deadline.checkpoint) is not None:
                 executor.load(parts, checkpoint)
@@ -292,7 +293,8 @@ class Engine:
     def _explain(
         self, found: Found, sweeper: Sweeper, graph: Graph, log: RunLog, adopt: bool
     ) -> tuple[Result, str]:
-        has_links, nodes = self._plan.links is not None, (0,)
+        has_links = self._plan.links is not None
+        nodes: tuple[int, ...] = (0,)
         is_tied = has_links or bool(graph.strength and graph.coupling.own_diagonal.any())
         if is_tied or len(self.layout.labels) > 1:
             with time_limit(log.deadline.remaining + log.deadline.grace):
@@ -317,10 +319,8 @@ class Engine:
             is_late = isinstance(stop, OutOfTimeError)
             if not log.has_iterate or not (adopt or is_late):
                 raise
-            result, details = (
-                log.interrupted(deployment(), log.deadline.grace if is_late else SWEEP_GRACE),
-                None,
-            )
+            grace = log.deadline.grace if is_late else SWEEP_GRACE
+            result, details = log.interrupted(deployment(), grace), None
             if not is_late:
                 self._adopt(result, None, graph.strength)
                 raise
@@ -330,15 +330,8 @@ class Engine:
         if not adopt:
             return result, ""
         result = self._adopt(result, details, graph.strength)
-        return result, self._broken() if result.status == "user_limit" else ""
-
-    def _broken(self) -> str:
-        """What the answer of a run that was cut short fails to meet."""
-        violation, constraint = self.sources.worst_violation()
-        if constraint is None or (self._plan.links is None and violation <= PROMISED_ACCURACY):
-            return ""
-        what = "constraints" if self._plan.links is None else "links"
-        return f"Its {what} do not hold yet: the largest violation is {violation:.3g}, in {show(constraint, 100)}. "
+        is_cut_short = result.status == "user_limit"
+        return result, still_broken(self.sources, self._plan.links is not None) if is_cut_short else ""
 
     def _begin(
         self,
@@ -358,7 +351,7 @@ class Engine:
         if is_linked:
             model, run = None, LinkedSolve(sweeper, links(), turned, options)
         else:
-            model = self._model(sweeper, coupling, strength, majorizer)
+            model = self._unlinked.model(sweeper, coupling, strength, majorizer)
             run = Run(model, options.algorithm, turned, options.tolerances)
         ways: list[Priced] = [policy.single] if policy.single and is_single_untried else []
         may_join = self._convex and len(turned.x) == len(start.x) and policy.may_use_newton
@@ -392,35 +385,3 @@ class Engine:
                 result = replace(result, status="optimal_inaccurate")
         self.memory = Memory(result, result.end or self.memory.start, self.sources.checksum(strength))
         return result
-
-    def _adopt_unstarted(self, result: Result, strength: float) -> Result:
-        """The last solution stays, and so does its value if that is for the present data."""
-        last, checksum = self.result, self.sources.checksum(strength)
-        if last is not None and last.end is not None:
-            value = last.value if checksum == self.memory.checksum else np.nan
-            self.memory = replace(self.memory, result=replace(result, value=value, end=last.end))
-        else:
-            self.memory = Memory(result, self.memory.start, checksum)
-        assert self.result is not None
-        return self.result
-
-    def _may_turn(self, coupling: Coupling, options: Options) -> bool:
-        """Whether the iteration looks the same along any axes."""
-        alike = self.layout.is_uniform and coupling.width == self.layout.offsets[1]
-        return alike and not options.tolerances.frobenius and isinstance(options.majorizer, str)
-
-    def _model(self, sweeper: Sweeper, coupling: Coupling, strength: float, majorizer: Array) -> Model:
-        """The problem along the kernels' axes, of which a node may have fewer than it has entries."""
-        width, offsets = self._plan.kernel_width(coupling.width), self.layout.offsets
-        if width != coupling.width:
-            offsets = offsets // coupling.width * width
-            majorizer = np.repeat(majorizer[:: coupling.width], width)
-        known = self._resolvent
-        if known is None or known[0] is not coupling or known[1].coupling.width != width:
-            narrowed = coupling if width == coupling.width else replace(coupling, width=width)
-            known = self._resolvent = coupling, Resolvent(narrowed)
-        resolvent, has_duals = known[1], self.sources.has_constraints
-        majorizer = sweeper.levelled(majorizer, is_rho=False)
-        return Model(
-            sweeper, resolvent.coupling, resolvent, strength, majorizer, self._convex, has_duals, offsets
-        )

@@ -19,12 +19,15 @@ class _Default(str):
     """Equal to its text, but not the object that a caller passes."""
 
 
+_DIAGONAL = _Default("diagonal")
+
+
 @dataclass(frozen=True, eq=False)
 class Options:
     solver: str | None = None
     solver_opts: Mapping[str, Any] | None = None
     algorithm: str = "auto"
-    majorizer: Any = _Default("diagonal")
+    majorizer: Any = _DIAGONAL
     eps_abs: float = 0.0
     eps_rel: float = 1e-5
     stopping: str = "relative"

@@ -32,7 +32,7 @@ _SPECTRAL_ROW = 10  # Other rows that cost a cone solver as much, at least.
 _SET_UP = 0.03  # Of any run. Where a graph's term holds most variables, that is all that it is sure to cost.
 _WORTH_LEAVING_THE_PAPER = 0.1  # The least saving for which its own form starts with another method.
 
-# Once they are known: the iterations that a run is sure to need, and one that is stiff, raw or follows a slow one.
+# Once they are known: the iterations that any run needs, and one that is stiff, raw or follows a slow one.
 _FEWEST, _FEWEST_IF_HARD = 10, 60
 _RAW = 1e4  # Between the curvatures of one node's entries. Their units then differ a hundredfold.
 _STIFF = 100  # The edges' weight over the blocks' curvature.

@@ -1,6 +1,7 @@
 """How a run ended, and what a problem remembers of its runs."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from cvxlap.algorithms.base import Start
@@ -32,6 +33,13 @@ class Memory:
     """The end of the last solve that had a solution."""
     checksum: int | None = None
     """Of the strength and the Parameters that `result` is for."""
+
+    def after_unstarted(self, result: Result, checksum: int) -> "Memory":
+        """After a run with no iterate the last solution stays, with its value if that is for this data."""
+        if self.result is None or self.result.end is None:
+            return Memory(result, self.start, checksum)
+        value = self.result.value if checksum == self.checksum else math.nan
+        return replace(self, result=replace(result, value=value, end=self.result.end))
 
     def to_stored(self) -> dict[str, Any]:
         last, result = self.result, None

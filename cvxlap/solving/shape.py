@@ -37,9 +37,7 @@ def measure(readings: Readings, graph: Graph) -> Shape:
     table = rows.table
     is_flat = is_kinked(table) | trait(table, "is_polyhedral")
     variables = {id(v): v.size for source in readings.sources for v in source.leaves.variables}
-    diagonal = sum(
-        np.count_nonzero(np.diff(model.quadratic.indptr)) for model in models if model.quadratic.nnz
-    )
+    diagonal = sum(int(np.count_nonzero(np.diff(m.quadratic.indptr))) for m in models if m.quadratic.nnz)
     needs_cone = ~is_flat & ((table["kind"] != Piecewise.kind) | table["limited"])
     columns = sum(len(model.linear) for model in models)
     return Shape(

@@ -38,7 +38,8 @@ class Takeover:
         self._iterates: Iterator[Any] = iter(run)
         self._iterate: Any = None
         self._point: Point | None = None
-        self._reserve, self._answered = reserve, None
+        self._reserve = reserve
+        self._answered: Answered | None = None
         self._residuals: list[float] = []
 
     @property
@@ -72,8 +73,9 @@ class Takeover:
             if self._run.status is None and self._reserve and pace.should_settle(len(seen)):
                 break
         else:
-            for self._iterate in self._iterates:  # A run may show its best point last.
-                yield self._iterate
+            for iterate in self._iterates:  # A run may show its best point last.
+                self._iterate = iterate
+                yield iterate
         if self._run.status != "optimal":
             yield from self._end_in_doubt()
 
@@ -130,7 +132,7 @@ class Takeover:
         return next(self._iterates) if self._iterate is None else self._iterate
 
     def _kept(self, last: Any) -> Point | Found | None:
-        """Another method's point, if it can be the answer. Under constraints only Newton's last is feasible."""
+        """Another method's point, if it can be the answer. Under constraints, only Newton's last can."""
         is_answer = isinstance(last, Point) and (last.is_optimal or not len(self._route.system.constraints))
         self._point = last if is_answer else None
         return last if isinstance(last, Found) else self._point

@@ -1,9 +1,12 @@
-"""Finds whom to name, once the single solve has shown that a model has no solution."""
+"""Finds whom a warning should name, when a model has no solution or its run was cut short."""
 
 from contextlib import suppress
 
 import numpy as np
 
+from cvxlap.compiler.canonical import PROMISED_ACCURACY
+from cvxlap.compiler.sources import Sources
+from cvxlap.compiler.trees import show
 from cvxlap.errors import BlockError, NoSolutionError
 from cvxlap.interruption import OutOfTimeError
 from cvxlap.solving.sweeper import Sweeper
@@ -22,3 +25,12 @@ def failed_nodes(status: str, sweeper: Sweeper, is_tied: bool) -> tuple[int, ...
     except NoSolutionError as verdict:
         return verdict.nodes if verdict.status == status else ()
     return ()
+
+
+def still_broken(sources: Sources, has_links: bool) -> str:
+    """A sentence on what the variables' values fail to meet, if there is anything to say."""
+    violation, constraint = sources.worst_violation()
+    if constraint is None or (violation <= PROMISED_ACCURACY and not has_links):
+        return ""
+    what, worst = "links" if has_links else "constraints", show(constraint, 100)
+    return f"Its {what} do not hold yet: the largest violation is {violation:.3g}, in {worst}. "

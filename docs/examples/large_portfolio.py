@@ -43,6 +43,4 @@ stats = ours.solver_stats.extra_stats
 kernels = ", ".join(f"{count} blocks on the {name} kernel" for name, count in stats.kernels.items())
 print(f"cvxlap ran {stats.num_iters} iterations of {stats.algorithm}, with {kernels}.")
 gap = abs(ours.value / theirs.value - 1)
-print(
-    f"It was {their_seconds / our_seconds:.1f} times as fast, and the values differ by {gap:.0e} of their size."
-)
+print(f"It was {their_seconds / our_seconds:.1f} times as fast. The values differ by {gap:.0e}, relatively.")

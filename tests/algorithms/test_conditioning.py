@@ -9,6 +9,8 @@ from twins import chain, single_problem, solve_tightly
 import cvxlap
 from cvxlap import Block, Problem
 
+pytestmark = pytest.mark.both_ways
+
 NODES, WIDTH, SAMPLES = 12, 5, 15
 
 

@@ -10,6 +10,8 @@ from twins import chain, no_warnings, single_problem, solve_tightly
 
 from cvxlap import Block, Problem, Stack
 
+pytestmark = pytest.mark.both_ways
+
 exactly = np.vectorize(Fraction, otypes=[object])
 
 

@@ -18,6 +18,8 @@ from twins import (
 
 from cvxlap import Block, Problem
 
+pytestmark = pytest.mark.both_ways
+
 each_algorithm = pytest.mark.parametrize("algorithm", ["auto", "mm", "anderson", "admm"])
 
 IMPOSSIBLE = {

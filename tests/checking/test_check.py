@@ -23,6 +23,8 @@ from twins import (
 
 import cvxlap
 
+pytestmark = pytest.mark.with_single
+
 
 @pytest.mark.parametrize("edges", [chain(3), chain(3, np.array([1, 0, 2, 3])), []])
 def test_to_cvxpy_is_the_same_model_on_the_same_parameters(edges):

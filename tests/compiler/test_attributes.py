@@ -7,7 +7,10 @@ from twins import assert_agrees, assert_same, chain, single_problem, solve_and_c
 
 import cvxlap
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*sparse CVXPY expression", "ignore:.*CPP backend")
+pytestmark = [
+    pytest.mark.both_ways,
+    pytest.mark.filterwarnings("ignore:.*sparse CVXPY expression", "ignore:.*CPP backend"),
+]
 
 LOWER, UPPER = np.array([-0.2, -np.inf, 0.1]), np.array([np.inf, 0.0, 0.3])
 VARIABLES = {

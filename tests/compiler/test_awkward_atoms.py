@@ -11,6 +11,8 @@ import cvxlap
 from cvxlap import Block, DeferredBlock, Problem, Stack
 from cvxlap.compiler.reader import Reader
 
+pytestmark = pytest.mark.both_ways
+
 TARGETS = 2 * targets(3, 4)
 
 

@@ -147,6 +147,7 @@ AWKWARD = {
 
 
 @pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.with_single
 def test_awkward_models_end_as_clarabel_does(name):
     objective, constraints = AWKWARD[name](cp.Variable((NODES, SIZE)))
     problem = cp.Problem(cp.Minimize(objective), constraints)

@@ -8,6 +8,8 @@ from twins import assert_same, chain, no_warnings, single_problem, smoothing, so
 import cvxlap
 from cvxlap import Block, ModelError, Problem, Stack
 
+pytestmark = pytest.mark.both_ways
+
 INF = np.inf
 FORM = np.array([[2.0, 1, 0], [1, 2, 0], [0, 0, 1]])
 TARGETS = 1 + np.abs(targets(3))

@@ -9,6 +9,8 @@ from twins import assert_agrees, assert_same, chain, nearest, single_problem, sm
 
 import cvxlap
 
+pytestmark = pytest.mark.both_ways
+
 
 def vector(rng):
     return rng.uniform(0.1, 1, 3)
@@ -157,6 +159,7 @@ def test_a_small_change_is_solved_warm():
 
 
 @pytest.mark.parametrize("shared", [True, False])
+@pytest.mark.no_single
 def test_a_factor_model_follows_small_and_large_changes(shared):
     """The low-rank kernel takes a shortcut after small moves, and one product for shared rows."""
     rng = np.random.default_rng(0)

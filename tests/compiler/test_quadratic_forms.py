@@ -9,6 +9,8 @@ from twins import assert_same, chain, no_warnings, single_problem, solve_tightly
 import cvxlap
 from cvxlap import Block, DeferredBlock, Problem, Stack
 
+pytestmark = pytest.mark.both_ways
+
 SIZE = 80
 RETURNS = np.random.default_rng(1).normal(size=(SIZE - 2, SIZE)) * np.geomspace(1e-4, 0.1, SIZE)
 COVARIANCE = RETURNS.T @ RETURNS / len(RETURNS)

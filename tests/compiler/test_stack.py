@@ -11,6 +11,8 @@ from twins import assert_agrees, assert_same, chain, no_warnings, smoothed, smoo
 
 from cvxlap import ModelError, Problem, Stack
 
+pytestmark = pytest.mark.both_ways
+
 rng = np.random.default_rng(0)
 DATA = targets(4)
 # Node 2 has no samples, and the samples are in no order.

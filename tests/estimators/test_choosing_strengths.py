@@ -11,7 +11,7 @@ import cvxlap
 from cvxlap import ModelError
 from cvxlap.estimators import StratifiedClassifier, StratifiedCovariance, StratifiedRegressor
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.with_single, pytest.mark.filterwarnings("error::UserWarning")]
 
 rng = np.random.default_rng(0)
 X = pd.DataFrame({"age": np.arange(120) % 3, "sex": np.arange(120) % 2, "dose": rng.normal(size=120)})

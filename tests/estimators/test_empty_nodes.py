@@ -8,7 +8,7 @@ from plain_fits import LinearFit
 
 from cvxlap.estimators import StratifiedCovariance, StratifiedRegressor
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.both_ways, pytest.mark.filterwarnings("error::UserWarning")]
 FUSING = pytest.mark.parametrize("edge_cost", ["l1", "l2"])
 
 

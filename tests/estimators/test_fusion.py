@@ -14,7 +14,7 @@ from twins import chain
 from cvxlap import ModelError
 from cvxlap.estimators import StratifiedClassifier, StratifiedCovariance, StratifiedRegressor
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.both_ways, pytest.mark.filterwarnings("error::UserWarning")]
 FUSING = pytest.mark.parametrize("edge_cost", ["l1", "l2"])
 
 EDGES = [(0, 1, 1.0), (1, 2, 2.0), (2, 3, 0.5), (3, 4, 1.5)]

@@ -19,6 +19,8 @@ import cvxlap
 from cvxlap.estimators import StratifiedClassifier, StratifiedCovariance, StratifiedRegressor
 from cvxlap.estimators.labels import Labels
 
+pytestmark = pytest.mark.with_single
+
 KINDS = [StratifiedRegressor, StratifiedClassifier, StratifiedCovariance]
 SIZES = nx.path_graph(["small", "medium", "large"])
 DAYS = pd.date_range("2024-03-01", periods=3)

@@ -7,7 +7,10 @@ from plain_fits import LinearFit, precisions
 
 from cvxlap.estimators import StratifiedClassifier, StratifiedCovariance, StratifiedRegressor
 
-pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+pytestmark = [
+    pytest.mark.both_ways,
+    pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning"),
+]
 
 
 def pick(rng, **choices):

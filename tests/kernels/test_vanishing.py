@@ -7,6 +7,8 @@ from twins import chain, single_problem, solve_tightly
 
 from cvxlap import Block, Problem
 
+pytestmark = pytest.mark.both_ways
+
 CAPS = {"box": cp.abs, "ball": cp.norm, "leverage": cp.norm1}
 
 

@@ -8,9 +8,10 @@ from clusters import local_cluster
 from twins import assert_agrees, chain, laplacian_of, nearest, no_warnings, solve_tightly, targets
 
 from cvxlap import Block, DeferredBlock, ModelError, Problem, ProxBlock, Stack, penalty
-from cvxlap.algorithms.links import run
 from cvxlap.kernels.links import system
-from cvxlap.solving import linked
+from cvxlap.solving.policy import Choice, Pace, Policy, SinglePrice
+
+pytestmark = pytest.mark.both_ways
 
 DATA = targets(5)
 
@@ -84,6 +85,7 @@ def test_a_price_in_a_link_changes_between_solves():
         np.testing.assert_allclose(spare.value, -price.value, atol=1e-4)
 
 
+@pytest.mark.no_single
 def test_a_second_solve_starts_from_the_duals():
     problem, _ = with_a_budget(edge_cost="l1", strength=0.3)
     solved(problem)
@@ -148,6 +150,7 @@ def test_a_run_that_is_cut_short_goes_on():
 
 
 @pytest.mark.parametrize("unit", [1e-4, 1, 1e5])
+@pytest.mark.with_single
 def test_the_single_solve_finishes_a_slow_run(monkeypatch, unit):
     x, common, spare = [cp.Variable(3) for _ in DATA], cp.Variable(), [cp.Variable() for _ in DATA]
     blocks = [
@@ -163,10 +166,13 @@ def test_the_single_solve_finishes_a_slow_run(monkeypatch, unit):
         return [common.value, budget.dual_value, *np.ravel(problem.solution) / unit]
 
     expected = answer("admm")
-    monkeypatch.setattr(run, "_PATIENCE", 0)
-    monkeypatch.setattr(linked, "single_cost", lambda _: 0)
+    monkeypatch.setattr(Policy, "first_choice", lambda _: Choice(False, ""))
+    monkeypatch.setattr(Pace, "pays_at_once", lambda *_: False)
+    monkeypatch.setattr(
+        Pace, "pays_after", lambda _, seen, way: len(seen) == 2 and isinstance(way, SinglePrice)
+    )
     np.testing.assert_allclose(answer("auto"), expected, atol=1e-3)
-    assert problem.solver_stats.algorithm == "single"
+    assert (problem.solver_stats.algorithm, problem.solver_stats.num_iters) == ("single", 3)
 
 
 @pytest.mark.parametrize("levels_price", [-1, np.inf], ids=["multigrid", "diagonal"])
@@ -226,6 +232,7 @@ def test_a_block_that_is_infeasible_alone_is_named():
 
 
 @pytest.mark.parametrize(("slope", "value"), [(-3, -np.inf), (-1, 0)])
+@pytest.mark.with_single
 def test_links_may_or_may_not_bound_the_blocks(slope, value):
     x, y = cp.Variable(), cp.Variable()
     problem = Problem([Block(x, slope * x), Block(y, cp.abs(y))], [(0, 1, 2)], edge_cost="l1")
@@ -278,6 +285,7 @@ def test_what_needs_the_squared_cost_says_so_and_changes_nothing(call):
         lambda x, t: [t[0], cp.sum(t) == x[0] + x[1]],
     ],
 )
+@pytest.mark.with_single
 def test_a_variable_of_no_block_can_be_unbounded(links):
     blocks = nearest(DATA)
     problem = Problem(blocks, links=links([block.variable[0] for block in blocks], cp.Variable(3)))

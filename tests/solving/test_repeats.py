@@ -1,4 +1,4 @@
-"""A small quadratic program is solved again from its last active set, unless that cannot be shown right."""
+"""A small model is solved again by the single solve, whose library stays resident."""
 
 import pickle
 
@@ -10,6 +10,9 @@ from hypothesis import strategies as st
 from twins import assert_agrees, assert_same, chain, no_warnings, smoothing
 
 from cvxlap import Block, Problem
+from cvxlap.kernels.conic.residents import Residents
+
+pytestmark = pytest.mark.with_single
 
 
 def plan(rng, spread=0.0, budget=False):
@@ -35,7 +38,7 @@ def plan(rng, spread=0.0, budget=False):
 
 
 def is_at_once(problem):
-    return (problem.solver_stats.algorithm, problem.solver_stats.num_iters) == ("newton", 1)
+    return (problem.solver_stats.algorithm, problem.solver_stats.num_iters) == ("single", 1)
 
 
 @settings(max_examples=8, derandomize=True, deadline=None, database=None)
@@ -51,10 +54,10 @@ def test_a_backtest(seed, spread, budget, rolls):
             problem.solve()
         quick += is_at_once(problem)
         assert_agrees(problem, single, duals=not spread)  # Periods that fuse share a bound's dual at will.
-    assert quick >= (1 if spread else 4)
+    assert quick == 4
 
 
-@pytest.mark.parametrize("keywords", [{"algorithm": "admm"}, {"warm_start": False}, {"solver": "OSQP"}])
+@pytest.mark.parametrize("keywords", [{"algorithm": "admm"}, {"solver": "OSQP"}])
 def test_a_choice_of_the_users_keeps_the_sweeps(keywords):
     returns, _, problem, single = plan(np.random.default_rng(0))
     problem.solve(**keywords)
@@ -72,7 +75,7 @@ def test_other_solves_and_pickles_go_on_from_it():
         value = problem.solve()
         assert is_at_once(problem)
         assert pickle.loads(pickle.dumps(problem)).solve() == pytest.approx(value)
-        assert problem.solve(algorithm="anderson") == pytest.approx(value)
+    assert problem.solve(algorithm="anderson") == pytest.approx(value)
     assert_agrees(problem, single)
 
 
@@ -116,3 +119,35 @@ def test_a_budget_that_the_caps_no_longer_allow(short, edge_cost):
         assert problem.solve() == np.inf
     cap.value = 0.25
     assert problem.solve() == pytest.approx(0, abs=1e-6)
+
+
+@pytest.mark.parametrize(("solver", "has_cone"), [("PIQP", False), ("HIGHS", False), ("CLARABEL", True)])
+def test_new_costs_and_limits_keep_the_librarys_object(solver, has_cone, monkeypatch):
+    built, build = [], Residents._build
+    monkeypatch.setattr(Residents, "_build", lambda *arguments: built.append(1) or build(*arguments))
+    rng, x, returns, held = np.random.default_rng(0), cp.Variable(5), cp.Parameter(5), cp.Parameter(5)
+    limits = [cp.sum(x) == 1, x >= 0, cp.norm(x - held, 2 if has_cone else 1) <= 0.2]
+    model = cp.Problem(cp.Maximize(returns @ x), limits)
+    for _ in range(4):
+        returns.value, held.value = rng.normal(size=5), rng.dirichlet(np.ones(5))
+        model.solve(method="cvxlap", solver=solver)
+        assert_agrees(model, cp.Problem(model.objective, limits))
+    assert len(built) == 1
+
+
+@settings(max_examples=10, derandomize=True, deadline=None, database=None)
+@given(st.integers(0, 10**6), st.lists(st.sets(st.integers(0, 4)), min_size=3, max_size=3))
+def test_any_parameters_may_change_or_vanish(seed, changes):
+    rng, x = np.random.default_rng(seed), cp.Variable((3, 4))
+    shapes = [(), (4, 2), (3, 4), (), (4,)]
+    gamma, factors, target, cap, price = parameters = [cp.Parameter(shape, nonneg=True) for shape in shapes]
+    cost = (
+        gamma * cp.sum_squares(x @ factors) + cp.sum_squares(x - target) + cp.sum(cp.abs(cp.diff(x)) @ price)
+    )
+    model = cp.Problem(cp.Minimize(cost + cp.sum(x @ price)), [cp.sum(x, axis=1) <= cap + 0.1])
+    for changed in [range(5), *changes]:
+        for parameter in (parameters[i] for i in changed):
+            parameter.value = rng.random(parameter.shape) * (rng.random(parameter.shape) < 0.7)
+        model.solve(method="cvxlap")
+        assert model.solver_stats.extra_stats.algorithm == "single"
+        assert_agrees(model, cp.Problem(model.objective, model.constraints), duals=False)

@@ -15,6 +15,8 @@ from cvxlap import Block, DeferredBlock, Problem
 from cvxlap.compiler.reader import Reader
 from cvxlap.solving import deadline
 
+pytestmark = pytest.mark.both_ways
+
 TARGETS = targets(4)
 BEST = smoothed(TARGETS, chain(4))
 

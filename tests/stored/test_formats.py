@@ -23,7 +23,7 @@ import cvxlap
 from cvxlap import stored
 from cvxlap.estimators import StratifiedRegressor
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*infeasible")
+pytestmark = [pytest.mark.with_single, pytest.mark.filterwarnings("ignore:.*infeasible")]
 HERE = Path(__file__).parent
 each_format = pytest.mark.parametrize("number", range(stored.FORMAT + 1))
 

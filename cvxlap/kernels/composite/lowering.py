@@ -142,7 +142,7 @@ def _collected(statements: list[Statement]) -> _Rows:
 
 
 def _sums_of_squares(squares: _Rows, heads: Array, limits: Array, bounds: Array) -> _Rows:
-    """For each of these limits, the cone that holds its squares below its new column. Their parents are those.
+    """For each of these limits, the cone that holds its squares below its new column, which is its parent.
 
     The usual cone holds a constant 1, which ruins the accuracy for data in large units. This one holds the
     root of the limit's own constant.

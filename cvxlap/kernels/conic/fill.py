@@ -11,13 +11,13 @@ import scipy.sparse as sp
 from cvxlap.arrays import Array, Sparse, entry_rows
 
 _USUAL_STEPS = 22  # Of an interior-point method, with its set-up.
-# What a step of PIQP takes for its calls, a row or a column, a nonzero, a flop of a sparse factor and of a dense one.
+# What a step of PIQP takes for its calls, a row or a column, a nonzero, and a sparse or a dense flop.
 _CALLS, _LINE, _NONZERO, _FLOP, _DENSE_FLOP = 1e-5, 1.4e-7, 5.5e-8, 7e-10, 4e-11
 # Clarabel takes this many times as long for the first three. Its supernodal factor pays by the entry.
 _CLARABEL, _ENTRY, _SUPERNODAL_FLOP = 2.5, 6e-8, 6e-11
 _BYTES_A_NONZERO, _BYTES_AN_ENTRY = 400, 32  # In all the copies of the matrix, and of a factor.
 _FEW_NONZEROS = 5000  # No factor of so few takes longer than its estimate would.
-# Each round of the estimate merges more eagerly than a minimum-degree order does. Its flops are discounted so.
+# Each round of the estimate merges more eagerly than a minimum-degree order, so its flops are discounted.
 _EAGER, _DISCOUNT = 1.5, 0.85
 
 

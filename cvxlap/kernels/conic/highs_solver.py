@@ -24,7 +24,8 @@ class Highs(Solver):
 
     def solve(self, q: Array, tolerance: float, start: Answer | None) -> Answer:
         program, count = self.program, self.program.equalities
-        highs = self._resident = self._resident or self._build()
+        self._resident = self._resident or self._build()
+        highs = self._resident
         lower, upper, *ranges = self._bounded.bounds(program.b)
         row_lower, row_upper = (np.concatenate([program.b[:count], each]) for each in ranges)
         columns, rows = (np.arange(len(each), dtype=np.int32) for each in (q, row_lower))
@@ -53,7 +54,7 @@ class Highs(Solver):
         duals = self._bounded.duals(program, on_rows[:count], on_slots)
         return linear_answer(program, np.array(found.col_value), duals)
 
-    def _build(self) -> highspy.Highs:
+    def _build(self) -> Any:
         highs, width = highspy.Highs(), self.program.A.shape[1]
         settings = {"output_flag": False, "qp_iteration_limit": _MOST_QP_STEPS * sum(self.program.A.shape)}
         settings |= self.options | self.options.get("highs_options", {})  # CVXPY takes them either way.
@@ -66,6 +67,6 @@ class Highs(Solver):
             highs.addRows(len(zeros), zeros, zeros, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
         if self.program.P.nnz:
             lower = sp.tril(self.program.P, format="csc")
-            triangular = highspy.HessianFormat.kTriangular
+            triangular = int(highspy.HessianFormat.kTriangular)
             highs.passHessian(width, lower.nnz, triangular, lower.indptr, lower.indices, lower.data)
         return highs

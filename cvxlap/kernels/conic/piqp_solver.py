@@ -19,7 +19,8 @@ from cvxlap.kernels.conic.bounded import Bounded, linear_answer
 from cvxlap.kernels.conic.program import Answer, ConeProgram
 from cvxlap.kernels.conic.solvers import Solver
 
-# A limit this many times the median one, and one, ruins PIQP's starting point. It is left out, which a check would see.
+# A limit this many times the median one, and one, ruins PIQP's starting point, so it is left out. If it
+# binds, the answer fails its check.
 _FAR = 1e7
 # Nothing can stop PIQP, so a solve gets a process of its own if it may overrun the time limit, by the factor
 # that an estimate can be off, or if it would keep Ctrl-C waiting for longer than these seconds.
@@ -63,9 +64,8 @@ class Piqp(Solver):
 
     def _matrices(self) -> dict[str, Any]:
         matrices = {"P": self.program.P, "A": self._bounded.equalities, "G": self._bounded.ranges}
-        is_dense = (
-            self.options.get("backend", "dense" * self.program.work.is_dense) == "dense"
-        )  # As in CVXPY.
+        backend = self.options.get("backend")  # CVXPY's name for this option.
+        is_dense = self.program.work.is_dense if backend is None else backend == "dense"
         convert = (lambda matrix: matrix.toarray(order="F")) if is_dense else sp.csc_matrix
         return {name: convert(matrix) for name, matrix in matrices.items()}
 

@@ -83,7 +83,8 @@ class Residents:
         try:
             return ThroughCvxpy(program, options, name)
         except cp.SolverError as refusal:
-            reason = f"{name} cannot solve this kind of {self._what}. Leave solver=None, or choose SCS or CLARABEL."
+            remedy = "Leave solver=None, or choose SCS or CLARABEL."
+            reason = f"{name} cannot solve this kind of {self._what}. {remedy}"
             if is_integer:
                 who = f"{name} cannot" if name else "no installed solver can"
                 reason = (

@@ -1,0 +1,83 @@
+"""A library's word is not taken: a wrong claim fails its check, and the next library tries."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from twins import assert_same, chain, simplex_fit, solve_and_compare, targets, written
+
+from cvxlap import Block, Problem
+from cvxlap.kernels.conic.piqp_solver import Piqp
+from cvxlap.kernels.conic.program import Answer
+from cvxlap.kernels.conic.solvers import Clarabel
+
+pytestmark = pytest.mark.with_single
+
+FAULTS = {
+    "a moved point": lambda answer: answer._replace(z=answer.z + 0.01 * np.cos(np.arange(len(answer.z)))),
+    "wrong duals": lambda answer: answer._replace(y=1.1 * answer.y),
+    "NaN": lambda answer: answer._replace(z=answer.z * np.nan),
+    "infeasible": lambda answer: answer._replace(status="infeasible"),
+    "unbounded": lambda answer: answer._replace(status="unbounded"),
+    "nothing": lambda _: Answer("failed"),
+    "an exception": lambda _: 1 / 0,
+}
+
+
+def spoil(monkeypatch, fault, *kinds):
+    for kind in kinds:
+        monkeypatch.setattr(kind, "solve", lambda *arguments, solve=kind.solve: fault(solve(*arguments)))
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_the_next_library_tries(fault, monkeypatch, libraries):
+    spoil(monkeypatch, FAULTS[fault], Piqp)
+    solve_and_compare(written(simplex_fit), algorithm="single")
+    assert (libraries[0], libraries[-1]) == ("PIQP", "CLARABEL")
+
+
+def test_if_all_fail_it_is_an_error_or_the_turn_of_the_sweeps(monkeypatch, libraries):
+    spoil(monkeypatch, FAULTS["nothing"], Piqp, Clarabel)
+    blocks = written(simplex_fit)
+    with pytest.raises(cp.SolverError, match="PIQP: failed; CLARABEL: failed"):
+        Problem(blocks, chain(3)).solve(algorithm="single")
+    libraries.clear()
+    x = cp.vstack([block.variable for block in blocks])
+    cost = sum(block.objective for block in blocks) + cp.norm1(cp.diff(x))
+    model = cp.Problem(cp.Minimize(cost), [each for block in blocks for each in block.constraints])
+    value = model.solve(method="cvxlap")
+    assert libraries[0] == "PIQP" and model.solver_stats.extra_stats.algorithm != "single"
+    assert value == pytest.approx(model.solve(cp.CLARABEL))
+
+
+def test_an_answer_that_no_library_improves_is_inaccurate(monkeypatch):
+    spoil(monkeypatch, FAULTS["wrong duals"], Piqp, Clarabel)
+    problem = Problem(written(simplex_fit), chain(3))
+    with pytest.warns(UserWarning, match="no library's answer passes"):
+        problem.solve(algorithm="single")
+    assert problem.status == "optimal_inaccurate"
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("falls", [lambda x: -cp.log(x), lambda x: -cp.sqrt(x), lambda x: -1e-9 * x])
+def test_a_slow_fall_is_never_optimal(falls):
+    x = [cp.Variable(nonneg=True) for _ in range(3)]
+    problem = Problem([Block(v, falls(v)) for v in x], chain(3))
+    try:
+        problem.solve(algorithm="single")
+    except cp.SolverError:
+        return
+    assert problem.status in ("unbounded", "optimal_inaccurate")
+
+
+@settings(max_examples=25, derandomize=True, deadline=None, database=None)
+@given(st.integers(0, 99), st.integers(-8, 8), st.integers(-4, 4), st.sampled_from([0, 1e9]), st.booleans())
+def test_units_constants_and_slack_limits_do_not_fool_it(seed, weight, decades, constant, has_far_limit):
+    wanted, units = targets(1, 6, seed)[0], 10.0 ** (decades * np.linspace(0, 1, 6))
+    x = cp.Variable(6)
+    cost = 10.0**weight * (cp.sum_squares(x / units - wanted) + constant)
+    problem = Problem([Block(x, cost, [x >= -0.1 * units] + [cp.sum(x) <= 1e15] * has_far_limit)])
+    problem.solve(algorithm="single")
+    assert problem.status == "optimal"
+    assert_same(x.value / units, wanted.clip(min=-0.1))
