@@ -19,7 +19,6 @@ from cvxlap.single.undivided import Undivided
 NEAR = 1e3  # In allowances. A point that is further from feasible is no answer, even an inaccurate one.
 _INTERIOR, _RETRIES = ("PIQP", "CLARABEL"), 2
 _OBJECTIVE = 1e2  # The size that rescaling gives it. Below one, a library's tolerances become absolute.
-_IN_RESERVE = 2500  # Iterations of SCS. Where an interior-point method has failed, more seldom help.
 _CLARABEL = SolverChoice("CLARABEL")
 
 
@@ -39,7 +38,7 @@ class Attempts:
         self._conditions, self._residents = Conditions(model, relative), Residents(users, "model")
         self._residents.load(program)
         self._is_too_large = not fits_in_memory(program.work.memory)
-        self._others = [SolverChoice(name) for name in libraries.in_turn(program) if name != users.name]
+        self._others = [choice for choice in libraries.in_turn(program) if choice.name != users.name]
 
     def solve(self) -> Outcome:
         if self._model.program.integrality.any():  # There are no duals to check.
@@ -66,8 +65,6 @@ class Attempts:
             return Answer("its factor would not fit in memory")
         is_retry = residents is not self._residents
         tolerance, settings = libraries.settings(choice.name, self._model.program, self.relative, is_retry)
-        if choice.name == "SCS" and choice is not self.users and choice is not self._others[0]:
-            settings["max_iters"] = _IN_RESERVE
         return residents.run(choice, q, tolerance, None, **settings)
 
     def _once(self, choice: SolverChoice, program: ConeProgram, q: Array) -> Answer:

@@ -27,7 +27,7 @@ from cvxlap.solving.shape import Shape
 _CALLS, _LINE, _NONZERO = 2e-3, 4e-7, 1.4e-8
 # With its set-up, a run takes about so many iterations if this share of the variables has curvature, and
 # otherwise the second number.
-_CURVED, _USUAL, _IF_FLAT = 0.75, 24, 400
+_CURVED, _USUAL, _IF_FLAT = 0.75, 24, 1000
 _SPECTRAL_ROW = 10  # Other rows that cost a cone solver as much, at least.
 _SET_UP = 0.03  # Of any run. Where a graph's term holds most variables, that is all that it is sure to cost.
 _WORTH_LEAVING_THE_PAPER = 0.1  # The least saving for which its own form starts with another method.
@@ -46,6 +46,7 @@ _ORDERING = 2e-6  # Seconds a nonzero, at most, for a block's first factors.
 _LONG_RUN, _OF_PRICE = 8, 0.5
 _DECADES = 7  # By which a residual usually falls before the test passes.
 _TAIL = 0.5  # Whatever its pace, a run is taken to go on for this share of its length.
+_MOST_TO_IMPROVE = 400  # Iterations. A run that has not bettered the single solve by then seldom does.
 _FOR_ACCURACY = 20  # Times its cost so far is what a run that ends in doubt may spend on a better answer.
 
 _UNJOINED = "some blocks are functions, integer, or in closed form"
@@ -247,7 +248,7 @@ class Pace:
 
     def should_settle(self, iterations: int) -> bool:
         """For an inaccurate answer of the single solve, which the run has not bettered."""
-        return iterations >= _IF_FLAT
+        return iterations >= _MOST_TO_IMPROVE
 
     def has_room(self, way: Priced, iterations: int) -> bool:
         """Whether the user's limits allow it. Under constraints, only its last point is of any use."""
