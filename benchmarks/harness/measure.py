@@ -3,6 +3,7 @@
 import multiprocessing
 import re
 import time
+import warnings
 import traceback
 import warnings
 from collections.abc import Callable
@@ -63,6 +64,7 @@ def solve_keywords(contender: Contender) -> dict[str, Any]:
 
 def run_here(case: Case, contender: Contender, on_start: Callable[[], None] = lambda: None) -> Run:
     """The clock runs from building the model to holding the answer."""
+    warnings.simplefilter("ignore", UserWarning)  # The report gives the status.
     data, keywords = case.data(), solve_keywords(contender)
     if case.solved_first:
         on_start()

@@ -287,12 +287,12 @@ def join_order(atom: cp.Expression) -> Array:
 
 
 def _matrix_product(left: cp.Expression, right: cp.Expression) -> tuple[cp.Expression, list[LinearMap]]:
-    if not (is_constant(left) or is_constant(right)) or left.is_complex() or right.is_complex():
+    is_on_left = is_constant(left)
+    if not (is_on_left or is_constant(right)) or left.is_complex() or right.is_complex():
         raise UnreadableError
-    inner = right.shape[0]
-    value = stored_value(left if is_constant(left) else right)
+    inner, value = right.shape[0], stored_value(left if is_on_left else right)
     value = sp.coo_array(value) if sp.issparse(value) and value.ndim == 1 else value
     value = value if sp.issparse(value) else real_value(value)
-    if is_constant(left):
+    if is_on_left:
         return right, [Product(value.reshape(-1, inner), 1, right.size // inner)]
     return left, [Product(value.reshape(inner, -1).T, left.size // inner, 1)]

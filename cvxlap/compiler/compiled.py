@@ -13,6 +13,7 @@ from cvxlap.compiler.affine import UnreadableError
 from cvxlap.compiler.assembly import Lift, assemble, lift, linear_cost, node_fields
 from cvxlap.compiler.canonical import Canonical, ConeForm
 from cvxlap.compiler.logdet import log_det_weights
+from cvxlap.compiler.offsets import Shifts
 from cvxlap.compiler.plain import Plain, with_inner_models_opened, without_infinities
 from cvxlap.compiler.reader import Mark, Reader, dual_shape
 from cvxlap.compiler.source import Source
@@ -58,6 +59,7 @@ class Compiled:
         """Kept if a Parameter can outdate a part of it."""
         self._changed: set[int] = set()
         """The ids of the Parameters that have changed since."""
+        self._shifts = Shifts()
         self._model: Composite | None = None
         self._is_current = self._has_tried_closed_form = self._has_infinite_parameter = False
         self._own_kernels = True
@@ -104,6 +106,7 @@ class Compiled:
         self._has_infinite_parameter = has_infinite_parameter
         if not changed.isdisjoint(self._structural_parameters):
             self._changed |= changed | replaced
+            self._shifts.moved |= changed & self._structural_parameters
             self._is_current, self._reading = False, None
 
     def refresh(self, closed_forms: bool, own_kernels: bool, checkpoint: Checkpoint = None) -> bool:
@@ -203,6 +206,11 @@ class Compiled:
 
     def _read_rows(self, checkpoint: Checkpoint) -> None:
         source, variables = self.source, self.source.leaves.variables
+        may_repeat = self._structural_parameters and self.plain is self._opened
+        model = self._model if may_repeat and self._last and self.log_det is None else None
+        if model is not None and (shifted := self._shifts.shifted(model)) is not None:
+            self._model = shifted
+            return
         reading, form = self._read(False, checkpoint), None
         if any(reading.left) or self._has_unread_attributes:
             form = self._cone_form(reading.left)
@@ -211,7 +219,7 @@ class Compiled:
                 if variable.num_attributes and id(variable) not in source.borrowed:
                     reading.reader.read_attributes(variable)
         self._assemble(reading, form)
-        may_repeat = self._structural_parameters and self.plain is self._opened
+        self._shifts.after_reading(self.plain, source, reading.reader if may_repeat and not form else None)
         self._last, self._changed = reading if may_repeat else None, set()
 
     @cached_property

@@ -85,6 +85,10 @@ class Reader(Columns):
         terms = self.constants, self.linears, self.quadratics, self.log_dets, self.claims
         return self.blocks, *terms, self.semidefinite, self.unused, self._sums
 
+    def blank(self, variables: list[cp.Variable]) -> "Reader":
+        """One with the same settings."""
+        return Reader(variables, self._with_log_det, self._powers)
+
     def mark(self) -> Mark:
         return Mark(tuple(map(len, self._lists())), self.added)
 

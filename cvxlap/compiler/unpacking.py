@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 import numpy as np
@@ -10,6 +11,8 @@ from cvxpy.reductions.solution import Solution
 
 from cvxlap.compiler.trees import dense_value, find_leaves, stored_value
 from cvxlap.results import BY_NODE, HISTORY
+
+_HAS_INNER_MODEL: WeakKeyDictionary[cp.Problem, bool] = WeakKeyDictionary()
 
 
 def unpack(problem: cp.Problem, status: str, minimum: float, stats: Any, history: Any, by_node: Any) -> None:
@@ -38,9 +41,7 @@ def unpack(problem: cp.Problem, status: str, minimum: float, stats: Any, history
 def unpack_solution(problem: cp.Problem, solution: Solution) -> None:
     """As `problem.unpack`, which evaluates the objective. Where that may fail, the solver's value stands."""
     unset = any(value is None for value in solution.primal_vars.values())
-    if solution.status not in cp.settings.SOLUTION_PRESENT or not (
-        unset or find_leaves([problem.objective.expr]).inner_models
-    ):
+    if solution.status not in cp.settings.SOLUTION_PRESENT or not (unset or _has_inner_model(problem)):
         # On the edge of a domain, as in `0 * log(0)`, the objective has no value of its own.
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             problem.unpack(solution)
@@ -49,6 +50,12 @@ def unpack_solution(problem: cp.Problem, solution: Solution) -> None:
     for variable in problem.variables():
         variable.save_value(solution.primal_vars[variable.id])
     problem._status, problem._value, problem._solution = solution.status, solution.opt_val, solution
+
+
+def _has_inner_model(problem: cp.Problem) -> bool:
+    if problem not in _HAS_INNER_MODEL:
+        _HAS_INNER_MODEL[problem] = bool(find_leaves([problem.objective.expr]).inner_models)
+    return _HAS_INNER_MODEL[problem]
 
 
 def _as_solvers_give_it(variable: cp.Variable) -> Any:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from cvxlap.functions.second_order_cone import SecondOrderCone
 from cvxlap.functions.semidefinite_cone import SemidefiniteCone
 from cvxlap.kernels.base import SolverChoice
 from cvxlap.kernels.conic.program import ConeProgram
@@ -17,6 +18,7 @@ _OF_A_NETWORK, _ARC = 0.75, 3  # The share of its entries that are 1 or -1, and 
 # Clarabel's factor grows as the sixth power of a matrix's side, and a step of SCS as the third.
 _WIDEST_MATRIX = 20
 _SUPERNODAL_MARGIN = 2  # The estimate of fill errs on the high side, which favours Clarabel over PIQP.
+_SHORT_CONE = 4
 _IN_RESERVE = 2500  # Iterations of SCS. Where an interior-point method has failed, more seldom help.
 _TOLERANCE = 1e-3  # In multiples of eps_rel.
 _FINEST = 1e-13
@@ -63,12 +65,14 @@ def settings(
 ) -> tuple[float, dict[str, Any]]:
     """A tolerance, and the library's own options."""
     usual = max(_TOLERANCE * relative, _FINEST)
-    tolerance = max(usual / (100 if is_retry or program.is_small else 1), _FINEST)
+    tolerance = max(usual / (100 if is_retry else 10 if program.is_small else 1), _FINEST)
     options: dict[str, Any] = {}
     if name == "CLARABEL":
         options = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_infeas_abs", "tol_infeas_rel"), _FINEST)
         options |= {"relative_gap": tolerance, "tol_feas": tolerance, "max_step_fraction": 0.99}
-        options["iterative_refinement_enable"] = is_retry or program.is_small  # It takes a third of the time.
+        # Refinement takes a third of its time. Without it, it stalls on the cones that it factors as sparse.
+        is_long = (cone.kind == SecondOrderCone.kind and cone.size > _SHORT_CONE for cone in program.cones)
+        options["iterative_refinement_enable"] = is_retry or program.is_small or any(is_long)
     elif name == "PIQP":
         options = {"eps_abs": tolerance / 100, "eps_rel": tolerance / 10, "max_iter": 120}
         options |= {"eps_duality_gap_abs": tolerance / 100, "eps_duality_gap_rel": tolerance / 10}

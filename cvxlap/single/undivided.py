@@ -195,7 +195,7 @@ def _is_alike(old: Composite, new: Composite) -> bool:
             np.array_equal(getattr(one, name), getattr(other, name)) for name in fields
         )
 
-    if old is new:
+    if old.matrix is new.matrix and old.quadratic is new.quadratic and old.rows.table is new.rows.table:
         return True
     has_same_functions = np.array_equal(old.rows.code, new.rows.code) and np.array_equal(
         old.rows.table, new.rows.table
