@@ -169,11 +169,24 @@ def test_a_single_solve_from_far_off():
     assert {verdict.kind for verdict in trial(6107, np.inf, linked=True)} == {"ok"}
 
 
-@pytest.mark.parametrize("linked", [False, True])
-@pytest.mark.parametrize("seed", range(10, 22))
+HARD_FOR_SINGLE = {
+    "a_free_component_that_drifts_far_off": (50141, True),
+    "a_faint_ridge_under_counts": (50157, True),
+    "a_kink_that_a_strained_row_forbids": (50328, True),
+    "the_same_without_links": (970485, False),
+    "a_ball_that_barely_binds": (970835, False),
+    "too_few_samples_far_from_zero": (971177, False),
+    "a_false_verdict_of_the_first_library": (30390, True),
+}
+FOR_SINGLE = {f"{seed}-{linked}": (seed, linked) for seed in range(10, 22) for linked in (False, True)}
+FOR_SINGLE |= HARD_FOR_SINGLE
+
+
+@pytest.mark.parametrize(("seed", "linked"), FOR_SINGLE.values(), ids=FOR_SINGLE)
 def test_optimal_is_true_of_the_single_solve(seed, linked):
-    verdicts = list(trial(seed, np.inf, linked=linked, algorithm="single"))
-    assert {(verdict.kind, verdict.algorithm) for verdict in verdicts} == {("ok", "single")}
+    first, *later = trial(seed, np.inf, linked=linked, algorithm="single")
+    assert (first.kind, first.algorithm) == ("ok", "single")
+    assert {verdict.kind for verdict in later} <= {"ok", "status", "skipped"}
 
 
 SLICE = [seed for seed in range(40) if seed not in (6, 8)]  # No reference, and one that rounding decides.

@@ -3,7 +3,6 @@
 import multiprocessing
 import re
 import time
-import warnings
 import traceback
 import warnings
 from collections.abc import Callable
@@ -64,7 +63,6 @@ def solve_keywords(contender: Contender) -> dict[str, Any]:
 
 def run_here(case: Case, contender: Contender, on_start: Callable[[], None] = lambda: None) -> Run:
     """The clock runs from building the model to holding the answer."""
-    warnings.simplefilter("ignore", UserWarning)  # The report gives the status.
     data, keywords = case.data(), solve_keywords(contender)
     if case.solved_first:
         on_start()
@@ -109,7 +107,7 @@ def run_isolated(case: Case, contender: Contender, time_limit: float, cap: float
 
 
 def _work(case: Case, contender: Contender, writer: Connection) -> None:
-    if contender.solver != CVXLAP:
+    if contender.solver != CVXLAP or "time_limit" in contender.options:
         warnings.simplefilter("ignore")  # the table shows how inaccurate the answer is
     try:
         run = run_here(case, contender, on_start=lambda: writer.send(None))

@@ -38,9 +38,11 @@ class Attempts:
         self._conditions, self._residents = Conditions(model, relative), Residents(users, "model")
         self._residents.load(program)
         self._is_too_large = not fits_in_memory(program.work.memory)
-        self._others = [choice for choice in libraries.in_turn(program) if choice.name != users.name]
+        in_turn = libraries.in_turn(program)
+        self._others = [choice for choice in in_turn if choice.name != users.name]
+        self._interior = next(choice for choice in in_turn if choice.name in _INTERIOR)
 
-    def solve(self) -> Outcome:
+    def solve(self, is_first: bool) -> Outcome:
         if self._model.program.integrality.any():  # There are no duals to check.
             self._residents.update(self._model.program)
             answer = self._run(self._residents, self.users, self._model.program, self._model.q)
@@ -53,6 +55,8 @@ class Attempts:
                     return Outcome(verdict)
                 if found is not None and found.error <= 1:
                     self._others.sort(key=lambda each: each is not choice)
+                    if is_first and choice.name in _INTERIOR:
+                        answer, found = self._refined(choice, answer, found)
                     return Outcome("optimal", answer, found)
                 if found is not None and found.error < least and found.primal_error <= NEAR:
                     best, least = Outcome("optimal_inaccurate", answer, found), found.error
@@ -80,7 +84,7 @@ class Attempts:
             return answer, self._conditions.residuals(answer)
 
     def _answers(self, choice: SolverChoice) -> Iterator[tuple[Answer, Residuals | None]]:
-        """A library's, and then its own again in the units of that."""
+        """A library's, and then an interior-point method's in the units of that."""
         program, slope, centre = self._model.program, self._model.q, self._model.centre()
         if centre.any():
             program, slope = program.like(b=program.b - program.A @ centre), self._model.gradient(centre)
@@ -88,11 +92,22 @@ class Attempts:
         step = self._run(self._residents, choice, program, slope)
         answer, found = self._judged(step._replace(z=centre + step.z) if step.status == "solved" else step)
         yield answer, found
-        for _ in range(_RETRIES if choice.name in _INTERIOR else 0):
+        choice = choice if choice.name in _INTERIOR else self._interior
+        for _ in range(_RETRIES):
             if found is None or not found.error < 1e300:
                 return
             answer, found = self._judged(self._rescaled(choice, answer.z, found))
             yield answer, found
+
+    def _refined(self, choice: SolverChoice, answer: Answer, found: Residuals) -> tuple[Answer, Residuals]:
+        """Where curvature is faint, small residuals can leave an entry far off."""
+        program = self._model.program
+        if not (program.is_small and (program.cones or program.P.nnz)):
+            return answer, found
+        other, residuals = self._judged(self._rescaled(choice, answer.z, found))
+        if residuals is None or residuals.error > 1 or residuals.gap > found.gap:
+            return answer, found
+        return other, residuals
 
     def _rescaled(self, choice: SolverChoice, centre: Array, found: Residuals) -> Answer:
         """Solve for the step from the centre, with each column, each row and the objective near one."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxlap.arrays import Array, norm, totals
+from cvxlap.arrays import Array, entrywise_square, norm, totals
 from cvxlap.coupling.operator import Coupling
 from cvxlap.functions.sums import RowFunctions
 from cvxlap.kernels.conic.program import Answer
@@ -17,9 +17,7 @@ from cvxlap.stiffness import HIDDEN_EDGES, reciprocal
 
 # In multiples of eps_rel. By default the first is half of what is promised of the objective and of each row.
 _PROMISE, _STATIONARITY = 0.05, 3.0
-_SMALL_MARGIN = (
-    20  # By this a small program must pass the gap, since its entries' error can be the gap's root.
-)
+_SMALL_MARGIN = 20  # By this a small program must be optimal, since its entries' error can be the gap's root.
 _CANCELLED = 1e-4  # An objective whose terms cancel is measured against this share of them.
 _ZERO = 1e-13  # One that is below this share of its slope over the columns' sizes counts as zero.
 _ROUNDING, _LAST_DIGIT = 2e-15, 4e-16  # Relative errors of a sum, and of a difference of two entries.
@@ -35,6 +33,7 @@ class Residuals(NamedTuple):
     rows: Array
     objective: float
     value: float
+    gap: float
 
 
 class _Edges:
@@ -73,6 +72,11 @@ class Conditions:
         self._A, self._transpose, self._absolute_P = sizes.matrix, sizes.matrix.T, abs(model.quadratic)
         bounds = np.flatnonzero(np.diff(self._A.indptr)[: sizes.first_cone] == 1)
         self._bounds = bounds, self._A.indices[self._A.indptr[bounds]], self._A.data[self._A.indptr[bounds]]
+        # The functions' own columns. A row that they would have to mend costs their slope and curvature.
+        added = sizes.absolute[:, model.width :]
+        squares = entrywise_square(added)
+        shares = reciprocal(squares @ np.ones(added.shape[1]))
+        self._mending = added, shares, shares**2 * (squares @ program.P.diagonal()[model.width :]) / 2
         self._edges = None if model.laplacian is None else _Edges(model.laplacian, model.typical_curvature())
 
     def cleaned(self, answer: Answer) -> Answer:
@@ -127,21 +131,26 @@ class Conditions:
         stationarity = max(drift, np.max((np.abs(dual) + idle) * reciprocal(force) * (cost > 0)))
 
         # A bound on the duality gap, if no column is off by more than its size.
-        gap = abs(products.sum()) + np.abs(y) @ primal + unbalanced @ columns + gain
+        added, shares, bend = self._mending
+        price = np.maximum(np.abs(y), shares * (added @ np.abs(gradient[model.width :]))) + bend * primal
+        gap = abs(products.sum()) + price @ primal + unbalanced @ columns + gain
         value = model.value(z)
         # A constant must not make a poor answer look close.
         size = max(min(abs(value), abs(value - model.constant)), _CANCELLED * (np.abs(gradient) @ np.abs(z)))
         lengths = columns.clip(max=given.max(initial=1))  # A point that has run away shows nothing.
         zero = _ZERO * (np.abs(gradient) @ lengths + _ZERO * (bent @ lengths))
-        allowed = _PROMISE * self._relative / (_SMALL_MARGIN if model.program.is_small else 1)
+        margin = _SMALL_MARGIN if model.program.is_small else 1
+        allowed = _PROMISE * self._relative / margin
         size = max(size, zero / allowed * (size <= zero)) or 1.0
-        excess = max(np.max(primal / rows, initial=0), model.limit_excess(z, rows)) / (
-            _PROMISE * self._relative
+        excess = max(np.max(primal / rows, initial=0), model.limit_excess(z, rows)) / (allowed * margin)
+        error = np.max(
+            [excess, gap / size / allowed, margin * stationarity / (_STATIONARITY * self._relative)]
         )
-        error = np.max([excess, gap / size / allowed, stationarity / (_STATIONARITY * self._relative)])
         if edges is not None and edges.are_hidden:  # The library has not seen them, so no answer passes.
             error = np.maximum(error, 2)
-        return Residuals(np.nan_to_num(error, nan=np.inf), excess, norm(dual), columns, rows, size, value)
+        return Residuals(
+            np.nan_to_num(error, nan=np.inf), excess, norm(dual), columns, rows, size, value, gap
+        )
 
     def is_farkas_vector(self, y: Array) -> bool:
         """Whether duals in their cones exclude every point within reach."""

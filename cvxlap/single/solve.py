@@ -37,6 +37,7 @@ class Single:
         self._undivided: Undivided | None = None
         self._attempts: Attempts | None = None
         self._versions: list[Any] = []
+        self._is_first = True
         self._estimates: dict[bool, tuple[float, float]] = {}
 
     def estimate(self, graph: Graph) -> tuple[float, float]:
@@ -66,17 +67,16 @@ class Single:
         if attempts is None or (attempts.users, attempts.relative) != (choice, relative):
             attempts = self._attempts = Attempts(model, choice, relative)
         try:
-            status, (_, z, y, _), found, reports = attempts.solve()
+            status, (_, z, y, _), found, reports = attempts.solve(self._is_first)
         except UnsolvedError as refusal:
             raise refusal.kind(f"In the single solve, {refusal.reason}") from refusal.__cause__
+        self._is_first = False
         if status.startswith("optimal"):
             if found is None:
                 return Found(status, model.value(z), 0.0, model.shares(z, y))
             value, exact = found.value, model.on_kinks(z, _ON_KINK * relative * found.columns)
-            if (
-                np.any(exact != z)
-                and (there := model.value(exact)) <= value + _ON_KINK * relative * found.objective
-            ):
+            there = model.value(exact) if np.any(exact != z) else value
+            if abs(there - value) <= _ON_KINK * relative * found.objective:
                 z, value = exact, there
             return Found(status, value, found.dual_norm, model.shares(z, y), is_near=found.error <= NEAR)
         if status in ("infeasible", "unbounded"):

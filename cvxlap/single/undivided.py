@@ -48,6 +48,8 @@ class Undivided:
             model = _merged(model, self._column, self._sign)
         is_squared = graph.edge_cost == "squared"
         self._model = whole = model if is_squared else with_graph(model, *graph)
+        self.width = len(whole.linear)
+        """The program's further columns belong to the cone forms of its functions."""
         self._matrix_transpose, self._offset = whole.matrix.T, whole.rows.offset
         cones, self._to_duals, self._curvature = to_cones(replace(whole, linear=np.zeros(len(whole.linear))))
         self._from_offsets, self._own_linear = self._to_duals.T, cones.linear

@@ -46,7 +46,7 @@ _ORDERING = 2e-6  # Seconds a nonzero, at most, for a block's first factors.
 _LONG_RUN, _OF_PRICE = 8, 0.5
 _DECADES = 7  # By which a residual usually falls before the test passes.
 _TAIL = 0.5  # Whatever its pace, a run is taken to go on for this share of its length.
-_MOST_TO_IMPROVE = 400  # Iterations. A run that has not bettered the single solve by then seldom does.
+_MOST_TO_IMPROVE = 1000  # Iterations. A run that has not bettered the single solve by then seldom does.
 _FOR_ACCURACY = 20  # Times its cost so far is what a run that ends in doubt may spend on a better answer.
 
 _UNJOINED = "some blocks are functions, integer, or in closed form"

@@ -134,8 +134,9 @@ class Takeover:
     def _kept(self, last: Any) -> Point | Found | None:
         """Another method's point, if it can be the answer. Under constraints, only Newton's last can."""
         is_answer = isinstance(last, Point) and (last.is_optimal or not len(self._route.system.constraints))
-        self._point = last if is_answer else None
-        return last if isinstance(last, Found) else self._point
+        self._point = last if is_answer and not self._reserve else None
+        self._answered = self._answered or self._reserve
+        return self._answered.details() if self._answered else self._point
 
     def resumption(self, iterate: Any) -> Start:
         """Along the user's axes."""

@@ -11,6 +11,7 @@ from cvxlap import Block, Problem
 from cvxlap.kernels.conic.piqp_solver import Piqp
 from cvxlap.kernels.conic.program import Answer
 from cvxlap.kernels.conic.solvers import Clarabel
+from cvxlap.solving import policy
 
 pytestmark = pytest.mark.with_single
 
@@ -81,3 +82,17 @@ def test_units_constants_and_slack_limits_do_not_fool_it(seed, weight, decades, 
     problem.solve(algorithm="single")
     assert problem.status == "optimal"
     assert_same(x.value / units, wanted.clip(min=-0.1))
+
+
+def test_a_run_that_is_cut_short_gives_the_librarys_near_answer(monkeypatch):
+    spoil(monkeypatch, lambda answer: answer._replace(y=(1 + 1e-6) * answer.y), Piqp, Clarabel)
+    monkeypatch.setattr(policy, "MOST_STEPS", 0)
+    blocks = written(simplex_fit)
+    x = cp.vstack([block.variable for block in blocks])
+    limits = [each for block in blocks for each in block.constraints] + [cp.norm1(cp.diff(x)) <= 0.1]
+    model = cp.Problem(cp.Minimize(sum(block.objective for block in blocks)), limits)
+    monkeypatch.setattr(policy.Pace, "pays_at_once", lambda *_: False)
+    with pytest.warns(UserWarning, match="max_iters"):
+        value = model.solve(method="cvxlap", max_iters=1)
+    assert (model.status, model.solver_stats.extra_stats.algorithm) == ("user_limit", "single")
+    assert limits[-1].violation() < 1e-7 and value == pytest.approx(model.solve(cp.CLARABEL))

@@ -63,7 +63,7 @@ def test_a_named_library_alone_solves_it(solver, libraries):
 @pytest.mark.parametrize(("write", "library"), [(simplex_fit, "PIQP"), (ball_fit, "CLARABEL")])
 def test_the_library_suits_the_model(write, library, libraries):
     solve_and_compare(written(write), algorithm="single")
-    assert libraries == [library]
+    assert set(libraries) == {library}
 
 
 def test_scs_takes_a_wide_semidefinite_cone(libraries):

@@ -94,7 +94,7 @@ def test_a_long_solve_of_piqp_has_its_own_process(monkeypatch, libraries):
     monkeypatch.setattr(piqp_solver, "_LONGEST_WAIT", 0)
     monkeypatch.setattr(piqp_solver.piqp_call, "set_up", None)
     problem = solve_and_compare(written(simplex_fit), algorithm="single")
-    assert libraries == ["PIQP"]
+    assert set(libraries) == {"PIQP"}
 
     def outlast(command, timeout, **_):
         assert timeout <= 106

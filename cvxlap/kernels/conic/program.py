@@ -56,15 +56,16 @@ class ConeProgram:
         is_dense = np.array([cone.kind == SemidefiniteCone.kind for cone in self.cones], bool)
         return estimate_work(self.P, self.A, sizes, is_dense)
 
-    @property
+    @cached_property
     def is_small(self) -> bool:
         """Whether more digits cost less than the calls around them."""
-        return self.A.nnz + self.P.nnz <= _SMALL
+        dense = sum(cone.size**2 for cone in self.cones if cone.kind == SemidefiniteCone.kind)
+        return self.A.nnz + self.P.nnz + dense <= _SMALL
 
     def like(self, **changes: Any) -> "ConeProgram":
         """With other numbers in the same pattern, so that `work` need not be estimated again."""
         other = replace(self, **changes)
-        vars(other)["work"] = self.work
+        vars(other).update(work=self.work, is_small=self.is_small)
         return other
 
 
