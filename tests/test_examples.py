@@ -34,6 +34,14 @@ def figures(label, text):
     return [float(number) for number in re.findall(r"-?\d+\.\d+", line)]
 
 
+def test_the_large_portfolio_decomposes(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["", "200"])
+    runpy.run_path(str(EXAMPLES / "large_portfolio.py"), run_name="__main__")
+    printed = capsys.readouterr().out
+    (ours, _), (theirs, _) = figures("cvxlap  ", printed), figures("CVXPY with Clarabel", printed)
+    assert ours == pytest.approx(theirs, rel=1e-6) and "iterations of admm, with 24 blocks" in printed
+
+
 def test_the_plan_passes_its_check(run):
     printed = run("plan_portfolio")
     assert "Check ok" in printed

@@ -41,7 +41,5 @@ plan["price"] = [0, *(100 * float(limit.dual_value) for limit in turnovers)]
 print("Planned holdings and turnover, in percent of wealth (prices: Yahoo Finance, through matplotlib)")
 print("The price is what more turnover would earn, in percent of the amount traded.")
 print(plan.abs().round(1))
-stats = problem.solver_stats
-kernels = ", ".join(f"{name} ({count} blocks)" for name, count in stats.kernels.items())
-print(f"\n{problem.status} after {stats.num_iters} sweeps; kernels: {kernels}\n")
+print(f"\n{problem.status}, by the algorithm {problem.solver_stats.algorithm!r}\n")
 print(problem.check())
