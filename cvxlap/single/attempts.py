@@ -18,6 +18,8 @@ from cvxlap.single.undivided import Undivided
 
 NEAR = 1e3  # In allowances. A point that is further from feasible is no answer, even an inaccurate one.
 _INTERIOR, _RETRIES = ("PIQP", "CLARABEL"), 2
+_VERDICTS = "infeasible", "unbounded"
+_SETTLED = 10  # In multiples of eps_rel, and of an entry's size: a tenth of its promised accuracy.
 _OBJECTIVE = 1e2  # The size that rescaling gives it. Below one, a library's tolerances become absolute.
 _CLARABEL = SolverChoice("CLARABEL")
 
@@ -40,22 +42,24 @@ class Attempts:
         self._is_too_large = not fits_in_memory(program.work.memory)
         in_turn = libraries.in_turn(program)
         self._others = [choice for choice in in_turn if choice.name != users.name]
+        self._is_doubtful = program.is_small and bool(program.cones or program.P.nnz)
+        self._feasibility: tuple[Answer, Residuals | None] | None = None
         self._interior = next(choice for choice in in_turn if choice.name in _INTERIOR)
 
-    def solve(self, is_first: bool) -> Outcome:
+    def solve(self) -> Outcome:
         if self._model.program.integrality.any():  # There are no duals to check.
             self._residents.update(self._model.program)
             answer = self._run(self._residents, self.users, self._model.program, self._model.q)
             status = "optimal" if answer.status == "solved" else answer.status
             return Outcome(status, answer, reports=f"{self.users.name or 'the default solver'}: {status}")
-        best, least, reports = Outcome("failed"), np.inf, []
+        best, least, reports, self._feasibility = Outcome("failed"), np.inf, [], None
         for choice in [self.users] * (self.users.name is not None) + self._others:
             for answer, found in self._answers(choice):
                 if found is None and (verdict := self._proven(answer)):
                     return Outcome(verdict)
                 if found is not None and found.error <= 1:
                     self._others.sort(key=lambda each: each is not choice)
-                    if is_first and choice.name in _INTERIOR:
+                    if self._is_doubtful and choice.name in _INTERIOR:
                         answer, found = self._refined(choice, answer, found)
                     return Outcome("optimal", answer, found)
                 if found is not None and found.error < least and found.primal_error <= NEAR:
@@ -92,6 +96,8 @@ class Attempts:
         step = self._run(self._residents, choice, program, slope)
         answer, found = self._judged(step._replace(z=centre + step.z) if step.status == "solved" else step)
         yield answer, found
+        if answer.status in _VERDICTS:  # It has no proof, and any feasible point gives units.
+            answer, found = self._without_cost()
         choice = choice if choice.name in _INTERIOR else self._interior
         for _ in range(_RETRIES):
             if found is None or not found.error < 1e300:
@@ -100,13 +106,16 @@ class Attempts:
             yield answer, found
 
     def _refined(self, choice: SolverChoice, answer: Answer, found: Residuals) -> tuple[Answer, Residuals]:
-        """Where curvature is faint, small residuals can leave an entry far off."""
-        program = self._model.program
-        if not (program.is_small and (program.cones or program.P.nnz)):
-            return answer, found
+        """Where curvature is faint, small residuals can leave an entry far off.
+
+        So a small program's answers are refined, until one of them has hardly needed it.
+        """
         other, residuals = self._judged(self._rescaled(choice, answer.z, found))
         if residuals is None or residuals.error > 1 or residuals.gap > found.gap:
+            self._is_doubtful = False
             return answer, found
+        moves = (np.abs(other.z - answer.z) / found.columns)[self._model.variable_numbers() > 0]
+        self._is_doubtful = moves.max() > _SETTLED * self.relative
         return other, residuals
 
     def _rescaled(self, choice: SolverChoice, centre: Array, found: Residuals) -> Answer:
@@ -126,20 +135,27 @@ class Attempts:
                 return Answer("failed")
             return Answer(status, centre + found.columns * z, y / (factor * found.rows), slack * found.rows)
 
+    def _without_cost(self) -> tuple[Answer, Residuals | None]:
+        """A feasible point, or a certificate that no cost has spoilt."""
+        if self._feasibility is None:
+            costless = self._model.program.like(P=sp.csc_array(self._model.program.P.shape))
+            self._feasibility = self._judged(self._once(_CLARABEL, costless, np.zeros(len(self._model.q))))
+        return self._feasibility
+
     def _proven(self, claim: Answer) -> str | None:
         """The status that a certificate shows. A ray needs a feasible point too."""
-        program, conditions = self._model.program, self._conditions
+        if claim.status not in _VERDICTS:
+            return None
         with np.errstate(all="ignore"):
-            if claim.status == "unbounded" and conditions.is_ray(claim):
-                costless = program.like(P=sp.csc_array(program.P.shape))
-                claim, found = self._judged(self._once(_CLARABEL, costless, np.zeros(len(self._model.q))))
-                if found is not None:
-                    return "unbounded" if found.primal_error <= 1 else None
-            return (
-                "infeasible"
-                if claim.status == "infeasible" and conditions.is_farkas_vector(claim.y)
-                else None
-            )
+            if self._excludes_all(claim) or self._excludes_all(self._without_cost()[0]):
+                return "infeasible"
+            _, found = self._without_cost()
+            is_feasible = found is not None and found.primal_error <= 1
+            is_ray = claim.status == "unbounded" and self._conditions.is_ray(claim)
+            return "unbounded" if is_feasible and is_ray else None
+
+    def _excludes_all(self, claim: Answer) -> bool:
+        return claim.status == "infeasible" and self._conditions.is_farkas_vector(claim.y)
 
     def violations(self, is_elastic: Array) -> Array:
         """Of these rows, where their sum of squares is least. A certificate would blame others too."""

@@ -37,7 +37,6 @@ class Single:
         self._undivided: Undivided | None = None
         self._attempts: Attempts | None = None
         self._versions: list[Any] = []
-        self._is_first = True
         self._estimates: dict[bool, tuple[float, float]] = {}
 
     def estimate(self, graph: Graph) -> tuple[float, float]:
@@ -67,10 +66,9 @@ class Single:
         if attempts is None or (attempts.users, attempts.relative) != (choice, relative):
             attempts = self._attempts = Attempts(model, choice, relative)
         try:
-            status, (_, z, y, _), found, reports = attempts.solve(self._is_first)
+            status, (_, z, y, _), found, reports = attempts.solve()
         except UnsolvedError as refusal:
             raise refusal.kind(f"In the single solve, {refusal.reason}") from refusal.__cause__
-        self._is_first = False
         if status.startswith("optimal"):
             if found is None:
                 return Found(status, model.value(z), 0.0, model.shares(z, y))
@@ -81,9 +79,7 @@ class Single:
             return Found(status, value, found.dual_norm, model.shares(z, y), is_near=found.error <= NEAR)
         if status in ("infeasible", "unbounded"):
             return Found(status)
-        remedy = (
-            "Rescale the data, loosen any constraint that leaves no room at all, or use algorithm='auto'."
-        )
+        remedy = "Rescale the data, bound the variables, or loosen any constraint that leaves no room at all."
         return Found("failed", error=cp.SolverError(f"No solver could solve the model ({reports}). {remedy}"))
 
     def entries(self, found: Found) -> Array:

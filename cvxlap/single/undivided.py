@@ -22,6 +22,8 @@ from cvxlap.kernels.conic.program import cone_program, to_cones
 from cvxlap.kernels.links.graph import squared_cost, with_graph
 from cvxlap.stiffness import reciprocal
 
+_RESCALED = 1e3  # A limit that has changed by this factor needs a new program.
+
 
 class Graph(NamedTuple):
     """The arguments of `with_graph`."""
@@ -50,8 +52,12 @@ class Undivided:
         self._model = whole = model if is_squared else with_graph(model, *graph)
         self.width = len(whole.linear)
         """The program's further columns belong to the cone forms of its functions."""
-        self._matrix_transpose, self._offset = whole.matrix.T, whole.rows.offset
-        cones, self._to_duals, self._curvature = to_cones(replace(whole, linear=np.zeros(len(whole.linear))))
+        # Offsets are added later, or the rounding of a huge one would stay when it shrinks. Those of limits
+        # stay in, since they scale their cones.
+        self._offset = np.where(whole.rows["kind"] == Limit.kind, whole.rows.offset, 0)
+        plain = replace(whole, linear=np.zeros(self.width), rows=whole.rows.changed(offset=self._offset))
+        cones, self._to_duals, self._curvature = to_cones(plain)
+        self._matrix_transpose, self._heads = whole.matrix.T, np.flatnonzero(whole.rows["kind"] == Limit.kind)
         self._from_offsets, self._own_linear = self._to_duals.T, cones.linear
         self.quadratic = quadratic = cones.quadratic
         """The program's, but for the graph. Beside a stiff one, it would be lost in rounding."""
@@ -66,10 +72,11 @@ class Undivided:
     def update(self) -> bool:
         """Take the present linear costs and offsets, unless more than those has changed."""
         models = [each.model() for each in self._compiled]
-        is_alike = all(map(_is_alike, self._models, models))
-        if is_alike:
-            self._take_vectors(models)
-        return is_alike
+        if not all(map(_is_alike, self._models, models)):
+            return False
+        self._take_vectors(models)
+        first, now = np.abs(self._offset[self._heads]), np.abs(self._present[self._heads])
+        return bool(np.all(np.maximum(first, now) <= _RESCALED * np.minimum(first, now)))
 
     def _take_vectors(self, models: list[Composite]) -> None:
         linears, self.constant = [], 0.0
@@ -80,7 +87,8 @@ class Undivided:
             if not np.isfinite(linears[-1].sum() + self.constant + model.rows.offset.sum()):
                 Partitioned(compiled).priced()
         self._linear = totals(self._column, self._sign * np.concatenate(linears), len(self._model.linear))
-        self._present = np.concatenate([*(m.rows.offset for m in models), self._offset[self._ends[1, -1] :]])
+        of_edges = self._model.rows.offset[self._ends[1, -1] :]
+        self._present = np.concatenate([*(model.rows.offset for model in models), of_edges])
         self._pull, shift = self._own_linear.copy(), self._present - self._offset
         self.program = self._first
         if shift.any():

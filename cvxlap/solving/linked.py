@@ -29,9 +29,8 @@ _MOST_SHOWN = 5
 def refuse_with_links(options: Options, is_convex: bool) -> None:
     need = "the squared edge cost alone, with no links or shared variables"
     if not is_convex:
-        raise LinkedNonconvexError(
-            f"Nonconvex or integer blocks need {need}. Solve this model with plain CVXPY."
-        )
+        remedy = "Solve an integer model with algorithm='single', or with plain CVXPY."
+        raise LinkedNonconvexError(f"Nonconvex or integer blocks need {need}. {remedy}")
     if options.algorithm in ("mm", "anderson"):
         raise ModelError(f"algorithm={options.algorithm!r} needs {need}. Use 'auto' or 'admm'.")
     if options.tolerances.frobenius:

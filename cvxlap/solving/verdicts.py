@@ -30,7 +30,7 @@ def failed_nodes(status: str, sweeper: Sweeper, is_tied: bool) -> tuple[int, ...
 def still_broken(sources: Sources, has_links: bool) -> str:
     """A sentence on what the variables' values fail to meet, if there is anything to say."""
     violation, constraint = sources.worst_violation()
-    if constraint is None or (violation <= PROMISED_ACCURACY and not has_links):
-        return ""
-    what, worst = "links" if has_links else "constraints", show(constraint, 100)
-    return f"Its {what} do not hold yet: the largest violation is {violation:.3g}, in {worst}. "
+    if constraint is None or violation <= PROMISED_ACCURACY:
+        return f"Its links and constraints hold to {violation:.1g}. " if has_links else ""
+    what, worst = "links and constraints" if has_links else "constraints", show(constraint, 100)
+    return f"Its {what} do not all hold yet: the largest violation is {violation:.3g}, in {worst}. "

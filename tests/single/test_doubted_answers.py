@@ -96,3 +96,16 @@ def test_a_run_that_is_cut_short_gives_the_librarys_near_answer(monkeypatch):
         value = model.solve(method="cvxlap", max_iters=1)
     assert (model.status, model.solver_stats.extra_stats.algorithm) == ("user_limit", "single")
     assert limits[-1].violation() < 1e-7 and value == pytest.approx(model.solve(cp.CLARABEL))
+
+
+@pytest.mark.filterwarnings("ignore:Node")
+@pytest.mark.parametrize("scale", [1, 1e7, 1e9])
+def test_large_data_neither_hides_nor_feigns_infeasibility(scale):
+    x, direction = cp.Variable(3), np.array([1, -2, 0.5])
+    assert (
+        Problem([Block(x, scale * direction @ x, [x >= 0, x <= -1e-3])]).solve(algorithm="single") == np.inf
+    )
+    ball = Problem([Block(x, cp.sum_squares(x - scale * direction), [cp.norm(x) <= 0.7 * scale])])
+    ball.solve(algorithm="single")
+    assert ball.status == "optimal"
+    assert_same(x.value / scale, 0.7 * direction / np.linalg.norm(direction))

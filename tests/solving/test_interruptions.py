@@ -131,7 +131,7 @@ def test_no_solver_starts_once_the_time_is_up(clock, monkeypatch):
 
 def test_a_run_that_is_cut_short_says_how_far_its_links_are_from_holding():
     problem, links = turnover_limited()
-    with pytest.warns(UserWarning, match="links do not hold yet") as caught:
+    with pytest.warns(UserWarning, match="links and constraints do not all hold yet") as caught:
         problem.solve(max_iters=2)
     worst = max(links, key=lambda link: link.violation())
     assert worst.violation() > 1e-4

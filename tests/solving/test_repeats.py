@@ -128,11 +128,12 @@ def test_new_costs_and_limits_keep_the_librarys_object(solver, has_cone, monkeyp
     rng, x, returns, held = np.random.default_rng(0), cp.Variable(5), cp.Parameter(5), cp.Parameter(5)
     limits = [cp.sum(x) == 1, x >= 0, cp.norm(x - held, 2 if has_cone else 1) <= 0.2]
     model = cp.Problem(cp.Maximize(returns @ x), limits)
-    for _ in range(4):
+    for solve in range(5):
         returns.value, held.value = rng.normal(size=5), rng.dirichlet(np.ones(5))
         model.solve(method="cvxlap", solver=solver)
         assert_agrees(model, cp.Problem(model.objective, limits))
-    assert len(built) == 1
+        assert bool(built) == (solve == 0)
+        built.clear()
 
 
 @settings(max_examples=10, derandomize=True, deadline=None, database=None)
@@ -151,3 +152,23 @@ def test_any_parameters_may_change_or_vanish(seed, changes):
         model.solve(method="cvxlap")
         assert model.solver_stats.extra_stats.algorithm == "single"
         assert_agrees(model, cp.Problem(model.objective, model.constraints), duals=False)
+
+
+@pytest.mark.parametrize("huge", [1e9, 1e15, 1e20])
+@pytest.mark.parametrize(
+    "write",
+    [
+        lambda x, p: (cp.sum_squares(x - 1), [x >= 0, x <= p]),
+        lambda x, p: (cp.sum_squares(x - 1), [cp.norm1(x) <= 3 * p]),
+        lambda x, p: (cp.sum_squares(x - 1), [cp.sum_squares(x) <= 3e-3 * p]),
+        lambda x, p: (cp.sum_squares(x - p), []),
+        lambda x, p: (cp.norm1(x - p), [x >= -1]),
+    ],
+)
+def test_a_huge_first_value_leaves_no_rounding_behind(write, huge):
+    x, p = cp.Variable(3), cp.Parameter()
+    cost, constraints = write(x, p)
+    model = cp.Problem(cp.Minimize(cost), constraints)
+    for p.value in (huge, 1e-3):
+        model.solve(method="cvxlap", algorithm="single")
+    assert (model.status, x.value) == ("optimal", pytest.approx(1e-3, rel=1e-6))

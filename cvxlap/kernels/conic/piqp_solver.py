@@ -31,9 +31,15 @@ _VERDICTS = {"PIQP_PRIMAL_INFEASIBLE": "infeasible", "PIQP_DUAL_INFEASIBLE": "un
 class Piqp(Solver):
     def __init__(self, program: ConeProgram, options: dict[str, Any]) -> None:
         super().__init__(program, options)
-        limits = program.b[program.equalities :]
         sizes = np.abs(program.b[program.b != 0])
-        self._bounded = Bounded(program, limits > _FAR * np.median(np.append(sizes, 1).clip(min=1)))
+        self._far = _FAR * np.median(np.append(sizes, 1).clip(min=1))
+        self._is_dropped = program.b[program.equalities :] > self._far
+        self._bounded = Bounded(program, self._is_dropped)
+
+    def update(self, program: ConeProgram) -> None:
+        super().update(program)
+        if np.any(program.b[program.equalities :][self._is_dropped] <= self._far):
+            Piqp.__init__(self, program, self.options)
 
     def solve(self, q: Array, tolerance: float, start: Answer | None) -> Answer:
         program, bounded = self.program, self._bounded
