@@ -36,8 +36,9 @@ _WORTH_LEAVING_THE_PAPER = 0.1  # The least saving for which its own form starts
 _FEWEST, _FEWEST_IF_HARD = 10, 60
 _RAW = 1e4  # Between the curvatures of one node's entries. Their units then differ a hundredfold.
 _STIFF = 100  # The edges' weight over the blocks' curvature.
-# Shared steps that are slow also factor, probe and finish, which costs this many times the steps alone.
-_UPKEEP = 3
+# On the models that Newton's method takes, slow shared steps also factor, probe and finish. That adds this
+# many times the steps alone.
+_UPKEEP = 2
 _COUPLING = 1e-7  # Seconds an entry, for a solve with the Laplacian.
 _CYCLES, _TUNING = 3e-7, 5e-4  # What a stiff run adds: an entry for multigrid, and in all for its tests.
 _ORDERING = 2e-6  # Seconds a nonzero, at most, for a block's first factors.
@@ -188,7 +189,7 @@ class Pace:
         self._tie, self._options, self._deadline = tie, options, deadline
         self._is_repeat = start.found_by == "newton"
         self._sharing = sharing = [each for each in recipes if isinstance(each, SplittingRecipe)]
-        self._step = sum(each.cost for each in recipes) + (_UPKEEP - 1) * sum(each.cost for each in sharing)
+        self._step, self._upkeep = sum(each.cost for each in recipes), _UPKEEP * sum(e.cost for e in sharing)
         self._step += tie.cost if isinstance(tie, LinkKernel) else _COUPLING * tie.coupling.size
 
     def _is_stiff(self, way: Priced | None) -> bool:
@@ -201,7 +202,7 @@ class Pace:
         return isinstance(tie, Model) and bool(tie.majorizer.sum() > _STIFF * tie.curvature.sum())
 
     def cost(self, iterations: float, beside: Priced | None = None) -> float:
-        step, tie = self._step, self._tie
+        step, tie = self._step + self._upkeep * isinstance(beside, Route), self._tie
         if isinstance(tie, Model) and self._is_stiff(beside):
             step += _TUNING + _CYCLES * tie.coupling.size * (not tie.resolvent.has_no_fill)
         return iterations * step * (STEPS_AN_ITERATION if self._sharing or isinstance(tie, LinkKernel) else 1)
