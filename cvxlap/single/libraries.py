@@ -17,7 +17,9 @@ _PIVOT = 2e-9  # Seconds a nonzero, on a network or on dense data. Elsewhere a p
 _OF_A_NETWORK, _ARC = 0.75, 3  # The share of its entries that are 1 or -1, and its most entries a column.
 # Clarabel's factor grows as the sixth power of a matrix's side, and a step of SCS as the third.
 _WIDEST_MATRIX = 20
-_SUPERNODAL_MARGIN = 2  # The estimate of fill errs on the high side, which favours Clarabel over PIQP.
+# The estimate of fill errs on the high side, which favours Clarabel over PIQP. So Clarabel must win by the
+# first factor, and by the second where the fill is over so many times the data, as on a mesh.
+_MARGIN, _MARGIN_ON_A_MESH, _MESH = 2, 4, 10
 _SHORT_CONE = 4
 _IN_RESERVE = 2500  # Iterations of SCS. Where an interior-point method has failed, more seldom help.
 _TOLERANCE = 1e-3  # In multiples of eps_rel.
@@ -28,7 +30,8 @@ def in_turn(program: ConeProgram) -> list[SolverChoice]:
     """The likely fastest comes first."""
     work, clarabel = program.work, SolverChoice("CLARABEL")
     interior = [clarabel] if program.cones else [SolverChoice("PIQP"), clarabel]
-    if _SUPERNODAL_MARGIN * work.clarabel_seconds < work.piqp_seconds:
+    margin = _MARGIN_ON_A_MESH if work.fill > _MESH * work.nonzeros else _MARGIN
+    if margin * work.clarabel_seconds < work.piqp_seconds:
         interior.reverse()
     has_dense_data, fills_in = work.fill < 2 * work.nonzeros, work.flops > _ITERATIVE_ABOVE * work.fill
     if not (program.cones or program.P.nnz):
