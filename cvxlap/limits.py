@@ -31,7 +31,8 @@ BYTES_AN_ITEM = 500
 
 
 def require_memory(needed: float, what: str, remedy: str) -> None:
-    if needed > SURELY_FREE and needed > (free := free_memory()):
+    if not fits_in_memory(needed):
+        free = free_memory()
         raise ModelError(
             f"{what} would take at least {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is free. "
             f"{remedy}"

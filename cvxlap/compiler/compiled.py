@@ -205,7 +205,7 @@ class Compiled:
         self._has_tried_closed_form = True
 
     def _read_rows(self, checkpoint: Checkpoint) -> None:
-        source, variables = self.source, self.source.leaves.variables
+        source = self.source
         may_repeat = self._structural_parameters and self.plain is self._opened
         model = self._model if may_repeat and self._last and self.log_det is None else None
         if model is not None and (shifted := self._shifts.shifted(model)) is not None:
@@ -215,9 +215,8 @@ class Compiled:
         if any(reading.left) or self._has_unread_attributes:
             form = self._cone_form(reading.left)
         else:
-            for variable in variables:
-                if variable.num_attributes and id(variable) not in source.borrowed:
-                    reading.reader.read_attributes(variable)
+            for variable in source.attributed_variables:
+                reading.reader.read_attributes(variable)
         self._assemble(reading, form)
         self._shifts.after_reading(self.plain, source, reading.reader if may_repeat and not form else None)
         self._last, self._changed = reading if may_repeat else None, set()

@@ -85,9 +85,8 @@ def _find(plain: Plain, source: Source, parameters: list[cp.Parameter], usual: R
             reader.read_constraint(constraint)
     except Exception:  # CVXPY or the reader refuses a variable in that place.
         return None
-    for variable in variables:
-        if id(variable) not in source.borrowed:
-            reader.read_attributes(variable)
+    for variable in source.attributed_variables:
+        reader.read_attributes(variable)
     (matrix, rows), (expected, usual_rows) = _stacked(reader), _stacked(usual)
     is_stand_in = np.zeros(matrix.shape[1], bool)
     is_stand_in[usual.width : reader.width] = True

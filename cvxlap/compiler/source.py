@@ -47,6 +47,11 @@ class Source:
     def is_links(self) -> bool:
         return self.nodes[0] == LINKS
 
+    @property
+    def attributed_variables(self) -> list[cp.Variable]:
+        """Those whose attributes are this source's constraints."""
+        return [v for v in self.leaves.variables if v.num_attributes and id(v) not in self.borrowed]
+
     @cached_property
     def leaves(self) -> Inventory:
         """The coupled variables come first."""

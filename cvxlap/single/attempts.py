@@ -100,7 +100,7 @@ class Attempts:
             answer, found = self._without_cost()
         choice = choice if choice.name in _INTERIOR else self._interior
         for _ in range(_RETRIES):
-            if found is None or not found.error < 1e300:
+            if found is None or not found.error < 1e300:  # A point that overflows gives no units.
                 return
             answer, found = self._judged(self._rescaled(choice, answer.z, found))
             yield answer, found
@@ -114,7 +114,7 @@ class Attempts:
         if residuals is None or residuals.error > 1 or residuals.gap > found.gap:
             self._is_doubtful = False
             return answer, found
-        moves = (np.abs(other.z - answer.z) / found.columns)[self._model.variable_numbers() > 0]
+        moves = (np.abs(other.z - answer.z) / found.columns)[self._model.variable_numbers > 0]
         self._is_doubtful = moves.max() > _SETTLED * self.relative
         return other, residuals
 

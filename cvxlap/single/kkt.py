@@ -68,7 +68,7 @@ class Conditions:
 
     def __init__(self, model: Undivided, relative: float) -> None:
         program, self._model, self._relative = model.program, model, relative
-        self._sizes = sizes = Sizes(program, model.variable_numbers())
+        self._sizes = sizes = Sizes(program, model.variable_numbers)
         self._A, self._transpose, self._absolute_P = sizes.matrix, sizes.matrix.T, abs(model.quadratic)
         bounds = np.flatnonzero(np.diff(self._A.indptr)[: sizes.first_cone] == 1)
         self._bounds = bounds, self._A.indices[self._A.indptr[bounds]], self._A.data[self._A.indptr[bounds]]

@@ -20,10 +20,10 @@ _WIDEST_MATRIX = 20
 # The estimate of fill errs on the high side, which favours Clarabel over PIQP. So Clarabel must win by the
 # first factor, and by the second where the fill is over so many times the data, as on a mesh.
 _MARGIN, _MARGIN_ON_A_MESH, _MESH = 2, 4, 10
-_SHORT_CONE = 4
+_SHORT_CONE = 4  # Clarabel factors a longer second-order cone as sparse.
 _IN_RESERVE = 2500  # Iterations of SCS. Where an interior-point method has failed, more seldom help.
 _TOLERANCE = 1e-3  # In multiples of eps_rel.
-_FINEST = 1e-13
+_FINEST = 1e-13  # A smaller tolerance is lost in rounding.
 
 
 def in_turn(program: ConeProgram) -> list[SolverChoice]:

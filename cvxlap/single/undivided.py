@@ -54,10 +54,11 @@ class Undivided:
         """The program's further columns belong to the cone forms of its functions."""
         # Offsets are added later, or the rounding of a huge one would stay when it shrinks. Those of limits
         # stay in, since they scale their cones.
-        self._offset = np.where(whole.rows["kind"] == Limit.kind, whole.rows.offset, 0)
+        is_head = whole.rows["kind"] == Limit.kind
+        self._heads, self._offset = np.flatnonzero(is_head), np.where(is_head, whole.rows.offset, 0)
         plain = replace(whole, linear=np.zeros(self.width), rows=whole.rows.changed(offset=self._offset))
         cones, self._to_duals, self._curvature = to_cones(plain)
-        self._matrix_transpose, self._heads = whole.matrix.T, np.flatnonzero(whole.rows["kind"] == Limit.kind)
+        self._matrix_transpose = whole.matrix.T
         self._from_offsets, self._own_linear = self._to_duals.T, cones.linear
         self.quadratic = quadratic = cones.quadratic
         """The program's, but for the graph. Beside a stiff one, it would be lost in rounding."""
@@ -86,20 +87,20 @@ class Undivided:
             self.constant += constant + model.constant.sum()
             if not np.isfinite(linears[-1].sum() + self.constant + model.rows.offset.sum()):
                 Partitioned(compiled).priced()
-        self._linear = totals(self._column, self._sign * np.concatenate(linears), len(self._model.linear))
+        self._linear = totals(self._column, self._sign * np.concatenate(linears), self.width)
         of_edges = self._model.rows.offset[self._ends[1, -1] :]
         self._present = np.concatenate([*(model.rows.offset for model in models), of_edges])
         self._pull, shift = self._own_linear.copy(), self._present - self._offset
         self.program = self._first
         if shift.any():
-            self._pull[: len(self._linear)] += self._matrix_transpose @ (self._curvature * shift)
+            self._pull[: self.width] += self._matrix_transpose @ (self._curvature * shift)
             self.program = self._first.like(b=self._first.b - self._from_offsets @ shift)
         self.q = self._pull.copy()
-        self.q[: len(self._linear)] += self._linear
+        self.q[: self.width] += self._linear
 
     def value(self, z: Array) -> float:
         """The objective at a point of the program, by the model's own functions."""
-        model, z, (coupling, strength, edge_cost, *_) = self._model, z[: len(self._linear)], self.graph
+        model, z, (coupling, strength, edge_cost, *_) = self._model, z[: self.width], self.graph
         value = (
             self.constant + z @ self._linear + model.functions.values(model.matrix @ z + self._present).sum()
         )
@@ -126,24 +127,19 @@ class Undivided:
         return np.where(is_plain, rows["lower"], -np.inf), np.where(is_plain, rows["upper"], np.inf)
 
     @cached_property
-    def _limits(self) -> tuple[Array, Array, Array, RowFunctions, Sparse]:
-        rows = self._model.rows
-        heads, terms = np.flatnonzero(rows["kind"] == Limit.kind), np.flatnonzero(rows["limited"])
+    def _limits(self) -> tuple[Array, Array, RowFunctions, Sparse]:
+        """The rows of their terms, each one's limit, their functions, and each limit's program rows."""
+        rows, heads = self._model.rows, self._heads
+        terms = np.flatnonzero(rows["limited"])
         functions = RowFunctions(rows[terms].changed(limited=False))
-        return (
-            heads,
-            terms,
-            heads.searchsorted(terms) - 1,
-            functions,
-            abs(sp.csr_array(self._to_duals)[heads]),
-        )
+        return terms, heads.searchsorted(terms) - 1, functions, abs(sp.csr_array(self._to_duals)[heads])
 
     def limit_excess(self, z: Array, sizes: Array) -> float:
         """The largest, beside these sizes of the program's rows. The errors of a limit's many rows add up."""
         if not self._model.rows.table["limited"].any():
             return 0.0
-        (heads, terms, limit, functions, origins), matrix = self._limits, self._model.matrix
-        u = matrix @ z[: matrix.shape[1]] + self._present
+        (terms, limit, functions, origins), heads = self._limits, self._heads
+        u = self._model.matrix @ z[: self.width] + self._present
         used = totals(limit, functions.values(u[terms]), len(heads))
         return float(np.max((used + u[heads]) / (origins @ sizes), initial=0))
 
@@ -177,6 +173,7 @@ class Undivided:
         is_lower = centre.any() and centre @ (self.q + self.program.P @ centre / 2) < 0
         return centre if is_lower else np.zeros(len(centre))
 
+    @cached_property
     def variable_numbers(self) -> Array:
         """For each column of the program, that of the user's variable, from one on. Others have zero."""
         numbers, count = np.zeros(len(self.q), int), itertools.count(1)

@@ -31,6 +31,11 @@ _VERDICTS = {"PIQP_PRIMAL_INFEASIBLE": "infeasible", "PIQP_DUAL_INFEASIBLE": "un
 class Piqp(Solver):
     def __init__(self, program: ConeProgram, options: dict[str, Any]) -> None:
         super().__init__(program, options)
+        self._set_bounds()
+
+    def _set_bounds(self) -> None:
+        """Without the far limits. The next solve sets the library up anew."""
+        program, self._resident = self.program, None
         sizes = np.abs(program.b[program.b != 0])
         self._far = _FAR * np.median(np.append(sizes, 1).clip(min=1))
         self._is_dropped = program.b[program.equalities :] > self._far
@@ -39,7 +44,7 @@ class Piqp(Solver):
     def update(self, program: ConeProgram) -> None:
         super().update(program)
         if np.any(program.b[program.equalities :][self._is_dropped] <= self._far):
-            Piqp.__init__(self, program, self.options)
+            self._set_bounds()
 
     def solve(self, q: Array, tolerance: float, start: Answer | None) -> Answer:
         program, bounded = self.program, self._bounded

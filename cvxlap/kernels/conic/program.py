@@ -20,7 +20,7 @@ from cvxlap.kernels.composite.model import Composite
 from cvxlap.kernels.conic.fill import Work, estimate_work
 
 _CONE_ORDER = SecondOrderCone, SemidefiniteCone, ExponentialCone, PowerCone, GeneralPowerCone
-_SMALL = 20_000
+_SMALL = 20_000  # Nonzeros. A library solves so few in hundredths of a second.
 
 
 class Cone(NamedTuple):
