@@ -53,19 +53,22 @@ class TieError(Exception):
 
 
 class NoSolutionError(Exception):
-    """These nodes are infeasible or unbounded. `Problem` turns it into a status."""
+    """A kernel's verdict that these nodes are infeasible or unbounded."""
 
     def __init__(self, status: str, nodes: tuple[int, ...]) -> None:
         super().__init__(status, nodes)
         self.status, self.nodes = status, nodes
 
 
-class UnmetLinksError(NoSolutionError):
-    """The blocks are feasible, but not along with these rows of the links."""
+class ProvenError(Exception):
+    """The gate has accepted that there is no solution. These nodes or rows of the links are at fault.
 
-    def __init__(self, rows: Array) -> None:
-        super().__init__("infeasible", ())
-        self.rows = rows
+    `nodes` is None if they are yet to be found.
+    """
+
+    def __init__(self, status: str, nodes: tuple[int, ...] | None = (), rows: Array | None = None) -> None:
+        super().__init__(status, nodes, rows)
+        self.status, self.nodes, self.rows = status, nodes, rows
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -6,13 +6,18 @@ import numpy as np
 
 from cvxlap.arrays import Array, Sparse
 
-HIDDEN_EDGES = 1e-16  # Edges of less than this share of a block's curvature are lost in its rounding.
+_HIDDEN_EDGES = 1e-16  # Edges of less than this share of a block's curvature are lost in its rounding.
 _DEEPEST_NESTING = 20  # Columns that are more rows than this from a known one stay unknown.
 
 
 def reciprocal(values: Array) -> Array:
     """Zero stays zero."""
     return np.divide(1, values, out=np.zeros(len(values)), where=values > 0)
+
+
+def are_hidden(edges: Array, curvature: Array) -> Array:
+    """The entries that have edges of this total weight, and lose them in rounding."""
+    return (edges > 0) & (edges < _HIDDEN_EDGES * curvature)
 
 
 def spread_stiffness(

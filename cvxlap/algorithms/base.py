@@ -99,6 +99,8 @@ class Model:
     has_duals: bool
     offsets: Array
     """Where each node starts in `x`, and then the length of `x`."""
+    constant: float
+    """The objective's. The blocks leave it out."""
 
     @cached_property
     def widest(self) -> int:

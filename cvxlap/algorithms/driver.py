@@ -1,6 +1,6 @@
-"""The one loop that runs every method, and decides how it ends."""
+"""The one loop that runs every method, and proposes how it ends."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -19,6 +19,7 @@ from cvxlap.algorithms.unbounded import Watch
 from cvxlap.algorithms.uncoupled import minimize_separately
 from cvxlap.arrays import Array, norm
 from cvxlap.errors import BlockError, NoSolutionError
+from cvxlap.termination import gate
 
 # Block solves are asked for an error of this share of the residual, and no more than the loosest.
 _SHARE, _LOOSEST = 1e-2, 3e-3
@@ -59,15 +60,26 @@ class Run:
 
     _shown: Iterate
 
-    def __init__(self, model: Model, algorithm: str, start: Start, tolerances: Tolerances) -> None:
+    def __init__(
+        self,
+        model: Model,
+        algorithm: str,
+        start: Start,
+        tolerances: Tolerances,
+        residuals: Callable[[Iterate], gate.Residuals],
+        claim_unbounded: Callable[[], None],
+    ) -> None:
         self._model, self._start, self._tolerances = model, start, tolerances
+        self._residuals, self._claim_unbounded = residuals, claim_unbounded
+        self.errors: gate.Errors | None = None
+        """Of its last claim."""
         self._method = make_method(algorithm, model, start)
         self._adaptive = algorithm in ("auto", "admm")
         self.status: str | None = None
         self.has_details = True
         """Whether the blocks hold the private variables and the duals of the last iterate given."""
         self._track = Track(model, tolerances.relative)
-        self._watch = Watch(model, self._track)
+        self._watch = Watch(model, self._track, claim_unbounded)
         self._accuracy = TIGHTEST
         self._worth_testing, self._next_leap = np.inf, 0
         self._leapt_from: Iterate | None = None
@@ -124,7 +136,13 @@ class Run:
     def __iter__(self) -> Sweeps:
         model, tolerances = self._model, self._tolerances
         if not model.is_coupled:
-            self.status = yield from minimize_separately(model, self._start.x, tolerances)
+            end, has_arrived = yield from minimize_separately(
+                model, self._start.x, tolerances, self._claim_unbounded
+            )
+            if model.convex:
+                self._propose(self._residuals(end), 0 if has_arrived else np.inf, is_last=True)
+            else:
+                self.status = gate.of_word("solved")
             return
         # Monotone descent needs exact block solves; the other methods tighten them as they go.
         monotone = self._method.name == "mm"
@@ -135,7 +153,7 @@ class Run:
         while self.status is None:
             iterate = self._step()
             if self._residual_suffices(iterate):
-                self.status = "optimal"
+                self.status = gate.of_word("solved")
             yield iterate
             if self.status is None:
                 yield from self._watch.review(iterate)
@@ -173,16 +191,24 @@ class Run:
             if self.status is not None:
                 return
 
+    def _errors(self, residuals: gate.Residuals, distance: float) -> gate.Errors:
+        return gate.errors(residuals, self._tolerances.relative, distance)
+
+    def _propose(self, residuals: gate.Residuals, distance: float, is_last: bool = False) -> None:
+        self.errors = self._errors(residuals, distance)
+        self.status = gate.of_point(self.errors, is_last)
+
     def _test_briefly(self) -> Sweeps:
         iterate, track = self._shown, self._track
+        if not self._errors(residuals := self._residuals(iterate), 0).worst <= 1:
+            return
         found = yield from estimate(
             self._model, iterate, self._tolerances.relative, track.scales, is_brief=True
         )
-        passes = found is not None and _BRIEF_MARGIN * max(found.distance, found.gap) <= 1
-        if found and passes and track.is_resolved(iterate) and not track.is_beaten(iterate):
+        if found and (distance := track.distance(found, iterate, _BRIEF_MARGIN)) <= 1:
             if (yield from self._goes_further(iterate.x, found.drift)):
                 return
-            self.status = "optimal"
+            self._propose(residuals, distance)
         yield iterate
 
     def _step(self) -> Iterate:
@@ -215,20 +241,22 @@ class Run:
         return self._model.blocks.is_polyhedral()
 
     def _test(self, may_end: bool = True) -> Sweeps:
-        iterate, track = self._shown, self._track
+        iterate, track, residuals = self._shown, self._track, self._residuals(self._shown)
         found = yield from estimate(self._model, iterate, self._tolerances.relative, track.scales)
         self._worth_testing = 0
         if found is not None:
-            tested = Tested(iterate, found, self._model.blocks.keep())
+            if (unmet := self._errors(residuals, 0).worst) > 1:  # There is at least so far to go.
+                found = found._replace(distance=max(found.distance, unmet), is_flat=False)
+            tested = Tested(iterate, found, residuals, self._model.blocks.keep())
             if found.shortfall <= SLACK and track.is_beaten(iterate):
                 yield iterate
                 # Rounding or a broken constraint may have set the record.
                 track.replace_best(self._exact_step(track.best.x) or track.best, iterate)
             track.add_test(tested)
-            if may_end and track.is_convinced_by(tested):
+            if may_end and (distance := track.distance(found, iterate, track.caution(iterate))) <= 1:
                 if (yield from self._goes_further(iterate.x, found.drift)):
                     return
-                self.status = "optimal"
+                self._propose(residuals, distance)
             # Where constraints stop the probe, the distance falls more slowly than the residual.
             excess = max(min(found.distance, 1e100) ** 2, found.gap, 1)
             hoped = iterate.mismatch / (2 * excess * track.caution(iterate))
@@ -254,10 +282,9 @@ class Run:
             way_out = self._watch.way_out()
             if way_out and (yield from self._goes_further(best.x, _ONWARD * way_out[0])):
                 return
-            is_near = track.is_near_enough(end)
-            self.status = "optimal" if is_near else "optimal_inaccurate"
+            self._propose(end.residuals, 0 if track.is_near_enough(end) else np.inf, is_last=True)
             self._model.blocks.keep(end.details)
-            last = end.iterate if is_near else self.return_to_best(end.iterate)
+            last = end.iterate if self.status == gate.OPTIMAL else self.return_to_best(end.iterate)
             if last is not iterate:
                 yield last
         elif self._adaptive and still and track.standstills == 1:

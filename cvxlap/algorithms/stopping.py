@@ -12,9 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxlap.algorithms.base import ROUNDING, TIGHTEST, Iterate, Model, Sweep
+from cvxlap.algorithms.hidden import strays
 from cvxlap.arrays import Array, absolute_dot, norm, weighted_square
 from cvxlap.errors import BlockError, NoSolutionError
-from cvxlap.stiffness import HIDDEN_EDGES
+from cvxlap.stiffness import are_hidden
+from cvxlap.termination.gate import objective_size
 
 # What the test allows, in multiples of eps_rel. By default that is a third of the promised distance and a
 # tenth of the promised gap, since both are estimates.
@@ -27,8 +29,6 @@ _SURELY_PULLED = 1e-5
 _NEARLY_ZERO = 0.1
 # None is nearly zero if it changes the objective by the first share. An exact fit has the second as a floor.
 _TELLING, _FAINTEST = 1e-6, 1e-7
-# Displaced by its whole size, an entry that its block does hold comes back to within this share of it.
-_STRAYED = 1e-3
 # An objective whose two parts cancel is measured against this share of them.
 _CANCELLED = 1e-3
 # A relative distance below this adds nothing to the gap, however steep the block is.
@@ -116,7 +116,8 @@ def is_still(iterate: Iterate, peak: float, exact: bool) -> bool:
 
 
 def allowed_gap(model: Model, iterate: Iterate, relative: float) -> float:
-    size = float(np.fmax(abs(iterate.objective), _CANCELLED * iterate.magnitude))
+    parts = iterate.energy + np.nan_to_num(objective_size(iterate.blocks_objective, model.constant))
+    size = float(np.fmax(objective_size(iterate.objective, model.constant), _CANCELLED * parts))
     return _GAP * relative * size + model.rounding(iterate) + 1e-300
 
 
@@ -137,7 +138,12 @@ def estimate(
     An entry on a kink stays put and so holds its neighbours, but it may give way once they pull harder.
     So the sweep is repeated with the force that the solve predicts, until none does. It yields in between.
     """
-    last = None
+    last, is_hidden = None, are_hidden(model.majorizer, model.curvature)
+    if is_hidden.any():
+        sizes = is_hidden * model.coupling.components.largest(np.abs(iterate.x))
+        if strays(model.blocks, iterate.x, -iterate.force, _probe_weights(iterate), sizes):
+            return Estimate(np.inf, np.inf, False)
+        yield iterate
     for _ in range(_MOST_PROBES):
         if last is not None:
             yield iterate
@@ -177,8 +183,8 @@ def _try_force(
     """The steps are functions of their own so that their arrays, which may be huge, are soon freed."""
     x, anchor, components = iterate.x, iterate.anchor, model.coupling.components
     response = _respond(force, model, iterate, is_brief)
-    if not isinstance(response, _Response):
-        return response
+    if response is None:
+        return None
     curvature, end = response[:2]
     sizes = _sizes(model, iterate, response.bend, relative, scales)
     judged = partial(_judged, model, iterate, relative, scales, curvature, sizes)
@@ -220,19 +226,13 @@ def _doubt(iterate: Iterate) -> Array:
     return iterate.noise / 10 * iterate.alpha * np.abs(iterate.x)
 
 
-def _respond(force: Array, model: Model, iterate: Iterate, is_brief: bool) -> _Response | _Trial | None:
-    """A trial in its place has failed already."""
+def _respond(force: Array, model: Model, iterate: Iterate, is_brief: bool) -> _Response | None:
     x, components = iterate.x, model.coupling.components
     weights = model.resolvable(_probe_weights(iterate))
-    # Where rounding in a block hides its edges, only its own curvature can show that a point is right.
-    is_hidden = (model.majorizer > 0) & (model.majorizer < HIDDEN_EDGES * model.curvature)
-    displaced = is_hidden * components.largest(np.abs(x)) if is_hidden.any() else 0.0
-    probe = let_go(model, x + displaced, force, weights, is_brief)
+    probe = let_go(model, x, force, weights, is_brief)
     if probe is None or probe.error > 0.1 * norm(weights * probe.x):
         return None
     move, doubt = np.abs(probe.x - x), _doubt(iterate)
-    if np.any((move > _STRAYED * displaced) & (displaced > 0)):
-        return _Trial(Estimate(np.inf, np.inf, False), weights, force, is_hidden)
     pull = iterate.subgradient + force
     # A pull against a constraint, such as a budget, does no work and says nothing of the curvature.
     work = np.abs(model.node_sum(pull * (probe.x - x))) + model.node_sum(doubt * move)
@@ -295,7 +295,10 @@ def _unseen_gap(model: Model, iterate: Iterate, relative: float) -> float:
     """The gap that errors alone can feign, unless a strained edge's errors drown the blocks' costs."""
     if iterate.mismatch > 10 * iterate.noise * (iterate.proximal_force + norm(iterate.force)):
         return -np.inf
-    most = min(relative * abs(iterate.blocks_objective), SLACK * allowed_gap(model, iterate, relative))
+    most = min(
+        relative * objective_size(iterate.blocks_objective, model.constant),
+        SLACK * allowed_gap(model, iterate, relative),
+    )
     return float(np.fmin(10 * model.blur(iterate), most or np.inf))
 
 

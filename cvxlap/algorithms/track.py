@@ -6,6 +6,7 @@ import numpy as np
 
 from cvxlap.algorithms.base import Iterate, Mark, Model
 from cvxlap.algorithms.stopping import SLACK, Estimate, Scales, allowed_gap
+from cvxlap.termination.gate import Residuals
 
 # A run has stalled if its residual takes this many iterations to halve, and this share of all so far.
 _PATIENCE, _PATIENT_SHARE = 10, 0.1
@@ -29,6 +30,7 @@ _NEGLIGIBLE, _EXCUSED = 1e-10, 1e-4
 class Tested(NamedTuple):
     iterate: Iterate
     estimate: Estimate
+    residuals: Residuals
     details: Any
     """From `Blocks.keep`."""
 
@@ -120,10 +122,10 @@ class Track:
     def is_stalled(self) -> bool:
         return self.iteration - self._halved_at >= max(_PATIENCE, _PATIENT_SHARE * self.iteration)
 
-    def is_convinced_by(self, tested: Tested) -> bool:
-        excess, iterate = max(tested.estimate.distance, tested.estimate.gap), tested.iterate
-        passes = excess * self.caution(iterate) <= 1
-        return passes and self.is_resolved(iterate) and not self.is_beaten(iterate)
+    def distance(self, found: Estimate, iterate: Iterate, margin: float) -> float:
+        """For the gate. An estimate says nothing of a point that rounding hides, or that the run has beaten."""
+        is_credible = self.is_resolved(iterate) and not self.is_beaten(iterate)
+        return margin * max(found.distance, found.gap) if is_credible else np.inf
 
     def is_near_enough(self, end: Tested) -> bool:
         """For a run that can do no more. A near miss or a bare pass counts only at a point as good as any."""

@@ -1,6 +1,6 @@
 """Tells a problem whose objective falls without bound from one whose solution is only far away."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 
 import numpy as np
 
@@ -29,8 +29,9 @@ _FLAT = 1e-11
 
 
 class Watch:
-    def __init__(self, model: Model, track: Track) -> None:
-        self._model, self._track = model, track
+    def __init__(self, model: Model, track: Track, claim: Callable[[], None]) -> None:
+        """`claim` says that the last sweep lies on a ray. It returns only if the gate is not convinced."""
+        self._model, self._track, self._claim = model, track, claim
         self._last: Iterate | None = None
         self._slope = 0.0
         """How steeply the objective fell on the first part of a long way out."""
@@ -40,12 +41,12 @@ class Watch:
         self._blocks_are_bounded = False
 
     def review(self, iterate: Iterate) -> Generator[Iterate, None, None]:
-        """Raise `NoSolutionError` if the problem is unbounded. It yields once a sweep."""
+        """Make the claim if the problem seems unbounded. It yields once a sweep."""
         last, self._last, iteration = self._last, iterate, self._track.iteration
         if self._has_run_away(_RUNAWAY) and (yield from self._has_unbounded_block(iterate)):
-            raise NoSolutionError("unbounded", ())
+            self._claim()
         if self._passes_a_far_milestone() and (yield from self._keeps_falling(iterate)):
-            raise NoSolutionError("unbounded", ())
+            self._claim()
         if last is None or iteration < self._next_probe or not same_step(last, iterate, 1e-6):
             return
         if iterate.step_length > iterate.noise * iterate.length:
@@ -53,13 +54,13 @@ class Watch:
             if (yield from _drifts_forever(self._model, iterate)) and (
                 not self._model.blocks.is_polyhedral() or (yield from self._has_unbounded_block(iterate))
             ):
-                raise NoSolutionError("unbounded", ())
+                self._claim()
             self._next_probe = int(1.2 * iteration) + 5
 
     def review_ending(self, iterate: Iterate) -> Generator[Iterate, None, None]:
         """The same, for a run that can get no further."""
         if self._has_run_away(_STRANDED) and (yield from self._has_unbounded_block(iterate)):
-            raise NoSolutionError("unbounded", ())
+            self._claim()
 
     def _has_run_away(self, growth: float) -> bool:
         first, best = self._track.first, self._track.best

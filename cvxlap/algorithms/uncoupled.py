@@ -1,19 +1,21 @@
 """With no coupling, proximal steps of shrinking weight minimize each block on its own."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 
 import numpy as np
 
 from cvxlap.algorithms.base import TIGHTEST, Iterate, Model
 from cvxlap.algorithms.stopping import Tolerances
 from cvxlap.arrays import Array, norm
-from cvxlap.errors import NoSolutionError
 
 _SHRINK = 1e-4
 _WEAK, _WEAKEST = 1e-23, 1e-35
 
 
-def minimize_separately(model: Model, x: Array, tolerances: Tolerances) -> Generator[Iterate, None, str]:
+def minimize_separately(
+    model: Model, x: Array, tolerances: Tolerances, claim_unbounded: Callable[[], None]
+) -> Generator[Iterate, None, tuple[Iterate, bool]]:
+    """Gives its last iterate, and whether that has no distance left to go."""
     weight, relative = 1.0, min(tolerances.relative or 1e-9, 1e-6)
     alpha, zero = np.full(len(x), weight), np.zeros(len(x))
     last: Iterate | None = None
@@ -48,11 +50,12 @@ def minimize_separately(model: Model, x: Array, tolerances: Tolerances) -> Gener
             if (still and contracting) or (weight < _WEAK and (still or level or blurred)):
                 # Exact steps never raise the objective, so a rise means that a solver lost its way.
                 rose = objective - lowest > 1e-4 * max(abs(lowest), fallen) + 1e-7
-                return "optimal_inaccurate" if rose else "optimal"
+                return iterate, not rose
             if weight < _WEAKEST and not move < last_move:
                 if gain < last_gain / 2:  # It nears a least value that no point attains.
-                    return "optimal" if abs(gain) <= 1e-8 * fallen else "optimal_inaccurate"
-                raise NoSolutionError("unbounded", ())
+                    return iterate, abs(gain) <= 1e-8 * fallen
+                claim_unbounded()
+                return iterate, False
             if move > 30 * last.step_length:
                 spurts += 1
                 if spurts == 2:  # Ask now, since far enough out rounding hides the slope.

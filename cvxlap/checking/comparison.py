@@ -7,11 +7,12 @@ import numpy as np
 from cvxlap.arguments import check_solver
 from cvxlap.arrays import norm
 from cvxlap.checking.cvxpy_forms import CvxpyForms
-from cvxlap.checking.single_solve import refuse_if_too_large, solve_as_one
+from cvxlap.checking.single_solve import Single, opinions, refuse_if_too_large
 from cvxlap.coupling.operator import Coupling
 from cvxlap.solving.display import html_table, text_table
 from cvxlap.solving.engine import Engine
 from cvxlap.solving.options import Options
+from cvxlap.solving.result import Result
 from cvxlap.solving.runlog import RunLog
 from cvxlap.stored import Stored
 
@@ -70,14 +71,20 @@ def check(
     refuse_if_too_large(forms.coupling, engine.sources)
     with forms.layout.naming():
         engine.sources.check_parameters()
-    single = solve_as_one(forms, strength, solver and solver.upper())
-    if solver is None and single.status == _UNFINISHED and single.solver in ("OSQP", "SCS"):
-        single = solve_as_one(forms, strength, "CLARABEL")
-    options = Options()
-    result = engine.result
-    if result is None or (result.end is None and result.status == "user_limit"):
+    result, options = engine.result, Options()
+    singles = opinions(forms, strength, solver and solver.upper(), engine.sources.is_integer)
+    first = next(singles)
+    if result is None or (result.end is None and result.status == _UNFINISHED):
         result = engine.run(coupling, strength, RunLog(options), engine.start(options), adopt=False)
+    outdated = result is engine.result and engine.is_outdated(strength)
+    checks = [_compared(result, first, outdated)]
+    # Every solver is wrong somewhere, so one alone does not convict an answer.
+    while not (checks[-1].ok or outdated) and (single := next(singles, None)):
+        checks.append(_compared(result, single, outdated))
+    return min(checks, key=lambda each: (not each.ok, each.single_status == _UNFINISHED, each.objective_gap))
 
+
+def _compared(result: Result, single: Single, outdated: bool) -> Check:
     if single.x is None or result.end is None:
         ok = result.end is None and single.x is None and result.status in single.status
         objective_gap = solution_gap = 0.0 if ok else np.inf
@@ -90,7 +97,6 @@ def check(
         size = max(abs(single.value - single.constant), floor) + 1e-9 * abs(single.constant)
         # The solution need not be unique, and an optimal value near zero has no relative accuracy.
         ok = difference <= (1e-3 if solution_gap <= 1e-4 else 1e-5) * size < np.inf
-    outdated = result is engine.result and engine.is_outdated(strength)
     return Check(
         ok=bool(ok) and not outdated,
         objective_gap=float(objective_gap),

@@ -25,6 +25,7 @@ _TIGHT: dict[str, dict[str, Any]] = {
     "OSQP": {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 200_000, "polishing": False},
     "SCS": {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iters": 200_000},
 }
+_IN_TURN = None, "CLARABEL", "PIQP"  # The first is OSQP or SCS, and the others are interior-point methods.
 # CVXPY and a solver hold each coefficient in several copies, before any fill in the factor.
 _BYTES_A_COEFFICIENT = 250
 
@@ -38,6 +39,19 @@ class Single(NamedTuple):
     """The objective was divided by this for the solver."""
     solver: str
     seconds: float
+
+
+def opinions(forms: CvxpyForms, strength: float, solver: str | None, is_integer: bool) -> Iterator[Single]:
+    """That of the named solver alone, or else of one after another that can take the model."""
+    failures = []
+    names = [solver] if solver or is_integer else _IN_TURN
+    for name in names:
+        try:
+            yield solve_as_one(forms, strength, name)
+        except cp.SolverError as failure:
+            failures.append(failure)
+    if len(failures) == len(names):
+        raise failures[0]
 
 
 def solve_as_one(forms: CvxpyForms, strength: float, solver: str | None) -> Single:

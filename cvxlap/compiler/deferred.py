@@ -1,7 +1,8 @@
 """A block that is built and compiled on the worker that keeps it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -63,7 +64,11 @@ class _DeferredKernel(Kernel):
         if alpha is not self._alpha:
             self._current = self._update(uniform=bool(np.all(alpha == alpha[0])))
             self._alpha = alpha
-        return self._current.prox(v, alpha, tolerance)
+        outcome = self._current.prox(v, alpha, tolerance)
+        return replace(outcome, objective=outcome.objective + self._plan.constant)
 
     def check_bounded(self) -> None:
         self._current.check_bounded()
+
+    def solution(self) -> tuple[Any, Array, Array] | None:
+        return self._current.solution()

@@ -8,13 +8,13 @@ import numpy as np
 
 from cvxlap.arrays import Array, Sparse, as_index, concatenated_ranges, index_type
 from cvxlap.compiler.compiled import Checkpoint, Version
-from cvxlap.compiler.links.joining import find_twins, join, links_alone
+from cvxlap.compiler.links.joining import find_twins, join
 from cvxlap.compiler.partitioned import Partitioned
 from cvxlap.compiler.readings import Counter, Readings
 from cvxlap.compiler.rotation import column_map, principal_axes, turned
 from cvxlap.errors import LINKS
 from cvxlap.kernels.base import Part, Recipe, SolverChoice
-from cvxlap.kernels.composite.model import Composite, concatenate
+from cvxlap.kernels.composite.model import Composite, concatenate, links_alone
 from cvxlap.kernels.direct.logdet import LogDetRecipe, symmetric_axes
 from cvxlap.kernels.routing import route
 
@@ -46,6 +46,12 @@ class Plan:
         self._axes: Array | Sparse | None = None
         """If set, the kernels' entries are each node's coordinates along these columns."""
         self._parts: list[Part] = []
+        self._constants: dict[int, float] = {}
+
+    @property
+    def constant(self) -> float:
+        """The objective's. The parts leave it out, so that it loosens no test and rounds nothing away."""
+        return sum(self._constants.values())
 
     def read(
         self,
@@ -97,7 +103,9 @@ class Plan:
                 is_new = seen is None or seen.rows != compiled.version.rows
                 if is_new:
                     self._partitioned[position] = Partitioned(compiled)
-                self._models[position] = self._partitioned[position].priced()
+                model = self._partitioned[position].priced()
+                self._models[position] = replace(model, constant=np.zeros(len(model.constant)))
+                self._constants[position] = float(model.constant.sum())
                 (self._renewed if is_new else self._repriced)[compiled.source.nodes] = True
                 self._versions[position] = compiled.version
 
@@ -150,13 +158,7 @@ class Plan:
             key = kind.__name__, nodes.tobytes()
             if key not in known or renewed[nodes].any():
                 if kind is LogDetRecipe:
-                    recipe = kind(
-                        nodes,
-                        whole.linear[selection[0]],
-                        whole.constant[owners],
-                        log_det[owners],
-                        packed,
-                    )
+                    recipe = kind(nodes, whole.linear[selection[0]], log_det[owners], packed)
                 else:
                     model = whole.take(owners, may_share=is_all_new)
                     last = model if last is None else model.sharing(last)
@@ -192,16 +194,13 @@ class Plan:
     def _reprice(self, repriced: Array) -> None:
         linear = np.concatenate([model.linear for model in self._models.values()])
         linear = linear if self._turn is None else self._turn.T @ linear
-        constant = np.concatenate([model.constant for model in self._models.values()])
         if self.links and len(own := self._link_place.columns):
             padding = 0, len(self.links.linear) - len(own)
-            self.links = replace(self.links, linear=np.pad(linear[own], padding), constant=constant[-1:])
-        for at, (part, (owners, selection)) in enumerate(zip(self._parts, self._places, strict=True)):
+            self.links = replace(self.links, linear=np.pad(linear[own], padding))
+        for at, (part, (_, selection)) in enumerate(zip(self._parts, self._places, strict=True)):
             if repriced[part.nodes].any():
                 recipe: Any = part.recipe
-                self._parts[at] = replace(
-                    part, recipe=recipe.repriced(linear[selection[0]], constant[owners])
-                )
+                self._parts[at] = replace(part, recipe=recipe.repriced(linear[selection[0]]))
 
     def write(self, x: Array, details: Sequence[Any], value: float) -> float:
         """Set all values and duals from the details of the parts, and last those of any links.

@@ -19,7 +19,7 @@ class Components:
         pointers = np.append(0, np.cumsum(np.bincount(self._label)))
         self.indicators = sp.csr_array((np.ones(len(self._label)), order, pointers))
         """A row for each component of the matrix."""
-        self._starts, self._counts, self._order = pointers[:-1], np.diff(pointers)[:, None], as_index(order)
+        self._starts, self.counts, self._order = pointers[:-1], np.diff(pointers)[:, None], as_index(order)
         self._is_coupled = (self.indicators @ matrix.diagonal() > 0)[:, None]
 
     def numbers(self) -> Array:
@@ -36,7 +36,7 @@ class Components:
 
     def mean(self, values: Array) -> Array:
         """For each entry, its component's mean. An entry on no edge is its own."""
-        return self._spread(self.indicators @ values.reshape(-1, self._width) / self._counts)
+        return self._spread(self.indicators @ values.reshape(-1, self._width) / self.counts)
 
     def largest(self, values: Array) -> Array:
         """For each entry, the largest value in its component. An entry on no edge is its own."""
@@ -47,7 +47,7 @@ class Components:
 
     def relative_curvature(self, curvature: Array) -> Array | float:
         """For each entry, how far its component's mean curvature is from the usual one, where that is far."""
-        means = self.totals(curvature) / self._counts
+        means = self.totals(curvature) / self.counts
         known = means > 1e-27 * means.max(initial=0)  # Less than that is rounding.
         if not known.any():
             return 1.0

@@ -3,13 +3,16 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from operator import methodcaller
 from typing import Any
 
 from cvxlap.arrays import Array
-from cvxlap.kernels.base import Cue, Outcome, Part, Verdict
+from cvxlap.kernels.base import Cue, Kernel, Outcome, Part, Verdict, verdict_on_boundedness
 
 Cues = Mapping[Hashable, Cue]
 """By the keys of the parts that take only one step."""
+Question = Callable[[Kernel], Any]
+"""It must pickle."""
 
 
 class Executor(ABC):
@@ -40,12 +43,14 @@ class Executor(ABC):
         """Each part's `run(v[entries], alpha[entries], tolerance, cue)`, in the order of `load`."""
 
     @abstractmethod
-    def details(self) -> list[Any]:
-        """Each kernel's `details()` after the last sweep, in the order of `load`."""
+    def ask(self, question: Callable[[Part], Question]) -> list[Any]:
+        """Each kernel's answer after the last sweep, in the order of `load`. Only the answers travel back."""
 
-    @abstractmethod
+    def details(self) -> list[Any]:
+        return self.ask(lambda _: methodcaller("details"))
+
     def boundedness(self) -> list[Verdict | None]:
-        """Each kernel's `verdict_on_boundedness`, in the order of `load`."""
+        return self.ask(lambda _: verdict_on_boundedness)
 
     @abstractmethod
     def close(self) -> None:

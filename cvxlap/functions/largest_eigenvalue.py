@@ -11,6 +11,8 @@ from cvxlap.functions.semidefinite_cone import SemidefiniteCone
 
 
 class LargestEigenvalue(OfEigenvalues):
+    is_finite = True
+
     def value(self, u: Array) -> Array:
         return self.weight * self.eigenvalues(u).max(axis=1)
 

@@ -14,7 +14,7 @@ _MOST_STEPS = 8
 
 
 class LogSumExp(Function):
-    is_smooth = takes_uneven_rho = True
+    is_finite = is_smooth = takes_uneven_rho = True
     _last: Array | None = None
 
     def value(self, u: Array) -> Array:

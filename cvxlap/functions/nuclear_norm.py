@@ -9,6 +9,8 @@ from cvxlap.functions.semidefinite_cone import SemidefiniteCone
 
 
 class NuclearNorm(OfSingularValues):
+    is_finite = True
+
     def value(self, u: Array) -> Array:
         return self.weight * self.singular_values(u).sum(axis=1)
 

@@ -10,6 +10,8 @@ from cvxlap.functions.semidefinite_cone import SemidefiniteCone
 
 
 class SpectralNorm(OfSingularValues):
+    is_finite = True
+
     def value(self, u: Array) -> Array:
         return self.weight * self.singular_values(u).max(axis=1)
 

@@ -81,6 +81,10 @@ class Kernel(ABC):
         """Whatever else the last `prox` found, such as private variables and duals. It pickles."""
         return None
 
+    def solution(self) -> tuple[Any, Array, Array] | None:
+        """If its blocks were read as rows: their `Composite`, and the last `prox`'s columns and duals."""
+        return None
+
 
 def verdict_on_boundedness(kernel: Kernel) -> Verdict | None:
     """As a value, so that an executor hears from every kernel and can name all the nodes."""

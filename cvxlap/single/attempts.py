@@ -2,19 +2,23 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxlap.arrays import Array
+from cvxlap.arrays import Array, totals
 from cvxlap.kernels.base import SolverChoice
 from cvxlap.kernels.conic.program import Answer, ConeProgram
 from cvxlap.kernels.conic.residents import Residents
 from cvxlap.limits import fits_in_memory
 from cvxlap.single import libraries
-from cvxlap.single.kkt import Conditions, Residuals
+from cvxlap.single.claims import Claims, Point
+from cvxlap.single.no_solution import Search, refutation
+from cvxlap.single.sizes import Sizes
 from cvxlap.single.undivided import Undivided
+from cvxlap.termination import gate
 
 NEAR = 1e3  # In allowances. A point that is further from feasible is no answer, even an inaccurate one.
 _INTERIOR, _RETRIES = ("PIQP", "CLARABEL"), 2
@@ -25,10 +29,9 @@ _CLARABEL = SolverChoice("CLARABEL")
 
 
 class Outcome(NamedTuple):
-    status: str
-    """One of a problem's, or "failed"."""
-    answer: Answer = Answer("failed")
-    residuals: Residuals | None = None
+    status: str | None
+    """None if no library has come near."""
+    point: Point | None = None
     reports: str = ""
 
 
@@ -37,36 +40,44 @@ class Attempts:
 
     def __init__(self, model: Undivided, users: SolverChoice, relative: float) -> None:
         self._model, self.users, self.relative, program = model, users, relative, model.program
-        self._conditions, self._residents = Conditions(model, relative), Residents(users, "model")
+        self._claims, self._residents = Claims(model, relative), Residents(users, "model")
         self._residents.load(program)
         self._is_too_large = not fits_in_memory(program.work.memory)
         in_turn = libraries.in_turn(program)
         self._others = [choice for choice in in_turn if choice.name != users.name]
         self._is_doubtful = program.is_small and bool(program.cones or program.P.nnz)
-        self._feasibility: tuple[Answer, Residuals | None] | None = None
+        self._search: Search | None = None
         self._interior = next(choice for choice in in_turn if choice.name in _INTERIOR)
 
     def solve(self) -> Outcome:
-        if self._model.program.integrality.any():  # There are no duals to check.
-            self._residents.update(self._model.program)
-            answer = self._run(self._residents, self.users, self._model.program, self._model.q)
-            status = "optimal" if answer.status == "solved" else answer.status
-            return Outcome(status, answer, reports=f"{self.users.name or 'the default solver'}: {status}")
-        best, least, reports, self._feasibility = Outcome("failed"), np.inf, [], None
+        if self._model.program.integrality.any():
+            return self._solve_integer()
+        best, reports, self._search = None, [], None
         for choice in [self.users] * (self.users.name is not None) + self._others:
-            for answer, found in self._answers(choice):
-                if found is None and (verdict := self._proven(answer)):
-                    return Outcome(verdict)
-                if found is not None and found.error <= 1:
+            for answer, point in self._answers(choice):
+                if point is None:
+                    if status := self._proven(answer):
+                        return Outcome(status)
+                elif status := gate.of_point(point.errors):
                     self._others.sort(key=lambda each: each is not choice)
                     if self._is_doubtful and choice.name in _INTERIOR:
-                        answer, found = self._refined(choice, answer, found)
-                    return Outcome("optimal", answer, found)
-                if found is not None and found.error < least and found.primal_error <= NEAR:
-                    best, least = Outcome("optimal_inaccurate", answer, found), found.error
-            reports.append(f"{choice.name}: {'inaccurate' if found else answer.status}")
+                        point = self._refined(choice, answer, point)
+                    return Outcome(status, point)
+                elif point.errors.feasibility <= NEAR:
+                    best = min(best or point, point, key=lambda each: each.errors.worst)
+            reports.append(f"{choice.name}: {'inaccurate' if point else answer.status}")
             self._residents.discard(choice)
-        return best._replace(reports="; ".join(reports))
+        return Outcome(best and gate.of_point(best.errors, is_last=True), best, "; ".join(reports))
+
+    def _solve_integer(self) -> Outcome:
+        """There are no duals to check."""
+        model = self._model
+        self._residents.update(model.program)
+        answer = self._run(self._residents, self.users, model.program, model.q)
+        if answer.status == "solved":
+            return Outcome(gate.of_word(answer.status), self._claims.unchecked(answer))
+        status = gate.of_word(answer.status) if answer.status in _VERDICTS else None
+        return Outcome(status, reports=f"{self.users.name or 'the default solver'}: {answer.status}")
 
     def _run(self, residents: Residents, choice: SolverChoice, program: ConeProgram, q: Array) -> Answer:
         if choice.name in _INTERIOR and self._is_too_large:
@@ -80,82 +91,86 @@ class Attempts:
         residents.load(program)
         return self._run(residents, choice, program, q)
 
-    def _judged(self, answer: Answer) -> tuple[Answer, Residuals | None]:
-        if answer.status != "solved":
-            return answer, None
+    def _judged(self, answer: Answer) -> tuple[Answer, Point | None]:
         with np.errstate(all="ignore"):
-            answer = self._conditions.cleaned(answer)
-            return answer, self._conditions.residuals(answer)
+            return answer, self._claims.point(answer) if answer.status == "solved" else None
 
-    def _answers(self, choice: SolverChoice) -> Iterator[tuple[Answer, Residuals | None]]:
+    def _answers(self, choice: SolverChoice) -> Iterator[tuple[Answer, Point | None]]:
         """A library's, and then an interior-point method's in the units of that."""
         program, slope, centre = self._model.program, self._model.q, self._model.centre()
         if centre.any():
             program, slope = program.like(b=program.b - program.A @ centre), self._model.gradient(centre)
         self._residents.update(program)
         step = self._run(self._residents, choice, program, slope)
-        answer, found = self._judged(step._replace(z=centre + step.z) if step.status == "solved" else step)
-        yield answer, found
-        if answer.status in _VERDICTS:  # It has no proof, and any feasible point gives units.
-            answer, found = self._without_cost()
+        answer, point = self._judged(step._replace(z=centre + step.z) if step.status == "solved" else step)
+        yield answer, point
+        if answer.status in _VERDICTS and (z := self._searched().point) is not None:
+            # It has no proof, and any feasible point gives units.
+            z, y = np.pad(z, (0, len(slope) - len(z))), np.zeros(len(program.b))
+            answer, point = self._judged(Answer("solved", z, y))
         choice = choice if choice.name in _INTERIOR else self._interior
         for _ in range(_RETRIES):
-            if found is None or not found.error < 1e300:  # A point that overflows gives no units.
+            if point is None or not point.errors.worst < 1e300:  # A point that overflows gives no units.
                 return
-            answer, found = self._judged(self._rescaled(choice, answer.z, found))
-            yield answer, found
+            answer, point = self._judged(self._rescaled(choice, answer, point))
+            yield answer, point
 
-    def _refined(self, choice: SolverChoice, answer: Answer, found: Residuals) -> tuple[Answer, Residuals]:
+    def _refined(self, choice: SolverChoice, answer: Answer, point: Point) -> Point:
         """Where curvature is faint, small residuals can leave an entry far off.
 
         So a small program's answers are refined, until one of them has hardly needed it.
         """
-        other, residuals = self._judged(self._rescaled(choice, answer.z, found))
-        if residuals is None or residuals.error > 1 or residuals.gap > found.gap:
+        other = self._judged(self._rescaled(choice, answer, point))[1]
+        if other is None or other.errors.worst > 1 or other.errors.gap > point.errors.gap:
             self._is_doubtful = False
-            return answer, found
-        moves = (np.abs(other.z - answer.z) / found.columns)[self._model.variable_numbers > 0]
+            return point
+        moves = (np.abs(other.z - point.z) / point.sizes)[self._model.variable_numbers > 0]
         self._is_doubtful = moves.max() > _SETTLED * self.relative
-        return other, residuals
+        return other
 
-    def _rescaled(self, choice: SolverChoice, centre: Array, found: Residuals) -> Answer:
-        """Solve for the step from the centre, with each column, each row and the objective near one."""
-        program, factor = self._model.program, _OBJECTIVE / found.objective
-        columns, rows = sp.diags_array(found.columns), sp.diags_array(1 / found.rows)
+    @cached_property
+    def _sizes(self) -> Sizes:
+        return Sizes(self._model.program)
+
+    def _rescaled(self, choice: SolverChoice, answer: Answer, point: Point) -> Answer:
+        """Solve for the step from that point, with each column, each row and the objective near one."""
+        program, sizes, centre = (
+            self._model.program,
+            self._sizes,
+            np.append(point.z, answer.z[len(point.z) :]),
+        )
         with np.errstate(all="ignore"):
+            (columns, rows), gradient = (
+                sizes.units(centre, program.b, point.sizes),
+                self._model.gradient(centre),
+            )
+            # Parts that nothing ties can each have their own factor on the objective.
+            work = totals(sizes.column_part, np.abs(gradient) * columns, sizes.count)
+            work += totals(sizes.column_part, self._model.quadratic.diagonal() * columns**2, sizes.count)
+            shares = np.where(work > 0, work / work.max(), 1)
+            factors = _OBJECTIVE / ((point.residuals.objective or 1) * shares)
+            weights = factors[sizes.column_part] * columns
             scaled = program.like(
-                P=sp.csc_array(factor * (columns @ program.P @ columns)),
-                A=sp.csc_array(rows @ program.A @ columns),
-                b=(program.b - program.A @ centre) / found.rows,
+                P=sp.csc_array(sp.diags_array(weights) @ program.P @ sp.diags_array(columns)),
+                A=sp.csc_array(sp.diags_array(1 / rows) @ program.A @ sp.diags_array(columns)),
+                b=(program.b - program.A @ centre) / rows,
             )
-            status, z, y, slack = self._once(
-                choice, scaled, factor * found.columns * self._model.gradient(centre)
-            )
+            status, z, y, _ = self._once(choice, scaled, weights * gradient)
             if status != "solved":
                 return Answer("failed")
-            return Answer(status, centre + found.columns * z, y / (factor * found.rows), slack * found.rows)
+            return Answer(status, centre + columns * z, y / (factors[sizes.row_part] * rows))
 
-    def _without_cost(self) -> tuple[Answer, Residuals | None]:
-        """A feasible point, or a certificate that no cost has spoilt."""
-        if self._feasibility is None:
-            costless = self._model.program.like(P=sp.csc_array(self._model.program.P.shape))
-            self._feasibility = self._judged(self._once(_CLARABEL, costless, np.zeros(len(self._model.q))))
-        return self._feasibility
+    def _searched(self) -> Search:
+        self._search = self._search or Search(self._model.composite(), self.relative)
+        return self._search
 
     def _proven(self, claim: Answer) -> str | None:
-        """The status that a certificate shows. A ray needs a feasible point too."""
+        """The status that a library's certificate shows, or else one that its verdict leads to."""
         if claim.status not in _VERDICTS:
             return None
-        with np.errstate(all="ignore"):
-            if self._excludes_all(claim) or self._excludes_all(self._without_cost()[0]):
-                return "infeasible"
-            _, found = self._without_cost()
-            is_feasible = found is not None and found.primal_error <= 1
-            is_ray = claim.status == "unbounded" and self._conditions.is_ray(claim)
-            return "unbounded" if is_feasible and is_ray else None
-
-    def _excludes_all(self, claim: Answer) -> bool:
-        return claim.status == "infeasible" and self._conditions.is_farkas_vector(claim.y)
+        if claim.status == "infeasible":
+            return refutation(self._model.program, claim) or self._searched().infeasibility()
+        return self._searched().status(*[claim.z[: self._model.width]] * bool(len(claim.z)))
 
     def violations(self, is_elastic: Array) -> Array:
         """Of these rows, where their sum of squares is least. A certificate would blame others too."""

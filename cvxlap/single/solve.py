@@ -12,23 +12,27 @@ from cvxlap.kernels.conic.residents import UnsolvedError
 from cvxlap.single import libraries
 from cvxlap.single.attempts import NEAR, Attempts
 from cvxlap.single.undivided import Graph, Undivided
+from cvxlap.termination import gate
 
-_FINEST = 1e-9  # No library meets a smaller eps_rel.
-_ON_KINK = 1e-2  # In multiples of eps_rel, and of its size. A column that is nearer to one is put on it.
 _BLAMED = 1e-3  # Of the largest violation.
 
 
 class Found(NamedTuple):
-    status: str
-    """One of a problem's, or "failed"."""
+    status: str | None
+    """None if it has failed."""
     objective: float = np.nan
     residual: float = np.nan
     shares: tuple[tuple[Array, Array], ...] = ()
     """Each source's columns and duals."""
+    errors: gate.Errors | None = None
+    allowed_gap: float = 0.0
     error: Exception | None = None
     """What to raise for a failure, if no other method is left."""
-    is_near: bool = False
-    """An inaccurate answer is nearly optimal, and not just nearly feasible."""
+
+    @property
+    def is_near(self) -> bool:
+        """An inaccurate answer is nearly optimal, and not just nearly feasible."""
+        return self.errors is not None and self.errors.worst <= NEAR
 
 
 class Single:
@@ -62,25 +66,20 @@ class Single:
         self._undivided = self._attempts = None
 
     def solve(self, graph: Graph, choice: SolverChoice, relative: float) -> Found:
-        model, relative, attempts = self._model(graph), max(relative, _FINEST), self._attempts
+        model, relative, attempts = self._model(graph), max(relative, gate.FINEST), self._attempts
         if attempts is None or (attempts.users, attempts.relative) != (choice, relative):
             attempts = self._attempts = Attempts(model, choice, relative)
         try:
-            status, (_, z, y, _), found, reports = attempts.solve()
+            status, point, reports = attempts.solve()
         except UnsolvedError as refusal:
             raise refusal.kind(f"In the single solve, {refusal.reason}") from refusal.__cause__
-        if status.startswith("optimal"):
-            if found is None:
-                return Found(status, model.value(z), 0.0, model.shares(z, y))
-            value, exact = found.value, model.on_kinks(z, _ON_KINK * relative * found.columns)
-            there = model.value(exact) if np.any(exact != z) else value
-            if abs(there - value) <= _ON_KINK * relative * found.objective:
-                z, value = exact, there
-            return Found(status, value, found.dual_norm, model.shares(z, y), is_near=found.error <= NEAR)
-        if status in ("infeasible", "unbounded"):
+        if point is not None:
+            allowed, shares = gate.allowed_gap(point.residuals, relative), model.shares(point.z, point.y)
+            return Found(status, point.value, point.dual_norm, shares, point.errors, allowed)
+        if status is not None:
             return Found(status)
         remedy = "Rescale the data, bound the variables, or loosen any constraint that leaves no room at all."
-        return Found("failed", error=cp.SolverError(f"No solver could solve the model ({reports}). {remedy}"))
+        return Found(None, error=cp.SolverError(f"No solver could solve the model ({reports}). {remedy}"))
 
     def entries(self, found: Found) -> Array:
         """`x`."""
@@ -96,6 +95,6 @@ class Single:
         """Which of these rows of the last source cannot be met, if all other rows must be."""
         model = self._model(graph)
         origins = model.origins(rows)
-        attempts = Attempts(model, SolverChoice(), _FINEST)
+        attempts = Attempts(model, SolverChoice(), gate.FINEST)
         shares = origins @ attempts.violations(np.ones(len(rows)) @ origins > 0)
         return shares >= _BLAMED * shares.max(initial=0)

@@ -15,11 +15,10 @@ from cvxlap.compiler.partitioned import Partitioned
 from cvxlap.coupling.operator import Coupling
 from cvxlap.functions.euclidean_norm import EuclideanNorm
 from cvxlap.functions.limit import Limit
-from cvxlap.functions.piecewise import is_kinked
-from cvxlap.functions.sums import RowFunctions
+from cvxlap.functions.piecewise import is_constraint, is_kinked
 from cvxlap.kernels.composite.model import Composite, concatenate
 from cvxlap.kernels.conic.program import cone_program, to_cones
-from cvxlap.kernels.links.graph import squared_cost, with_graph
+from cvxlap.kernels.links.graph import squared_cost, with_graph, with_squares
 from cvxlap.stiffness import reciprocal
 
 _RESCALED = 1e3  # A limit that has changed by this factor needs a new program.
@@ -49,14 +48,15 @@ class Undivided:
         if self._column.max() + 1 < len(self._column):
             model = _merged(model, self._column, self._sign)
         is_squared = graph.edge_cost == "squared"
-        self._model = whole = model if is_squared else with_graph(model, *graph)
+        self.read = whole = model if is_squared else with_graph(model, *graph)
+        """The model, but for `laplacian`. Its present vectors are `linear` and `offset`."""
         self.width = len(whole.linear)
         """The program's further columns belong to the cone forms of its functions."""
         # Offsets are added later, or the rounding of a huge one would stay when it shrinks. Those of limits
         # stay in, since they scale their cones.
         is_head = whole.rows["kind"] == Limit.kind
-        self._heads, self._offset = np.flatnonzero(is_head), np.where(is_head, whole.rows.offset, 0)
-        plain = replace(whole, linear=np.zeros(self.width), rows=whole.rows.changed(offset=self._offset))
+        self._heads, self._in_program = np.flatnonzero(is_head), np.where(is_head, whole.rows.offset, 0)
+        plain = replace(whole, linear=np.zeros(self.width), rows=whole.rows.changed(offset=self._in_program))
         cones, self._to_duals, self._curvature = to_cones(plain)
         self._matrix_transpose = whole.matrix.T
         self._from_offsets, self._own_linear = self._to_duals.T, cones.linear
@@ -64,10 +64,9 @@ class Undivided:
         """The program's, but for the graph. Beside a stiff one, it would be lost in rounding."""
         self.laplacian: Coupling | None = None
         if is_squared and graph.strength and graph.coupling.own_diagonal.any():
-            self.laplacian = Coupling(squared_cost(cones, graph.coupling, graph.strength))
-            quadratic = quadratic + self.laplacian.matrix
+            self.laplacian = Coupling(squared_cost(whole, graph.coupling, graph.strength))
+            quadratic = quadratic + _padded(self.laplacian.matrix, len(cones.linear))
         self._first = self.program = cone_program(cones, quadratic, -cones.rows.offset)
-        self.cones = cones.rows[self.program.equalities + self.program.inequalities :]
         self._take_vectors(models)
 
     def update(self) -> bool:
@@ -76,7 +75,7 @@ class Undivided:
         if not all(map(_is_alike, self._models, models)):
             return False
         self._take_vectors(models)
-        first, now = np.abs(self._offset[self._heads]), np.abs(self._present[self._heads])
+        first, now = np.abs(self._in_program[self._heads]), np.abs(self.offset[self._heads])
         return bool(np.all(np.maximum(first, now) <= _RESCALED * np.minimum(first, now)))
 
     def _take_vectors(self, models: list[Composite]) -> None:
@@ -87,75 +86,77 @@ class Undivided:
             self.constant += constant + model.constant.sum()
             if not np.isfinite(linears[-1].sum() + self.constant + model.rows.offset.sum()):
                 Partitioned(compiled).priced()
-        self._linear = totals(self._column, self._sign * np.concatenate(linears), self.width)
-        of_edges = self._model.rows.offset[self._ends[1, -1] :]
-        self._present = np.concatenate([*(model.rows.offset for model in models), of_edges])
-        self._pull, shift = self._own_linear.copy(), self._present - self._offset
+        self.linear = totals(self._column, self._sign * np.concatenate(linears), self.width)
+        of_edges = self.read.rows.offset[self._ends[1, -1] :]
+        self.offset = np.concatenate([*(model.rows.offset for model in models), of_edges])
+        self._pull, shift = self._own_linear.copy(), self.offset - self._in_program
         self.program = self._first
         if shift.any():
             self._pull[: self.width] += self._matrix_transpose @ (self._curvature * shift)
             self.program = self._first.like(b=self._first.b - self._from_offsets @ shift)
         self.q = self._pull.copy()
-        self.q[: self.width] += self._linear
+        self.q[: self.width] += self.linear
 
     def value(self, z: Array) -> float:
         """The objective at a point of the program, by the model's own functions."""
-        model, z, (coupling, strength, edge_cost, *_) = self._model, z[: self.width], self.graph
-        value = (
-            self.constant + z @ self._linear + model.functions.values(model.matrix @ z + self._present).sum()
-        )
-        if model.quadratic.nnz:
-            value += z @ (model.quadratic @ z) / 2
-        if edge_cost == "squared" and strength:
-            value += strength * coupling.energy(model.entry_sign * z[model.entry_column])
-        return float(value)
+        return self.composite().value(z[: self.width])
+
+    def composite(self) -> Composite:
+        """The whole model, with its present vectors."""
+        model = replace(self.read, constant=np.array([self.constant]), linear=self.linear)
+        model = replace(model, rows=model.rows.changed(offset=self.offset))
+        return model if self.laplacian is None else with_squares(model, self.laplacian)
 
     def gradient(self, z: Array) -> Array:
         """Of the program's objective."""
-        return self.q + self.quadratic @ z + (self.laplacian.apply_to_differences(z) if self.laplacian else 0)
+        gradient = self.q + self.quadratic @ z
+        if self.laplacian is not None:
+            gradient[: self.width] += self.laplacian.apply_to_differences(z[: self.width])
+        return gradient
 
-    def typical_curvature(self) -> Array:
-        """By column, but for the graph."""
-        own = self._model.typical_curvature()
-        return np.append(own, self.quadratic.diagonal()[len(own) :])
+    def duals(self, y: Array) -> Array:
+        """Those of the model's rows, from the program's."""
+        return (self._to_duals @ y).clip(*self._slopes) * self._has_entries
+
+    @cached_property
+    def _has_entries(self) -> Array:
+        """A linear constraint on no column can have any dual, and zero is the natural one."""
+        return ~is_constraint(self.read.rows) | (abs(self.read.matrix) @ np.ones(self.width) > 0)
 
     @cached_property
     def _slopes(self) -> tuple[Array, Array]:
         """The least and the greatest dual of each row."""
-        rows = self._model.rows
+        rows = self.read.rows
         is_plain = is_kinked(rows) & ~rows["limited"]
         return np.where(is_plain, rows["lower"], -np.inf), np.where(is_plain, rows["upper"], np.inf)
 
     @cached_property
-    def _limits(self) -> tuple[Array, Array, RowFunctions, Sparse]:
-        """The rows of their terms, each one's limit, their functions, and each limit's program rows."""
-        rows, heads = self._model.rows, self._heads
-        terms = np.flatnonzero(rows["limited"])
-        functions = RowFunctions(rows[terms].changed(limited=False))
-        return terms, heads.searchsorted(terms) - 1, functions, abs(sp.csr_array(self._to_duals)[heads])
-
-    def limit_excess(self, z: Array, sizes: Array) -> float:
-        """The largest, beside these sizes of the program's rows. The errors of a limit's many rows add up."""
-        if not self._model.rows.table["limited"].any():
-            return 0.0
-        (terms, limit, functions, origins), heads = self._limits, self._heads
-        u = self._model.matrix @ z[: self.width] + self._present
-        used = totals(limit, functions.values(u[terms]), len(heads))
-        return float(np.max((used + u[heads]) / (origins @ sizes), initial=0))
-
-    @cached_property
     def _kinks(self) -> tuple[Array, Array, Array]:
         """The rows of one entry that have one at zero, their columns and their gains."""
-        rows, matrix = self._model.rows, self._model.matrix
+        rows, matrix = self.read.rows, self.read.matrix
         has_kink = (is_kinked(rows) & (rows["lower"] < rows["upper"])) | (rows["kind"] == EuclideanNorm.kind)
         single = np.flatnonzero(has_kink & (np.diff(matrix.indptr) == 1))
         single = single[matrix.data[matrix.indptr[single]] != 0]
         return single, matrix.indices[matrix.indptr[single]], matrix.data[matrix.indptr[single]]
 
+    def within_bounds(self, z: Array) -> Array:
+        (rows, columns, gains), z = self._kinks, z.copy()
+        knots = 0.0 - self.offset[rows] / gains
+        for is_bound, cut in zip(self._sides, (np.maximum, np.minimum), strict=True):
+            cut.at(z, columns[is_bound], knots[is_bound])
+        return z
+
+    @cached_property
+    def _sides(self) -> tuple[Array, Array]:
+        """Which of those rows bound their columns from below, and which from above."""
+        rows, gains = self.read.rows[self._kinks[0]], self._kinks[2]
+        below, above = (np.isinf(rows[end]) & ~rows["limited"] for end in ("lower", "upper"))
+        return np.where(gains > 0, below, above), np.where(gains > 0, above, below)
+
     def on_kinks(self, z: Array, reach: Array) -> Array:
         """With each column on any kink or bound of its own that is within reach."""
         (rows, columns, gains), z = self._kinks, z.copy()
-        knots = 0.0 - self._present[rows] / gains
+        knots = 0.0 - self.offset[rows] / gains
         is_near = np.abs(z[columns] - knots) <= reach[columns]
         z[columns[is_near]] = knots[is_near]
         return z
@@ -175,8 +176,8 @@ class Undivided:
 
     @cached_property
     def variable_numbers(self) -> Array:
-        """For each column of the program, that of the user's variable, from one on. Others have zero."""
-        numbers, count = np.zeros(len(self.q), int), itertools.count(1)
+        """For each column, that of the user's variable, from one on. Others have zero."""
+        numbers, count = np.zeros(self.width, int), itertools.count(1)
         for compiled, first in zip(self._compiled, [0, *self._ends[0]], strict=False):
             for variable in compiled.source.leaves.variables:
                 column, sign = compiled.columns_of(variable)
@@ -185,8 +186,13 @@ class Undivided:
 
     def shares(self, z: Array, y: Array) -> tuple[tuple[Array, Array], ...]:
         """Each source's columns and duals."""
-        columns, duals = self._sign * z[self._column], (self._to_duals @ y).clip(*self._slopes)
-        return tuple(zip(np.split(columns, self._ends[0][:-1]), np.split(duals, self._ends[1]), strict=False))
+        columns = self._sign * z[self._column]
+        return tuple(zip(np.split(columns, self._ends[0][:-1]), np.split(y, self._ends[1]), strict=False))
+
+
+def _padded(matrix: Sparse, width: int) -> Sparse:
+    pointers = np.pad(matrix.indptr, (0, width - matrix.shape[0]), "edge")
+    return sp.csr_array((matrix.data, matrix.indices, pointers), (width, width))
 
 
 def _is_finite(model: Composite) -> bool:

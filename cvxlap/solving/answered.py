@@ -8,9 +8,11 @@ from cvxlap.single.solve import Found, Single
 
 class Answered:
     algorithm = "single"
+    constant = 0.0
 
     def __init__(self, single: Single, found: Found) -> None:
         self._single, self._found, self.status = single, found, found.status
+        self.errors = found.errors
 
     def __iter__(self) -> Iterator[Found]:
         yield self._found

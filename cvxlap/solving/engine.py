@@ -17,18 +17,20 @@ from cvxlap.compiler.plan import Opaque, Plan
 from cvxlap.compiler.readings import Readings
 from cvxlap.coupling.majorizers import majorize
 from cvxlap.coupling.operator import Coupling
-from cvxlap.errors import ModelError, NoSolutionError, UnmetLinksError, warn
+from cvxlap.errors import ModelError, ProvenError, warn
 from cvxlap.executors import Executor, make_executor
 from cvxlap.executors.guards import solving
 from cvxlap.interruption import OutOfTimeError, time_limit
 from cvxlap.single.solve import Found, Single
 from cvxlap.single.undivided import Graph
 from cvxlap.solving.answered import Answered
+from cvxlap.solving.claims import LinkedClaims, UnlinkedClaims
 from cvxlap.solving.deadline import SWEEP_GRACE
 from cvxlap.solving.layout import Layout, Solution
 from cvxlap.solving.linked import LinkedSolve, Linker, refuse_with_links
 from cvxlap.solving.options import Options
 from cvxlap.solving.policy import Pace, Policy, Priced, Situation
+from cvxlap.solving.proofs import Proofs
 from cvxlap.solving.result import Deployment, Memory, Result
 from cvxlap.solving.routes import routes
 from cvxlap.solving.runlog import Run as AnyRun
@@ -38,19 +40,13 @@ from cvxlap.solving.sweeper import Sweeper
 from cvxlap.solving.takeover import Takeover
 from cvxlap.solving.unlinked import Unlinked
 from cvxlap.solving.verdicts import failed_nodes, still_broken
+from cvxlap.termination import gate
 
 
 class BlocksNeededError(Exception):
     """A model whose blocks have not been looked for needs them. The single solve may have had its turn."""
 
     def __init__(self, found: Found | None) -> None:
-        self.found = found
-
-
-class _NoSolutionFoundError(Exception):
-    """The single solve has shown that there is none."""
-
-    def __init__(self, found: Found) -> None:
         self.found = found
 
 
@@ -159,7 +155,7 @@ class Engine:
             try:
                 result, failed = self._run(graph, log, start, adopt, found)
             except OutOfTimeError:
-                result, failed = log.unsolved("user_limit", Deployment({})), ""
+                result, failed = log.unsolved(gate.USER_LIMIT, Deployment({})), ""
                 if adopt:
                     self.memory = self.memory.after_unstarted(result, self.sources.checksum(strength))
                     result = self.result or result
@@ -206,7 +202,7 @@ class Engine:
         is_asked = options.algorithm == "single"
         if found and found.error and is_asked:
             raise found.error
-        if found and (found.status == "optimal" or (found.status == "optimal_inaccurate" and is_asked)):
+        if found and (found.status == gate.OPTIMAL or (found.status == gate.INACCURATE and is_asked)):
             return self._follow(Answered(self._single, found), self._as_one, graph, log, adopt)
         if self._blocks == "unknown":
             raise BlocksNeededError(found)
@@ -246,7 +242,7 @@ class Engine:
         except OutOfTimeError:
             if is_asked:
                 raise
-            return Found("failed")
+            return Found(None)
 
     def _iterate(
         self, graph: Graph, log: RunLog, start: Start, adopt: bool, policy: Policy, found: Found | None
@@ -272,41 +268,40 @@ class Engine:
                 run = self._begin(sweeper, graph, majorizer, start, log, policy, found is None, reserve)
                 log.end_set_up()
                 return self._follow(run, sweeper.deployment, graph, log, adopt)
-            except _NoSolutionFoundError as proof:
-                return self._explain(proof.found, sweeper, graph, log, adopt)
-            except NoSolutionError as verdict:
-                rows = verdict.rows if isinstance(verdict, UnmetLinksError) else None
-                failed = (
-                    layout.name(verdict.nodes) if rows is None else f"The links {self._links.describe(rows)}"
-                )
-                result = log.unsolved(verdict.status, sweeper.deployment(), self._labels(verdict.nodes))
+            except ProvenError as proof:
+                if proof.nodes is None:
+                    return self._explain(proof.status, sweeper, graph, log, adopt)
+                failed = layout.name(proof.nodes) if proof.nodes else "The constraints"
+                failed = failed if proof.rows is None else f"The links {self._links.describe(proof.rows)}"
+                result = log.unsolved(proof.status, sweeper.deployment(), self._labels(proof.nodes))
                 return self._adopt(result, None, strength) if adopt else result, failed
 
     def _labels(self, nodes: tuple[int, ...]) -> tuple[Any, ...]:
         return tuple(self.layout.labels[node] for node in nodes)
 
     def _accepted(self, found: Found) -> Answered | None:
-        if found.status in ("infeasible", "unbounded"):
-            raise _NoSolutionFoundError(found)
+        if found.status in (gate.INFEASIBLE, gate.UNBOUNDED):
+            raise ProvenError(found.status, nodes=None)
         return Answered(self._single, found) if found.is_near else None
 
     def _explain(
-        self, found: Found, sweeper: Sweeper, graph: Graph, log: RunLog, adopt: bool
+        self, status: str, sweeper: Sweeper, graph: Graph, log: RunLog, adopt: bool
     ) -> tuple[Result, str]:
+        """Find whom to name for a status that the single solve has proven."""
         has_links = self._plan.links is not None
         nodes: tuple[int, ...] = (0,)
         is_tied = has_links or bool(graph.strength and graph.coupling.own_diagonal.any())
         if is_tied or len(self.layout.labels) > 1:
             with time_limit(log.deadline.remaining + log.deadline.grace):
-                nodes = failed_nodes(found.status, sweeper, is_tied)
+                nodes = failed_nodes(status, sweeper, is_tied)
         failed = self.layout.name(nodes) if nodes else "The constraints"
-        if has_links and not nodes and found.status == "infeasible":
+        if has_links and not nodes and status == gate.INFEASIBLE:
             rows = np.ones(len(self._plan.link_rows()), bool)
             with suppress(OutOfTimeError), time_limit(log.deadline.remaining + log.deadline.grace):
                 rows = self._single.blamed(graph, self._plan.link_rows())
             failed = f"The links {self._links.describe(np.flatnonzero(rows))}"
         log.algorithm = "single"
-        result = log.unsolved(found.status, self._as_one(), self._labels(nodes))
+        result = log.unsolved(status, self._as_one(), self._labels(nodes))
         return self._adopt(result, None, graph.strength) if adopt else result, failed
 
     def _follow(
@@ -325,12 +320,12 @@ class Engine:
                 self._adopt(result, None, graph.strength)
                 raise
         else:
-            is_local = not self._convex and run.algorithm != "single" and status.startswith("optimal")
-            result = log.solved("stationary" if is_local else status, deployment())
+            is_local = not self._convex and run.algorithm != "single"
+            result = log.solved(gate.of_nonconvex(status) if is_local else status, deployment())
         if not adopt:
             return result, ""
         result = self._adopt(result, details, graph.strength)
-        is_cut_short = result.status == "user_limit"
+        is_cut_short = result.status == gate.USER_LIMIT
         return result, still_broken(self.sources, self._plan.links is not None) if is_cut_short else ""
 
     def _begin(
@@ -348,11 +343,17 @@ class Engine:
         plan, links = self._plan, partial(self._links.kernel, coupling, strength, sweeper)
         turned, is_linked = start.mapped(plan.to_kernel_axes), plan.links is not None
         run: Run | LinkedSolve
+        claims: LinkedClaims | UnlinkedClaims
+        proofs = Proofs(sweeper, links, options.eps_rel)
         if is_linked:
-            model, run = None, LinkedSolve(sweeper, links(), turned, options)
+            claims = LinkedClaims(sweeper, links(), plan.constant)
+            model, run = None, LinkedSolve(sweeper, links(), turned, options, claims, proofs)
         else:
             model = self._unlinked.model(sweeper, coupling, strength, majorizer)
-            run = Run(model, options.algorithm, turned, options.tolerances)
+            claims = UnlinkedClaims(sweeper, model.coupling, strength, plan.constant)
+            run = Run(
+                model, options.algorithm, turned, options.tolerances, claims.of_sweep, proofs.claim_unbounded
+            )
         ways: list[Priced] = [policy.single] if policy.single and is_single_untried else []
         may_join = self._convex and len(turned.x) == len(start.x) and policy.may_use_newton
         if may_join and sweeper.may_join(is_linked):
@@ -364,7 +365,17 @@ class Engine:
             return self._accepted(self._solve_as_one(graph, log))
 
         return Takeover(
-            run, sweeper, pace, ways, turned, options.eps_rel, solve_as_one, plan.to_user_axes, reserve
+            run,
+            sweeper,
+            pace,
+            ways,
+            turned,
+            options.eps_rel,
+            solve_as_one,
+            plan.to_user_axes,
+            reserve,
+            claims,
+            proofs,
         )
 
     def _adopt(self, result: Result, details: Found | list[Any] | None, strength: float) -> Result:
@@ -381,7 +392,9 @@ class Engine:
                 discrepancy = self._plan.write(result.end.x, details, result.value)
             if not self._convex:
                 self.sources.clear_duals()
-            if result.status == "optimal" and discrepancy > PROMISED_ACCURACY * abs(result.value):
-                result = replace(result, status="optimal_inaccurate")
+            allowed = PROMISED_ACCURACY * abs(result.value) + (
+                details.allowed_gap if isinstance(details, Found) else 0
+            )
+            result = replace(result, status=gate.as_written(result.status, discrepancy, allowed))
         self.memory = Memory(result, result.end or self.memory.start, self.sources.checksum(strength))
         return result

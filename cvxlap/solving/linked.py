@@ -8,20 +8,23 @@ import numpy as np
 
 from cvxlap.algorithms.base import Blocks, Start
 from cvxlap.algorithms.links.base import Visit
-from cvxlap.algorithms.links.infeasible import blamed
+from cvxlap.algorithms.links.infeasible import blamed, gap
 from cvxlap.algorithms.links.run import LinkedRun
 from cvxlap.arrays import Array
-from cvxlap.compiler.links.joining import links_alone
 from cvxlap.compiler.plan import Plan
 from cvxlap.compiler.trees import show
 from cvxlap.coupling.operator import Coupling
-from cvxlap.errors import BlockError, LinkedNonconvexError, ModelError, NoSolutionError, UnmetLinksError
+from cvxlap.errors import BlockError, LinkedNonconvexError, ModelError, NoSolutionError
+from cvxlap.kernels.composite.model import links_alone
 from cvxlap.kernels.links.graph import with_graph
 from cvxlap.kernels.links.kernel import LinkKernel
+from cvxlap.solving.claims import LinkedClaims
 from cvxlap.solving.layout import Layout
 from cvxlap.solving.merged import Merged
 from cvxlap.solving.options import Options
+from cvxlap.solving.proofs import Proofs
 from cvxlap.solving.sweeper import Sweeper
+from cvxlap.termination import gate
 
 _MOST_SHOWN = 5
 
@@ -65,28 +68,56 @@ class Linker:
 class LinkedSolve:
     algorithm = "admm"
 
-    def __init__(self, sweeper: Sweeper, links: LinkKernel, start: Start, options: Options) -> None:
+    def __init__(
+        self,
+        sweeper: Sweeper,
+        links: LinkKernel,
+        start: Start,
+        options: Options,
+        claims: LinkedClaims,
+        proofs: Proofs,
+    ) -> None:
+        self._proofs = proofs
         self._sweeper, self._links, self._size = sweeper, links, len(start.x)
         distinct = links.distinct
         blocks: Blocks = Merged(sweeper, distinct) if distinct.counts.max() > 1 else sweeper
         x = start.x[distinct.kept[distinct.kept < self._size]]
-        self._run = LinkedRun(blocks, links, x, start.links, options.tolerances)
-        self.status: str | None = None
+        self._run = LinkedRun(
+            blocks,
+            links,
+            x,
+            start.links,
+            options.tolerances,
+            claims.constant,
+            claims.of_visit,
+            self._claim_infeasible,
+        )
         self._last: Visit
+
+    @property
+    def status(self) -> str | None:
+        return self._run.status
+
+    @property
+    def errors(self) -> gate.Errors | None:
+        return self._run.errors
 
     def __iter__(self) -> Iterator[Visit]:
         if len(rows := self._links.contradictions()):
-            raise UnmetLinksError(rows)
-        run = self._run
-        for visit in run:
-            if run.status == "infeasible":
-                raise UnmetLinksError(self._links.model_rows(blamed(self._links, visit)))
-            self._last, self.status = visit, run.status
-            if self.status is None and run.is_stuck and run.is_near(visit):
-                self._last, self.status = run.settled(), "optimal_inaccurate"
-            yield self._last
-            if self.status is not None:
-                return
+            self._proofs.claim_infeasible(rows)
+        for visit in self._run:
+            self._last = visit
+            yield visit
+
+    def _claim_infeasible(self, visit: Visit) -> None:
+        links, model = self._links, self._links.model
+
+        def push() -> tuple[Array, Array]:
+            return model.entry_sign * visit.answer[model.entry_column], links.drive(
+                visit.rho * gap(links, visit)
+            )
+
+        self._proofs.claim_infeasible(links.model_rows(blamed(links, visit)), push)
 
     def return_to_best(self, last: Visit) -> Visit:
         """Its blocks are feasible, though its links may not be."""

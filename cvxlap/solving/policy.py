@@ -243,10 +243,6 @@ class Pace:
     def pays_for_accuracy(self, iterations: int, way: Priced) -> bool:
         return _costs_at_most(way, self.cost(_FOR_ACCURACY * max(iterations, 1), way))
 
-    def is_second_opinion(self, iterations: int, way: Priced) -> bool:
-        """On a run's verdict that there is no solution. Newton's method cannot give one."""
-        return isinstance(way, SinglePrice) and self.pays_for_accuracy(iterations, way)
-
     def should_settle(self, iterations: int) -> bool:
         """For an inaccurate answer of the single solve, which the run has not bettered."""
         return iterations >= _MOST_TO_IMPROVE

@@ -50,7 +50,7 @@ class Route(ABC):
         return all(takes_all(model.rows) for model in self.models)
 
     @abstractmethod
-    def points(self, starts: list[Array], relative: float) -> Iterator[Point]:
+    def points(self, starts: list[Array], relative: float, constant: float) -> Iterator[Point]:
         """From the best of these values of `x`."""
 
     @abstractmethod
@@ -82,15 +82,15 @@ class BandedRoute(Route):
     def is_smooth(self) -> bool:
         return super().is_smooth and is_all_smooth(self._links().model.rows)
 
-    def points(self, starts: list[Array], relative: float) -> Iterator[Point]:
+    def points(self, starts: list[Array], relative: float, constant: float) -> Iterator[Point]:
         self._whole = whole = Whole(self.recipes, self._places(), self._links())
         self.system = system = BandedSystem(whole, self._arrangement)
-        newton = Newton(system, Judge(system, self._links().kin, relative))
+        newton = Newton(system, Judge(system, self._links().kin, relative, constant))
         return newton.points([whole.columns_at(x) for x in starts])
 
     def resumption(self, point: Point, size: int) -> Start:
         x = self._whole.entries_at(point.z, size)
-        if not point.is_optimal:
+        if not point.has_converged:
             return Start(x)
         found = Found(*self._whole.link_duals(point.z, self.system.duals))
         return Start(x, links=found) if self._is_linked else Start(x, -found.duals[:size])
@@ -115,13 +115,13 @@ class UnlinkedRoute(Route):
         is_taken = self._takes_blocks() and suits(self.recipes, self._resolvent)
         return self.least_price if is_taken else math.inf
 
-    def points(self, starts: list[Array], relative: float) -> Iterator[Point]:
+    def points(self, starts: list[Array], relative: float, constant: float) -> Iterator[Point]:
         self.system = system = UnlinkedSystem(self.recipes, self._places(), self._resolvent, self._strength)
         kin = self._resolvent.coupling.components.numbers()
-        return Newton(system, Judge(system, kin, relative)).points(starts)
+        return Newton(system, Judge(system, kin, relative, constant)).points(starts)
 
     def resumption(self, point: Point, size: int) -> Start:
-        return Start(point.z, self.system.force(point.z) if point.is_optimal else None)
+        return Start(point.z, self.system.force(point.z) if point.has_converged else None)
 
     def details(self, point: Point) -> list[Any]:
         return self.system.shares(point.z, self.system.duals)

@@ -14,6 +14,7 @@ from cvxlap.solving.deadline import Deadline
 from cvxlap.solving.display import Progress
 from cvxlap.solving.options import Options
 from cvxlap.solving.result import Deployment, Result
+from cvxlap.termination import gate
 
 
 class Run(Protocol):
@@ -23,6 +24,10 @@ class Run(Protocol):
     def status(self) -> str | None: ...
     @property
     def algorithm(self) -> str: ...
+    @property
+    def errors(self) -> gate.Errors | None: ...
+    @property
+    def constant(self) -> float: ...
     def __iter__(self) -> Iterator[Any]: ...
     def best_of(self, last: Any) -> Any: ...
     def return_to_best(self, last: Any) -> Any: ...
@@ -60,12 +65,14 @@ class RunLog:
                     self.algorithm = run.algorithm
                 self._record(iterate)
                 if is_last:
-                    return status or "user_limit"
-        return run.status or "user_limit"
+                    return status or gate.USER_LIMIT
+        return run.status or gate.USER_LIMIT
 
     def _record(self, iterate: Any) -> None:
         count, elapsed = len(self._records) + 1, self.deadline.elapsed
-        record = Record(count, iterate.objective, iterate.residual, elapsed, self.algorithm)
+        record = Record(
+            count, iterate.objective + self._run.constant, iterate.residual, elapsed, self.algorithm
+        )
         self._records.append(record)
         self._last = iterate
         self.progress.iteration(record)
@@ -80,12 +87,18 @@ class RunLog:
         """The result of a run that was stopped within a sweep, at the best point that these seconds give."""
         with suppress(OutOfTimeError), time_limit(seconds):
             self._last = self._run.best_of(self._last)
-        return self.solved("user_limit", deployment)
+        return self.solved(gate.USER_LIMIT, deployment)
 
     def solved(self, status: str, deployment: Deployment) -> Result:
         """The result of a run that ended at its last iterate."""
         end = self._run.resumption(self._last)
-        return Result(status, float(self._last.objective), end, self._history(), self._stats(deployment))
+        return Result(
+            status,
+            float(self._last.objective + self._run.constant),
+            end,
+            self._history(),
+            self._stats(deployment),
+        )
 
     def unsolved(
         self, status: str, deployment: Deployment, failed_nodes: tuple[Hashable, ...] = ()

@@ -10,7 +10,7 @@ import numpy as np
 from cvxlap.algorithms.base import Advance, Sweep
 from cvxlap.arrays import Array, as_index
 from cvxlap.errors import BlockError, NoSolutionError
-from cvxlap.executors.base import Cues, Executor
+from cvxlap.executors.base import Cues, Executor, Question
 from cvxlap.executors.guards import limit_blas
 from cvxlap.kernels.base import Cue, Outcome, Part, Verdict
 from cvxlap.kernels.composite.kernel import CompositeRecipe
@@ -22,7 +22,7 @@ class Sweeper:
         executor.load(parts)
         self._executor, self.parts = executor, parts
         self._places = [as_index(part.entries) for part in parts]
-        self._kept: list[Any] | None = None
+        self.kept: list[Any] | None = None
         self._sharing = [part.key for part in parts if part.recipe.shares_steps]
         self._spans = [slice(0)] * len(self._sharing)
         """Where their states lie in the hidden vector."""
@@ -59,8 +59,9 @@ class Sweeper:
         return 0 < len(models) == len(self.parts) and (is_linked or all(has_own_columns))
 
     def entries(self) -> Array:
-        """Their places in `x`, part by part."""
-        return np.concatenate([part.entries for part in self.parts])
+        """The places in `x` of those parts' entries."""
+        places = (part.entries for part in self.parts if isinstance(part.recipe, CompositeRecipe))
+        return np.concatenate([np.zeros(0, np.int32), *places])
 
     def shares_steps(self) -> bool:
         return bool(self._sharing)
@@ -126,14 +127,21 @@ class Sweeper:
         return self._by_node(rho, lambda lines, axis: np.exp(np.log(lines).mean(axis)), is_rho=True)
 
     def keep(self, details: list[Any] | None = None) -> list[Any]:
-        self._kept = self.details() if details is None else details
-        return self._kept
+        self.kept = self.details() if details is None else details
+        return self.kept
 
     def release(self) -> None:
-        self._kept = None
+        self.kept = None
 
     def details(self) -> list[Any]:
-        return self._executor.details() if self._kept is None else self._kept
+        return self.last_details() if self.kept is None else self.kept
+
+    def last_details(self) -> list[Any]:
+        """Those of the last sweep, even if that was a probe."""
+        return self._executor.details()
+
+    def ask(self, question: Callable[[Part], Question]) -> list[Any]:
+        return self._executor.ask(question)
 
     def deployment(self) -> Deployment:
         """How many nodes each kernel has, what ran the last sweep, and on how many workers."""

@@ -1,20 +1,26 @@
 """Hands a run to Newton's method on the whole model, or to the single solve, when the policy says so."""
 
+import math
 from collections.abc import Callable, Generator, Iterator
 from functools import partial
 from typing import Any
 
+import cvxpy as cp
+
 from cvxlap.algorithms.base import Start
 from cvxlap.algorithms.driver import Run
 from cvxlap.arrays import Array
-from cvxlap.errors import NoSolutionError
+from cvxlap.errors import BlockError
 from cvxlap.kernels.coupled.judge import Point
 from cvxlap.single.solve import Found
 from cvxlap.solving.answered import Answered
+from cvxlap.solving.claims import LinkedClaims, UnlinkedClaims
 from cvxlap.solving.linked import LinkedSolve
 from cvxlap.solving.policy import Pace, Priced
+from cvxlap.solving.proofs import Proofs
 from cvxlap.solving.routes import Route
 from cvxlap.solving.sweeper import Sweeper
+from cvxlap.termination import gate
 
 
 class Takeover:
@@ -31,6 +37,8 @@ class Takeover:
         solve_as_one: Callable[[], Answered | None],
         to_user_axes: Callable[[Array], Array],
         reserve: Answered | None,
+        claims: LinkedClaims | UnlinkedClaims,
+        proofs: Proofs,
     ) -> None:
         """`reserve` is an inaccurate answer of the single solve, which the run may improve on."""
         self._run, self._sweeper, self._pace, self._ways, self._start = run, sweeper, pace, ways, start
@@ -38,7 +46,8 @@ class Takeover:
         self._iterates: Iterator[Any] = iter(run)
         self._iterate: Any = None
         self._point: Point | None = None
-        self._reserve = reserve
+        self._reserve, self._claims, self._proofs = reserve, claims, proofs
+        self._newtons_status: str | None = None
         self._answered: Answered | None = None
         self._residuals: list[float] = []
 
@@ -46,7 +55,16 @@ class Takeover:
     def status(self) -> str | None:
         if self._point is None:
             return (self._answered or self._run).status
-        return "optimal" if self._point.is_optimal else None
+        return self._newtons_status
+
+    @property
+    def errors(self) -> gate.Errors | None:
+        return (self._answered or self._run).errors
+
+    @property
+    def constant(self) -> float:
+        """What the objective of its present iterate leaves out."""
+        return 0.0 if self._answered else self._claims.constant
 
     @property
     def algorithm(self) -> str:
@@ -58,13 +76,12 @@ class Takeover:
             return
         while self._run.status is None:
             try:
-                self._iterate = next(self._iterates)
+                with self._proofs.on_verdicts():
+                    self._iterate = next(self._iterates)
             except StopIteration:
                 break
-            except NoSolutionError as verdict:
-                # Only a block's own verdict is sure. Any other gets a second opinion.
-                if verdict.nodes or not (yield from self._try(partial(pace.is_second_opinion, len(seen)))):
-                    raise
+            except BlockError as failure:
+                yield from self._after_failure(failure)
                 return
             seen.append(self._iterate.residual)
             yield self._iterate
@@ -76,15 +93,21 @@ class Takeover:
             for iterate in self._iterates:  # A run may show its best point last.
                 self._iterate = iterate
                 yield iterate
-        if self._run.status != "optimal":
+        if self._run.status != gate.OPTIMAL:
             yield from self._end_in_doubt()
+
+    def _after_failure(self, failure: BlockError) -> Iterator[Any]:
+        """The run cannot go on, so any other way is worth its price. A fault in the model is no such failure."""
+        if failure.kind is not cp.SolverError or not (yield from self._try(lambda way: way.price < math.inf)):
+            raise failure
 
     def _end_in_doubt(self) -> Iterator[Any]:
         waiting = len(self._ways)
         if (yield from self._try(partial(self._pace.pays_for_accuracy, len(self._residuals)))):
             return
         if self._reserve and (
-            self._run.status is None or self._reserve.details().objective < self._iterate.objective
+            self._run.status is None
+            or self._reserve.details().objective < self._iterate.objective + self.constant
         ):
             self._answered = self._reserve
             yield from self._answered
@@ -104,26 +127,29 @@ class Takeover:
     def _by_newton(self, route: Route) -> Generator[Point, None, bool]:
         self._route = route
         starts = ([] if self._iterate is None else [self._run.resumption(self._iterate).x]) + [self._start.x]
-        for point in route.points(starts, self._relative):
+        for point in route.points(starts, self._relative, self._claims.constant):
             self._point = point
+            if point.has_converged:  # Its next step, which is the distance to go, is too short to matter.
+                x = route.resumption(point, len(self._start.x)).x
+                residuals = self._claims.of_details(x, point.objective, route.details(point))
+                self._newtons_status = gate.of_point(gate.errors(residuals, self._relative, 0))
             yield point
-        if self._point and self._point.is_unproven and isinstance(self._run, Run):
-            self._run.go_on_from(
-                route.resumption(self._point, len(self._start.x))._replace(found_by="newton")
-            )
-        if self.status != "optimal":
+        if self._newtons_status is None and (last := self._point):
+            if (last.is_unproven or last.has_converged) and isinstance(self._run, Run):
+                self._run.go_on_from(route.resumption(last, len(self._start.x))._replace(found_by="newton"))
             self._point = None
         return self._point is not None
 
     def _by_library(self) -> Generator[Found, None, bool]:
         self._reserve = answered = self._solve_as_one()
-        if answered and answered.status == "optimal":
+        if answered and answered.status == gate.OPTIMAL:
             self._answered = answered
             yield from answered
         return self._answered is not None
 
     def return_to_best(self, last: Any) -> Any:
-        return self._kept(last) or self._run.return_to_best(self._last_iterate())
+        with self._proofs.on_verdicts():
+            return self._kept(last) or self._run.return_to_best(self._last_iterate())
 
     def best_of(self, last: Any) -> Any:
         return self._kept(last) or self._run.best_of(self._last_iterate())
@@ -133,7 +159,9 @@ class Takeover:
 
     def _kept(self, last: Any) -> Point | Found | None:
         """Another method's point, if it can be the answer. Under constraints, only Newton's last can."""
-        is_answer = isinstance(last, Point) and (last.is_optimal or not len(self._route.system.constraints))
+        is_answer = isinstance(last, Point) and (
+            last.has_converged or not len(self._route.system.constraints)
+        )
         self._point = last if is_answer and not self._reserve else None
         self._answered = self._answered or self._reserve
         return self._answered.details() if self._answered else self._point

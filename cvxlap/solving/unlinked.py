@@ -45,4 +45,5 @@ class Unlinked:
             self._convex,
             self._has_duals,
             offsets,
+            self._plan.constant,
         )

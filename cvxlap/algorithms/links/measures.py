@@ -8,6 +8,7 @@ import numpy as np
 from cvxlap.algorithms.base import ROUNDING, TIGHTEST, Blocks
 from cvxlap.algorithms.links.base import Links, Visit
 from cvxlap.arrays import Array, maxima, norm
+from cvxlap.termination.gate import objective_size
 
 _GAP = _VIOLATION = 0.03  # In multiples of eps_rel. By default that is a third of what is promised.
 _UNSURE = 0.1  # The share by which a dual may be off, when it prices what a constraint lacks.
@@ -19,7 +20,10 @@ _FIRMEST = 1e4  # Times a block's known curvature, the most `rho` that a kink or
 
 
 class Measures:
-    def __init__(self, blocks: Blocks, links: Links, stiffness: Array, relative: float) -> None:
+    def __init__(
+        self, blocks: Blocks, links: Links, stiffness: Array, relative: float, constant: float
+    ) -> None:
+        self._constant = constant
         self._links, self._root, self._relative = links, np.sqrt(stiffness), relative
         self._bounded, self._curvature = np.flatnonzero(links.is_bounded), blocks.curvature()
         self.start = self.peak = 0.0
@@ -36,8 +40,10 @@ class Measures:
         self.start, self.peak = max(self.start, start), max(self.peak, _rms(reach * self._root[entries]))
 
     def allowed_gap(self, visit: Visit) -> float:
-        parts = abs(visit.blocks_objective) + abs(visit.objective - visit.blocks_objective)
-        size = max(abs(visit.objective), _CANCELLED * parts)
+        parts = objective_size(visit.blocks_objective, self._constant) + abs(
+            visit.objective - visit.blocks_objective
+        )
+        size = max(objective_size(visit.objective, self._constant), _CANCELLED * parts)
         work = float(np.abs(visit.duals) @ np.abs(visit.chosen))
         # A block may not know its value.
         return _GAP * self._relative * (work if np.isnan(size) else size) + self._rounding(visit, work)

@@ -5,11 +5,12 @@ from contextlib import suppress
 import numpy as np
 
 from cvxlap.algorithms.base import TIGHTEST, Blocks
+from cvxlap.algorithms.hidden import strays
 from cvxlap.algorithms.links.base import Links, Visit
 from cvxlap.algorithms.links.measures import Measures
 from cvxlap.arrays import Array, norm
 from cvxlap.errors import BlockError, NoSolutionError
-from cvxlap.stiffness import reciprocal
+from cvxlap.stiffness import are_hidden, reciprocal
 
 _DISTANCE = 30  # In multiples of eps_rel. By default that is a third of what is promised.
 # The oldest marker is from about two thirds of the run, and an earlier one says nothing yet.
@@ -38,6 +39,19 @@ class Probe:
         self._iteration = iteration
         if not self._markers or iteration >= _MARKER_GROWTH * self._markers[-1][0]:
             self._markers = [*self._markers[-_MARKERS:], (iteration, visit.answer)]
+
+    def strays(self, visit: Visit) -> bool:
+        """Whether an entry hangs on edges that are lost in its block's rounding."""
+        size, picks = self._links.size, abs(self._picks)
+        is_hidden = are_hidden(picks @ self._links.curvature, self._blocks.curvature())
+        if not is_hidden.any():
+            return False
+        x, weights, sizes = (
+            visit.chosen[:size],
+            _WEAKEST * visit.rho[:size],
+            picks @ self._measures.sizes(visit),
+        )
+        return strays(self._blocks, x, visit.duals[:size], weights, is_hidden * sizes)
 
     def excess(self, visit: Visit, may_be_flat: bool) -> float:
         """The larger of the distance and the gap, in multiples of what `eps_rel` allows."""

@@ -1,13 +1,14 @@
 """The loop around the steps: it retunes them, tests them, and says when they are stuck."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from cvxlap.algorithms.base import TIGHTEST, Blocks
 from cvxlap.algorithms.links.base import Links, Visit
-from cvxlap.algorithms.links.infeasible import is_held_open, is_infeasible
+from cvxlap.algorithms.links.infeasible import is_held_open
 from cvxlap.algorithms.links.measures import Measures
 from cvxlap.algorithms.links.probe import UNSEEN, Probe
 from cvxlap.algorithms.links.steps import Steps
@@ -16,6 +17,7 @@ from cvxlap.algorithms.shared import STEPS_AN_ITERATION, Retunes, targets
 from cvxlap.algorithms.stopping import Tolerances
 from cvxlap.arrays import Array
 from cvxlap.errors import LINKS, BlockError, NoSolutionError
+from cvxlap.termination import gate
 
 _ACCURACY, _ROUGHEST = 1e-2, 1e-3  # What exact blocks are asked for, as a share of the step, and at most.
 _FEASIBLE = 1e-8  # What they are asked for where the point may be the answer.
@@ -52,12 +54,23 @@ class Found(NamedTuple):
 
 class LinkedRun:
     def __init__(
-        self, blocks: Blocks, links: Links, x: Array, state: State | Found | None, tolerances: Tolerances
+        self,
+        blocks: Blocks,
+        links: Links,
+        x: Array,
+        state: State | Found | None,
+        tolerances: Tolerances,
+        constant: float,
+        residuals: Callable[[Visit], gate.Residuals],
+        claim_infeasible: Callable[[Visit], None],
     ) -> None:
         """It starts from `state` if that fits the links, and else from `x`."""
+        self._residuals, self._claim_infeasible = residuals, claim_infeasible
+        self.errors: gate.Errors | None = None
+        """Of its last claim."""
         self._blocks, self._links, self._tolerances = blocks, links, tolerances
         self._tuner, self._steps, self._retunes = Tuner(blocks, links), Steps(blocks, links), Retunes()
-        self.measures = Measures(blocks, links, self._tuner.stiffness, tolerances.relative)
+        self.measures = Measures(blocks, links, self._tuner.stiffness, tolerances.relative, constant)
         self._probe = Probe(blocks, links, self.measures, tolerances.relative)
         self.status: str | None = None
         self.iteration = self._gained_at = 0
@@ -89,11 +102,8 @@ class LinkedRun:
         return self.iteration - self._gained_at
 
     @property
-    def is_stuck(self) -> bool:
+    def _is_stuck(self) -> bool:
         return self._tolerances.relative > 0 and self._waited >= max(_STUCK * _STALL, self._gained_at)
-
-    def is_near(self, visit: Visit) -> bool:
-        return self.measures.gap(visit) <= _NEAR and self.measures.violation(visit) <= _NEAR
 
     def __iter__(self) -> Iterator[Visit]:
         """One visit for each few steps. `status` is set before the last, which is `settled`."""
@@ -144,14 +154,20 @@ class LinkedRun:
         if absolute and visit.residual <= absolute:
             visit = self.settled()
             if max(visit.residual, np.abs(visit.reached - visit.chosen).max()) <= absolute:
-                self.status = "optimal"
+                self.status = gate.of_word("solved")
         elif is_due and measures.gap(visit) <= 1 and measures.violation(visit) <= 1:
             visit = self._tested()
         elif self._is_suspect(visit):
             self._doubt, visit = 2 * self._waited, self.settled()
             self._blocks.keep()
-            if is_infeasible(self._blocks, self._links, visit, measures.sizes(visit)):
-                self.status = "infeasible"
+            if is_held_open(self._links, visit, measures.sizes(visit)):
+                self._claim_infeasible(visit)
+        if (
+            self.status is None
+            and self._is_stuck
+            and max(measures.gap(visit), measures.violation(visit)) <= _NEAR
+        ):
+            visit = self._tested(is_last=True)
         return visit
 
     def _is_suspect(self, visit: Visit) -> bool:
@@ -163,21 +179,25 @@ class LinkedRun:
             size > _WIDE and is_held_open(self._links, visit, self.measures.sizes(visit))
         )
 
-    def _tested(self) -> Visit:
+    def _tested(self, is_last: bool = False) -> Visit:
         measures, visit, is_small = self.measures, self.settled(), len(self._links.offset) <= _SMALL
-        bound = measures.bound(visit)
-        may_be_flat = bound <= 1 and self.iteration >= self._flat_from
-        margin = _SMALL_MARGIN if is_small and not may_be_flat else 1
-        excess = np.max(
-            [margin * measures.gap(visit), margin * measures.violation(visit), measures.blur(visit)]
+        bound, errors = (
+            measures.bound(visit),
+            partial(gate.errors, self._residuals(visit), self._tolerances.relative),
         )
-        is_plain = not is_small and bound <= UNSEEN and measures.blur(visit, visit.error) <= 1
+        may_be_flat = bound <= 1 and self.iteration >= self._flat_from
+        self.errors = errors(measures.blur(visit))
         self._blocks.keep()
-        if excess <= 1 and not is_plain:
-            excess = margin * self._probe.excess(visit, may_be_flat)
-            if not excess <= 1 and self._probe.has_factored:
-                self._links.factor(visit.rho)
-        self.status = "optimal" if excess <= 1 else None
+        if self.errors.worst <= 1:
+            is_plain = not is_small and bound <= UNSEEN and measures.blur(visit, visit.error) <= 1
+            if self._probe.strays(visit):
+                self.errors = errors(np.inf)
+            elif not (is_plain and errors(None).worst <= 1):
+                margin = _SMALL_MARGIN if is_small and not may_be_flat else 1
+                self.errors = errors(margin * self._probe.excess(visit, may_be_flat))
+                if not self.errors.worst <= 1 and self._probe.has_factored:
+                    self._links.factor(visit.rho)
+        self.status, excess = gate.of_point(self.errors, is_last), self.errors.worst
         gain = np.clip(np.sqrt(excess), _LEAST_GAIN, _MOST_GAIN) if excess < np.inf else _LEAST_GAIN
         self._target = min(self._target, self._steps.size / gain)
         if self.iteration >= self._flat_from or (self._flat_from == np.inf and bound <= 1):

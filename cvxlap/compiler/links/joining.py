@@ -5,14 +5,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxlap.arrays import Array
 from cvxlap.compiler.links.cut import Twins
 from cvxlap.compiler.partitioned import Partitioned
 from cvxlap.errors import LINKS
-from cvxlap.functions.rows import make_rows
-from cvxlap.kernels.composite.model import Composite, widened
+from cvxlap.kernels.composite.model import Composite, links_alone, widened
 
 
 class Joined(NamedTuple):
@@ -71,22 +69,4 @@ def join(whole: Composite, places: Array, size: int, twins: Twins) -> Joined:
     links = widened(links, own + len(alone) + len(rest))
     return Joined(
         whole, places, replace(links, entry_column=column, entry_sign=gain, entry_owner=np.zeros(size, int))
-    )
-
-
-def links_alone(size: int) -> Composite:
-    """With no rows yet, and a column for each entry."""
-    return Composite(
-        nodes=np.array([LINKS]),
-        constant=np.zeros(1),
-        linear=np.zeros(size),
-        quadratic=sp.csr_array((size, size)),
-        integrality=np.zeros(size, np.int8),
-        column_owner=np.zeros(size, int),
-        matrix=sp.csr_array((0, size)),
-        rows=make_rows(np.zeros(0)),
-        row_owner=np.zeros(0, int),
-        entry_column=np.arange(size),
-        entry_sign=np.ones(size),
-        entry_owner=np.zeros(size, int),
     )

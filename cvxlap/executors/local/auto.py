@@ -2,7 +2,9 @@
 
 import time
 from collections.abc import Callable, Sequence
+from typing import Any
 
+from cvxlap.executors.base import Question
 from cvxlap.executors.local.serial import Answer, Work
 from cvxlap.executors.local.threads import ThreadExecutor
 from cvxlap.kernels.base import Part
@@ -102,17 +104,25 @@ class AutoExecutor(ThreadExecutor):
             self._referee, self._shareable = Referee(expected, len(costs)), len(costs)
             self._used_threads = False
 
+    def ask(self, question: Callable[[Part], Question]) -> list[Any]:
+        """It goes as the sweeps do, and its time says nothing of theirs."""
+        return self._split(lambda each: question(each.part)(each.kernel), self._used_threads)[0]
+
     def _run_each(self, work: Work[Answer]) -> list[Answer]:
+        self._used_threads = min(self._limit, self._shareable) > 1 and self._referee.use_threads
+        answers, seconds = self._split(work, self._used_threads)
+        self._referee.record(seconds, sum(self._cpu_seconds.values()) if self._used_threads else seconds)
+        return answers
+
+    def _split(self, work: Work[Answer], uses_threads: bool) -> tuple[list[Answer], float]:
+        """Also gives the seconds of the parts that may be shared."""
         self._pool.wait_until_idle()
         residents = list(self._residents.values())
         answers = {r: work(r) for r in residents if r.recipe.runs_user_code}
         shared = [resident for resident in residents if resident not in answers]
-        self._used_threads = min(self._limit, len(shared)) > 1 and self._referee.use_threads
         began = time.perf_counter()
-        if self._used_threads:
+        if uses_threads:
             answers.update(zip(shared, self._run_in_pool(shared, work), strict=True))
         else:
             answers.update({resident: work(resident) for resident in shared})
-        seconds = time.perf_counter() - began
-        self._referee.record(seconds, sum(self._cpu_seconds.values()) if self._used_threads else seconds)
-        return [answers[resident] for resident in residents]
+        return [answers[resident] for resident in residents], time.perf_counter() - began

@@ -5,22 +5,27 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from cvxlap.arrays import Array
-from cvxlap.executors.base import Cues, Executor
+from cvxlap.executors.base import Cues, Executor, Question
 from cvxlap.executors.slicing import Share
-from cvxlap.kernels.base import Kernel, Outcome, Part, Recipe, Verdict, verdict_on_boundedness
+from cvxlap.kernels.base import Kernel, Outcome, Part, Recipe
 
 
 @dataclass(frozen=True, eq=False)
 class Resident:
     """A started part."""
 
-    key: Hashable
-    recipe: Recipe
+    part: Part
     kernel: Kernel
     share: Share
 
+    @property
+    def recipe(self) -> Recipe:
+        return self.part.recipe
+
     def run(self, v: Array, alpha: Array, tolerance: float, cues: Cues) -> Outcome:
-        return self.kernel.run(v[self.share.index], self.share.of_alpha(alpha), tolerance, cues.get(self.key))
+        return self.kernel.run(
+            v[self.share.index], self.share.of_alpha(alpha), tolerance, cues.get(self.part.key)
+        )
 
 
 Answer = TypeVar("Answer")
@@ -53,14 +58,11 @@ class SerialExecutor(Executor):
     def sweep(self, v: Array, alpha: Array, tolerance: float, cues: Cues | None = None) -> list[Outcome]:
         return self._run_each(lambda resident: resident.run(v, alpha, tolerance, cues or {}))
 
-    def boundedness(self) -> list[Verdict | None]:
-        return self._run_each(lambda resident: verdict_on_boundedness(resident.kernel))
+    def ask(self, question: Callable[[Part], Question]) -> list[Any]:
+        return self._run_each(lambda resident: question(resident.part)(resident.kernel))
 
     def _run_each(self, work: Work[Answer]) -> list[Answer]:
         return list(map(work, self._residents.values()))
-
-    def details(self) -> list[Any]:
-        return [resident.kernel.details() for resident in self._residents.values()]
 
     def close(self) -> None:
         self._residents = {}
@@ -68,6 +70,6 @@ class SerialExecutor(Executor):
 
 def _updated(old: Resident | None, part: Part) -> Resident:
     if old is None:
-        return Resident(part.key, part.recipe, part.recipe.start(), Share(part.entries))
+        return Resident(part, part.recipe.start(), Share(part.entries))
     kernel = old.kernel if old.recipe is part.recipe else part.recipe.start(old.kernel)
-    return Resident(part.key, part.recipe, kernel, old.share.moved_to(part.entries))
+    return Resident(part, kernel, old.share.moved_to(part.entries))

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from cvxlap.executors.local.pool import ThreadPool
 from cvxlap.executors.local.serial import Answer, Resident, SerialExecutor, Work
@@ -34,10 +33,6 @@ class ThreadExecutor(SerialExecutor):
     def _run_each(self, work: Work[Answer]) -> list[Answer]:
         self._pool.wait_until_idle()
         return self._run_in_pool(list(self._residents.values()), work)
-
-    def details(self) -> list[Any]:
-        self._pool.wait_until_idle()
-        return super().details()
 
     def close(self) -> None:
         self._pool.close()

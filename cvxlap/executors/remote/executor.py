@@ -5,18 +5,17 @@ import weakref
 from collections import defaultdict, deque
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from operator import methodcaller
 from typing import Any, NamedTuple
 
 from cvxlap.arrays import Array
-from cvxlap.executors.base import Cues, Executor
+from cvxlap.executors.base import Cues, Executor, Question
 from cvxlap.executors.remote.balance import Balancer, by_channel, place_homeless
 from cvxlap.executors.remote.fleet import Channel, Fleet, NoWorkersError
 from cvxlap.executors.remote.losses import Losses
-from cvxlap.executors.remote.messages import Question, Reply, Request, Task, WorkerLostError, decode, encode
+from cvxlap.executors.remote.messages import Reply, Request, Task, WorkerLostError, decode, encode
 from cvxlap.executors.remote.placement import Placement, Point
 from cvxlap.interruption import OutOfTimeError, remaining
-from cvxlap.kernels.base import Outcome, Part, Verdict, verdict_on_boundedness
+from cvxlap.kernels.base import Outcome, Part
 
 
 class Errand(NamedTuple):
@@ -32,7 +31,7 @@ class Call:
 
     placements: list[Placement]
     point: Point | None = None
-    question: Question | None = None
+    question: Callable[[Part], Question] | None = None
     checkpoint: Callable[[], None] | None = None
     stop: OutOfTimeError | None = None
     """What the checkpoint raised. The requests under way are still awaited, so that their work is kept."""
@@ -68,7 +67,7 @@ class Call:
         return self.stop is None
 
     def task(self, placement: Placement) -> Task:
-        return placement.task(self.point, self.question)
+        return placement.task(self.point, self.question and self.question(placement.part))
 
 
 class RemoteExecutor(Executor):
@@ -110,13 +109,7 @@ class RemoteExecutor(Executor):
         self._last_point, self.busiest_seconds = call.point, max(call.seconds.values(), default=0.0)
         return outcomes
 
-    def details(self) -> list[Any]:
-        return self._ask(methodcaller("details"))
-
-    def boundedness(self) -> list[Verdict | None]:
-        return self._ask(verdict_on_boundedness)
-
-    def _ask(self, question: Question) -> list[Any]:
+    def ask(self, question: Callable[[Part], Question]) -> list[Any]:
         call = Call(list(self._placements.values()), self._last_point, question)
         return self._run(call) if call.placements else []
 

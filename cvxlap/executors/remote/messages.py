@@ -6,7 +6,6 @@ Everything travels as pickle or cloudpickle bytes, because dill corrupts CVXPY's
 import math
 import pickle
 import traceback
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -15,9 +14,8 @@ import cvxpy as cp
 
 from cvxlap.arrays import Array
 from cvxlap.errors import BlockError, ModelError
-from cvxlap.kernels.base import Cue, Kernel, Part, Recipe
-
-Question = Callable[[Kernel], Any]
+from cvxlap.executors.base import Question
+from cvxlap.kernels.base import Cue, Part, Recipe
 
 
 class Task(NamedTuple):

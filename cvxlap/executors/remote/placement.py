@@ -4,9 +4,9 @@ import hashlib
 from typing import NamedTuple
 
 from cvxlap.arrays import Array
-from cvxlap.executors.base import Cues
+from cvxlap.executors.base import Cues, Question
 from cvxlap.executors.remote.fleet import Channel
-from cvxlap.executors.remote.messages import Question, Receipt, Task, encode_recipe, first_node
+from cvxlap.executors.remote.messages import Receipt, Task, encode_recipe, first_node
 from cvxlap.executors.slicing import Share
 from cvxlap.kernels.base import Part
 

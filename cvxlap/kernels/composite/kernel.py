@@ -23,7 +23,8 @@ class CompositeKernel(Kernel):
         self._width = len(model.linear)
         self._plain = np.array_equal(self._column, np.arange(self._width)) and bool(np.all(self._sign == 1))
         self._alpha: Array | None = None
-        self.matrix = model.matrix
+        self.matrix, self.posed = model.matrix, model
+        """The model as its recipe has it, whatever the kernel makes of that."""
 
     @abstractmethod
     def reprice(self, model: Composite) -> None:
@@ -36,6 +37,9 @@ class CompositeKernel(Kernel):
     @abstractmethod
     def details(self) -> tuple[Array, Array]:
         """Every column's value and every row's dual."""
+
+    def solution(self) -> tuple[Composite, Array, Array]:
+        return self.posed, *self.details()
 
     def prox(self, v: Array, alpha: Array, tolerance: float) -> Outcome:
         try:
@@ -76,8 +80,11 @@ class CompositeRecipe(Recipe):
     def start(self, previous: Kernel | None = None) -> Kernel:
         if isinstance(previous, CompositeKernel) and previous.matrix is self.model.matrix:
             previous.reprice(self.model)
-            return previous
-        return self.build(previous)
+            kernel = previous
+        else:
+            kernel = self.build(previous)
+        kernel.posed = self.model
+        return kernel
 
     @property
     def is_polyhedral(self) -> bool:
@@ -99,5 +106,5 @@ class CompositeRecipe(Recipe):
             )[0]
         return known[model.entry_column]
 
-    def repriced(self, linear: Array, constant: Array) -> "CompositeRecipe":
-        return replace(self, model=replace(self.model, linear=linear, constant=constant))
+    def repriced(self, linear: Array) -> "CompositeRecipe":
+        return replace(self, model=replace(self.model, linear=linear))

@@ -18,7 +18,8 @@ from cvxlap.arrays import (
     maxima,
     where,
 )
-from cvxlap.functions.rows import Rows, join_rows
+from cvxlap.errors import LINKS
+from cvxlap.functions.rows import Rows, join_rows, make_rows
 from cvxlap.functions.sums import RowFunctions
 
 CONTINUOUS, INTEGER, BOOLEAN = 0, 1, 2
@@ -71,6 +72,9 @@ class Composite:
         matrix, functions = self.matrix, RowFunctions(self.rows) if z is None else self.functions
         bend = functions.typical_curvature(None if z is None else matrix @ z + functions.offset)
         return self.quadratic.diagonal() + entrywise_square(matrix).T @ bend
+
+    def without_quadratic(self) -> "Composite":
+        return replace(self, quadratic=sp.csr_array(self.quadratic.shape))
 
     def count(self, owner: Array, amounts: Array | None = None) -> Array:
         """A total for each node."""
@@ -211,6 +215,24 @@ def concatenate(models: Sequence[Composite]) -> Composite:
         entry_column=joined("entry_column", first_column),
         entry_sign=joined("entry_sign"),
         entry_owner=joined("entry_owner", first_owner),
+    )
+
+
+def links_alone(size: int) -> Composite:
+    """With no rows yet, and a column for each entry."""
+    return Composite(
+        nodes=np.array([LINKS]),
+        constant=np.zeros(1),
+        linear=np.zeros(size),
+        quadratic=sp.csr_array((size, size)),
+        integrality=np.zeros(size, np.int8),
+        column_owner=np.zeros(size, int),
+        matrix=sp.csr_array((0, size)),
+        rows=make_rows(np.zeros(0)),
+        row_owner=np.zeros(0, int),
+        entry_column=np.arange(size),
+        entry_sign=np.ones(size),
+        entry_owner=np.zeros(size, int),
     )
 
 

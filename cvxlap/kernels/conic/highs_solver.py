@@ -46,13 +46,24 @@ class Highs(Solver):
             highs.run()
             highs.clearCallbacks()
         status, found = highs.getModelStatus(), highs.getSolution()
+        if status == _STATUS.kInfeasible:
+            return Answer("infeasible", y=self._farkas_vector())
         if status != _STATUS.kOptimal:
-            verdicts = {_STATUS.kInfeasible: "infeasible", _STATUS.kUnbounded: "unbounded"}
-            return Answer(verdicts.get(status, highs.modelStatusToString(status)))
-        on_rows = -np.array(found.row_dual)
-        on_slots = np.concatenate([-np.array(found.col_dual), on_rows[count:]])
-        duals = self._bounded.duals(program, on_rows[:count], on_slots)
+            return Answer("unbounded" if status == _STATUS.kUnbounded else highs.modelStatusToString(status))
+        duals = self._duals(-np.array(found.row_dual), -np.array(found.col_dual))
         return linear_answer(program, np.array(found.col_value), duals)
+
+    def _duals(self, on_rows: Array, on_columns: Array) -> Array:
+        count = self.program.equalities
+        return self._bounded.duals(
+            self.program, on_rows[:count], np.concatenate([on_columns, on_rows[count:]])
+        )
+
+    def _farkas_vector(self) -> Array:
+        """The bounds take what the rows leave on their columns."""
+        _, exists, on_rows = self._resident.getDualRay()
+        rows = sp.vstack([self._bounded.equalities, self._bounded.ranges])
+        return self._duals(-on_rows, on_rows @ rows) if exists else np.zeros(0)
 
     def _build(self) -> Any:
         highs, width = highspy.Highs(), self.program.A.shape[1]

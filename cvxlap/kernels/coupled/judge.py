@@ -1,4 +1,4 @@
-"""Newton's method's own test of optimality. docs/method.md explains it."""
+"""Newton's method's own test: when the next step is too short to matter. docs/method.md explains it."""
 
 from typing import NamedTuple
 
@@ -33,15 +33,16 @@ class Point(NamedTuple):
     z: Array
     objective: float
     residual: float
-    is_optimal: bool = False
+    has_converged: bool = False
     is_unproven: bool = False
     """It passes the test, but that cannot be trusted."""
 
 
 class Judge:
-    def __init__(self, system: System, kin: Array, relative: float) -> None:
+    def __init__(self, system: System, kin: Array, relative: float, constant: float) -> None:
         """`kin` labels the links' columns. Those that are one coefficient at many nodes share a size."""
         self._system, self._model, self._relative = system, system.model, relative
+        self._constant = constant
         rows, width = system.model.rows, len(system.model.linear)
         self._kin = np.append(kin, kin.max() + 1 + np.arange(width - len(kin)))
         self._run, self._root = run_numbers(rows), np.sqrt(system.stiffness)
@@ -65,7 +66,7 @@ class Judge:
         point, cancelling = Point(z, value, norm(unmet)), weighted_square(system.cancelling, z)
         squares = max(cancelling, _OF_DIFFERENCES * weighted_square(system.curvature, z))
         rounding = ROUNDING * (bulk + ROUNDING * squares)  # An exact fit has only the second.
-        allowed = _GAP * relative * abs(value) + rounding
+        allowed = _GAP * relative * min(abs(value), abs(value + self._constant)) + rounding
         gap = abs(energy) + sum(each.gap(u) for each, u in zip(terms, arguments, strict=True))
         sizes = self._sizes(z)
         is_on_face = gap <= rounding and system.smooth_energy(way) < _ON_FACE * energy

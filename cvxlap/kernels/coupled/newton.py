@@ -55,7 +55,7 @@ class Newton:
             if point is None:
                 return
             yield point
-            if point.is_optimal or point.is_unproven:
+            if point.has_converged or point.is_unproven:
                 return
 
     def _start(self, starts: list[Array]) -> None:
@@ -82,7 +82,7 @@ class Newton:
             return None
         way = self._aimed(0.0, corrects=False)
         point = self._judge.point(z, self._arguments, self._slope, way.columns, way.energy, not self._floor)
-        if point.is_optimal or point.is_unproven:
+        if point.has_converged or point.is_unproven:
             return point
         way = self._centred(way) if self._barriers else way
         longest = min(_INSIDE * way.longest, 1)

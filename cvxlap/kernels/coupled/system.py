@@ -95,7 +95,7 @@ class System(ABC):
     def value(self, z: Array, arguments: list[Array] | None = None) -> tuple[float, float]:
         """The objective, and the size of its terms."""
         model, rows = self.model, zip(self.pieces, arguments or self.arguments(z), strict=True)
-        parts = [model.constant, model.linear * z, np.array(self._strength * self._ties.energy(z))]
+        parts = [model.linear * z, np.array(self._strength * self._ties.energy(z))]
         parts += [z * (self._own @ z) / 2] if self._own.nnz else []
         parts += [piece.terms.functions.values(u) for piece, u in rows]
         return float(sum(part.sum() for part in parts)), float(sum(np.abs(part).sum() for part in parts))

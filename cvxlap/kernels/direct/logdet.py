@@ -34,7 +34,6 @@ def symmetric_axes(side: int) -> Sparse:
 class LogDetRecipe(Recipe):
     nodes: Array
     linear: Array
-    constant: Array
     weight: Array
     packed: bool
     """The entries are coordinates along `symmetric_axes`."""
@@ -54,8 +53,8 @@ class LogDetRecipe(Recipe):
     def start(self, previous: Kernel | None = None) -> Kernel:
         return _LogDetKernel(self)
 
-    def repriced(self, linear: Array, constant: Array) -> "LogDetRecipe":
-        return replace(self, linear=linear, constant=constant)
+    def repriced(self, linear: Array) -> "LogDetRecipe":
+        return replace(self, linear=linear)
 
 
 class _LogDetKernel(Kernel):
@@ -81,7 +80,7 @@ class _LogDetKernel(Kernel):
         target -= self._shift
         found = self._correct(target, tolerance) if tolerance > 1e-10 else None
         x, log_det, error = found or self._decompose(target)
-        objective = recipe.constant.sum() + self._linear.ravel() @ x.ravel() - recipe.weight @ log_det
+        objective = self._linear.ravel() @ x.ravel() - recipe.weight @ log_det
         if recipe.packed:
             x = x.reshape(len(x), -1).take(self._half, axis=1) * self._scale
         return Outcome(x.ravel(), float(objective), norm(level * error))

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxlap.arrays import Array, norm, totals
-from cvxlap.functions.matrices import side_of, triangle, unpacked
+from cvxlap.functions.matrices import packed, side_of, triangle, unpacked
 from cvxlap.functions.negated_log_det import NegatedLogDet
 from cvxlap.functions.semidefinite_cone import SemidefiniteCone
 from cvxlap.kernels.base import Kernel, Outcome
@@ -81,13 +81,12 @@ def _closed_form(model: Composite) -> tuple[LogDetRecipe, Array, Array]:
     column, gain = model.matrix.indices[places].astype(np.intp), model.matrix.data[places]
     linear = unpacked((model.linear[column] / gain).reshape(len(model.nodes), -1))
     weight = model.rows["weight"][own & ~model.rows["continues"]]
-    return LogDetRecipe(model.nodes, linear.ravel(), model.constant, weight, packed=True), column, gain
+    return LogDetRecipe(model.nodes, linear.ravel(), weight, packed=True), column, gain
 
 
 class _LoneLogDetKernel(CompositeKernel):
     def __init__(self, model: Composite) -> None:
         super().__init__(model)
-        self._duals = np.zeros(len(model.rows))
         self.reprice(model)
 
     def reprice(self, model: Composite) -> None:
@@ -123,4 +122,8 @@ class _LoneLogDetKernel(CompositeKernel):
         if self._is_direct:
             self._z = np.empty(self._width)
             self._z[self._column] = self._outcome.x
-        return self._z, self._duals
+        model, duals = self.posed, np.zeros(len(self.posed.rows))
+        is_own = model.rows["kind"] == NegatedLogDet.kind
+        inverses = np.linalg.inv(unpacked((self._gain * self._z[self._order]).reshape(len(model.nodes), -1)))
+        duals[is_own] = -model.rows["weight"][is_own] * packed(inverses).ravel()
+        return self._z, duals

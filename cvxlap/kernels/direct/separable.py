@@ -100,7 +100,7 @@ class _SeparableKernel(CompositeKernel):
             slope / curvature, curvature, bend=partial(curves.bend, curvature) if curves else None
         )
         self._last = z, curvature, slope
-        value = model.constant.sum() + z @ model.linear + folded.cost(z) + (curves.value(z) if curves else 0)
+        value = z @ model.linear + folded.cost(z) + (curves.value(z) if curves else 0)
         if model.quadratic.nnz:
             value += z @ (self._own_curvature * z) / 2
         return z, float(value), 0.0

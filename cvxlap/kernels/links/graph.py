@@ -39,6 +39,22 @@ def with_graph(
     )
 
 
+def with_squares(model: Composite, term: Coupling) -> Composite:
+    """As rows if it can be. On one diagonal with a stiff term, other curvature would be lost in rounding."""
+    differences, weights = term.squares
+    assert weights is not None
+    weights = weights.ravel()
+    if not (len(weights) and weights.min() > 0):
+        return replace(model, quadratic=sp.csr_array(model.quadratic + term.matrix))
+    rows = make_rows(np.zeros(len(weights)), lower=-np.inf, upper=np.inf, delta=1 / weights)
+    return replace(
+        model,
+        matrix=stack_rows([model.matrix, differences], [0, 0], len(model.linear)),
+        rows=join_rows([model.rows, rows]),
+        row_owner=np.zeros(len(model.rows) + len(rows), int),
+    )
+
+
 def squared_cost(model: Composite, coupling: Coupling, strength: float) -> Sparse:
     """Its Hessian in the model's columns."""
     to_entries, laplacian = _to_entries(model, coupling.size), sp.csr_array(coupling.with_width(1).matrix)

@@ -3,7 +3,6 @@
 Their *arguments* are `x` and then their own rows. Each is an affine function of their columns `z`.
 """
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +19,7 @@ from cvxlap.kernels.composite.model import Composite, stack_rows
 from cvxlap.kernels.links.distinct import Distinct
 from cvxlap.kernels.links.system import LinkSystem
 from cvxlap.kernels.splitting.form import Form
+from cvxlap.stiffness import reciprocal
 
 
 class LinkKernel:
@@ -33,8 +33,8 @@ class LinkKernel:
         )
         self._column, self._sign = column, sign
         form, size, width = self._form, len(column), len(model.linear)
-        self.size, self._energy = size, Coupling(model.quadratic)
-        form.reprice(replace(model, quadratic=sp.csr_array((width, width))))  # It would cancel in the value.
+        self.size, self.energy = size, Coupling(model.quadratic)
+        form.reprice(model.without_quadratic())  # It would cancel in the value.
         picks = sp.csr_array((sign, column, np.arange(size + 1)), (size, width))
         self.matrix = stack_rows([picks, form.matrix], [0, 0], width)
         self.matrix.sum_duplicates()
@@ -93,6 +93,11 @@ class LinkKernel:
         bounds = np.flatnonzero(self._form.folded.mask & is_kinked(rows) & np.isinf(rows["upper"]))
         return bounds, matrix.indices[matrix.indptr[bounds]]
 
+    def drive(self, push: Array) -> Array:
+        """On each entry of the model, from a push on the rows' arguments."""
+        on_columns = -(push[self.size :] @ self._form.matrix) * reciprocal(self._copies)
+        return self.model.entry_sign * on_columns[self.model.entry_column]
+
     def contradictions(self) -> Array:
         """The model's rows whose bounds on one column leave it no value."""
         bounds, columns = self._bounds()
@@ -121,7 +126,7 @@ class LinkKernel:
         force += form.slope
         force += form.folded.curvature * z
         if self.model.quadratic.nnz:
-            force += self._energy.apply_to_differences(z)
+            force += self.energy.apply_to_differences(z)
         if form.squares.nnz:
             force += (form.squares @ z) @ form.squares
         return force
@@ -148,7 +153,7 @@ class LinkKernel:
         ends = rows[form.steps][self._kink_steps] - knot, z[column] - knot
         at_rows, at_z = (np.maximum(left * each, right * each).sum() for each in ends)
         return (
-            form.value(z, rows) + at_rows - at_z + (self._energy.energy(z) if self.model.quadratic.nnz else 0)
+            form.value(z, rows) + at_rows - at_z + (self.energy.energy(z) if self.model.quadratic.nnz else 0)
         )
 
     @cached_property

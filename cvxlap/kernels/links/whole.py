@@ -7,10 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array
-from cvxlap.coupling.operator import Coupling
-from cvxlap.functions.rows import join_rows, make_rows
+from cvxlap.functions.rows import join_rows
 from cvxlap.kernels.composite.kernel import CompositeRecipe
-from cvxlap.kernels.composite.model import Composite, concatenate, stack_rows, widened
+from cvxlap.kernels.composite.model import concatenate, links_alone, stack_rows, widened
+from cvxlap.kernels.links.graph import with_squares
 from cvxlap.kernels.links.kernel import LinkKernel
 from cvxlap.stiffness import reciprocal
 
@@ -18,9 +18,12 @@ from cvxlap.stiffness import reciprocal
 class Whole:
     def __init__(self, recipes: Sequence[CompositeRecipe], places: Array, kernel: LinkKernel) -> None:
         """`places` are those of the recipes' entries in `x`."""
-        links, self._kernel = _as_squares(kernel.model), kernel
+        links, self._kernel = with_squares(kernel.model.without_quadratic(), kernel.energy), kernel
         self._sizes = np.array([(len(each.model.linear), len(each.model.rows)) for each in recipes])
-        blocks, self._own = concatenate([each.model for each in recipes]), len(links.linear)
+        blocks, self._own = (
+            concatenate([each.model for each in recipes] or [links_alone(0)]),
+            len(links.linear),
+        )
         self._blocks, self._places = blocks, places
         used, count = blocks.entry_sign != 0, len(blocks.linear)
         column, sign = np.full(count, -1), np.ones(count)
@@ -42,7 +45,6 @@ class Whole:
         self.model = replace(
             links,
             nodes=np.zeros(1, int),
-            constant=links.constant + blocks.constant.sum(),
             linear=self._linear + blocks.linear @ to_blocks,
             quadratic=sp.csr_array(sum(self.quadratics)),
             matrix=matrix,
@@ -55,6 +57,14 @@ class Whole:
         """With zero for those that are no entries."""
         z = np.zeros(len(self._linear))
         z[self.model.entry_column[: len(x)]] = self.model.entry_sign[: len(x)] * x
+        return z
+
+    def columns_of(self, pieces: Sequence[Array]) -> Array:
+        """From each recipe's own."""
+        blocks = np.concatenate(pieces)
+        z = blocks @ self._to_blocks * reciprocal(np.ones(len(blocks)) @ abs(self._to_blocks))
+        entries = self._blocks.entry_sign * blocks[self._blocks.entry_column]
+        z[self.model.entry_column[self._places]] = self.model.entry_sign[self._places] * entries
         return z
 
     def entries_at(self, z: Array, size: int) -> Array:
@@ -74,19 +84,3 @@ class Whole:
         column_ends, row_ends = np.cumsum(self._sizes, axis=0).T
         columns = [*np.split(self._to_blocks @ z, column_ends[:-1]), z[: self._own]]
         return list(zip(columns, np.split(y, row_ends), strict=True))
-
-
-def _as_squares(links: Composite) -> Composite:
-    """On one diagonal with a stiff graph term, the blocks' own curvature would be lost in rounding."""
-    differences, weights = Coupling(links.quadratic).squares
-    assert weights is not None
-    weights = weights.ravel()
-    if not (len(weights) and weights.min() > 0):
-        return links
-    rows = make_rows(np.zeros(len(weights)), lower=-np.inf, upper=np.inf, delta=1 / weights)
-    return replace(
-        links,
-        quadratic=sp.csr_array(links.quadratic.shape),
-        matrix=stack_rows([links.matrix, differences], [0, 0], len(links.linear)),
-        rows=join_rows([links.rows, rows]),
-    )

@@ -95,7 +95,7 @@ class NewtonKernel(CompositeKernel):
         self._solver.refresh(self._evaluation, np.arange(saddle.shape[0]))
 
     def reprice(self, model: Composite) -> None:
-        self._model = replace(self._model, linear=model.linear * self._column_scale, constant=model.constant)
+        self._model = replace(self._model, linear=model.linear * self._column_scale)
         self._saddle.reprice(self._model)
         self._reserve, self._solvable = None, False
         self._move_to(self._w)

@@ -85,7 +85,7 @@ class Saddle:
     def value(self, z: Array, dualized_arguments: Array) -> float:
         """`f` at flat columns, without the smooth rows."""
         model = self.model
-        value = model.constant.sum() + z @ model.linear + self.folded.cost(z)
+        value = z @ model.linear + self.folded.cost(z)
         if model.quadratic.nnz:
             value += 0.5 * z @ (model.quadratic @ z)
         if len(self.dualized):

@@ -114,7 +114,7 @@ class SwarmKernel(CompositeKernel):
             if len(failed):
                 error[failed] = self._finish(failed, start, weight, pull, tolerance)
         z = self._z.T.ravel()
-        value = model.constant.sum() + self._cost(z) + self._smooth.value(self._point)
+        value = self._cost(z) + self._smooth.value(self._point)
         value += z @ model.linear + (z @ (model.quadratic @ z) / 2 if model.quadratic.nnz else 0)
         return z, float(value), _mean(error)
 

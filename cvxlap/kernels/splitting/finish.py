@@ -28,8 +28,8 @@ class Finisher:
     def reprice(self, model: Composite) -> None:
         self._model = model
         for number, (kernel, own) in self._kernels.items():
-            _, owners, columns, _ = self._batches[number]
-            kernel.reprice(replace(own, linear=model.linear[columns], constant=model.constant[owners]))
+            _, _, columns, _ = self._batches[number]
+            kernel.reprice(replace(own, linear=model.linear[columns]))
 
     def solve(
         self, wanted: Array, weight: Array, pull: Array, tolerance: float, into: tuple[Array, Array, Array]

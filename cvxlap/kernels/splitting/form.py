@@ -85,7 +85,7 @@ class Form:
     def value(self, z: Array, u: Array) -> float:
         """With the functions taken at `u`, which is in their domains."""
         model, squares = self.model, self.squares @ z + self._square_offset
-        value = model.constant.sum() + z @ model.linear + self.folded.cost(z) + squares @ squares / 2
+        value = z @ model.linear + self.folded.cost(z) + squares @ squares / 2
         if model.quadratic.nnz:
             value += z @ (model.quadratic @ z) / 2
         return float(value + self.functions.values(u[self.own]).sum())

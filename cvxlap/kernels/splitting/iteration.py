@@ -148,7 +148,7 @@ class Iteration:
         """Where the coupling's force or weight dwarfs the blocks' costs, an error counts against those."""
         model, z = self.form.model, self.z
         linear, held = model.linear * z, weight * z
-        cost = np.abs(linear).sum() + abs(self.form.value(z, self._u) - linear.sum() - model.constant.sum())
+        cost = np.abs(linear).sum() + abs(self.form.value(z, self._u) - linear.sum())
         work = max(float(np.abs(pull - held) @ np.abs(z)) / _USUAL_STRAIN, float(held @ z) / _USUAL_STIFFNESS)
         return max(work / cost, 1) if cost else 1
 

@@ -1,0 +1,153 @@
+"""Gathers what the gate needs to know of a point that a run has reached: from the parts, and from their ties."""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from cvxlap.algorithms.base import Iterate
+from cvxlap.algorithms.links.base import Visit
+from cvxlap.arrays import Array, totals
+from cvxlap.coupling.operator import Coupling
+from cvxlap.kernels.base import Part
+from cvxlap.kernels.composite.kernel import CompositeRecipe
+from cvxlap.kernels.composite.model import Composite
+from cvxlap.kernels.links.kernel import LinkKernel
+from cvxlap.solving.sweeper import Sweeper
+from cvxlap.termination.edges import Edges
+from cvxlap.termination.gate import Residuals
+from cvxlap.termination.kkt import Conditions, Gradient, Sums
+from cvxlap.termination.parts import Surroundings, kernel_share, share
+from cvxlap.termination.sizes import Lengths, floors, root_mean_squares
+
+
+class _Parts:
+    def __init__(self, sweeper: Sweeper, *ties: Composite) -> None:
+        self._sweeper = sweeper
+        self._models = [*(recipe.model for recipe in sweeper.composite_recipes()), *ties]
+
+    @cached_property
+    def shortest(self) -> float:
+        return min(
+            (Lengths(each).shortest(each.linear, each.rows.offset) for each in self._models), default=1
+        )
+
+    def gathered(
+        self,
+        x: Array,
+        force: Array,
+        floor: Array,
+        last: tuple[Array, Array] | None,
+        details: Sequence[Any] | None,
+    ) -> tuple[Sums, Gradient]:
+        """`last` has the subgradient and the weights of the last sweep. They are all that an opaque block shows."""
+        sweeper, least = self._sweeper, floors(np.zeros(1), self.shortest).item()
+
+        def around(part: Part) -> Surroundings:
+            return Surroundings(x[part.entries], force[part.entries], floor[part.entries], least)
+
+        details = details or sweeper.kept
+        if details is None:
+            shares = sweeper.ask(lambda part: partial(kernel_share, around(part)))
+        else:
+            shares = [
+                share(part.recipe.model, own[0], own[1], around(part))
+                if isinstance(part.recipe, CompositeRecipe)
+                else None
+                for part, own in zip(sweeper.parts, details, strict=False)
+            ]
+        sums, gradient = [Sums()], Gradient(*np.zeros((3, len(x))))
+        for part in reversed(sweeper.parts):
+            at, found = part.entries, shares.pop()
+            if found is None:
+                assert last is not None
+                own = np.abs(last[0][at]) + last[1][at] * np.maximum(np.abs(x[at]), floor[at])
+                found = Sums(), Gradient(last[0][at] + force[at], own, 0 * own)
+            sums.append(found[0])
+            for whole, piece in zip(gradient, found[1], strict=True):
+                whole[at] = piece
+        return Sums.of(sums), gradient
+
+
+class UnlinkedClaims:
+    def __init__(self, sweeper: Sweeper, coupling: Coupling, strength: float, constant: float) -> None:
+        self._parts, self._coupling, self._strength = _Parts(sweeper), coupling, strength
+        self.constant = constant
+
+    @cached_property
+    def _edges(self) -> Edges | None:
+        is_coupled = self._strength > 0 and self._coupling.own_diagonal.any()
+        return Edges(self._coupling, self._strength) if is_coupled else None
+
+    def of_sweep(self, iterate: Iterate) -> Residuals:
+        """The blocks must still hold its private variables and duals, or have kept them."""
+        # With no edges the weights vanish, and the first sweep's are the measure.
+        weights = iterate.alpha if self._edges else np.ones(len(iterate.x))
+        return self._residuals(iterate.x, iterate.anchor, iterate.objective, (iterate.subgradient, weights))
+
+    def of_details(self, x: Array, value: float, details: Sequence[Any]) -> Residuals:
+        return self._residuals(x, x, value, None, details)
+
+    def _residuals(
+        self,
+        x: Array,
+        anchor: Array,
+        value: float,
+        last: tuple[Array, Array] | None,
+        details: Sequence[Any] | None = None,
+    ) -> Residuals:
+        edges, parts = self._edges, self._parts
+        with np.errstate(all="ignore"):
+            floor = floors(np.sqrt(self._coupling.components.mean(x * x)), parts.shortest)
+            sums, gradient = parts.gathered(x, edges.force(anchor) if edges else 0 * x, floor, last, details)
+            sizes = np.maximum(np.abs(x), floor, out=floor)
+            shared = edges.sums(gradient, x, anchor, sizes) if edges else gradient.sums(sizes)
+            return Sums.of([sums, shared]).residuals(value, self.constant)
+
+
+class LinkedClaims:
+    def __init__(self, sweeper: Sweeper, links: LinkKernel, constant: float) -> None:
+        self._parts, self._links = _Parts(sweeper, links.model), links
+        self.constant = constant
+
+    @cached_property
+    def _ties(self) -> tuple[Conditions, Edges | None]:
+        links = self._links
+        edges = Edges(links.energy, 1.0) if links.model.quadratic.nnz else None
+        return Conditions(links.model.without_quadratic()), edges
+
+    def of_visit(self, visit: Visit) -> Residuals:
+        """The blocks must have been solved to the end there."""
+        links, place = self._links, self._links.distinct.place
+        y = links.row_duals(visit.answer, visit.chosen, visit.duals)
+        last = visit.duals[: links.size][place], visit.rho[: links.size][place]
+        return self._residuals(visit.answer, visit.z, y, visit.objective, last)
+
+    def of_details(self, x: Array, value: float, details: Sequence[Any]) -> Residuals:
+        """The links' own come last, and hold `x` too."""
+        z, y = details[-1]
+        return self._residuals(z, z, y[: len(self._links.model.rows)], value, None, details)
+
+    def _residuals(
+        self,
+        z: Array,
+        anchor: Array,
+        y: Array,
+        value: float,
+        last: tuple[Array, Array] | None,
+        details: Sequence[Any] | None = None,
+    ) -> Residuals:
+        (conditions, edges), parts, model = self._ties, self._parts, self._links.model
+        column, sign = model.entry_column, model.entry_sign
+        with np.errstate(all="ignore"):
+            floor = floors(root_mean_squares(self._links.kin, z), parts.shortest)
+            own, gradient, sizes = conditions.balance(model.linear, model.rows.offset, z, y, floor)
+            x = sign * z[column]
+            sums, (residual, cost, held) = parts.gathered(x, 0 * x, sizes[column], last, details)
+            for whole, piece in zip(gradient, (sign * residual, cost, held), strict=True):
+                whole += totals(column, piece, len(z))
+            if edges:
+                gradient.residual[:] += edges.force(anchor)
+            shared = edges.sums(gradient, z, anchor, sizes) if edges else gradient.sums(sizes)
+            return Sums.of([own, sums, shared]).residuals(value, self.constant)

@@ -1,0 +1,157 @@
+"""The KKT residuals and the duality gap of a primal-dual point. docs/method.md has the equations.
+
+A model is checked piece by piece. Each piece gives its `Sums`, and its share of the `Gradient` on the
+columns that it has in common with others.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxlap.arrays import Array
+from cvxlap.kernels.composite.model import Composite
+from cvxlap.stiffness import reciprocal
+from cvxlap.termination.gate import Residuals, objective_size
+from cvxlap.termination.rows import RowTerms
+
+OF_NEIGHBOURS = 0.1
+"""A small column counts as this share of its like, and of what active rows tie it to."""
+_ACTIVE = 1e-3  # An inequality with a larger share of its terms to spare ties nothing.
+_NOISE = 1e-6  # A row whose own terms vanish is measured against this share of its columns' sizes.
+_DUAL_ERROR = 0.1  # The share by which a dual may be off, when it prices a violation.
+_CANCELLED = 1e-4  # An objective whose terms cancel is measured against this share of them.
+_ZERO = 1e-13  # One that is below this share of its slope over the columns' sizes counts as zero.
+_NEAR_DUALS = 1e-4  # The `rho` that leaves the duals as they are, as a share of the natural one.
+ROUNDING = 2e-15
+"""The relative error of a sum."""
+
+
+class Sums(NamedTuple):
+    """The first two are maxima, each over its own size. The others are in the objective's units."""
+
+    violation: float = 0.0
+    stationarity: float = 0.0
+    value: float = 0.0
+    complementarity: float = 0.0
+    doubt: float = 0.0
+    """What may add to that, or take from it."""
+    dual_gap: float = 0.0
+    """What the dual residual can hide, if no column is off by more than its size."""
+    terms: float = 0.0
+    """The sum of the objective's absolute terms."""
+    rounding: float = 0.0
+    zero: float = 0.0
+
+    @staticmethod
+    def of(pieces: Iterable["Sums"]) -> "Sums":
+        table = np.array(list(pieces))
+        return Sums(*table[:, :2].max(axis=0), *table[:, 2:].sum(axis=0))
+
+    def residuals(self, value: float, constant: float) -> Residuals:
+        """`value` is the whole objective, but for its constant."""
+        size = np.fmax(objective_size(value, constant), _CANCELLED * self.terms)
+        gap = abs(self.complementarity) + self.doubt
+        rounding = self.rounding + (self.zero if size <= self.zero else 0)
+        return Residuals(self.violation, self.stationarity, gap, self.dual_gap, float(size), rounding)
+
+
+class Gradient(NamedTuple):
+    """The Lagrangian's, by column."""
+
+    residual: Array
+    cost: Array
+    """The sum of its absolute terms from the objective. It is infinite on a column that cannot move."""
+    held: Array
+    """That of its terms from constraints."""
+
+    def sums(self, sizes: Array, rounding: Array | float = 0.0) -> Sums:
+        """Of columns that nothing else acts on. Only the gap can judge one that has no cost."""
+        force = self.cost + self.held
+        excess = np.fmax(np.abs(self.residual) - ROUNDING * force - rounding, 0)
+        excess += 0 * self.residual  # NaN must not pass.
+        shares = excess * reciprocal(force) * (self.cost > 0)
+        return Sums(stationarity=np.max(shares, initial=0), dual_gap=excess @ sizes)
+
+
+class Balance(NamedTuple):
+    sums: Sums
+    gradient: Gradient
+    sizes: Array
+    """Of the columns."""
+
+
+class Conditions:
+    """Of the models that have this one's matrices and functions."""
+
+    def __init__(self, model: Composite) -> None:
+        self._A, self._P = model.matrix, model.quadratic
+        self._absolute_A, self._absolute_P, self._rows = (
+            absolute(self._A),
+            absolute(self._P),
+            RowTerms(model.rows),
+        )
+        self._transpose, self._absolute_transpose = self._A.T, self._absolute_A.T
+        self._norms = self._absolute_A @ np.ones(self._A.shape[1])
+        self._by_row, self._give = reciprocal(self._norms), reciprocal(self._P.diagonal())
+        self._has_constraints = bool(self._rows.constrains.any())
+        self._by_column = (
+            reciprocal(self._absolute_transpose @ self._by_row) if self._has_constraints else None
+        )
+
+    def balance(
+        self, q: Array, b: Array, z: Array, y: Array, floor: Array, keeps_duals: bool = False
+    ) -> Balance:
+        """With this linear cost and these offsets. No column's size is below its `floor`."""
+        rows, u = self._rows, self._A @ z + b
+        values, own = rows.values(u), self._absolute_A @ np.abs(z) + np.abs(b)
+        own = rows.by_run(rows.limit_sizes(own, values))
+        is_active = ~rows.is_inequality | (u >= -_ACTIVE * own)
+        sizes = self._column_sizes(np.maximum(np.abs(z), floor), is_active)
+        row_sizes = rows.by_run(self._absolute_A @ sizes) + own + 1e-300
+        y = rows.completed(u, y)
+        slopes = rows.slope_sizes(u, y, row_sizes)
+        rho = (_NEAR_DUALS * rows.by_run(np.abs(y)) if keeps_duals else slopes) / row_sizes
+        y, gaps = rows.subgradient(u, y, values, rho)
+        outside, duals, values = rows.outside(u), np.abs(y), values[rows.is_cost]
+
+        bent, costs = self._P @ z, slopes * rows.is_cost
+        slope, cost = q + bent, np.abs(q) + self._absolute_P @ sizes + self._absolute_transpose @ costs
+        held = (
+            self._absolute_transpose @ (duals * ~rows.is_cost) if self._has_constraints else np.zeros(len(z))
+        )
+        # A point that has run beyond all the data must not be excused by its own rounding.
+        longest = max(np.max(np.abs(b) * self._by_row * is_active, initial=1), np.max(np.abs(q) * self._give))
+        lengths, row_lengths = (
+            sizes.clip(max=longest),
+            np.minimum(row_sizes, longest * self._norms + np.abs(b)),
+        )
+        steepness = (
+            np.abs(slope) @ lengths + np.where(rows.is_kinked, costs, duals * rows.is_cost) @ row_lengths
+        )
+        sums = Sums(
+            violation=np.max(outside / (own + _NOISE * row_sizes), initial=0),
+            value=z @ (q + bent / 2) + values.sum(),
+            complementarity=gaps.sum(),
+            doubt=_DUAL_ERROR * (duals @ outside),
+            terms=np.abs(slope) @ np.abs(z) + np.abs(values).sum(),
+            rounding=ROUNDING * (duals @ np.minimum(own, row_lengths)),
+            zero=_ZERO * (steepness + _ZERO * (cost @ lengths)),
+        )
+        return Balance(sums, Gradient(slope + self._transpose @ y, cost, held), sizes)
+
+    def _column_sizes(self, sizes: Array, is_active: Array) -> Array:
+        """A solver leaves noise in place of a zero, and that must not be its own measure."""
+        by_row, by_column, tied = self._by_row, self._by_column, sizes
+        if by_column is None:
+            return sizes
+        for _ in range(2):  # The parts of `abs(u)` are two rows away from what `u` is tied to.
+            means = is_active * by_row * (self._absolute_A @ tied)
+            tied = np.maximum(tied, by_column * (self._absolute_transpose @ (by_row * means)))
+        return np.maximum(sizes, OF_NEIGHBOURS * tied)
+
+
+def absolute(matrix: sp.csr_array) -> sp.csr_array:
+    """Unlike `abs`, it shares the matrix's indices and leaves their order alone."""
+    return sp.csr_array((np.abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)

@@ -1,0 +1,48 @@
+"""The least size of each column, from the data and from the columns that are like it."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from cvxlap.arrays import Array, entry_rows
+from cvxlap.functions.rows import ties
+from cvxlap.kernels.composite.model import Composite
+from cvxlap.stiffness import reciprocal
+from cvxlap.termination.kkt import OF_NEIGHBOURS, absolute
+
+
+class Lengths:
+    """Those that the offsets and the linear costs show, in models with this one's matrices."""
+
+    def __init__(self, model: Composite) -> None:
+        self._by_row = reciprocal(absolute(model.matrix) @ np.ones(len(model.linear)))
+        self._by_column = reciprocal(model.quadratic.diagonal())
+
+    def shortest(self, q: Array, b: Array) -> float:
+        """It is at most one. A solution of zero is measured against it."""
+        lengths = np.abs(b) * self._by_row, np.abs(q) * self._by_column
+        return min(each.min(initial=1, where=each > 0) for each in lengths)
+
+
+def floors(typical: Array, shortest: float) -> Array:
+    return OF_NEIGHBOURS * typical.clip(min=shortest)
+
+
+def root_mean_squares(group: Array, values: Array) -> Array:
+    """For each value, that of its group."""
+    return np.sqrt(np.bincount(group, values**2) * reciprocal(np.bincount(group)))[group]
+
+
+def independent_parts(matrix: sp.csr_array, tie: Array, quadratic: sp.csr_array) -> tuple[Array, Array]:
+    """A number for each column and for each row. Rows with one number in `tie` count as one."""
+    width, count = matrix.shape[1], matrix.shape[1] + len(tie)
+    heads = np.concatenate([matrix.indices, quadratic.indices])
+    tails = np.concatenate([width + tie[entry_rows(matrix)], entry_rows(quadratic)])
+    pointers = np.append(0, np.bincount(tails, minlength=count).cumsum())
+    graph = sp.csr_array((np.ones(len(heads)), np.roll(heads, quadratic.nnz), pointers), (count, count))
+    labels = connected_components(graph, directed=False)[1]
+    return labels[:width], labels[width + tie]
+
+
+def parts_of(model: Composite, quadratic: sp.csr_array) -> Array:
+    return independent_parts(model.matrix, ties(model.rows), quadratic)[0]
