@@ -245,7 +245,8 @@ class Run:
         found = yield from estimate(self._model, iterate, self._tolerances.relative, track.scales)
         self._worth_testing = 0
         if found is not None:
-            if (unmet := self._errors(residuals, 0).worst) > 1:  # There is at least so far to go.
+            unmet, estimated = self._errors(residuals, 0).worst, found
+            if unmet > 1:  # There is at least so far to go.
                 found = found._replace(distance=max(found.distance, unmet), is_flat=False)
             tested = Tested(iterate, found, residuals, self._model.blocks.keep())
             if found.shortfall <= SLACK and track.is_beaten(iterate):
@@ -253,7 +254,7 @@ class Run:
                 # Rounding or a broken constraint may have set the record.
                 track.replace_best(self._exact_step(track.best.x) or track.best, iterate)
             track.add_test(tested)
-            if may_end and (distance := track.distance(found, iterate, track.caution(iterate))) <= 1:
+            if may_end and (distance := track.distance(estimated, iterate, track.caution(iterate))) <= 1:
                 if (yield from self._goes_further(iterate.x, found.drift)):
                     return
                 self._propose(residuals, distance)

@@ -11,7 +11,7 @@ from cvxlap.single.undivided import Undivided
 from cvxlap.stiffness import are_hidden
 from cvxlap.termination import gate
 from cvxlap.termination.edges import Edges
-from cvxlap.termination.kkt import Conditions, Sums
+from cvxlap.termination.kkt import GUESSED, Conditions, Sums
 from cvxlap.termination.sizes import Lengths, floors, parts_of, root_mean_squares
 
 _ON_KINK = 1e-2  # In multiples of eps_rel, and of its size. A column that is nearer to one is put on it.
@@ -35,7 +35,7 @@ class Claims:
 
     def __init__(self, model: Undivided, relative: float) -> None:
         self._model, self._relative, read = model, relative, model.read
-        self._conditions, self._lengths = Conditions(read), Lengths(read)
+        self._conditions, self._lengths = Conditions(read, GUESSED), Lengths(read)
         quadratic, self._edges, self._hides_edges = read.quadratic, None, False
         if model.laplacian is not None:
             self._edges, degree = Edges(model.laplacian, 1.0), model.laplacian.own_diagonal

@@ -16,7 +16,7 @@ from cvxlap.limits import fits_in_memory
 from cvxlap.single import libraries
 from cvxlap.termination import gate
 from cvxlap.termination.certificates import farkas, ray
-from cvxlap.termination.kkt import Conditions
+from cvxlap.termination.kkt import GUESSED, Conditions
 from cvxlap.termination.rows import RowTerms
 from cvxlap.termination.sizes import Lengths, floors
 
@@ -71,7 +71,7 @@ class Search:
             return None
         q, b = model.linear, model.rows.offset
         floor = floors(np.full(len(z), np.sqrt(np.mean(z**2))), Lengths(model).shortest(q, b))
-        violation = Conditions(model).balance(q, b, z, np.zeros(len(b)), floor).sums.violation
+        violation = Conditions(model, GUESSED).balance(q, b, z, np.zeros(len(b)), floor).sums.violation
         rays = (ray(model, z, direction) for direction in self._directions(guesses))
         return next(filter(None, (gate.of_ray(violation, each, self._relative) for each in rays)), None)
 

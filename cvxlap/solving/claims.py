@@ -1,6 +1,6 @@
 """Gathers what the gate needs to know of a point that a run has reached: from the parts, and from their ties."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxlap.algorithms.base import Iterate
 from cvxlap.algorithms.links.base import Visit
-from cvxlap.arrays import Array, totals
+from cvxlap.arrays import Array, maxima, totals
 from cvxlap.coupling.operator import Coupling
 from cvxlap.kernels.base import Part
 from cvxlap.kernels.composite.kernel import CompositeRecipe
@@ -17,9 +17,11 @@ from cvxlap.kernels.links.kernel import LinkKernel
 from cvxlap.solving.sweeper import Sweeper
 from cvxlap.termination.edges import Edges
 from cvxlap.termination.gate import Residuals
-from cvxlap.termination.kkt import Conditions, Gradient, Sums
+from cvxlap.termination.kkt import KNOWN, Conditions, Gradient, Sums
 from cvxlap.termination.parts import Surroundings, kernel_share, share
 from cvxlap.termination.sizes import Lengths, floors, root_mean_squares
+
+_RESOLVED = 1e-10  # A hundred times the error of the most accurate block solves.
 
 
 class _Parts:
@@ -99,10 +101,10 @@ class UnlinkedClaims:
     ) -> Residuals:
         edges, parts = self._edges, self._parts
         with np.errstate(all="ignore"):
-            floor = floors(np.sqrt(self._coupling.components.mean(x * x)), parts.shortest)
+            floor = floors(self._coupling.components.largest(np.abs(x)), parts.shortest)
             sums, gradient = parts.gathered(x, edges.force(anchor) if edges else 0 * x, floor, last, details)
             sizes = np.maximum(np.abs(x), floor, out=floor)
-            shared = edges.sums(gradient, x, anchor, sizes) if edges else gradient.sums(sizes)
+            shared = _shared(edges, gradient, x, anchor, sizes, self._coupling.components.mean)
             return Sums.of([sums, shared]).residuals(value, self.constant)
 
 
@@ -115,7 +117,7 @@ class LinkedClaims:
     def _ties(self) -> tuple[Conditions, Edges | None]:
         links = self._links
         edges = Edges(links.energy, 1.0) if links.model.quadratic.nnz else None
-        return Conditions(links.model.without_quadratic()), edges
+        return Conditions(links.model.without_quadratic(), KNOWN), edges
 
     def of_visit(self, visit: Visit) -> Residuals:
         """The blocks must have been solved to the end there."""
@@ -139,9 +141,9 @@ class LinkedClaims:
         details: Sequence[Any] | None = None,
     ) -> Residuals:
         (conditions, edges), parts, model = self._ties, self._parts, self._links.model
-        column, sign = model.entry_column, model.entry_sign
+        column, sign, kin = model.entry_column, model.entry_sign, self._links.kin
         with np.errstate(all="ignore"):
-            floor = floors(root_mean_squares(self._links.kin, z), parts.shortest)
+            floor = floors(maxima(kin, np.abs(z), len(z))[kin], parts.shortest)
             own, gradient, sizes = conditions.balance(model.linear, model.rows.offset, z, y, floor)
             x = sign * z[column]
             sums, (residual, cost, held) = parts.gathered(x, 0 * x, sizes[column], last, details)
@@ -149,5 +151,13 @@ class LinkedClaims:
                 whole += totals(column, piece, len(z))
             if edges:
                 gradient.residual[:] += edges.force(anchor)
-            shared = edges.sums(gradient, z, anchor, sizes) if edges else gradient.sums(sizes)
+            shared = _shared(edges, gradient, z, anchor, sizes, partial(root_mean_squares, kin))
             return Sums.of([own, sums, shared]).residuals(value, self.constant)
+
+
+def _shared(
+    edges: Edges | None, gradient: Gradient, z: Array, anchor: Array, sizes: Array, mean: Callable[[Array], Array]
+) -> Sums:
+    """A run solves for a column together with its like, so it cannot resolve a force far below their `mean`."""
+    rounding = _RESOLVED * mean(np.nan_to_num(gradient.cost, posinf=0))
+    return edges.sums(gradient, z, anchor, sizes, rounding) if edges else gradient.sums(sizes, rounding)

@@ -134,6 +134,8 @@ class Takeover:
                 residuals = self._claims.of_details(x, point.objective, route.details(point))
                 self._newtons_status = gate.of_point(gate.errors(residuals, self._relative, 0))
             yield point
+            if self._newtons_status:
+                break
         if self._newtons_status is None and (last := self._point):
             if (last.is_unproven or last.has_converged) and isinstance(self._run, Run):
                 self._run.go_on_from(route.resumption(last, len(self._start.x))._replace(found_by="newton"))

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from cvxlap.arrays import Array, entry_rows
 from cvxlap.coupling.operator import Coupling, row_sums
-from cvxlap.termination.kkt import ROUNDING, Gradient, Sums
+from cvxlap.termination.kkt import ROUNDING, ZERO, Gradient, Sums
 
 _LAST_DIGIT = 4e-16  # The relative error of a difference of two entries.
 
@@ -27,7 +27,7 @@ class Edges:
     def force(self, anchor: Array) -> Array:
         return self._strength * self._coupling.apply_to_differences(anchor)
 
-    def sums(self, gradient: Gradient, z: Array, anchor: Array, sizes: Array) -> Sums:
+    def sums(self, gradient: Gradient, z: Array, anchor: Array, sizes: Array, rounding: Array | float = 0.0) -> Sums:
         """Of all the columns. The gradient holds the `force` at `anchor`, which stands for the edges' duals."""
         coupling, totals = self._coupling, self._components.totals
 
@@ -36,12 +36,13 @@ class Edges:
 
         # What strained edges pull against is left out too, or it would hide a faint cost.
         own, strain = gradient.cost + times(self._anchors, sizes), times(self._is_tied, gradient.held)
-        rounding = ROUNDING * strain
+        rounding = rounding + ROUNDING * strain
         net = np.fmax(np.abs(totals(gradient.residual)) - totals(rounding + ROUNDING * own), 0)
         forces, counts = totals(own), self._components.counts
         drift = np.divide(net, forces, out=np.zeros_like(net), where=(forces > 0) & (counts > 1))
         gains = net * totals(sizes) / counts * (counts > 1)
-        rounding += _LAST_DIGIT * times(self._strength * coupling.own_diagonal, np.abs(z))
+        degrees = times(self._strength * coupling.own_diagonal, np.abs(z))
+        rounding += _LAST_DIGIT * degrees
         own += times(self._weakest, sizes)
         energy = self._strength * coupling.energy(z)
         common = Sums(
@@ -52,6 +53,7 @@ class Edges:
             complementarity=0.0 if anchor is z else self._strength * coupling.energy(z - anchor),
             dual_gap=gains.sum(),
             terms=energy,
+            zero=ZERO**2 * (degrees @ np.abs(z)),
         )
         return Sums.of(
             [common, Gradient(gradient.residual, own, gradient.held - strain).sums(sizes, rounding)]

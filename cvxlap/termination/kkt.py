@@ -18,11 +18,13 @@ from cvxlap.termination.rows import RowTerms
 
 OF_NEIGHBOURS = 0.1
 """A small column counts as this share of its like, and of what active rows tie it to."""
+GUESSED, KNOWN = 1e-6, 1e-2
+"""The `noise` where columns are only guessed to be alike, and where a graph or a link shows that they are."""
 _ACTIVE = 1e-3  # An inequality with a larger share of its terms to spare ties nothing.
-_NOISE = 1e-6  # A row whose own terms vanish is measured against this share of its columns' sizes.
 _DUAL_ERROR = 0.1  # The share by which a dual may be off, when it prices a violation.
 _CANCELLED = 1e-4  # An objective whose terms cancel is measured against this share of them.
-_ZERO = 1e-13  # One that is below this share of its slope over the columns' sizes counts as zero.
+ZERO = 1e-13
+"""An objective that is below this share of its slope over the columns' sizes counts as zero."""
 _NEAR_DUALS = 1e-4  # The `rho` that leaves the duals as they are, as a share of the natural one.
 ROUNDING = 2e-15
 """The relative error of a sum."""
@@ -85,7 +87,9 @@ class Balance(NamedTuple):
 class Conditions:
     """Of the models that have this one's matrices and functions."""
 
-    def __init__(self, model: Composite) -> None:
+    def __init__(self, model: Composite, noise: float) -> None:
+        """A row whose own terms vanish is measured against this share of its columns' sizes."""
+        self._noise = noise
         self._A, self._P = model.matrix, model.quadratic
         self._absolute_A, self._absolute_P, self._rows = (
             absolute(self._A),
@@ -109,7 +113,7 @@ class Conditions:
         own = rows.by_run(rows.limit_sizes(own, values))
         is_active = ~rows.is_inequality | (u >= -_ACTIVE * own)
         sizes = self._column_sizes(np.maximum(np.abs(z), floor), is_active)
-        row_sizes = rows.by_run(self._absolute_A @ sizes) + own + 1e-300
+        row_sizes = rows.by_run(self._absolute_A @ sizes) + own + 1e-100
         y = rows.completed(u, y)
         slopes = rows.slope_sizes(u, y, row_sizes)
         rho = (_NEAR_DUALS * rows.by_run(np.abs(y)) if keeps_duals else slopes) / row_sizes
@@ -131,13 +135,13 @@ class Conditions:
             np.abs(slope) @ lengths + np.where(rows.is_kinked, costs, duals * rows.is_cost) @ row_lengths
         )
         sums = Sums(
-            violation=np.max(outside / (own + _NOISE * row_sizes), initial=0),
+            violation=np.max(outside / (own + self._noise * row_sizes), initial=0),
             value=z @ (q + bent / 2) + values.sum(),
             complementarity=gaps.sum(),
             doubt=_DUAL_ERROR * (duals @ outside),
             terms=np.abs(slope) @ np.abs(z) + np.abs(values).sum(),
             rounding=ROUNDING * (duals @ np.minimum(own, row_lengths)),
-            zero=_ZERO * (steepness + _ZERO * (cost @ lengths)),
+            zero=ZERO * (steepness + ZERO * (cost @ lengths)),
         )
         return Balance(sums, Gradient(slope + self._transpose @ y, cost, held), sizes)
 
@@ -153,5 +157,6 @@ class Conditions:
 
 
 def absolute(matrix: sp.csr_array) -> sp.csr_array:
-    """Unlike `abs`, it shares the matrix's indices and leaves their order alone."""
-    return sp.csr_array((np.abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
+    """It shares the matrix's indices, unless SciPy may yet sort those in place."""
+    arrays = np.abs(matrix.data), matrix.indices, matrix.indptr
+    return sp.csr_array(arrays, matrix.shape, copy=not matrix.has_canonical_format)

@@ -8,7 +8,7 @@ from cvxlap.arrays import Array, totals
 from cvxlap.kernels.base import Kernel
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.stiffness import reciprocal
-from cvxlap.termination.kkt import Conditions, Gradient, Sums
+from cvxlap.termination.kkt import KNOWN, Conditions, Gradient, Sums
 
 Share = tuple[Sums, Gradient]
 """The sums of a part's rows and private columns, and the gradient on its entries."""
@@ -37,7 +37,7 @@ def share(model: Composite, z: Array, y: Array, around: Surroundings) -> Share:
     z, floors = z.copy(), np.full(width, least)
     z[column[is_used]], floors[column[is_used]] = (sign * x)[is_used], floor[is_used]
     with np.errstate(all="ignore"):
-        sums, gradient, sizes = Conditions(model).balance(model.linear, model.rows.offset, z, y, floors)
+        sums, gradient, sizes = Conditions(model, KNOWN).balance(model.linear, model.rows.offset, z, y, floors)
         private = ~model.coupled
         sums = Sums.of([sums, Gradient(*(each[private] for each in gradient)).sums(sizes[private])])
     # The copies of a column, as in a symmetric matrix, share it evenly.

@@ -150,7 +150,7 @@ class TestRemoteExecutors:
         parts = toy_parts(1, At("prox", blas_threads))
         executor.load(parts)
         with threadpool_limits():  # A worker may be a thread of this process.
-            ((before, during),) = executor._ask(BlasQuestion())
+            ((before, during),) = executor.ask(lambda _: BlasQuestion())
             check_sweep(executor, parts)
             assert 3 in before and [during] == facts(executor, "said") == [{1}]
 

@@ -46,17 +46,23 @@ class Newton:
         self._floor = 0.0
 
     def points(self, starts: list[Array]) -> Iterator[Point]:
-        """From the lowest of these that is as feasible as the first, until one is optimal or it gives up."""
+        """From the lowest of these that is as feasible as the first, until it gives up."""
         with np.errstate(all="ignore"):
             self._start(starts)
         for _ in range(MOST_STEPS):
             with np.errstate(all="ignore"):
-                point = self._step()
-            if point is None:
+                way = self._predictor()
+                if way is None:
+                    return
+                point = self._judge.point(
+                    self._z, self._arguments, self._slope, way.columns, way.energy, not self._floor
+                )
+            if not np.isfinite(point.objective):
                 return
             yield point
-            if point.has_converged or point.is_unproven:
-                return
+            with np.errstate(all="ignore"):
+                if point.is_unproven or not self._advance(way):
+                    return
 
     def _start(self, starts: list[Array]) -> None:
         system = self._system
@@ -71,24 +77,22 @@ class Newton:
         for terms, u, unit, most in zip(self._terms, system.arguments(self._z), units, tied, strict=True):
             terms.start(u, product, unit, 1 / (_FIRMEST * most))
 
-    def _step(self) -> Point | None:
+    def _predictor(self) -> _Way | None:
         system, z = self._system, self._z
         self._arguments, self._slope = system.arguments(z), system.slope(z)
         for terms, u in zip(self._terms, self._arguments, strict=True):
             terms.linearize(u)
         for _, smooth in self._smooth if self._floor else ():
             smooth.stiffen(self._floor)
-        if not system.factor():
-            return None
-        way = self._aimed(0.0, corrects=False)
-        point = self._judge.point(z, self._arguments, self._slope, way.columns, way.energy, not self._floor)
-        if point.has_converged or point.is_unproven:
-            return point
+        return self._aimed(0.0, corrects=False) if system.factor() else None
+
+    def _advance(self, way: _Way) -> bool:
+        system = self._system
         way = self._centred(way) if self._barriers else way
         longest = min(_INSIDE * way.longest, 1)
-        is_sound = longest > _SHORTEST_STEP and np.isfinite(point.objective + way.columns.sum())
+        is_sound = longest > _SHORTEST_STEP and np.isfinite(way.columns.sum())
         if self._judge.is_hopeless or self._floor > 1 or not is_sound:
-            return None
+            return False
         step = self._damped(way, longest)
         if step < _CUT_SHORT * longest:
             self._floor = max(self._floor * _FLOOR_FACTOR, _FIRST_FLOOR)
@@ -98,8 +102,8 @@ class Newton:
             step = self._stretched(way, step)
         for terms in self._terms:
             terms.advance(step)
-        self._z = z + step * way.columns
-        return point
+        self._z = self._z + step * way.columns
+        return True
 
     def _aimed(self, product: float, corrects: bool) -> _Way:
         system = self._system

@@ -8,8 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cvxlap.arrays import Array, norm, repeated
-from cvxlap.functions.piecewise import is_constraint
+from cvxlap.arrays import Array, norm
 from cvxlap.kernels.backoff import Backoff
 from cvxlap.kernels.base import Kernel
 from cvxlap.kernels.composite.folding import Folded
@@ -67,7 +66,6 @@ class SwarmKernel(CompositeKernel):
         self._cost, self._is_contradictory = folded.cost, self._by_slot(folded.contradictory).any(axis=0)
         self._curvature, self._own_linear = self._constant(folded.curvature), self._constant(folded.linear)
         self._stairs = Staircase(self._constant(build_ladder(folded.lower, folded.upper, folded.kinks)))
-        self._has_constraints = bool(is_constraint(model.rows).any())
         self._prepared_for: Array | None = None
         self._backoff = Backoff()
         self._reserve: tuple[Array, NewtonKernel] | None = None
@@ -105,7 +103,7 @@ class SwarmKernel(CompositeKernel):
         if weight is not self._prepared_for:
             self._added, self._prepared_for = self._constant(weight) + self._curvature, weight
         start, model = self._z, self._model
-        self._pull = pull if self._has_constraints else None
+        self._pull = pull
         with np.errstate(all="ignore"):
             error = np.full(len(model.nodes), np.inf)
             error = self._iterate(self._by_slot(pull), tolerance) if self._backoff.due()[0] else error
@@ -196,8 +194,6 @@ class SwarmKernel(CompositeKernel):
 
     def details(self) -> tuple[Array, Array]:
         z, count = self._z.T.ravel(), len(self._model.rows)
-        if self._pull is None:  # Only the duals of constraints are ever read.
-            return z, repeated(0, count)
         folded, slope = Folded(self._model), self._gradient + self._added * self._z + self._linear
         duals = np.zeros(count)
         duals[folded.mask] = folded.duals(z, self._pull - slope.T.ravel())
