@@ -23,8 +23,9 @@ from cvxlap.termination import gate
 NEAR = 1e3  # In allowances. A point that is further from feasible is no answer, even an inaccurate one.
 _INTERIOR, _RETRIES = ("PIQP", "CLARABEL"), 2
 _VERDICTS = "infeasible", "unbounded"
-_SETTLED = 10  # In multiples of eps_rel, and of an entry's size: a tenth of its promised accuracy.
+_SETTLED = 30  # In multiples of eps_rel, and of an entry's size: a third of its promised accuracy.
 _OBJECTIVE = 1e2  # The size that rescaling gives it. Below one, a library's tolerances become absolute.
+_RESOLVED = 1e-8  # One that vanishes is scaled as if it were this share of its terms.
 _CLARABEL = SolverChoice("CLARABEL")
 
 
@@ -45,7 +46,8 @@ class Attempts:
         self._is_too_large = not fits_in_memory(program.work.memory)
         in_turn = libraries.in_turn(program)
         self._others = [choice for choice in in_turn if choice.name != users.name]
-        self._is_doubtful = program.is_small and bool(program.cones or program.P.nnz)
+        self._condition = np.inf if program.is_small and (program.cones or program.P.nnz) else 0.0
+        """The distance to go over the residuals, as the last solve has measured it."""
         self._search: Search | None = None
         self._interior = next(choice for choice in in_turn if choice.name in _INTERIOR)
 
@@ -60,8 +62,6 @@ class Attempts:
                         return Outcome(status)
                 elif status := gate.of_point(point.errors):
                     self._others.sort(key=lambda each: each is not choice)
-                    if self._is_doubtful and choice.name in _INTERIOR:
-                        point = self._refined(choice, answer, point)
                     return Outcome(status, point)
                 elif point.errors.feasibility <= NEAR:
                     best = min(best or point, point, key=lambda each: each.errors.worst)
@@ -103,30 +103,46 @@ class Attempts:
         self._residents.update(program)
         step = self._run(self._residents, choice, program, slope)
         answer, point = self._judged(step._replace(z=centre + step.z) if step.status == "solved" else step)
-        yield answer, point
-        if answer.status in _VERDICTS and (z := self._searched().point) is not None:
+        if point is None:
+            yield answer, None
+            if answer.status not in _VERDICTS or (z := self._searched().point) is None:
+                return
             # It has no proof, and any feasible point gives units.
             z, y = np.pad(z, (0, len(slope) - len(z))), np.zeros(len(program.b))
             answer, point = self._judged(Answer("solved", z, y))
-        choice = choice if choice.name in _INTERIOR else self._interior
-        for _ in range(_RETRIES):
-            if point is None or not point.errors.worst < 1e300:  # A point that overflows gives no units.
-                return
-            answer, point = self._judged(self._rescaled(choice, answer, point))
-            yield answer, point
+        if point is not None:
+            yield from self._refinements(choice if choice.name in _INTERIOR else self._interior, answer, point)
 
-    def _refined(self, choice: SolverChoice, answer: Answer, point: Point) -> Point:
+    def _refinements(self, choice: SolverChoice, answer: Answer, point: Point) -> Iterator[tuple[Answer, Point]]:
         """Where curvature is faint, small residuals can leave an entry far off.
 
-        So a small program's answers are refined, until one of them has hardly needed it.
+        So a small program's distance to go is measured by one more refinement, unless `_condition` bounds it.
         """
-        other = self._judged(self._rescaled(choice, answer, point))[1]
-        if other is None or other.errors.worst > 1 or other.errors.gap > point.errors.gap:
-            self._is_doubtful = False
-            return point
-        moves = (np.abs(other.z - point.z) / point.sizes)[self._model.variable_numbers > 0]
-        self._is_doubtful = moves.max() > _SETTLED * self.relative
-        return other
+        measured = 0.0
+        for left in reversed(range(_RETRIES + 1)):
+            error = point.errors.worst + 1e-300
+            is_measured = point.errors.worst <= 1 < self._condition * error
+            if not is_measured:
+                yield answer, point
+            if not ((left or is_measured) and error < 1e300):  # A point that overflows gives no units.
+                return
+            refined, other = self._judged(self._rescaled(choice, answer, point))
+            if is_measured:
+                distance = self._distance(point, other)
+                self._condition = measured = max(measured, distance / error)
+                best = point if other is None or other.errors.worst > 1 else other
+                yield answer, best._replace(errors=best.errors._replace(distance=distance))
+            if other is None:
+                return
+            answer, point = refined, other
+
+    def _distance(self, point: Point, refined: Point | None) -> float:
+        """A move that gains nothing may lead to another solution, or astray."""
+        if refined is None or refined.errors.feasibility > 1:
+            return 0.0
+        moves = (np.abs(refined.z - point.z) / point.sizes)[self._model.variable_numbers > 0]
+        gains = point.value - refined.value > point.residuals.rounding
+        return gains * moves.max() / (_SETTLED * self.relative)
 
     @cached_property
     def _sizes(self) -> Sizes:
@@ -148,7 +164,7 @@ class Attempts:
             work = totals(sizes.column_part, np.abs(gradient) * columns, sizes.count)
             work += totals(sizes.column_part, self._model.quadratic.diagonal() * columns**2, sizes.count)
             shares = np.where(work > 0, work / work.max(), 1)
-            factors = _OBJECTIVE / ((point.residuals.objective or 1) * shares)
+            factors = _OBJECTIVE / ((max(point.residuals.objective, _RESOLVED * work.max()) or 1) * shares)
             weights = factors[sizes.column_part] * columns
             scaled = program.like(
                 P=sp.csc_array(sp.diags_array(weights) @ program.P @ sp.diags_array(columns)),

@@ -12,10 +12,9 @@ from cvxlap.stiffness import are_hidden
 from cvxlap.termination import gate
 from cvxlap.termination.edges import Edges
 from cvxlap.termination.kkt import GUESSED, Conditions, Sums
-from cvxlap.termination.sizes import Lengths, floors, parts_of, root_mean_squares
+from cvxlap.termination.sizes import Lengths, NaturalSizes, floors, parts_of, root_mean_squares
 
 _ON_KINK = 1e-2  # In multiples of eps_rel, and of its size. A column that is nearer to one is put on it.
-_SMALL_MARGIN = 20  # By this a small program must be optimal, since its entries' error can be the gap's root.
 _UNSEEN = 2.0  # The distance, in allowances, of an answer whose library has not seen the edges.
 
 
@@ -35,6 +34,7 @@ class Claims:
 
     def __init__(self, model: Undivided, relative: float) -> None:
         self._model, self._relative, read = model, relative, model.read
+        self._natural = NaturalSizes(read)
         self._conditions, self._lengths = Conditions(read, GUESSED), Lengths(read)
         quadratic, self._edges, self._hides_edges = read.quadratic, None, False
         if model.laplacian is not None:
@@ -59,6 +59,7 @@ class Claims:
         floor = floors(
             np.fmin(plain, weighted / self._norms), self._lengths.shortest(model.linear, model.offset)
         )
+        floor = np.maximum(floor, self._natural.floors(model.offset))
         # A column that nothing ties to the rest of its variable has only that to tell noise from a value.
         for size in (floor, root_mean_squares(model.variable_numbers, z), 0 * z):
             exact = model.on_kinks(z, _ON_KINK * self._relative * np.maximum(np.abs(z), size))
@@ -90,8 +91,5 @@ class Claims:
             gradient.residual[:] += edges.force(z)
         sums = Sums.of([sums, gradient.sums(sizes) if edges is None else edges.sums(gradient, z, z, sizes)])
         residuals = sums.residuals(sums.value, model.constant)
-        errors = gate.errors(residuals, self._relative, None)
-        margin = _SMALL_MARGIN if model.program.is_small else 1
-        strict = gate.errors(residuals, self._relative / margin, None)
-        errors = strict._replace(feasibility=errors.feasibility, distance=_UNSEEN * self._hides_edges)
+        errors = gate.errors(residuals, self._relative, None)._replace(distance=_UNSEEN * self._hides_edges)
         return Point(z, y, sums.value + model.constant, norm(gradient.residual), residuals, errors, sizes)

@@ -25,7 +25,6 @@ class Found(NamedTuple):
     shares: tuple[tuple[Array, Array], ...] = ()
     """Each source's columns and duals."""
     errors: gate.Errors | None = None
-    allowed_gap: float = 0.0
     error: Exception | None = None
     """What to raise for a failure, if no other method is left."""
 
@@ -74,8 +73,7 @@ class Single:
         except UnsolvedError as refusal:
             raise refusal.kind(f"In the single solve, {refusal.reason}") from refusal.__cause__
         if point is not None:
-            allowed, shares = gate.allowed_gap(point.residuals, relative), model.shares(point.z, point.y)
-            return Found(status, point.value, point.dual_norm, shares, point.errors, allowed)
+            return Found(status, point.value, point.dual_norm, model.shares(point.z, point.y), point.errors)
         if status is not None:
             return Found(status)
         remedy = "Rescale the data, bound the variables, or loosen any constraint that leaves no room at all."

@@ -20,6 +20,7 @@ from cvxlap.kernels.composite.model import Composite, concatenate
 from cvxlap.kernels.conic.program import cone_program, to_cones
 from cvxlap.kernels.links.graph import squared_cost, with_graph, with_squares
 from cvxlap.stiffness import reciprocal
+from cvxlap.termination.kkt import absolute
 
 _RESCALED = 1e3  # A limit that has changed by this factor needs a new program.
 
@@ -121,7 +122,7 @@ class Undivided:
     @cached_property
     def _has_entries(self) -> Array:
         """A linear constraint on no column can have any dual, and zero is the natural one."""
-        return ~is_constraint(self.read.rows) | (abs(self.read.matrix) @ np.ones(self.width) > 0)
+        return ~is_constraint(self.read.rows) | (absolute(self.read.matrix) @ np.ones(self.width) > 0)
 
     @cached_property
     def _slopes(self) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from cvxlap.algorithms.base import Start
 from cvxlap.results import History, SolverStats
+from cvxlap.termination.gate import Errors
 
 
 class Deployment(NamedTuple):
@@ -24,6 +25,8 @@ class Result:
     """The best iterate, unless the problem has no solution or time ran out before any sweep."""
     history: History
     stats: SolverStats
+    errors: Errors | None = None
+    """Of the last claim that the gate has heard. Pickles leave them out."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -91,14 +91,9 @@ class RunLog:
 
     def solved(self, status: str, deployment: Deployment) -> Result:
         """The result of a run that ended at its last iterate."""
-        end = self._run.resumption(self._last)
-        return Result(
-            status,
-            float(self._last.objective + self._run.constant),
-            end,
-            self._history(),
-            self._stats(deployment),
-        )
+        run, last = self._run, self._last
+        value, end = float(last.objective + run.constant), run.resumption(last)
+        return Result(status, value, end, self._history(), self._stats(deployment), run.errors)
 
     def unsolved(
         self, status: str, deployment: Deployment, failed_nodes: tuple[Hashable, ...] = ()

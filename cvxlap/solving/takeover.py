@@ -47,7 +47,7 @@ class Takeover:
         self._iterate: Any = None
         self._point: Point | None = None
         self._reserve, self._claims, self._proofs = reserve, claims, proofs
-        self._newtons_status: str | None = None
+        self._newtons: gate.Errors | None = None
         self._answered: Answered | None = None
         self._residuals: list[float] = []
 
@@ -55,11 +55,11 @@ class Takeover:
     def status(self) -> str | None:
         if self._point is None:
             return (self._answered or self._run).status
-        return self._newtons_status
+        return self._newtons and gate.of_point(self._newtons)
 
     @property
     def errors(self) -> gate.Errors | None:
-        return (self._answered or self._run).errors
+        return (self._answered or self._run).errors if self._point is None else self._newtons
 
     @property
     def constant(self) -> float:
@@ -128,19 +128,19 @@ class Takeover:
         self._route = route
         starts = ([] if self._iterate is None else [self._run.resumption(self._iterate).x]) + [self._start.x]
         for point in route.points(starts, self._relative, self._claims.constant):
-            self._point = point
+            self._point, self._newtons = point, None
             if point.has_converged:  # Its next step, which is the distance to go, is too short to matter.
                 x = route.resumption(point, len(self._start.x)).x
                 residuals = self._claims.of_details(x, point.objective, route.details(point))
-                self._newtons_status = gate.of_point(gate.errors(residuals, self._relative, 0))
+                self._newtons = gate.errors(residuals, self._relative, 0)
             yield point
-            if self._newtons_status:
-                break
-        if self._newtons_status is None and (last := self._point):
+            if self.status:
+                return True
+        if last := self._point:
             if (last.is_unproven or last.has_converged) and isinstance(self._run, Run):
                 self._run.go_on_from(route.resumption(last, len(self._start.x))._replace(found_by="newton"))
             self._point = None
-        return self._point is not None
+        return False
 
     def _by_library(self) -> Generator[Found, None, bool]:
         self._reserve = answered = self._solve_as_one()

@@ -44,10 +44,12 @@ class Errors(NamedTuple):
     stationarity: float
     gap: float
     distance: float
+    allowed_gap: float = 0.0
+    """In the objective's own units."""
 
     @property
     def worst(self) -> float:
-        return float(np.nan_to_num(np.max(self), nan=np.inf, posinf=np.inf))
+        return float(np.nan_to_num(np.max(self[:4]), nan=np.inf, posinf=np.inf))
 
 
 class Farkas(NamedTuple):
@@ -70,20 +72,18 @@ def objective_size(value: float, constant: float) -> float:
     return min(abs(value), abs(value + constant))
 
 
-def allowed_gap(residuals: Residuals, relative: float) -> float:
-    return _PROMISE * relative * residuals.objective + residuals.rounding + 1e-300
-
-
 def errors(residuals: Residuals, relative: float, distance: float | None) -> Errors:
     """`distance` is the method's estimate of how far the solution is, and of what that gains, if it has one."""
     is_estimated, relative = distance is not None, max(relative, FINEST)
+    allowed = _PROMISE * relative * residuals.objective + residuals.rounding + 1e-300
     return Errors(
         feasibility=residuals.violation / (_PROMISE * relative),
         stationarity=residuals.stationarity
         / (_STATIONARITY * relative)
         * (1 if is_estimated else _UNESTIMATED),
-        gap=(residuals.gap + (0 if is_estimated else residuals.dual_gap)) / allowed_gap(residuals, relative),
+        gap=(residuals.gap + (0 if is_estimated else residuals.dual_gap)) / allowed,
         distance=distance or 0.0,
+        allowed_gap=allowed,
     )
 
 

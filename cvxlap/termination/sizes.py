@@ -4,11 +4,14 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cvxlap.arrays import Array, entry_rows
+from cvxlap.arrays import Array, entry_rows, entrywise_square
+from cvxlap.functions.piecewise import is_constraint
 from cvxlap.functions.rows import ties
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.stiffness import reciprocal
 from cvxlap.termination.kkt import OF_NEIGHBOURS, absolute
+
+_VANISHED = 1e-6  # A column below this share of its natural size counts as zero.
 
 
 class Lengths:
@@ -22,6 +25,18 @@ class Lengths:
         """It is at most one. A solution of zero is measured against it."""
         lengths = np.abs(b) * self._by_row, np.abs(q) * self._by_column
         return min(each.min(initial=1, where=each > 0) for each in lengths)
+
+
+class NaturalSizes:
+    """For each column, the value at which it would matter as much as the offsets of its rows."""
+
+    def __init__(self, model: Composite) -> None:
+        self._counts = ~(is_constraint(model.rows) & np.isfinite(model.rows["lower"]))  # A bound may be far off.
+        self._transpose = absolute(model.matrix).T
+        self._weights = _VANISHED * reciprocal(self._counts @ entrywise_square(model.matrix))
+
+    def floors(self, b: Array) -> Array:
+        return self._weights * (self._transpose @ (self._counts * np.abs(b)))
 
 
 def floors(typical: Array, shortest: float) -> Array:
