@@ -262,11 +262,11 @@ def test_a_trial_reports_other_statuses_and_errors():
 @pytest.mark.parametrize(
     ("kinds", "code", "totals"),
     [
-        (["skipped"], 0, "0 wrong optimal, 0 errors, 0 other status, 1 skipped"),
-        (["wrong"], 1, "1 wrong optimal, 0 errors, 0 other status, 0 skipped"),
-        (["error"], 1, "0 wrong optimal, 1 errors, 0 other status, 0 skipped"),
-        (["status"], 0, "0 wrong optimal, 0 errors, 1 other status, 0 skipped"),
-        (["status", "status"], 1, "0 wrong optimal, 0 errors, 2 other status, 0 skipped"),
+        (["skipped"], 0, "0 false status, 0 errors, 0 left open, 1 skipped"),
+        (["wrong"], 1, "1 false status, 0 errors, 0 left open, 0 skipped"),
+        (["error"], 1, "0 false status, 1 errors, 0 left open, 0 skipped"),
+        (["status"], 0, "0 false status, 0 errors, 1 left open, 0 skipped"),
+        (["status", "status"], 1, "0 false status, 0 errors, 2 left open, 0 skipped"),
     ],
 )
 def test_the_exit_code_follows_the_totals(monkeypatch, capsys, kinds, code, totals):
@@ -288,7 +288,7 @@ def test_the_command_runs():
     )
     assert run.returncode == 0, run.stdout + run.stderr
     *solves, totals = run.stdout.splitlines()
-    assert totals.startswith("2 tried, 0 wrong optimal, 0 errors")
+    assert totals.startswith("2 tried, 0 false status, 0 errors")
     assert solves and all(line.startswith("OK seed") and "regression(ls,standard" in line for line in solves)
 
 

@@ -1,7 +1,7 @@
-"""Solve random models with cvxlap, and check that `optimal` is true.
+"""Solve random models with cvxlap, and check that each status is true.
 
-Prints a line for each failure, then the totals by model. Exits with 1 on any wrong `optimal` or error,
-or if more than 0.5% of the models end with another status.
+Prints a line for each failure, then the totals by model. Exits with 1 on any false status or error,
+or if more than 0.5% of the models are left open: at a limit, or inaccurate.
 """
 
 import re
@@ -20,11 +20,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.accuracy.linking import draw
+from benchmarks.accuracy.medium import trials as medium
 from benchmarks.accuracy.trials import TIME_LIMIT, Verdict, trial
 from cvxlap.solving.policy import SinglePrice
 
 DECOMPOSED = "decomposed"
-MOST_OTHER_STATUSES = 0.005
+MOST_OPEN = 0.005
 MOST_MISSES = 10_000
 """After this many seeds in a row that `--only` does not match, it is taken to match none."""
 
@@ -50,13 +51,13 @@ class Totals:
     @property
     def passed(self) -> bool:
         kinds = self.models_with
-        return not (kinds["wrong"] or kinds["error"] or kinds["status"] > MOST_OTHER_STATUSES * self.tried)
+        return not (kinds["wrong"] or kinds["error"] or kinds["status"] > MOST_OPEN * self.tried)
 
     def __str__(self) -> str:
         kinds, (median, high) = self.models_with, np.percentile(self.sweeps or [0], [50, 90])
         return (
-            f"{self.tried} tried, {kinds['wrong']} wrong optimal, {kinds['error']} errors, "
-            f"{kinds['status']} other status, {self.skipped} skipped; "
+            f"{self.tried} tried, {kinds['wrong']} false status, {kinds['error']} errors, "
+            f"{kinds['status']} left open, {self.skipped} skipped; "
             f"sweeps: median {median:.0f}, 90th percentile {high:.0f}; "
             f"{self.by_single} of {len(self.sweeps)} solves ended in a single solve"
         )
@@ -64,8 +65,8 @@ class Totals:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parse(arguments)
-    seeds, totals = _seeds(options.first_seed, options.only, options.linked), Totals()
-    run = partial(_run, time_limit=options.time_limit, linked=options.linked, algorithm=options.algorithm)
+    seeds, totals = _seeds(options.first_seed, options.only, options.models), Totals()
+    run = partial(_run, time_limit=options.time_limit, models=options.models, algorithm=options.algorithm)
     with ExitStack() as stack:
         apply = map
         if options.workers > 1:
@@ -86,7 +87,9 @@ def _parse(arguments: Sequence[str] | None) -> Namespace:
     parser = ArgumentParser(prog="python -m benchmarks.accuracy", description=__doc__)
     parser.add_argument("first_seed", type=int)
     parser.add_argument("count", type=int, help="how many models to judge")
-    parser.add_argument("--linked", action="store_true", help="add edge costs and links to the models")
+    kinds = parser.add_mutually_exclusive_group()
+    for kind, text in ("linked", "add edge costs and links"), ("medium", "larger models, in other wordings"):
+        kinds.add_argument(f"--{kind}", action="store_const", const=kind, dest="models", help=text)
     parser.add_argument(
         "--algorithm",
         choices=("auto", DECOMPOSED, "admm", "single"),
@@ -107,19 +110,24 @@ def _parse(arguments: Sequence[str] | None) -> Namespace:
     return options
 
 
-def _seeds(first: int, only: str | None, linked: bool) -> Iterator[int]:
+def _seeds(first: int, only: str | None, models: str | None) -> Iterator[int]:
     last_match = first
     for seed in count(first):
-        if only is None or re.search(only, draw(seed, linked).description):
+        if only is None or re.search(only, _describe(seed, models)):
             last_match = seed
             yield seed
         elif seed - last_match > MOST_MISSES:
             raise SystemExit(f"No model of seeds {last_match + 1} to {seed} matches {only!r}.")
 
 
-def _run(seed: int, time_limit: float, linked: bool, algorithm: str) -> list[Verdict]:
+def _describe(seed: int, models: str | None) -> str:
+    return medium.describe(seed) if models == "medium" else draw(seed, models == "linked").description
+
+
+def _run(seed: int, time_limit: float, models: str | None, algorithm: str) -> list[Verdict]:
     with threadpool_limits(1), ExitStack() as stack:
         if algorithm == DECOMPOSED:
             stack.enter_context(patch.object(SinglePrice, "price", np.inf))
             algorithm = "auto"
-        return list(trial(seed, time_limit, linked=linked, algorithm=algorithm))
+        run = medium.trial if models == "medium" else partial(trial, linked=models == "linked")
+        return list(run(seed, time_limit, algorithm=algorithm))

@@ -2,8 +2,9 @@
 
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import cvxpy as cp
@@ -25,7 +26,7 @@ Kind = Literal["ok", "wrong", "error", "status", "skipped"]
 @dataclass(frozen=True)
 class Verdict:
     kind: Kind
-    """Wrong is a false `optimal`, status is any other status, and skipped means no reference."""
+    """Wrong is a false status, status is an open one, and skipped means no reference."""
     seed: int
     step: str
     description: str
@@ -79,19 +80,31 @@ def _try_step(seed: int, model: Model, step: Step, options: dict[str, Any]) -> V
     if reference is None:
         return Verdict("skipped", *label, "no accurate reference")
     model.move_to(step)
+    solve, find_faults = partial(_solve, model, step, options), partial(_faults, model, reference)
+    return verdict_on(label, solve, find_faults, (reference.value, reference.size), options["time_limit"])
+
+
+def verdict_on(
+    label: tuple[int, str, str],
+    solve: Callable[[], Answer],
+    find_faults: Callable[[Answer], list[str]],
+    optimum: tuple[float, float],
+    time_limit: float,
+) -> Verdict:
+    """On a model that has a solution. `optimum` is its value, and what a gap is relative to."""
     began = time.perf_counter()
     try:
-        answer = _solve(model, step, options)
+        answer = solve()
     except Exception as error:
         message = f"{type(error).__name__}: {' '.join(str(error).split())[:160]}"
         return Verdict("error", *label, message, seconds=time.perf_counter() - began)
     seconds = time.perf_counter() - began
     effort = (answer.sweeps, answer.kernels, seconds, answer.algorithm)
-    gap = f"gap {(answer.value - reference.value) / reference.size:.1e}"
-    if answer.status != cp.OPTIMAL:
-        clock = " (clock)" if answer.status == cp.USER_LIMIT and seconds >= options["time_limit"] else ""
+    gap = f"gap {(answer.value - optimum[0]) / optimum[1]:.1e}"
+    if answer.status in (cp.USER_LIMIT, cp.OPTIMAL_INACCURATE):
+        clock = " (clock)" if answer.status == cp.USER_LIMIT and seconds >= time_limit else ""
         return Verdict("status", *label, f"{answer.status}{clock}, {gap}", *effort)
-    faults = _faults(model, answer, reference)
+    faults = find_faults(answer) if answer.status == cp.OPTIMAL else [f"called {answer.status}"]
     return Verdict("wrong" if faults else "ok", *label, "; ".join(faults) or gap, *effort)
 
 
@@ -110,7 +123,7 @@ def _solve(model: Model, step: Step, options: dict[str, Any]) -> Answer:
     return Answer(problem.status, value, stats.num_iters, tuple(stats.kernels), stats.algorithm)
 
 
-def _faults(model: Model, answer: Answer, reference: Reference) -> list[str]:
+def _faults(model: Model, reference: Reference, answer: Answer) -> list[str]:
     if answer.path_point is not None:
         if model.private:  # Without their values, the expressions cannot be evaluated.
             return judge_point(model, answer.path_point, answer.value, reference)

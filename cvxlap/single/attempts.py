@@ -24,7 +24,7 @@ NEAR = 1e3  # In allowances. A point that is further from feasible is no answer,
 _INTERIOR, _RETRIES = ("PIQP", "CLARABEL"), 2
 _VERDICTS = "infeasible", "unbounded"
 _SETTLED = 30  # In multiples of eps_rel, and of an entry's size: a third of its promised accuracy.
-_OBJECTIVE = 1e2  # The size that rescaling gives it. Below one, a library's tolerances become absolute.
+_OBJECTIVE = 1e4  # The size that rescaling gives it. Below one, a library's tolerances become absolute.
 _RESOLVED = 1e-8  # One that vanishes is scaled as if it were this share of its terms.
 _CLARABEL = SolverChoice("CLARABEL")
 
@@ -84,6 +84,8 @@ class Attempts:
             return Answer("its factor would not fit in memory")
         is_retry = residents is not self._residents
         tolerance, settings = libraries.settings(choice.name, self._model.program, self.relative, is_retry)
+        if is_retry and choice.name == "CLARABEL":  # Its fixed regularization would hide faint curvature.
+            settings["static_regularization_enable"] = False
         return residents.run(choice, q, tolerance, None, **settings)
 
     def _once(self, choice: SolverChoice, program: ConeProgram, q: Array) -> Answer:
@@ -111,9 +113,13 @@ class Attempts:
             z, y = np.pad(z, (0, len(slope) - len(z))), np.zeros(len(program.b))
             answer, point = self._judged(Answer("solved", z, y))
         if point is not None:
-            yield from self._refinements(choice if choice.name in _INTERIOR else self._interior, answer, point)
+            yield from self._refinements(
+                choice if choice.name in _INTERIOR else self._interior, answer, point
+            )
 
-    def _refinements(self, choice: SolverChoice, answer: Answer, point: Point) -> Iterator[tuple[Answer, Point]]:
+    def _refinements(
+        self, choice: SolverChoice, answer: Answer, point: Point
+    ) -> Iterator[tuple[Answer, Point]]:
         """Where curvature is faint, small residuals can leave an entry far off.
 
         So a small program's distance to go is measured by one more refinement, unless `_condition` bounds it.

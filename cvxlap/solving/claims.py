@@ -156,7 +156,12 @@ class LinkedClaims:
 
 
 def _shared(
-    edges: Edges | None, gradient: Gradient, z: Array, anchor: Array, sizes: Array, mean: Callable[[Array], Array]
+    edges: Edges | None,
+    gradient: Gradient,
+    z: Array,
+    anchor: Array,
+    sizes: Array,
+    mean: Callable[[Array], Array],
 ) -> Sums:
     """A run solves for a column together with its like, so it cannot resolve a force far below their `mean`."""
     rounding = _RESOLVED * mean(np.nan_to_num(gradient.cost, posinf=0))

@@ -45,7 +45,9 @@ class Proofs:
             is_settled = verdict.status == "infeasible" or bool(self._opaque)
             status = gate.of_word(verdict.status) if is_settled else self._search.status()
             if status is None:
-                reason = "it seems unbounded, but no ray shows that. Bound its variables, or rescale its data."
+                reason = (
+                    "it seems unbounded, but no ray shows that. Bound its variables, or rescale its data."
+                )
                 raise BlockError(verdict.nodes[0], reason) from None
             raise ProvenError(status, verdict.nodes if status == verdict.status else None) from None
 

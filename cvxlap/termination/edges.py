@@ -27,7 +27,9 @@ class Edges:
     def force(self, anchor: Array) -> Array:
         return self._strength * self._coupling.apply_to_differences(anchor)
 
-    def sums(self, gradient: Gradient, z: Array, anchor: Array, sizes: Array, rounding: Array | float = 0.0) -> Sums:
+    def sums(
+        self, gradient: Gradient, z: Array, anchor: Array, sizes: Array, rounding: Array | float = 0.0
+    ) -> Sums:
         """Of all the columns. The gradient holds the `force` at `anchor`, which stands for the edges' duals."""
         coupling, totals = self._coupling, self._components.totals
 

@@ -37,7 +37,9 @@ def share(model: Composite, z: Array, y: Array, around: Surroundings) -> Share:
     z, floors = z.copy(), np.full(width, least)
     z[column[is_used]], floors[column[is_used]] = (sign * x)[is_used], floor[is_used]
     with np.errstate(all="ignore"):
-        sums, gradient, sizes = Conditions(model, KNOWN).balance(model.linear, model.rows.offset, z, y, floors)
+        sums, gradient, sizes = Conditions(model, KNOWN).balance(
+            model.linear, model.rows.offset, z, y, floors
+        )
         private = ~model.coupled
         sums = Sums.of([sums, Gradient(*(each[private] for each in gradient)).sums(sizes[private])])
     # The copies of a column, as in a symmetric matrix, share it evenly.

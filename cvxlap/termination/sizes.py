@@ -31,7 +31,9 @@ class NaturalSizes:
     """For each column, the value at which it would matter as much as the offsets of its rows."""
 
     def __init__(self, model: Composite) -> None:
-        self._counts = ~(is_constraint(model.rows) & np.isfinite(model.rows["lower"]))  # A bound may be far off.
+        self._counts = ~(
+            is_constraint(model.rows) & np.isfinite(model.rows["lower"])
+        )  # A bound may be far off.
         self._transpose = absolute(model.matrix).T
         self._weights = _VANISHED * reciprocal(self._counts @ entrywise_square(model.matrix))
 
