@@ -23,7 +23,6 @@ from cvxlap.termination import gate
 NEAR = 1e3  # In allowances. A point that is further from feasible is no answer, even an inaccurate one.
 _INTERIOR, _RETRIES = ("PIQP", "CLARABEL"), 2
 _VERDICTS = "infeasible", "unbounded"
-_SETTLED = 30  # In multiples of eps_rel, and of an entry's size: a third of its promised accuracy.
 _OBJECTIVE = 1e4  # The size that rescaling gives it. Below one, a library's tolerances become absolute.
 _RESOLVED = 1e-8  # One that vanishes is scaled as if it were this share of its terms.
 _CLARABEL = SolverChoice("CLARABEL")
@@ -148,7 +147,7 @@ class Attempts:
             return 0.0
         moves = (np.abs(refined.z - point.z) / point.sizes)[self._model.variable_numbers > 0]
         gains = point.value - refined.value > point.residuals.rounding
-        return gains * moves.max() / (_SETTLED * self.relative)
+        return gate.in_allowances(gains * moves.max(), self.relative)
 
     @cached_property
     def _sizes(self) -> Sizes:

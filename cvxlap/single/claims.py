@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from cvxlap.arrays import Array, entrywise_square, norm
 from cvxlap.kernels.conic.program import Answer
 from cvxlap.single.undivided import Undivided
-from cvxlap.stiffness import are_hidden
+from cvxlap.stiffness import are_hidden, reciprocal
 from cvxlap.termination import gate
 from cvxlap.termination.edges import Edges
 from cvxlap.termination.kkt import GUESSED, Conditions, Sums
@@ -37,17 +37,17 @@ class Claims:
         self._natural = NaturalSizes(read)
         self._conditions, self._lengths = Conditions(read, GUESSED), Lengths(read)
         quadratic, self._edges, self._hides_edges = read.quadratic, None, False
+        curvature = read.typical_curvature()
         if model.laplacian is not None:
             self._edges, degree = Edges(model.laplacian, 1.0), model.laplacian.own_diagonal
-            self._hides_edges = bool(are_hidden(degree, read.typical_curvature()).any())
+            self._hides_edges = bool(are_hidden(degree, curvature).any())
             quadratic = sp.csr_array(quadratic + model.laplacian.matrix)
         # Columns are alike if they are of one variable, and something ties them.
         keys = model.variable_numbers * (model.width + len(read.rows)) + parts_of(read, quadratic)
         keys = np.where(model.variable_numbers > 0, keys, -1 - np.arange(model.width))
         self._group = np.unique(keys, return_inverse=True)[1]
-        self._norms = np.sqrt(
-            np.ones(len(read.rows)) @ entrywise_square(read.matrix) + read.quadratic.diagonal()
-        )
+        self._squares, self._give = entrywise_square(read.matrix), reciprocal(curvature)
+        self._norms = np.sqrt(np.ones(len(read.rows)) @ self._squares + read.quadratic.diagonal())
 
     def point(self, answer: Answer) -> Point:
         """The first of a few readings of it that passes, or else the nearest."""
@@ -56,15 +56,14 @@ class Claims:
         z, y = model.within_bounds(answer.z[: model.width]), model.duals(answer.y)
         # The smaller of the two suits a variable whose entries differ in their units.
         plain, weighted = (root_mean_squares(self._group, each) for each in (z, z * self._norms))
-        floor = floors(
-            np.fmin(plain, weighted / self._norms), self._lengths.shortest(model.linear, model.offset)
-        )
+        shortest = self._lengths.shortest(model.linear, model.offset)
+        floor = floors(np.fmin(plain, weighted / self._norms), shortest)
         floor = np.maximum(floor, self._natural.floors(model.offset))
         # A column that nothing ties to the rest of its variable has only that to tell noise from a value.
         for size in (floor, root_mean_squares(model.variable_numbers, z), 0 * z):
             exact = model.on_kinks(z, _ON_KINK * self._relative * np.maximum(np.abs(z), size))
             if not any(np.array_equal(exact, each.z) for each in points):
-                points.append(self._checked(exact, y, floor))
+                points.append(self._checked(exact, y, floor, floors(np.zeros(1), shortest).item()))
             if points[-1].errors.worst <= 1:
                 break
         return min(points, key=lambda each: each.errors.worst)
@@ -75,21 +74,19 @@ class Claims:
         residuals = gate.Residuals(0, 0, 0, 0, abs(value), 0)
         return Point(z, model.duals(answer.y), value, 0.0, residuals, none, np.abs(z))
 
-    def _checked(self, z: Array, y: Array, floor: Array) -> Point:
-        point = self._at(z, y, floor, keeps_duals=False)
-        if point.errors.gap > 1:  # Any subgradient bounds the gap, and an interior point's own does best.
-            other = self._at(z, y, floor, keeps_duals=True)
-            point = point._replace(
-                errors=point.errors._replace(gap=np.fmin(point.errors.gap, other.errors.gap))
-            )
-        return point
-
-    def _at(self, z: Array, y: Array, floor: Array, keeps_duals: bool) -> Point:
+    def _checked(self, z: Array, y: Array, floor: Array, least: float) -> Point:
         model, edges = self._model, self._edges
-        sums, gradient, sizes = self._conditions.balance(model.linear, model.offset, z, y, floor, keeps_duals)
+        balance = self._conditions.balance(model.linear, model.offset, z, y, floor, least, keeps_duals=True)
+        sums, gradient, sizes = balance
         if edges is not None:
             gradient.residual[:] += edges.force(z)
         sums = Sums.of([sums, gradient.sums(sizes) if edges is None else edges.sums(gradient, z, z, sizes)])
         residuals = sums.residuals(sums.value, model.constant)
-        errors = gate.errors(residuals, self._relative, None)._replace(distance=_UNSEEN * self._hides_edges)
+        errors = gate.errors(residuals, self._relative, None)
+        if errors.worst <= 1:
+            give = np.where(self._give > 0, self._give, sizes * reciprocal(gradient.cost))
+            move = self._conditions.undecided(model.offset, z, y, sizes, self._squares @ give)
+            errors = errors._replace(
+                distance=max(gate.in_allowances(move, self._relative), _UNSEEN * self._hides_edges)
+            )
         return Point(z, y, sums.value + model.constant, norm(gradient.residual), residuals, errors, sizes)

@@ -10,7 +10,7 @@ INFEASIBLE, UNBOUNDED, USER_LIMIT = "infeasible", "unbounded", "user_limit"
 # In multiples of eps_rel. By default the first is half of what is promised of the objective and of each row.
 _PROMISE = 0.05
 # The distance that an entry is allowed, which its dual residual over its forces bounds from below.
-_STATIONARITY = 30
+_DISTANCE = 30
 _UNESTIMATED = 10  # With no estimate of that distance, the residual must pass so many times over.
 FINEST = 1e-9
 """A smaller eps_rel is lost in the rounding of the residuals."""
@@ -78,13 +78,16 @@ def errors(residuals: Residuals, relative: float, distance: float | None) -> Err
     allowed = _PROMISE * relative * residuals.objective + residuals.rounding + 1e-300
     return Errors(
         feasibility=residuals.violation / (_PROMISE * relative),
-        stationarity=residuals.stationarity
-        / (_STATIONARITY * relative)
-        * (1 if is_estimated else _UNESTIMATED),
+        stationarity=residuals.stationarity / (_DISTANCE * relative) * (1 if is_estimated else _UNESTIMATED),
         gap=(residuals.gap + (0 if is_estimated else residuals.dual_gap)) / allowed,
         distance=distance or 0.0,
         allowed_gap=allowed,
     )
+
+
+def in_allowances(move: float, relative: float) -> float:
+    """Of an entry's distance to go, over its size."""
+    return move / (_DISTANCE * max(relative, FINEST))
 
 
 def of_point(found: Errors, is_last: bool = False) -> str | None:

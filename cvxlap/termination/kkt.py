@@ -105,9 +105,20 @@ class Conditions:
         )
 
     def balance(
-        self, q: Array, b: Array, z: Array, y: Array, floor: Array, keeps_duals: bool = False
+        self,
+        q: Array,
+        b: Array,
+        z: Array,
+        y: Array,
+        floor: Array,
+        least: float = 0.0,
+        keeps_duals: bool = False,
     ) -> Balance:
-        """With this linear cost and these offsets. No column's size is below its `floor`."""
+        """With this linear cost and these offsets. No column's size is below its `floor`.
+
+        `least` is a size that the data shows, if floors are only guessed. An interior point `keeps_duals`,
+        since they bound its gap best.
+        """
         rows, u = self._rows, self._A @ z + b
         values, own = rows.values(u), self._absolute_A @ np.abs(z) + np.abs(b)
         own = rows.by_run(rows.limit_sizes(own, values))
@@ -135,7 +146,9 @@ class Conditions:
             np.abs(slope) @ lengths + np.where(rows.is_kinked, costs, duals * rows.is_cost) @ row_lengths
         )
         sums = Sums(
-            violation=np.max(outside / (own + self._noise * row_sizes), initial=0),
+            violation=np.max(
+                outside / (own + np.maximum(self._noise * row_sizes, KNOWN * least * self._norms)), initial=0
+            ),
             value=z @ (q + bent / 2) + values.sum(),
             complementarity=gaps.sum(),
             doubt=_DUAL_ERROR * (duals @ outside),
@@ -144,6 +157,14 @@ class Conditions:
             zero=ZERO * (steepness + ZERO * (cost @ lengths)),
         )
         return Balance(sums, Gradient(slope + self._transpose @ y, cost, held), sizes)
+
+    def undecided(self, b: Array, z: Array, y: Array, sizes: Array, give: Array) -> float:
+        """The largest relative move that would put a row on its kink, or else let its dual go.
+
+        An interior point leaves both a slack and a dual. `give` is each row's move under a unit force.
+        """
+        moves = self._rows.moves(self._A @ z + b, y, give)
+        return np.max(moves * reciprocal(self._rows.by_run(self._absolute_A @ sizes)), initial=0)
 
     def _column_sizes(self, sizes: Array, is_active: Array) -> Array:
         """A solver leaves noise in place of a zero, and that must not be its own measure."""

@@ -110,3 +110,10 @@ class RowTerms:
         if len(self._terms):  # A head's dual is its terms' multiplier, so it must not move.
             exact[self._heads], near[self._heads] = y[self._heads].clip(min=0), 0
         return Subgradient(exact, weight * (values - self._functions.values(near)) - exact * (u - near))
+
+    def moves(self, u: Array, y: Array, give: Array) -> Array:
+        """How far each row goes if only its function resists its dual. Limits and curved rows are left out."""
+        give = self.by_run(give).clip(min=_NOTHING)
+        moves = np.abs(u - self._functions.prox(u + give * y, 1 / (give * self.multipliers(y))))
+        moves[self._heads] = moves[self._curved.at] = 0
+        return moves
