@@ -18,6 +18,7 @@ from cvxlap.solving.layout import Solution
 from cvxlap.solving.options import Options
 from cvxlap.solving.runlog import RunLog
 from cvxlap.stored import Stored
+from cvxlap.termination import gate
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,5 +61,5 @@ def follow_path(engine: Engine, coupling: Coupling, strengths: Iterable[float], 
         path.num_iters[at] = result.stats.num_iters
         if result.end is not None:
             path.solutions[at] = Solution(engine.layout, result.end.x)
-            predictor.add(strength, result.end, extrapolate=accurate and result.status == "optimal")
+            predictor.add(strength, result.end, extrapolate=accurate and result.status == gate.OPTIMAL)
     return path

@@ -53,12 +53,13 @@ MAY_IMPORT = {
         "single",
     ],
     "checking": [*LEAVES, "coupling", "algorithms", "executors.guards", "compiler", "blocks", "solving"],
-    "path": [*LEAVES, "coupling", "algorithms", "solving"],
+    "path": [*LEAVES, "coupling", "termination.gate", "algorithms", "solving"],
     "dropin": [
         *LEAVES,
         "graphs",
         "coupling",
         "kernels.conic.time_limits",
+        "termination.gate",
         "compiler",
         "blocks",
         "single",
@@ -137,6 +138,20 @@ def test_no_stage_of_reading_a_graph_calls_another():
     assert not [
         (stage, name) for stage in stages[:-1] for name in own_imports(stage) if is_within(name, *stages)
     ]
+
+
+def test_only_the_gate_issues_optimal():
+    """Other modules may compare a status with it."""
+    issuers = set()
+    for path in ROOT.rglob("*.py"):
+        nodes = list(ast.walk(ast.parse(path.read_text())))
+        compared = {inner for node in nodes if isinstance(node, ast.Compare) for inner in ast.walk(node)}
+        for node in set(nodes) - compared:
+            if "OPTIMAL" in (getattr(node, "attr", 0), getattr(node, "id", 0)) or (
+                isinstance(node, ast.Constant) and node.value == "optimal"
+            ):
+                issuers.add(path.relative_to(ROOT).as_posix())
+    assert issuers == {"termination/gate.py"}
 
 
 def test_the_mathematics_needs_no_cvxpy():

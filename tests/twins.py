@@ -94,7 +94,7 @@ def assert_agrees(problem, single, duals=True):
     """`problem` is solved, and `single` is the same model on the same variables. This solves it."""
     assert problem.status == cp.OPTIMAL
     value, (values, multipliers) = problem.value, held(single)
-    assert_same(value, solve_tightly(single), 1e-5)
+    assert_same(value, solve_tightly(single), 1e-6)
     assert_same(values, held(single)[0])
     if duals:
         assert_same(multipliers, held(single)[1], 3e-3)

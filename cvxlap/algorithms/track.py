@@ -123,7 +123,7 @@ class Track:
         return self.iteration - self._halved_at >= max(_PATIENCE, _PATIENT_SHARE * self.iteration)
 
     def distance(self, found: Estimate, iterate: Iterate, margin: float) -> float:
-        """For the gate. An estimate says nothing of a point that rounding hides, or that the run has beaten."""
+        """An estimate says nothing of a point that rounding hides, or that the run has beaten."""
         is_credible = self.is_resolved(iterate) and not self.is_beaten(iterate)
         return margin * max(found.distance, found.gap) if is_credible else np.inf
 

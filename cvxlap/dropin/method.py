@@ -19,10 +19,12 @@ from cvxlap.kernels.conic.time_limits import takes_time_limit, with_time_limit
 from cvxlap.limits import within_limits
 from cvxlap.locks import CVXPY_LOCK
 from cvxlap.single.solve import Found
+from cvxlap.solving.advice import warn_of_outcome
 from cvxlap.solving.deadline import Deadline
 from cvxlap.solving.engine import BlocksNeededError
 from cvxlap.solving.result import Deployment
-from cvxlap.solving.runlog import RunLog, warn_of_outcome
+from cvxlap.solving.runlog import RunLog
+from cvxlap.termination import gate
 
 _KNOWN: weakref.WeakKeyDictionary[cp.Problem, Decomposition | Search] = weakref.WeakKeyDictionary()
 
@@ -82,7 +84,7 @@ def _by_cvxlap(problem: cp.Problem, given: Keywords, log: RunLog) -> float:
                     known = known.decomposition(log.deadline.checkpoint, options.solver is None)
                 _KNOWN[problem] = known
         except OutOfTimeError:
-            late = log.unsolved("user_limit", Deployment({}))
+            late = log.unsolved(gate.USER_LIMIT, Deployment({}))
             unpack(problem, late.status, late.value, late.stats, late.history, None)
             warn_of_outcome(late, "", options, None)
             return problem.value
@@ -105,7 +107,7 @@ def _solve(
         if (result := engine.result) is not None and result is not before:
             by_node = LazySolution(search, result.end.x) if search and result.end else engine.solution
             unpack(problem, result.status, result.value, result.stats, result.history, by_node)
-    if status == "stationary":
+    if status == gate.STATIONARY:
         warn("The model has integer variables, so this is a stationary point and may not be the optimum.")
     return problem.value
 

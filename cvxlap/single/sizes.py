@@ -31,7 +31,7 @@ class Sizes:
         self.count = max(self.column_part.max(), self.row_part.max(initial=0)) + 1
 
     def units(self, z: Array, b: Array, known: Array) -> Units:
-        """`known` has the sizes of the model's own columns. Those of the cone forms follow from their rows."""
+        """`known` has the sizes of the model's own columns. The others' follow from their rows."""
         spread = np.append(known / OF_NEIGHBOURS, np.abs(z[len(known) :]))
         for _ in range(2):
             tied = self._column_weight * ((self._row_weight * (self._absolute @ spread)) @ self._absolute)

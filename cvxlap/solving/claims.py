@@ -1,4 +1,4 @@
-"""Gathers what the gate needs to know of a point that a run has reached: from the parts, and from their ties."""
+"""Gathers the residuals of a run's point for the gate: from the parts, and from their ties."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
@@ -43,7 +43,7 @@ class _Parts:
         last: tuple[Array, Array] | None,
         details: Sequence[Any] | None,
     ) -> tuple[Sums, Gradient]:
-        """`last` has the subgradient and the weights of the last sweep. They are all that an opaque block shows."""
+        """`last` has the last sweep's subgradient and weights, which are all that an opaque block shows."""
         sweeper, least = self._sweeper, floors(np.zeros(1), self.shortest).item()
 
         def around(part: Part) -> Surroundings:
@@ -163,6 +163,6 @@ def _shared(
     sizes: Array,
     mean: Callable[[Array], Array],
 ) -> Sums:
-    """A run solves for a column together with its like, so it cannot resolve a force far below their `mean`."""
+    """A column is solved together with its like, so a force far below their `mean` is not resolved."""
     rounding = _RESOLVED * mean(np.nan_to_num(gradient.cost, posinf=0))
     return edges.sums(gradient, z, anchor, sizes, rounding) if edges else gradient.sums(sizes, rounding)

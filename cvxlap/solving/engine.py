@@ -23,6 +23,7 @@ from cvxlap.executors.guards import solving
 from cvxlap.interruption import OutOfTimeError, time_limit
 from cvxlap.single.solve import Found, Single
 from cvxlap.single.undivided import Graph
+from cvxlap.solving.advice import warn_of_outcome
 from cvxlap.solving.answered import Answered
 from cvxlap.solving.claims import LinkedClaims, UnlinkedClaims
 from cvxlap.solving.deadline import SWEEP_GRACE
@@ -34,7 +35,7 @@ from cvxlap.solving.proofs import Proofs
 from cvxlap.solving.result import Deployment, Memory, Result
 from cvxlap.solving.routes import routes
 from cvxlap.solving.runlog import Run as AnyRun
-from cvxlap.solving.runlog import RunLog, warn_of_outcome
+from cvxlap.solving.runlog import RunLog
 from cvxlap.solving.shape import Shape, measure
 from cvxlap.solving.sweeper import Sweeper
 from cvxlap.solving.takeover import Takeover

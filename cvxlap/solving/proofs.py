@@ -52,7 +52,7 @@ class Proofs:
             raise ProvenError(status, verdict.nodes if status == verdict.status else None) from None
 
     def claim_unbounded(self) -> None:
-        """The last sweep has gone far out, along what may be a ray. Only sweeps can follow an opaque block."""
+        """The last sweep has gone far out, perhaps along a ray. Only sweeps can follow an opaque block."""
         if self._opaque:
             raise ProvenError(gate.of_word("unbounded"))
         far = self._whole.columns_of([z for z, _ in self._sweeper.last_details()])

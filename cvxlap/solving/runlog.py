@@ -1,4 +1,4 @@
-"""Follows a run: records it, stops it at the user's limits, and reports how it ended."""
+"""Follows a run: records it, stops it at the user's limits, and gives its result."""
 
 from collections.abc import Hashable, Iterator
 from contextlib import suppress
@@ -7,7 +7,6 @@ from typing import Any, Protocol
 import numpy as np
 
 from cvxlap.algorithms.base import Start
-from cvxlap.errors import warn
 from cvxlap.interruption import OutOfTimeError, remaining, time_limit
 from cvxlap.results import History, Record, SolverStats
 from cvxlap.solving.deadline import Deadline
@@ -99,7 +98,7 @@ class RunLog:
         self, status: str, deployment: Deployment, failed_nodes: tuple[Hashable, ...] = ()
     ) -> Result:
         """That of a model with no solution, or of a time limit before any iterate."""
-        value = {"infeasible": np.inf, "unbounded": -np.inf}.get(status, np.nan)
+        value = {gate.INFEASIBLE: np.inf, gate.UNBOUNDED: -np.inf}.get(status, np.nan)
         return Result(status, value, None, self._history(), self._stats(deployment, failed_nodes))
 
     def _history(self) -> History:
@@ -117,28 +116,3 @@ class RunLog:
             failed_nodes=failed_nodes,
             **deployment._asdict(),
         )
-
-
-def warn_of_outcome(result: Result, failed: str, options: Options, point: float | None) -> None:
-    """`failed` says what is infeasible, unbounded or still broken.
-
-    `point` is the strength of a run that is one of several, which `solve()` would not resume.
-    """
-    is_single = result.stats.algorithm == "single"
-    if result.status == "user_limit":
-        limit = "max_iters" if result.stats.num_iters >= options.max_iters else "time_limit"
-        faster = "" if options.algorithm == "auto" else ", or use algorithm='auto'"
-        remedy = "Call solve() again to go on, or raise" if point is None and not is_single else "Raise"
-        message = f"Stopped at {limit} before converging. {failed}{remedy} {limit}{faster}."
-    elif result.status == "optimal_inaccurate":
-        cause = "no library's answer passes the check" if is_single else "the block solves limit it"
-        message = f"The solution may be inaccurate: {cause}. Loosen eps_rel, or rescale the data."
-    elif result.status == "infeasible" and not result.stats.failed_nodes:
-        message = f"{failed} cannot be met. Relax them, or any constraints of the blocks that they tie."
-    elif result.status == "infeasible":
-        message = f"{failed}: the block's constraints are infeasible. Relax them."
-    elif result.stats.failed_nodes:
-        message = f"{failed}: the block's objective is unbounded below. Bound its variables."
-    else:
-        return
-    warn(message if point is None else f"{message} (At strength {point:g}.)")

@@ -97,7 +97,7 @@ class Takeover:
             yield from self._end_in_doubt()
 
     def _after_failure(self, failure: BlockError) -> Iterator[Any]:
-        """The run cannot go on, so any other way is worth its price. A fault in the model is no such failure."""
+        """Unless the model is at fault, any other way is now worth its price."""
         if failure.kind is not cp.SolverError or not (yield from self._try(lambda way: way.price < math.inf)):
             raise failure
 

@@ -30,7 +30,7 @@ class Edges:
     def sums(
         self, gradient: Gradient, z: Array, anchor: Array, sizes: Array, rounding: Array | float = 0.0
     ) -> Sums:
-        """Of all the columns. The gradient holds the `force` at `anchor`, which stands for the edges' duals."""
+        """Of all the columns. The gradient holds the edges' duals, as their `force` at `anchor`."""
         coupling, totals = self._coupling, self._components.totals
 
         def times(by_row: Array, values: Array) -> Array:

@@ -16,9 +16,8 @@ FINEST = 1e-9
 """A smaller eps_rel is lost in the rounding of the residuals."""
 REACH = 1e8
 """In multiples of the model's own scale, how far a certificate must hold."""
-_UNSLACKENED = (
-    0.5  # A logarithm falls as far in each stride, and a bounded objective by less than this share.
-)
+# A logarithm falls as far in each stride, and a bounded objective by less than this share of the last.
+_UNSLACKENED = 0.5
 
 
 class Residuals(NamedTuple):
@@ -68,12 +67,12 @@ class Ray(NamedTuple):
 
 
 def objective_size(value: float, constant: float) -> float:
-    """`value` leaves the constant out. It may cancel the rest, but it must not make a poor answer look close."""
+    """`value` leaves the constant out, which must not make a poor answer look close."""
     return min(abs(value), abs(value + constant))
 
 
 def errors(residuals: Residuals, relative: float, distance: float | None) -> Errors:
-    """`distance` is the method's estimate of how far the solution is, and of what that gains, if it has one."""
+    """`distance` is a method's estimate of the way to go and of its gain, in allowances."""
     is_estimated, relative = distance is not None, max(relative, FINEST)
     allowed = _PROMISE * relative * residuals.objective + residuals.rounding + 1e-300
     return Errors(

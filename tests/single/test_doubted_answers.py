@@ -1,5 +1,7 @@
 """A library's word is not taken: a wrong claim fails its check, and the next library tries."""
 
+import re
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -55,9 +57,18 @@ def test_if_all_fail_it_is_an_error_or_the_turn_of_the_sweeps(monkeypatch, libra
 def test_an_answer_that_no_library_improves_is_inaccurate(monkeypatch):
     spoil(monkeypatch, FAULTS["wrong duals"], Piqp, Clarabel)
     problem = Problem(written(simplex_fit), chain(3))
-    with pytest.warns(UserWarning, match="no library's answer passes"):
+    with pytest.warns(UserWarning, match="times what eps_rel allows.*algorithm='auto'"):
         problem.solve(algorithm="single")
     assert problem.status == "optimal_inaccurate"
+
+
+def test_the_tolerance_that_a_warning_names_is_met(monkeypatch):
+    spoil(monkeypatch, lambda answer: answer._replace(y=1.001 * answer.y), Piqp, Clarabel)
+    problem = Problem(written(simplex_fit), chain(3))
+    with pytest.warns(UserWarning, match="accurate enough for") as caught:
+        problem.solve(algorithm="single")
+    problem.solve(algorithm="single", eps_rel=float(re.search(r"eps_rel=(\S+)\.", str(caught[0].message))[1]))
+    assert problem.status == "optimal"
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -85,7 +96,7 @@ def test_units_constants_and_slack_limits_do_not_fool_it(seed, weight, decades, 
 
 
 def test_a_run_that_is_cut_short_gives_the_librarys_near_answer(monkeypatch):
-    spoil(monkeypatch, lambda answer: answer._replace(y=(1 + 1e-6) * answer.y), Piqp, Clarabel)
+    spoil(monkeypatch, lambda answer: answer._replace(y=1.0002 * answer.y), Piqp, Clarabel)
     monkeypatch.setattr(policy, "MOST_STEPS", 0)
     blocks = written(simplex_fit)
     x = cp.vstack([block.variable for block in blocks])

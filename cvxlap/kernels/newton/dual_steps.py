@@ -36,6 +36,9 @@ class DualSteps(StepSolver):
         count, depth, _ = self._rows.shape
         self._schur = DenseSystem(np.zeros((count, depth, depth)), definite=True)
 
+    def damping(self, curvature: Array, floor: Array) -> Array:
+        return super().damping(curvature, floor * self.saddle.column_units)
+
     def set_diagonal(self, columns: Array, duals: Array) -> None:
         self.full_curvature, self._compliance = self.curvature + columns, self.saddle.delta + duals
         self._free: Array | None = None

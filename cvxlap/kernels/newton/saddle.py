@@ -4,6 +4,7 @@
 padded with slots fixed at zero. The other rows are smooth and enter `F` by their gradient.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -52,6 +53,14 @@ class Saddle:
         self._data_force = self.columns.padded(totals(column, right - left, len(model.linear)))
         self._data_force += self.smooth.rounding_scale()
         self.reprice(model)
+
+    @cached_property
+    def column_units(self) -> Array:
+        """Squared, over the node's largest. Damped in these, a large feature freezes no small one."""
+        rows = self.dualized.dense
+        sizes = np.einsum("nij,nij->nj", rows, rows)
+        sizes *= self.columns.padded(self.model.coupled)  # The others are in like units already.
+        return np.where(sizes > 0, sizes / (sizes.max(axis=1, keepdims=True) + 1e-300), 1)
 
     def reprice(self, model: Composite) -> None:
         self.model = model

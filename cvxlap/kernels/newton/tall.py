@@ -56,13 +56,7 @@ class PrimalSteps(StepSolver):
         )
 
     def damping(self, curvature: Array, floor: Array) -> Array:
-        # In each column's own units, so that a large feature does not freeze a small one.
-        sizes = np.einsum("nij,nij->nj", self._rows, self._rows)
-        sizes *= self.saddle.columns.padded(
-            self.saddle.model.coupled
-        )  # The others are in like units already.
-        shares = np.where(sizes > 0, sizes / (sizes.max(axis=1, keepdims=True) + 1e-300), 1)
-        return np.maximum(floor * shares - curvature, 0)
+        return super().damping(curvature, floor * self.saddle.column_units)
 
     def set_diagonal(self, columns: Array, duals: Array) -> None:
         np.einsum("nii->ni", self._hessians)[:] = self.curvature + columns
