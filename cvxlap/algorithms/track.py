@@ -128,12 +128,11 @@ class Track:
         return margin * max(found.distance, found.gap) if is_credible else np.inf
 
     def is_near_enough(self, end: Tested) -> bool:
-        """For a run that can do no more. A near miss or a bare pass counts only at a point as good as any."""
+        """For a run that can do no more, a way that gains nothing counts as no distance."""
         found = end.estimate
         is_clear = max(found.distance, found.gap) * self.caution(end.iterate) <= 1
-        is_doubtful = not (is_clear or found.is_flat) and self.has_gained_on(end.iterate.objective)
-        is_doubtful |= not found.passes and end.iterate.noise > _ROUGH * self._relative
-        return found.shortfall <= SLACK and self.is_resolved(end.iterate) and not is_doubtful
+        is_flat = found.is_flat and (found.passes or end.iterate.noise <= _ROUGH * self._relative)
+        return (is_clear or is_flat) and self.is_resolved(end.iterate)
 
     def forget_pace(self) -> None:
         self._mismatch = np.inf
