@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxlap.arrays import Array, totals
+from cvxlap.arrays import Array
 from cvxlap.kernels.base import SolverChoice
 from cvxlap.kernels.conic.program import Answer, ConeProgram
 from cvxlap.kernels.conic.residents import Residents
@@ -16,15 +16,13 @@ from cvxlap.limits import fits_in_memory
 from cvxlap.single import libraries
 from cvxlap.single.claims import Claims, Point
 from cvxlap.single.no_solution import Search, refutation
-from cvxlap.single.sizes import Sizes
+from cvxlap.single.rescaling import Rescaling
 from cvxlap.single.undivided import Undivided
 from cvxlap.termination import gate
 
 NEAR = 1e3  # In allowances. A point that is further from feasible is no answer, even an inaccurate one.
 _INTERIOR, _RETRIES = ("PIQP", "CLARABEL"), 2
 _VERDICTS = "infeasible", "unbounded"
-_OBJECTIVE = 1e4  # The size that rescaling gives it. Below one, a library's tolerances become absolute.
-_RESOLVED = 1e-8  # One that vanishes is scaled as if it were this share of its terms.
 _CLARABEL = SolverChoice("CLARABEL")
 
 
@@ -150,36 +148,13 @@ class Attempts:
         return gate.in_allowances(gains * moves.max(), self.relative)
 
     @cached_property
-    def _sizes(self) -> Sizes:
-        return Sizes(self._model.program)
+    def _rescaling(self) -> Rescaling:
+        return Rescaling(self._model)
 
     def _rescaled(self, choice: SolverChoice, answer: Answer, point: Point) -> Answer:
-        """Solve for the step from that point, with each column, each row and the objective near one."""
-        program, sizes, centre = (
-            self._model.program,
-            self._sizes,
-            np.append(point.z, answer.z[len(point.z) :]),
-        )
         with np.errstate(all="ignore"):
-            (columns, rows), gradient = (
-                sizes.units(centre, program.b, point.sizes),
-                self._model.gradient(centre),
-            )
-            # Parts that nothing ties can each have their own factor on the objective.
-            work = totals(sizes.column_part, np.abs(gradient) * columns, sizes.count)
-            work += totals(sizes.column_part, self._model.quadratic.diagonal() * columns**2, sizes.count)
-            shares = np.where(work > 0, work / work.max(), 1)
-            factors = _OBJECTIVE / ((max(point.residuals.objective, _RESOLVED * work.max()) or 1) * shares)
-            weights = factors[sizes.column_part] * columns
-            scaled = program.like(
-                P=sp.csc_array(sp.diags_array(weights) @ program.P @ sp.diags_array(columns)),
-                A=sp.csc_array(sp.diags_array(1 / rows) @ program.A @ sp.diags_array(columns)),
-                b=(program.b - program.A @ centre) / rows,
-            )
-            status, z, y, _ = self._once(choice, scaled, weights * gradient)
-            if status != "solved":
-                return Answer("failed")
-            return Answer(status, centre + columns * z, y / (factors[sizes.row_part] * rows))
+            step = self._rescaling.step(answer, point)
+            return step.unscaled(self._once(choice, step.program, step.q))
 
     def _searched(self) -> Search:
         self._search = self._search or Search(self._model.composite(), self.relative)

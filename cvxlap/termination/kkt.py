@@ -112,12 +112,12 @@ class Conditions:
         y: Array,
         floor: Array,
         least: float = 0.0,
-        keeps_duals: bool = False,
+        anchor: Array | None = None,
     ) -> Balance:
         """With this linear cost and these offsets. No column's size is below its `floor`.
 
-        `least` is a size that the data shows, if floors are only guessed. An interior point `keeps_duals`,
-        since they bound its gap best.
+        `least` is a size that the data shows, if floors are only guessed. `anchor` is the interior point that
+        `z` was rounded from. Its duals and its curved terms' slopes are kept, since they bound the gap best.
         """
         rows, u = self._rows, self._A @ z + b
         values, own = rows.values(u), self._absolute_A @ np.abs(z) + np.abs(b)
@@ -125,14 +125,19 @@ class Conditions:
         is_active = ~rows.is_inequality | (u >= -_ACTIVE * own)
         sizes = self._column_sizes(np.maximum(np.abs(z), floor), is_active)
         row_sizes = rows.by_run(self._absolute_A @ sizes) + own + 1e-100
-        y = rows.completed(u, y)
+        shift = None if anchor is None or anchor is z else z - anchor
+        y = rows.completed(u if shift is None else u - self._A @ shift, y)
         slopes = rows.slope_sizes(u, y, row_sizes)
-        rho = (_NEAR_DUALS * rows.by_run(np.abs(y)) if keeps_duals else slopes) / row_sizes
+        rho = (_NEAR_DUALS * rows.by_run(np.abs(y)) if anchor is not None else slopes) / row_sizes
         y, gaps = rows.subgradient(u, y, values, rho)
         outside, duals, values = rows.outside(u), np.abs(y), values[rows.is_cost]
 
         bent, costs = self._P @ z, slopes * rows.is_cost
-        slope, cost = q + bent, np.abs(q) + self._absolute_P @ sizes + self._absolute_transpose @ costs
+        unbent = 0 * z if shift is None else self._P @ shift
+        slope, cost = (
+            q + bent - unbent,
+            np.abs(q) + self._absolute_P @ sizes + self._absolute_transpose @ costs,
+        )
         held = (
             self._absolute_transpose @ (duals * ~rows.is_cost) if self._has_constraints else np.zeros(len(z))
         )
@@ -150,7 +155,7 @@ class Conditions:
                 outside / (own + np.maximum(self._noise * row_sizes, KNOWN * least * self._norms)), initial=0
             ),
             value=z @ (q + bent / 2) + values.sum(),
-            complementarity=gaps.sum(),
+            complementarity=gaps.sum() + (0 if shift is None else shift @ unbent / 2),
             doubt=_DUAL_ERROR * (duals @ outside),
             terms=np.abs(slope) @ np.abs(z) + np.abs(values).sum(),
             rounding=ROUNDING * (duals @ np.minimum(own, row_lengths)),

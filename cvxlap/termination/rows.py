@@ -112,7 +112,7 @@ class RowTerms:
         return Subgradient(exact, weight * (values - self._functions.values(near)) - exact * (u - near))
 
     def moves(self, u: Array, y: Array, give: Array) -> Array:
-        """How far each row goes if only its function resists its dual. Limits and curved rows are left out."""
+        """How far each row with a kink goes, if only its function resists its dual."""
         give = self.by_run(give).clip(min=_NOTHING)
         moves = np.abs(u - self._functions.prox(u + give * y, 1 / (give * self.multipliers(y))))
         moves[self._heads] = moves[self._curved.at] = 0

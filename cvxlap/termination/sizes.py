@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cvxlap.arrays import Array, entry_rows, entrywise_square
+from cvxlap.arrays import Array, entry_rows, entrywise_square, maxima
 from cvxlap.functions.piecewise import is_constraint
 from cvxlap.functions.rows import ties
 from cvxlap.kernels.composite.model import Composite
@@ -37,8 +37,10 @@ class NaturalSizes:
         self._transpose = absolute(model.matrix).T
         self._weights = _VANISHED * reciprocal(self._counts @ entrywise_square(model.matrix))
 
-    def floors(self, b: Array) -> Array:
-        return self._weights * (self._transpose @ (self._counts * np.abs(b)))
+    def floors(self, b: Array, group: Array) -> Array:
+        """A column with no data of its own takes the least in its group."""
+        own = self._weights * (self._transpose @ (self._counts * np.abs(b)))
+        return np.where(own > 0, own, reciprocal(maxima(group, reciprocal(own), len(group)))[group])
 
 
 def floors(typical: Array, shortest: float) -> Array:
