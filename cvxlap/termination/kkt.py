@@ -23,7 +23,7 @@ GUESSED, KNOWN = 1e-6, 1e-2
 _ACTIVE = 1e-3  # An inequality with a larger share of its terms to spare ties nothing.
 _DUAL_ERROR = 0.1  # The share by which a dual may be off, when it prices a violation.
 _CANCELLED = 1e-4  # An objective whose terms cancel is measured against this share of them.
-ZERO = 1e-13
+ZERO = 1e-12
 """An objective that is below this share of its slope over the columns' sizes counts as zero."""
 _NEAR_DUALS = 1e-4  # The `rho` that leaves the duals as they are, as a share of the natural one.
 ROUNDING = 2e-15

@@ -12,6 +12,7 @@ from cvxlap.stiffness import reciprocal
 from cvxlap.termination.kkt import OF_NEIGHBOURS, absolute
 
 _VANISHED = 1e-6  # A column below this share of its natural size counts as zero.
+_NOISE = 1e-10  # Of the longest length. Data that a solver has produced has such numbers for its zeros.
 
 
 class Lengths:
@@ -23,8 +24,8 @@ class Lengths:
 
     def shortest(self, q: Array, b: Array) -> float:
         """It is at most one. A solution of zero is measured against it."""
-        lengths = np.abs(b) * self._by_row, np.abs(q) * self._by_column
-        return min(each.min(initial=1, where=each > 0) for each in lengths)
+        lengths = np.append(np.abs(b) * self._by_row, np.abs(q) * self._by_column).clip(max=1)
+        return lengths.min(initial=1, where=lengths > _NOISE * lengths.max(initial=0))
 
 
 class NaturalSizes:
