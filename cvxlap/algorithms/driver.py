@@ -66,11 +66,11 @@ class Run:
         algorithm: str,
         start: Start,
         tolerances: Tolerances,
-        residuals: Callable[[Iterate], gate.Residuals],
+        check: Callable[[Iterate], tuple[gate.Residuals, Iterate]],
         claim_unbounded: Callable[[], None],
     ) -> None:
         self._model, self._start, self._tolerances = model, start, tolerances
-        self._residuals, self._claim_unbounded = residuals, claim_unbounded
+        self._check, self._claim_unbounded = check, claim_unbounded
         self.errors: gate.Errors | None = None
         """Of its last claim."""
         self._method = make_method(algorithm, model, start)
@@ -140,7 +140,7 @@ class Run:
                 model, self._start.x, tolerances, self._claim_unbounded
             )
             if model.convex:
-                self._propose(self._residuals(end), 0 if has_arrived else np.inf, is_last=True)
+                self._propose(self._check(end)[0], 0 if has_arrived else np.inf, is_last=True)
             else:
                 self.status = gate.of_word("solved")
             return
@@ -200,10 +200,11 @@ class Run:
 
     def _test_briefly(self) -> Sweeps:
         iterate, track = self._shown, self._track
-        if not self._errors(residuals := self._residuals(iterate), 0).worst <= 1:
+        residuals, true = self._check(iterate)
+        if not self._errors(residuals, 0).worst <= 1:
             return
         found = yield from estimate(
-            self._model, iterate, self._tolerances.relative, track.scales, is_brief=True
+            self._model, true, self._tolerances.relative, track.scales, is_brief=True
         )
         if found and (distance := track.distance(found, iterate, _BRIEF_MARGIN)) <= 1:
             if (yield from self._goes_further(iterate.x, found.drift)):
@@ -241,8 +242,8 @@ class Run:
         return self._model.blocks.is_polyhedral()
 
     def _test(self, may_end: bool = True) -> Sweeps:
-        iterate, track, residuals = self._shown, self._track, self._residuals(self._shown)
-        found = yield from estimate(self._model, iterate, self._tolerances.relative, track.scales)
+        iterate, track, (residuals, true) = self._shown, self._track, self._check(self._shown)
+        found = yield from estimate(self._model, true, self._tolerances.relative, track.scales)
         self._worth_testing = 0
         if found is not None:
             unmet, estimated = self._errors(residuals, 0).worst, found

@@ -1,12 +1,13 @@
 """Gathers the residuals of a run's point for the gate: from the parts, and from their ties."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from cvxlap.algorithms.base import Iterate
+from cvxlap.algorithms.base import ROUNDING, Iterate
 from cvxlap.algorithms.links.base import Visit
 from cvxlap.arrays import Array, maxima, totals
 from cvxlap.coupling.operator import Coupling
@@ -82,30 +83,39 @@ class UnlinkedClaims:
         is_coupled = self._strength > 0 and self._coupling.own_diagonal.any()
         return Edges(self._coupling, self._strength) if is_coupled else None
 
-    def of_sweep(self, iterate: Iterate) -> Residuals:
-        """The blocks must still hold its private variables and duals, or have kept them."""
+    def of_sweep(self, iterate: Iterate) -> tuple[Residuals, Iterate]:
+        """Also gives the iterate with its true subgradient, where an inexact update has put that off.
+
+        The blocks must still hold its private variables and duals, or have kept them.
+        """
         # With no edges the weights vanish, and the first sweep's are the measure.
         weights = iterate.alpha if self._edges else np.ones(len(iterate.x))
-        return self._residuals(iterate.x, iterate.anchor, iterate.objective, (iterate.subgradient, weights))
+        last = iterate.subgradient, weights
+        residuals, (true, cost, held) = self._checked(iterate.x, iterate.anchor, iterate.objective, last)
+        true -= self._edges.force(iterate.anchor) if self._edges else 0
+        is_off = np.abs(true - iterate.subgradient) > ROUNDING * (cost + held + np.abs(true))
+        if is_off.any():
+            iterate = replace(iterate, subgradient=np.where(is_off, true, iterate.subgradient))
+        return residuals, iterate
 
     def of_details(self, x: Array, value: float, details: Sequence[Any]) -> Residuals:
-        return self._residuals(x, x, value, None, details)
+        return self._checked(x, x, value, None, details)[0]
 
-    def _residuals(
+    def _checked(
         self,
         x: Array,
         anchor: Array,
         value: float,
         last: tuple[Array, Array] | None,
         details: Sequence[Any] | None = None,
-    ) -> Residuals:
+    ) -> tuple[Residuals, Gradient]:
         edges, parts = self._edges, self._parts
         with np.errstate(all="ignore"):
             floor = floors(self._coupling.components.largest(np.abs(x)), parts.shortest)
             sums, gradient = parts.gathered(x, edges.force(anchor) if edges else 0 * x, floor, last, details)
             sizes = np.maximum(np.abs(x), floor, out=floor)
             shared = _shared(edges, gradient, x, anchor, sizes, self._coupling.components.mean)
-            return Sums.of([sums, shared]).residuals(value, self.constant)
+            return Sums.of([sums, shared]).residuals(value, self.constant), gradient
 
 
 class LinkedClaims:
