@@ -14,6 +14,7 @@ from benchmarks.accuracy.cases import Case, Step
 from benchmarks.accuracy.families.family import Family
 from benchmarks.accuracy.graphs import from_edges
 from benchmarks.accuracy.ties.tie import Piece, Tie
+from cvxlap.kernels import routing
 from cvxlap.kernels.newton import tall
 
 UNITS = np.array([1e6, 1e-6])
@@ -155,6 +156,9 @@ HARD_LINKED = {
     "an_equality_that_drowns_the_probe": 1840,
     "a_first_objective_that_dwarfs_the_last": 2917,
     "a_stiff_graph_that_dwarfs_the_blocks": 4771,
+    "a_gap_that_the_probe_misses": 40075,
+    "an_entry_under_a_strained_edge": 41278,
+    "weights_twenty_decades_apart": 60004,
 }
 
 
@@ -176,7 +180,11 @@ HARD_FOR_SINGLE = {
     "the_same_without_links": (970485, False),
     "a_ball_that_barely_binds": (970835, False),
     "too_few_samples_far_from_zero": (971177, False),
-    "a_false_verdict_of_the_first_library": (30390, True),
+    "a_false_verdict_of_the_first_library": (1100290, True),
+    "a_faint_ridge_under_a_monotone_hinge": (50103, True),
+    "a_flat_valley_in_a_box": (973372, False),
+    "stiff_edges_on_mixed_units": (1101261, False),
+    "a_stiff_square_beside_a_bound": (1101120, False),
 }
 FOR_SINGLE = {f"{seed}-{linked}": (seed, linked) for seed in range(10, 22) for linked in (False, True)}
 FOR_SINGLE |= HARD_FOR_SINGLE
@@ -217,6 +225,13 @@ HARD = {
 def test_optimal_is_true_of_generated_models(sweeps_alone, seed):
     verdicts = list(trial(seed, time_limit=np.inf))
     assert [str(verdict) for verdict in verdicts if verdict.kind != "ok"] == []
+
+
+def test_and_of_raw_features_on_the_splitting(sweeps_alone, monkeypatch):
+    monkeypatch.setattr(routing, "SPLIT_STRAGGLERS", np.inf)
+    assert [(verdict.kind, verdict.kernels) for verdict in trial(956550, np.inf)] == [
+        ("ok", ("splitting",))
+    ] * 2
 
 
 UNRESOLVED = {

@@ -203,9 +203,7 @@ class Run:
         residuals, true = self._check(iterate)
         if not self._errors(residuals, 0).worst <= 1:
             return
-        found = yield from estimate(
-            self._model, true, self._tolerances.relative, track.scales, is_brief=True
-        )
+        found = yield from estimate(self._model, true, self._tolerances.relative, track.scales, is_brief=True)
         if found and (distance := track.distance(found, iterate, _BRIEF_MARGIN)) <= 1:
             if (yield from self._goes_further(iterate.x, found.drift)):
                 return

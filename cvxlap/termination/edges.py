@@ -48,7 +48,7 @@ class Edges:
         own += times(self._weakest, sizes)
         energy = self._strength * coupling.energy(z)
         common = Sums(
-            stationarity=drift.max(),
+            stationarity=np.max(times(self._is_tied, np.abs(z - anchor)) / sizes, initial=drift.max()),
             value=energy,
             # Moving a whole component gains this much, if its forces change in proportion to the move.
             doubt=float(np.sum(gains * drift)) / 2,

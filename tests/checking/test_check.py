@@ -147,6 +147,18 @@ def test_a_check_beyond_memory_is_refused(monkeypatch):
         problem.check()
 
 
+@pytest.mark.parametrize("unit", [1e-5, 1e-7, 1e6])
+def test_a_right_answer_gets_a_second_opinion(unit):
+    """OSQP calls a budget in small units infeasible."""
+    rng, x = np.random.default_rng(0), [cp.Variable(4) for _ in range(5)]
+    costs = [cp.sum_squares(rng.normal(size=(6, 4)) @ v - rng.normal(size=6)) for v in x]
+    blocks = [cvxlap.Block(v, cost, [v >= -1]) for v, cost in zip(x, costs, strict=True)]
+    problem = cvxlap.Problem(blocks, chain(5), links=[unit * cp.sum(sum(x)) <= -6 * unit])
+    problem.solve()
+    assert problem.check().ok
+    assert problem.check("OSQP").ok == (unit > 1)
+
+
 def test_a_single_solve_that_gives_up_is_not_taken_for_a_difference():
     returns, x = np.random.default_rng(0).normal(0.01, 0.1, (50, 4)), [cp.Variable(4) for _ in range(3)]
     blocks = [

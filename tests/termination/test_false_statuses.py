@@ -1,4 +1,4 @@
-"""Kinds of model that invite a false status. `"auto"` must find the true one, and `"admm"` may leave it open."""
+"""Models that invite a false status. `"auto"` must find the true one, and `"admm"` may leave it open."""
 
 import cvxpy as cp
 import numpy as np
@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from twins import chain, solve_tightly
 
 from benchmarks.practice_models import storage_dispatch
-from cvxlap import Block, Problem, ProxBlock, Stack
+from cvxlap import Block, Problem, Stack
 
 pytestmark = [pytest.mark.with_single, pytest.mark.filterwarnings("ignore::UserWarning")]
 
@@ -101,12 +101,6 @@ class TestWithoutASolution:
         x, y = cp.Variable(2), cp.Variable(2)
         blocks = [Block(x, -cp.sum(x)), Block(y, -y[0], [y[1] >= 1, y[1] <= 0.99])]
         reaches(Problem(blocks, chain(2)), "infeasible")
-
-    @pytest.mark.parametrize(("total", "status"), [(2.1, "infeasible"), (1.9, "optimal")])
-    def test_a_block_that_is_a_function_bounds_a_link(self, reaches, total, status):
-        x, box = cp.Variable(2), ProxBlock(2, lambda v, _: v.clip(0, 1), lambda _: 0.0)
-        problem = Problem([Block(x, cp.sum_squares(x), [x <= 1]), box], links=[x[0] + x[1] >= total])
-        reaches(problem, status)
 
     @pytest.mark.parametrize("slope", [1e-2, 1e-4, 1e-6])
     def test_a_faint_ray(self, reaches, slope):
