@@ -194,8 +194,10 @@ class Run:
     def _errors(self, residuals: gate.Residuals, distance: float) -> gate.Errors:
         return gate.errors(residuals, self._tolerances.relative, distance)
 
-    def _propose(self, residuals: gate.Residuals, distance: float, is_last: bool = False) -> None:
-        self.errors = self._errors(residuals, distance)
+    def _propose(
+        self, residuals: gate.Residuals, distance: float, is_flat: bool = False, *, is_last: bool = False
+    ) -> None:
+        self.errors = gate.errors(residuals, self._tolerances.relative, distance, is_flat)
         self.status = gate.of_point(self.errors, is_last)
 
     def _test_briefly(self) -> Sweeps:
@@ -282,7 +284,7 @@ class Run:
             way_out = self._watch.way_out()
             if way_out and (yield from self._goes_further(best.x, _ONWARD * way_out[0])):
                 return
-            self._propose(end.residuals, 0 if track.is_near_enough(end) else np.inf, is_last=True)
+            self._propose(end.residuals, *track.last_distance(end), is_last=True)
             self._model.blocks.keep(end.details)
             last = end.iterate if self.status == gate.OPTIMAL else self.return_to_best(end.iterate)
             if last is not iterate:

@@ -127,12 +127,14 @@ class Track:
         is_credible = self.is_resolved(iterate) and not self.is_beaten(iterate)
         return margin * max(found.distance, found.gap) if is_credible else np.inf
 
-    def is_near_enough(self, end: Tested) -> bool:
-        """For a run that can do no more, a way that gains nothing counts as no distance."""
-        found = end.estimate
-        is_clear = max(found.distance, found.gap) * self.caution(end.iterate) <= 1
-        is_flat = found.is_flat and (found.passes or end.iterate.noise <= _ROUGH * self._relative)
-        return (is_clear or is_flat) and self.is_resolved(end.iterate)
+    def last_distance(self, end: Tested) -> tuple[float, bool]:
+        """For a run that can do no more, and whether that leaves out a way along a flat."""
+        found, iterate = end.estimate, end.iterate
+        distance = (
+            self.caution(iterate) * max(found.distance, found.gap) if self.is_resolved(iterate) else np.inf
+        )
+        is_flat = 1 < distance < np.inf and found.is_flat and iterate.noise <= _ROUGH * self._relative
+        return 0 if is_flat else distance, is_flat
 
     def forget_pace(self) -> None:
         self._mismatch = np.inf

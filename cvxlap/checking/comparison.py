@@ -17,6 +17,7 @@ from cvxlap.solving.runlog import RunLog
 from cvxlap.stored import Stored
 
 _OUTDATED, _UNFINISHED = "outdated", "user_limit"
+_OPEN = _UNFINISHED, "optimal_inaccurate"
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class Check(Stored):
     def _verdict(self) -> str:
         if self.status == _OUTDATED:
             return "Check FAILED: a Parameter or the strength has changed. Call solve() again"
-        if self.single_status == _UNFINISHED and not self.ok:
+        if self.single_status in _OPEN and not self.ok:
             return "Check FAILED: the single solve did not converge. Pass another solver"
         return "Check ok: the answers agree" if self.ok else "Check FAILED: the answers differ"
 
@@ -81,7 +82,7 @@ def check(
     # Every solver is wrong somewhere, so one alone does not convict an answer.
     while not (checks[-1].ok or outdated) and (single := next(singles, None)):
         checks.append(_compared(result, single, outdated))
-    return min(checks, key=lambda each: (not each.ok, each.single_status == _UNFINISHED, each.objective_gap))
+    return min(checks, key=lambda each: (not each.ok, each.single_status in _OPEN, each.objective_gap))
 
 
 def _compared(result: Result, single: Single, outdated: bool) -> Check:

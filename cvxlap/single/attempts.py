@@ -165,7 +165,9 @@ class Attempts:
         if claim.status not in _VERDICTS:
             return None
         if claim.status == "infeasible":
-            return refutation(self._model.program, claim) or self._searched().infeasibility()
+            return (
+                refutation(self._model.program, self._model.cones, claim) or self._searched().infeasibility()
+            )
         return self._searched().status(*[claim.z[: self._model.width]] * bool(len(claim.z)))
 
     def violations(self, is_elastic: Array) -> Array:

@@ -58,13 +58,14 @@ class Claims:
         # The smaller of the two suits a variable whose entries differ in their units.
         plain, weighted = (root_mean_squares(self._group, each) for each in (z, z * self._norms))
         shortest = self._lengths.shortest(model.linear, model.offset)
-        floor = floors(np.fmin(plain, weighted / self._norms), shortest)
+        typical = np.fmin(plain, weighted / self._norms)
+        floor, least = floors(typical, shortest), floors(typical.clip(max=shortest), 0)
         floor = np.maximum(floor, self._natural.floors(model.offset, self._group))
         # A column that nothing ties to the rest of its variable has only that to tell noise from a value.
         for size in (floor, root_mean_squares(model.variable_numbers, z), 0 * z):
             exact = model.on_kinks(z, _ON_KINK * self._relative * np.maximum(np.abs(z), size))
             if not any(np.array_equal(exact, each.z) for each in points):
-                points.append(self._checked(exact, anchor, y, floor, floors(np.zeros(1), shortest).item()))
+                points.append(self._checked(exact, anchor, y, floor, least))
             if points[-1].errors.worst <= 1:
                 break
         return min(points, key=lambda each: each.errors.worst)
@@ -75,15 +76,15 @@ class Claims:
         residuals = gate.Residuals(0, 0, 0, 0, abs(value), 0)
         return Point(z, model.duals(answer.y), value, 0.0, residuals, none, np.abs(z))
 
-    def _checked(self, z: Array, anchor: Array, y: Array, floor: Array, least: float) -> Point:
+    def _checked(self, z: Array, anchor: Array, y: Array, floor: Array, least: Array) -> Point:
         model, edges = self._model, self._edges
         balance = self._conditions.balance(model.linear, model.offset, z, y, floor, least, anchor)
         sums, gradient, sizes = balance
         if edges is not None:
             gradient.residual[:] += edges.force(anchor)
-        sums = Sums.of(
-            [sums, gradient.sums(sizes) if edges is None else edges.sums(gradient, z, anchor, sizes)]
-        )
+        rounding = self._conditions.rounding(model.linear, model.offset, z, y)
+        shared = edges.sums(gradient, z, anchor, sizes, rounding) if edges else gradient.sums(sizes, rounding)
+        sums = Sums.of([sums, shared])
         residuals = sums.residuals(sums.value, model.constant)
         errors = gate.errors(residuals, self._relative, None)
         if errors.worst <= 1:

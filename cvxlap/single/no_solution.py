@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array
+from cvxlap.functions.rows import Rows
 from cvxlap.kernels.base import SolverChoice
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.kernels.conic.program import Answer, ConeProgram, cone_program, to_cones
@@ -34,27 +35,26 @@ class Search:
             return self.infeasibility() or self._unboundedness(directions)
 
     def infeasibility(self) -> str | None:
-        program, answer = self._feasibility
-        return refutation(program, answer)
+        return refutation(*self._feasibility)
 
     @property
     def point(self) -> Array | None:
         """A library's attempt at a feasible one."""
-        answer = self._feasibility[1]
+        answer = self._feasibility[-1]
         return answer.z[: len(self._model.linear)] if answer.status == "solved" else None
 
     @cached_property
-    def _feasibility(self) -> tuple[ConeProgram, Answer]:
+    def _feasibility(self) -> tuple[ConeProgram, Rows, Answer]:
         """With no cost, a certificate cannot be spoilt by one, and no graph fills the factor in."""
         model = self._model
         constraints = model.reordered(None, np.flatnonzero(RowTerms(model.rows).constrains))
-        program, q = _as_program(constraints)
+        program, q, cones = _as_program(constraints)
         program = replace(program, P=sp.csc_array(program.P.shape))
-        return program, self._solved(program, 0 * q) if len(program.b) else Answer("solved", 0 * q)
+        return program, cones, self._solved(program, 0 * q) if len(program.b) else Answer("solved", 0 * q)
 
     @cached_property
     def _librarys_ray(self) -> list[Array]:
-        answer = self._solved(*_as_program(self._model))
+        answer = self._solved(*_as_program(self._model)[:2])
         return [answer.z[: len(self._model.linear)]] if answer.status == "unbounded" else []
 
     def _solved(self, program: ConeProgram, q: Array) -> Answer:
@@ -82,10 +82,10 @@ class Search:
             yield from _denoised(guess)
 
 
-def refutation(program: ConeProgram, answer: Answer) -> str | None:
+def refutation(program: ConeProgram, cones: Rows, answer: Answer) -> str | None:
     """The status that a library's claim of infeasibility earns."""
     is_given = answer.status == "infeasible" and len(answer.y) == len(program.b)
-    return gate.of_farkas_vector(farkas(program, answer.y)) if is_given else None
+    return gate.of_farkas_vector(farkas(program, cones, answer.y)) if is_given else None
 
 
 def _denoised(direction: Array) -> Iterator[Array]:
@@ -93,6 +93,6 @@ def _denoised(direction: Array) -> Iterator[Array]:
     return (direction * (sizes > share * sizes.max()) for share in _NOISE if sizes.any())
 
 
-def _as_program(model: Composite) -> tuple[ConeProgram, Array]:
+def _as_program(model: Composite) -> tuple[ConeProgram, Array, Rows]:
     cones = to_cones(replace(model, integrality=np.zeros_like(model.integrality))).model
-    return cone_program(cones, cones.quadratic, -cones.rows.offset), cones.linear
+    return cone_program(cones, cones.quadratic, -cones.rows.offset), cones.linear, cones.rows

@@ -59,7 +59,7 @@ class Undivided:
         self._heads, self._in_program = np.flatnonzero(is_head), np.where(is_head, whole.rows.offset, 0)
         plain = replace(whole, linear=np.zeros(self.width), rows=whole.rows.changed(offset=self._in_program))
         cones, self._to_duals, self._curvature = to_cones(plain)
-        self._matrix_transpose = whole.matrix.T
+        self._matrix_transpose, self.cones = whole.matrix.T, cones.rows
         self._from_offsets, self._own_linear = self._to_duals.T, cones.linear
         self.quadratic = quadratic = cones.quadratic
         """The program's, but for the graph. Beside a stiff one, it would be lost in rounding."""

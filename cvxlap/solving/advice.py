@@ -7,7 +7,7 @@ from cvxlap.solving.options import Options
 from cvxlap.solving.result import Result
 from cvxlap.termination import gate
 
-_LOOSEST = 1e-2  # At a larger eps_rel, an entry that passes could be off by its whole size.
+_LOOSEST = 1e-3  # At a larger eps_rel, an entry that passes could be off by a tenth or more.
 _CONDITIONS = "a constraint's violation", "the dual residual", "the duality gap"
 
 
@@ -48,7 +48,7 @@ def _doubt(errors: gate.Errors | None, options: Options) -> str:
         )
     needed = 2 * errors.worst * max(options.eps_rel, gate.FINEST)
     if errors.distance <= 1 and needed <= _LOOSEST:
-        remedy = f"It is accurate enough for eps_rel={10.0 ** math.ceil(math.log10(needed)):g}."
+        remedy = f"It passes at eps_rel={10.0 ** math.ceil(math.log10(needed)):g}."
     else:
         remedy = "Put the data in like units, and subtract any large level from it."
     return f"{condition} is {worst:.2g} times what eps_rel allows. {remedy}{others}"

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxlap.algorithms.base import ROUNDING, Iterate
+from cvxlap.algorithms.base import Iterate
 from cvxlap.algorithms.links.base import Visit
 from cvxlap.arrays import Array, maxima, totals
 from cvxlap.coupling.operator import Coupling
@@ -23,6 +23,7 @@ from cvxlap.termination.parts import Surroundings, kernel_share, share
 from cvxlap.termination.sizes import Lengths, floors, root_mean_squares
 
 _RESOLVED = 1e-10  # A hundred times the error of the most accurate block solves.
+_OFF = 1e-13  # Of a force. Rounding in the check explains no larger difference.
 
 
 class _Parts:
@@ -93,7 +94,7 @@ class UnlinkedClaims:
         last = iterate.subgradient, weights
         residuals, (true, cost, held) = self._checked(iterate.x, iterate.anchor, iterate.objective, last)
         true -= self._edges.force(iterate.anchor) if self._edges else 0
-        is_off = np.abs(true - iterate.subgradient) > ROUNDING * (cost + held + np.abs(true))
+        is_off = np.abs(true - iterate.subgradient) > _OFF * (cost + held + np.abs(true))
         if is_off.any():
             iterate = replace(iterate, subgradient=np.where(is_off, true, iterate.subgradient))
         return residuals, iterate
@@ -174,5 +175,5 @@ def _shared(
     mean: Callable[[Array], Array],
 ) -> Sums:
     """A column is solved together with its like, so a force far below their `mean` is not resolved."""
-    rounding = _RESOLVED * mean(np.nan_to_num(gradient.cost, posinf=0))
+    rounding = gradient.rounding + _RESOLVED * mean(np.nan_to_num(gradient.cost, posinf=0))
     return edges.sums(gradient, z, anchor, sizes, rounding) if edges else gradient.sums(sizes, rounding)

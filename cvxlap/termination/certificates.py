@@ -4,6 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array, maxima
+from cvxlap.functions.rows import Rows
+from cvxlap.functions.sums import RowFunctions
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.kernels.conic.program import ConeProgram
 from cvxlap.stiffness import reciprocal
@@ -14,8 +16,9 @@ from cvxlap.termination.rows import RowTerms
 _STRIDE = 1e3  # Between the far points at which a ray is tried.
 
 
-def farkas(program: ConeProgram, y: Array) -> Farkas:
-    """Of duals in their cones, on the cone form of the constraints."""
+def farkas(program: ConeProgram, cones: Rows, y: Array) -> Farkas:
+    """On the cone form of the constraints. A library's duals can lie just outside their cones."""
+    y = y - RowFunctions(cones).prox(y, np.ones(len(y)))
     matrix, b = sp.csr_array(program.A), program.b
     sizes, counts = absolute(matrix), np.diff(matrix.indptr)
     shares = reciprocal(sizes @ np.ones(matrix.shape[1]))
@@ -23,7 +26,7 @@ def farkas(program: ConeProgram, y: Array) -> Farkas:
     # A column that is faint in every row that ties it to others is in larger units than they are.
     units = maxima(matrix.indices, sizes.data * (shares * (counts > 1)).repeat(counts), matrix.shape[1])
     imbalance = np.abs(y @ matrix) - ROUNDING * (np.abs(y) @ sizes)
-    leak = np.max(imbalance / np.where(units > 0, units, 1), initial=0)
+    leak = np.sum(imbalance.clip(min=0) / np.where(units > 0, units, 1))
     return Farkas(
         -(y @ b) - ROUNDING * np.abs(y) @ np.abs(b), leak * (np.median(lengths) if len(lengths) else 1)
     )

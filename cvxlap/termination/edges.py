@@ -27,9 +27,7 @@ class Edges:
     def force(self, anchor: Array) -> Array:
         return self._strength * self._coupling.apply_to_differences(anchor)
 
-    def sums(
-        self, gradient: Gradient, z: Array, anchor: Array, sizes: Array, rounding: Array | float = 0.0
-    ) -> Sums:
+    def sums(self, gradient: Gradient, z: Array, anchor: Array, sizes: Array, rounding: Array) -> Sums:
         """Of all the columns. The gradient holds the edges' duals, as their `force` at `anchor`."""
         coupling, totals = self._coupling, self._components.totals
 
@@ -38,17 +36,17 @@ class Edges:
 
         # What strained edges pull against is left out too, or it would hide a faint cost.
         own, strain = gradient.cost + times(self._anchors, sizes), times(self._is_tied, gradient.held)
-        rounding = rounding + ROUNDING * strain
-        net = np.fmax(np.abs(totals(gradient.residual)) - totals(rounding + ROUNDING * own), 0)
+        rounding = rounding + ROUNDING * times(self._anchors, sizes)
+        net = np.fmax(np.abs(totals(gradient.residual)) - totals(rounding), 0)
         forces, counts = totals(own), self._components.counts
         drift = np.divide(net, forces, out=np.zeros_like(net), where=(forces > 0) & (counts > 1))
         gains = net * totals(sizes) / counts * (counts > 1)
         degrees = times(self._strength * coupling.own_diagonal, np.abs(z))
-        rounding += _LAST_DIGIT * degrees
+        rounding += _LAST_DIGIT * degrees + ROUNDING * times(self._weakest, sizes)
         own += times(self._weakest, sizes)
         energy = self._strength * coupling.energy(z)
         common = Sums(
-            stationarity=np.max(times(self._is_tied, np.abs(z - anchor)) / sizes, initial=drift.max()),
+            stationarity=max(drift.max(), self._apart(z, anchor, sizes)),
             value=energy,
             # Moving a whole component gains this much, if its forces change in proportion to the move.
             doubt=float(np.sum(gains * drift)) / 2,
@@ -60,3 +58,8 @@ class Edges:
         return Sums.of(
             [common, Gradient(gradient.residual, own, gradient.held - strain).sums(sizes, rounding)]
         )
+
+    def _apart(self, z: Array, anchor: Array, sizes: Array) -> float:
+        """Over each component's largest entry, unless that vanishes."""
+        largest = self._components.largest(np.abs(z))
+        return np.max(np.abs(z - anchor) / largest, initial=0, where=largest >= sizes)

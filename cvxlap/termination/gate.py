@@ -11,7 +11,9 @@ INFEASIBLE, UNBOUNDED, USER_LIMIT = "infeasible", "unbounded", "user_limit"
 _PROMISE = 0.05
 # The distance that an entry is allowed, which its dual residual over its forces bounds from below.
 _DISTANCE = 30
-_UNESTIMATED = 10  # With no estimate of that distance, the residual must pass so many times over.
+# That residual must pass so many times over: with no estimate of the distance, and where the estimate is long
+# but gains nothing. A large cost elsewhere can hide a gain, and only a true flat lets the residual vanish.
+_UNESTIMATED, _ALONG_A_FLAT = 10, 300
 FINEST = 1e-9
 """A smaller eps_rel is lost in the rounding of the residuals."""
 REACH = 1e8
@@ -55,7 +57,7 @@ class Farkas(NamedTuple):
     margin: float
     """By which the weighted sum of the constraints fails at zero."""
     leak: float
-    """The most that a column could mend of that, by a move of the model's own scale."""
+    """The most that the columns could mend of that, each by a move of the model's own scale."""
 
 
 class Ray(NamedTuple):
@@ -71,13 +73,17 @@ def objective_size(value: float, constant: float) -> float:
     return min(abs(value), abs(value + constant))
 
 
-def errors(residuals: Residuals, relative: float, distance: float | None) -> Errors:
-    """`distance` is a method's estimate of the way to go and of its gain, in allowances."""
+def errors(residuals: Residuals, relative: float, distance: float | None, is_flat: bool = False) -> Errors:
+    """`distance` is a method's estimate of the way to go and of its gain, in allowances.
+
+    It leaves out any way that gains nothing, if the model `is_flat`.
+    """
     is_estimated, relative = distance is not None, max(relative, FINEST)
     allowed = _PROMISE * relative * residuals.objective + residuals.rounding + 1e-300
+    margin = _ALONG_A_FLAT if is_flat else 1 if is_estimated else _UNESTIMATED
     return Errors(
         feasibility=residuals.violation / (_PROMISE * relative),
-        stationarity=residuals.stationarity / (_DISTANCE * relative) * (1 if is_estimated else _UNESTIMATED),
+        stationarity=margin * in_allowances(residuals.stationarity, relative),
         gap=(residuals.gap + (0 if is_estimated else residuals.dual_gap)) / allowed,
         distance=distance or 0.0,
         allowed_gap=allowed,

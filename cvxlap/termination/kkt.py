@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxlap.arrays import Array
+from cvxlap.arrays import Array, entry_rows, maxima
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.stiffness import reciprocal
 from cvxlap.termination.gate import Residuals, objective_size
@@ -68,10 +68,15 @@ class Gradient(NamedTuple):
     held: Array
     """That of its terms from constraints."""
 
-    def sums(self, sizes: Array, rounding: Array | float = 0.0) -> Sums:
+    @property
+    def rounding(self) -> Array:
+        """Of a residual whose duals were computed from the point."""
+        return ROUNDING * (self.cost + self.held)
+
+    def sums(self, sizes: Array, rounding: Array) -> Sums:
         """Of columns that nothing else acts on. Only the gap can judge one that has no cost."""
         force = self.cost + self.held
-        excess = np.fmax(np.abs(self.residual) - ROUNDING * force - rounding, 0)
+        excess = np.fmax(np.abs(self.residual) - rounding, 0)
         excess += 0 * self.residual  # NaN must not pass.
         shares = excess * reciprocal(force) * (self.cost > 0)
         return Sums(stationarity=np.max(shares, initial=0), dual_gap=excess @ sizes)
@@ -111,7 +116,7 @@ class Conditions:
         z: Array,
         y: Array,
         floor: Array,
-        least: float = 0.0,
+        least: Array | None = None,
         anchor: Array | None = None,
     ) -> Balance:
         """With this linear cost and these offsets. No column's size is below its `floor`.
@@ -141,8 +146,10 @@ class Conditions:
         held = (
             self._absolute_transpose @ (duals * ~rows.is_cost) if self._has_constraints else np.zeros(len(z))
         )
-        # A point that has run beyond all the data must not be excused by its own rounding.
-        longest = max(np.max(np.abs(b) * self._by_row * is_active, initial=1), np.max(np.abs(q) * self._give))
+        longest = self._longest(q, b * is_active)
+        vanished = self._noise * row_sizes
+        if least is not None:
+            vanished = np.maximum(vanished, KNOWN * rows.by_run(self._absolute_A @ least))
         lengths, row_lengths = (
             sizes.clip(max=longest),
             np.minimum(row_sizes, longest * self._norms + np.abs(b)),
@@ -151,9 +158,7 @@ class Conditions:
             np.abs(slope) @ lengths + np.where(rows.is_kinked, costs, duals * rows.is_cost) @ row_lengths
         )
         sums = Sums(
-            violation=np.max(
-                outside / (own + np.maximum(self._noise * row_sizes, KNOWN * least * self._norms)), initial=0
-            ),
+            violation=self._worst_violation(outside, own, vanished, sizes),
             value=z @ (q + bent / 2) + values.sum(),
             complementarity=gaps.sum() + (0 if shift is None else shift @ unbent / 2),
             doubt=_DUAL_ERROR * (duals @ outside),
@@ -162,6 +167,28 @@ class Conditions:
             zero=ZERO * (steepness + ZERO * (cost @ lengths)),
         )
         return Balance(sums, Gradient(slope + self._transpose @ y, cost, held), sizes)
+
+    def _worst_violation(self, outside: Array, own: Array, vanished: Array, sizes: Array) -> float:
+        """Over each row's own terms. A large coefficient must not make a row seem to have `vanished`."""
+        at = np.flatnonzero(~(outside <= ROUNDING * own))
+        terms, smallest = self._absolute_A[at], np.full(len(own), np.inf)
+        if terms.nnz:
+            smallest[at] = 1 / maxima(
+                entry_rows(terms), reciprocal(terms.data * sizes[terms.indices]), len(at)
+            )
+        return np.max(outside / (own + np.minimum(vanished, smallest)), initial=0)
+
+    def rounding(self, q: Array, b: Array, z: Array, y: Array) -> Array:
+        """That of the dual residual, if a library has found `y` apart from the point."""
+        lengths = np.abs(z).clip(max=self._longest(q, b))
+        slopes = np.abs(y) + (y == 0) * self._rows.slope_sizes(
+            self._A @ z + b, y, self._absolute_A @ lengths + np.abs(b) + 1e-100
+        )
+        return ROUNDING * (np.abs(q) + self._absolute_P @ lengths + self._absolute_transpose @ slopes)
+
+    def _longest(self, q: Array, b: Array) -> float:
+        """A point that has run beyond all the data must not be excused by its own rounding."""
+        return max(np.max(np.abs(b) * self._by_row, initial=1), np.max(np.abs(q) * self._give))
 
     def undecided(self, b: Array, z: Array, y: Array, sizes: Array, give: Array) -> float:
         """The largest relative move that would put a row on its kink, or else let its dual go.

@@ -41,7 +41,8 @@ def share(model: Composite, z: Array, y: Array, around: Surroundings) -> Share:
             model.linear, model.rows.offset, z, y, floors
         )
         private = ~model.coupled
-        sums = Sums.of([sums, Gradient(*(each[private] for each in gradient)).sums(sizes[private])])
+        own = Gradient(*(each[private] for each in gradient))
+        sums = Sums.of([sums, own.sums(sizes[private], own.rounding)])
     # The copies of a column, as in a symmetric matrix, share it evenly.
     each = reciprocal(totals(column, is_used, width))[column]
     residual = (gradient.residual + totals(column, sign * force, width))[column] * sign * each

@@ -63,9 +63,9 @@ def test_an_answer_that_no_library_improves_is_inaccurate(monkeypatch):
 
 
 def test_the_tolerance_that_a_warning_names_is_met(monkeypatch):
-    spoil(monkeypatch, lambda answer: answer._replace(y=1.001 * answer.y), Piqp, Clarabel)
+    spoil(monkeypatch, lambda answer: answer._replace(y=1.0001 * answer.y), Piqp, Clarabel)
     problem = Problem(written(simplex_fit), chain(3))
-    with pytest.warns(UserWarning, match="accurate enough for") as caught:
+    with pytest.warns(UserWarning, match="passes at") as caught:
         problem.solve(algorithm="single")
     problem.solve(algorithm="single", eps_rel=float(re.search(r"eps_rel=(\S+)\.", str(caught[0].message))[1]))
     assert problem.status == "optimal"

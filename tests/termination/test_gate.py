@@ -43,7 +43,7 @@ def solved_program(seed, decades):
 
 def status(model, z, y, constant=0.0):
     sums, gradient, sizes = Conditions(model, KNOWN).balance(model.linear, model.rows.offset, z, y, 0 * z)
-    residuals = Sums.of([sums, gradient.sums(sizes)]).residuals(sums.value, constant)
+    residuals = Sums.of([sums, gradient.sums(sizes, gradient.rounding)]).residuals(sums.value, constant)
     return gate.of_point(gate.errors(residuals, 1e-5, None))
 
 
@@ -62,8 +62,9 @@ def test_a_farkas_vector_must_reach_far(leak, expected):
     """With a leak, the two rows meet at a distance of its reciprocal."""
     matrix = sp.csc_array([[1.0, 1.0], [-1.0, -1.0 - leak]])
     rows = ConeProgram(sp.csc_array((2, 2)), matrix, np.array([1.0, -2.0]), 0, 2, [], np.zeros(2))
-    assert gate.of_farkas_vector(farkas(rows, np.ones(2))) == expected
-    assert gate.of_farkas_vector(farkas(rows, np.array([1.0, 0.5]))) is None
+    cones = make_rows(np.zeros(2), upper=np.inf)
+    assert gate.of_farkas_vector(farkas(rows, cones, np.ones(2))) == expected
+    assert gate.of_farkas_vector(farkas(rows, cones, np.array([1.0, 0.5]))) is None
 
 
 @pytest.mark.parametrize(
@@ -109,7 +110,9 @@ def test_sweeps_go_on_from_a_claim_of_newtons_that_fails(newton_first, monkeypat
 @pytest.mark.parametrize("has_link", [False, True])
 def test_workers_send_the_sums_that_one_process_finds(monkeypatch, has_link):
     found, errors = [], gate.errors
-    monkeypatch.setattr(gate, "errors", lambda *given: found.append(given[0]) or errors(*given))
+    monkeypatch.setattr(
+        gate, "errors", lambda *given, **more: found.append(given[0]) or errors(*given, **more)
+    )
     ends = []
     for keywords in ({"executor": "serial"}, {"executor": "processes", "workers": 2}):
         problem = linked(has_link)

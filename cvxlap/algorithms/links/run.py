@@ -185,14 +185,15 @@ class LinkedRun:
             measures.bound(visit),
             partial(gate.errors, self._residuals(visit), self._tolerances.relative),
         )
-        may_be_flat = bound <= 1 and self.iteration >= self._flat_from
+        is_balanced = errors(0, is_flat=True).worst <= 1
+        may_be_flat = is_balanced and bound <= 1 and self.iteration >= self._flat_from
         self.errors = errors(measures.blur(visit))
         self._blocks.keep()
         if self.errors.worst <= 1:
             is_plain = not is_small and bound <= UNSEEN and measures.blur(visit, visit.error) <= 1
             if self._probe.strays(visit):
                 self.errors = errors(np.inf)
-            elif not (is_plain and errors(None).worst <= 1):
+            elif not (is_plain and is_balanced and errors(None).worst <= 1):
                 margin = _SMALL_MARGIN if is_small and not may_be_flat else 1
                 self.errors = errors(margin * self._probe.excess(visit, may_be_flat))
                 if not self.errors.worst <= 1 and self._probe.has_factored:
