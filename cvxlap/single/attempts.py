@@ -43,7 +43,8 @@ class Attempts:
         self._is_too_large = not fits_in_memory(program.work.memory)
         in_turn = libraries.in_turn(program)
         self._others = [choice for choice in in_turn if choice.name != users.name]
-        self._condition = np.inf if program.is_small and (program.cones or program.P.nnz) else 0.0
+        self._unmeasured = np.inf if program.is_small and (program.cones or program.P.nnz) else 0.0
+        self._condition = self._unmeasured
         """The distance to go over the residuals, as the last solve has measured it."""
         self._search: Search | None = None
         self._interior = next(choice for choice in in_turn if choice.name in _INTERIOR)
@@ -127,6 +128,7 @@ class Attempts:
             is_measured = point.errors.worst <= 1 < self._condition * error
             if not is_measured:
                 yield answer, point
+                self._condition = self._unmeasured  # After a failure, the last measure no longer holds.
             if not ((left or is_measured) and error < 1e300):  # A point that overflows gives no units.
                 return
             refined, other = self._judged(self._rescaled(choice, answer, point))

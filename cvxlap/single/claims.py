@@ -39,7 +39,10 @@ class Claims:
         quadratic, self._edges, self._hides_edges = read.quadratic, None, False
         curvature = read.typical_curvature()
         if model.laplacian is not None:
-            self._edges, degree = Edges(model.laplacian, 1.0), model.laplacian.own_diagonal
+            self._edges, degree = (
+                Edges(model.laplacian, 1.0, is_estimated=False),
+                model.laplacian.own_diagonal,
+            )
             self._hides_edges = bool(are_hidden(degree, curvature).any())
             quadratic = sp.csr_array(quadratic + model.laplacian.matrix)
         # Columns are alike if they are of one variable, and something ties them.
@@ -83,7 +86,11 @@ class Claims:
         if edges is not None:
             gradient.residual[:] += edges.force(anchor)
         rounding = self._conditions.rounding(model.linear, model.offset, z, y)
-        shared = edges.sums(gradient, z, anchor, sizes, rounding) if edges else gradient.sums(sizes, rounding)
+        shared = (
+            edges.sums(gradient, z, anchor, sizes, rounding, sums.longest)
+            if edges
+            else gradient.sums(sizes, rounding)
+        )
         sums = Sums.of([sums, shared])
         residuals = sums.residuals(sums.value, model.constant)
         errors = gate.errors(residuals, self._relative, None)

@@ -67,7 +67,7 @@ class _Parts:
             if found is None:
                 assert last is not None
                 own = np.abs(last[0][at]) + last[1][at] * np.maximum(np.abs(x[at]), floor[at])
-                found = Sums(), Gradient(last[0][at] + force[at], own, 0 * own)
+                found = Sums(longest=np.inf), Gradient(last[0][at] + force[at], own, 0 * own)
             sums.append(found[0])
             for whole, piece in zip(gradient, found[1], strict=True):
                 whole[at] = piece
@@ -115,8 +115,9 @@ class UnlinkedClaims:
             floor = floors(self._coupling.components.largest(np.abs(x)), parts.shortest)
             sums, gradient = parts.gathered(x, edges.force(anchor) if edges else 0 * x, floor, last, details)
             sizes = np.maximum(np.abs(x), floor, out=floor)
-            shared = _shared(edges, gradient, x, anchor, sizes, self._coupling.components.mean)
-            return Sums.of([sums, shared]).residuals(value, self.constant), gradient
+            return _whole(sums, edges, gradient, x, anchor, sizes, self._coupling.components.mean).residuals(
+                value, self.constant
+            ), gradient
 
 
 class LinkedClaims:
@@ -162,11 +163,14 @@ class LinkedClaims:
                 whole += totals(column, piece, len(z))
             if edges:
                 gradient.residual[:] += edges.force(anchor)
-            shared = _shared(edges, gradient, z, anchor, sizes, partial(root_mean_squares, kin))
-            return Sums.of([own, sums, shared]).residuals(value, self.constant)
+            sums = _whole(
+                Sums.of([own, sums]), edges, gradient, z, anchor, sizes, partial(root_mean_squares, kin)
+            )
+            return sums.residuals(value, self.constant)
 
 
-def _shared(
+def _whole(
+    sums: Sums,
     edges: Edges | None,
     gradient: Gradient,
     z: Array,
@@ -176,4 +180,6 @@ def _shared(
 ) -> Sums:
     """A column is solved together with its like, so a force far below their `mean` is not resolved."""
     rounding = gradient.rounding + _RESOLVED * mean(np.nan_to_num(gradient.cost, posinf=0))
-    return edges.sums(gradient, z, anchor, sizes, rounding) if edges else gradient.sums(sizes, rounding)
+    if edges is None:
+        return Sums.of([sums, gradient.sums(sizes, rounding)])
+    return Sums.of([sums, edges.sums(gradient, z, anchor, sizes, rounding, sums.longest)])

@@ -13,53 +13,61 @@ _LAST_DIGIT = 4e-16  # The relative error of a difference of two entries.
 class Edges:
     """Their forces cancel over a component, so they must not set the scale of a residual."""
 
-    def __init__(self, coupling: Coupling, strength: float) -> None:
+    def __init__(self, coupling: Coupling, strength: float, is_estimated: bool = True) -> None:
+        """A strong edge's rounding can hide a weak one's pull, unless the distance `is_estimated`."""
         self._coupling, self._strength, self._components = coupling, strength, coupling.components
-        matrix = sp.csr_array(coupling.matrix)
+        matrix, self._is_estimated = sp.csr_array(coupling.matrix), is_estimated
         rows = entry_rows(matrix)
         is_edge, softest = (rows != matrix.indices) & (matrix.data != 0), np.zeros(matrix.shape[0])
         np.maximum.at(softest, rows[is_edge], 1 / np.abs(matrix.data[is_edge]))
         softest = self._components.largest(softest.repeat(coupling.width))[:: coupling.width]
         self._is_tied = softest > 0
         self._weakest = strength / np.where(self._is_tied, softest, np.inf)
-        self._anchors = strength * np.abs(row_sums(matrix))
+        self._anchors, self._degrees = strength * np.abs(row_sums(matrix)), strength * coupling.own_diagonal
 
     def force(self, anchor: Array) -> Array:
         return self._strength * self._coupling.apply_to_differences(anchor)
 
-    def sums(self, gradient: Gradient, z: Array, anchor: Array, sizes: Array, rounding: Array) -> Sums:
+    def sums(
+        self, gradient: Gradient, z: Array, anchor: Array, sizes: Array, rounding: Array, longest: float
+    ) -> Sums:
         """Of all the columns. The gradient holds the edges' duals, as their `force` at `anchor`."""
-        coupling, totals = self._coupling, self._components.totals
-
-        def times(by_row: Array, values: Array) -> Array:
-            return (by_row[:, None] * values.reshape(-1, coupling.width)).ravel()
+        energy, own = self._energy(z), gradient.cost + self._times(self._anchors, sizes)
+        rounding = rounding + ROUNDING * self._times(self._anchors, sizes)
+        common = self._of_components(gradient.residual, own, sizes, rounding)
 
         # What strained edges pull against is left out too, or it would hide a faint cost.
-        own, strain = gradient.cost + times(self._anchors, sizes), times(self._is_tied, gradient.held)
-        rounding = rounding + ROUNDING * times(self._anchors, sizes)
-        net = np.fmax(np.abs(totals(gradient.residual)) - totals(rounding), 0)
-        forces, counts = totals(own), self._components.counts
-        drift = np.divide(net, forces, out=np.zeros_like(net), where=(forces > 0) & (counts > 1))
-        gains = net * totals(sizes) / counts * (counts > 1)
-        degrees = times(self._strength * coupling.own_diagonal, np.abs(z))
-        rounding += _LAST_DIGIT * degrees + ROUNDING * times(self._weakest, sizes)
-        own += times(self._weakest, sizes)
-        energy = self._strength * coupling.energy(z)
-        common = Sums(
-            stationarity=max(drift.max(), self._apart(z, anchor, sizes)),
+        own += self._times(self._weakest, sizes)
+        held, rounding_here = self._times(~self._is_tied, gradient.held), self._rounding(z)
+        rounding += rounding_here + ROUNDING * self._times(self._weakest, sizes)
+        unseen = 0 if self._is_estimated else np.max(rounding_here / own, initial=0, where=own > 0)
+        term = Sums(
+            stationarity=max(self._apart(z, anchor, sizes), unseen),
             value=energy,
-            # Moving a whole component gains this much, if its forces change in proportion to the move.
-            doubt=float(np.sum(gains * drift)) / 2,
-            complementarity=0.0 if anchor is z else self._strength * coupling.energy(z - anchor),
-            dual_gap=gains.sum(),
+            complementarity=0.0 if anchor is z else self._energy(z - anchor),
+            doubt=_LAST_DIGIT * (rounding_here @ np.abs(z)) / 2,  # Far out, rounding alone stretches edges.
             terms=energy,
-            zero=ZERO**2 * (degrees @ np.abs(z)),
+            zero=ZERO**2 * np.sum(self._times(self._degrees, np.abs(z).clip(max=longest) ** 2)),
         )
-        return Sums.of(
-            [common, Gradient(gradient.residual, own, gradient.held - strain).sums(sizes, rounding)]
-        )
+        return Sums.of([common, term, Gradient(gradient.residual, own, held).sums(sizes, rounding)])
+
+    def _of_components(self, residual: Array, own: Array, sizes: Array, rounding: Array) -> Sums:
+        """Moving a whole one gains `doubt`, if its forces change in proportion to the move."""
+        totals, counts = self._components.totals, self._components.counts
+        net, forces = np.fmax(np.abs(totals(residual)) - totals(rounding), 0) * (counts > 1), totals(own)
+        drift, gains = np.divide(net, forces, out=0 * net, where=forces > 0), net * totals(sizes) / counts
+        return Sums(stationarity=drift.max(), doubt=np.vdot(gains, drift) / 2, dual_gap=gains.sum())
 
     def _apart(self, z: Array, anchor: Array, sizes: Array) -> float:
         """Over each component's largest entry, unless that vanishes."""
         largest = self._components.largest(np.abs(z))
         return np.max(np.abs(z - anchor) / largest, initial=0, where=largest >= sizes)
+
+    def _rounding(self, z: Array) -> Array:
+        return _LAST_DIGIT * self._times(self._degrees, np.abs(z))
+
+    def _energy(self, z: Array) -> float:
+        return self._strength * self._coupling.energy(z)
+
+    def _times(self, by_row: Array, values: Array) -> Array:
+        return (by_row[:, None] * values.reshape(-1, self._coupling.width)).ravel()

@@ -31,10 +31,12 @@ ROUNDING = 2e-15
 
 
 class Sums(NamedTuple):
-    """The first two are maxima, each over its own size. The others are in the objective's units."""
+    """The first three are maxima, and the others are in the objective's units."""
 
     violation: float = 0.0
     stationarity: float = 0.0
+    longest: float = 0.0
+    """The greatest length that the data shows."""
     value: float = 0.0
     complementarity: float = 0.0
     doubt: float = 0.0
@@ -49,7 +51,7 @@ class Sums(NamedTuple):
     @staticmethod
     def of(pieces: Iterable["Sums"]) -> "Sums":
         table = np.array(list(pieces))
-        return Sums(*table[:, :2].max(axis=0), *table[:, 2:].sum(axis=0))
+        return Sums(*table[:, :3].max(axis=0), *table[:, 3:].sum(axis=0))
 
     def residuals(self, value: float, constant: float) -> Residuals:
         """`value` is the whole objective, but for its constant."""
@@ -159,6 +161,7 @@ class Conditions:
         )
         sums = Sums(
             violation=self._worst_violation(outside, own, vanished, sizes),
+            longest=longest,
             value=z @ (q + bent / 2) + values.sum(),
             complementarity=gaps.sum() + (0 if shift is None else shift @ unbent / 2),
             doubt=_DUAL_ERROR * (duals @ outside),

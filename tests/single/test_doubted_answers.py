@@ -96,7 +96,7 @@ def test_units_constants_and_slack_limits_do_not_fool_it(seed, weight, decades, 
 
 
 def test_a_run_that_is_cut_short_gives_the_librarys_near_answer(monkeypatch):
-    spoil(monkeypatch, lambda answer: answer._replace(y=1.0002 * answer.y), Piqp, Clarabel)
+    spoil(monkeypatch, lambda answer: answer._replace(y=1.002 * answer.y), Piqp, Clarabel)
     monkeypatch.setattr(policy, "MOST_STEPS", 0)
     blocks = written(simplex_fit)
     x = cp.vstack([block.variable for block in blocks])

@@ -60,6 +60,15 @@ class TestFeasibleFarOut:
         problem = minimize(cp.sum(x) + gain * reserve, [x >= 0, x <= 1, cp.sum(x) + gain * reserve >= 150])
         assert not reaches(problem, "optimal") or problem.value == pytest.approx(150, rel=1e-6)
 
+    @pytest.mark.parametrize("level", [16, 18])
+    def test_a_product_that_must_be_huge(self, level):
+        """Clarabel's certificate lies just outside its cone."""
+        y = cp.Variable(20)
+        problem = minimize(cp.sum(y), [cp.sum(cp.log(y)) >= 20 * level])
+        problem.solve(method="cvxlap", max_iters=100)
+        assert problem.status != "infeasible"
+        assert problem.status != "optimal" or problem.value == pytest.approx(20 * np.exp(level), rel=1e-6)
+
     @pytest.mark.parametrize(("seed", "buses"), [(2, 8), (0, 12), (5, 8)])
     def test_a_dispatch_that_can_shed_its_load(self, reaches, seed, buses):
         problem = storage_dispatch(np.random.default_rng(seed), buses, 24)
@@ -108,6 +117,12 @@ class TestWithoutASolution:
         constraints += [free >= x[:, 0], cp.abs(cp.diff(free)) <= 10]
         reaches(minimize(cost - slope * free[0], constraints), "unbounded")
 
+    @pytest.mark.parametrize("slope", [3e-6, 1e-6])
+    def test_a_faint_ray_along_a_valley(self, reaches, slope):
+        """Far out, the slope is below the rounding of the valley's walls."""
+        x, steps = cp.Variable(30), np.random.default_rng(0).normal(size=29)
+        reaches(minimize(cp.sum_squares(cp.diff(x) - steps) + slope * cp.sum(x)), "unbounded")
+
 
 LARGE_PARTS = {
     "squares": lambda v: (cp.sum_squares(v - 2e8), [v <= 1e8]),
@@ -148,6 +163,40 @@ class TestWhatMustLoosenNothing:
         cost += 0.06 * cp.sum(edge_cost(cp.diff(x)))
         best, problem = solution(x, cost), minimize(cost + constant)
         assert reaches(problem, "optimal") and is_near(x.value, best)
+
+    @pytest.mark.parametrize("degree", [3, 4])
+    @pytest.mark.parametrize("seed", range(3))
+    def test_powers_of_calendar_years(self, reaches, seed, degree):
+        share, x = np.linspace(0, 1, 100), cp.Variable(degree + 1)
+        y = np.random.default_rng(seed).normal(np.sin(6 * share), 0.1)
+        fitted = np.vander(1990 + 30 * share, degree + 1) @ x
+        problem, (best,) = (
+            minimize(cp.sum_squares(fitted - y), [fitted <= 5]),
+            np.polyfit(share, y, degree, full=True)[1],
+        )
+        assert not reaches(problem, "optimal") or problem.value == pytest.approx(best, rel=2e-6)
+
+    @pytest.mark.parametrize("big", [1e6, 1e8])
+    def test_a_big_coefficient_in_a_row(self, reaches, big):
+        x, switch, demand = cp.Variable(20), cp.Variable(20), np.linspace(1, 2, 20)
+        if reaches(minimize(cp.sum(switch), [x >= demand, x <= big * switch, cp.sum(x) <= 100]), "optimal"):
+            assert big * switch.value == pytest.approx(demand, rel=1e-5)
+
+    @pytest.mark.parametrize("price", [7, 10])
+    def test_data_that_is_far_larger_than_the_solution(self, price):
+        x, prices = cp.Variable(20), price * np.linspace(1, 2, 20)
+        problem = minimize(prices @ x - cp.sum(x**0.9), [cp.diff(x) <= 0])
+        problem.solve(method="cvxlap")
+        assert problem.status == "optimal" and is_near(x.value, (0.9 / prices) ** 10)
+
+    @pytest.mark.parametrize("weight", [1e-9, 1e-12, 3e-14])
+    def test_a_strong_edge_beyond_a_weak_one(self, weight):
+        x = [cp.Variable(2) for _ in range(3)]
+        blocks = [Block(x[0], cp.sum_squares(x[0] - np.array([3, -2]))), Block(x[1]), Block(x[2])]
+        problem = Problem(blocks, [(0, 1, weight), (1, 2, 1)])
+        problem.solve(algorithm="single")
+        assert problem.status == ("optimal" if weight > 1e-11 else "optimal_inaccurate")
+        assert problem.status != "optimal" or is_near(x[2].value, np.array([3, -2]))
 
     def test_shedding_that_is_too_dear_to_use(self, reaches):
         """Its price loosens a library's tolerance, which then leaves a small plant 2% off."""
