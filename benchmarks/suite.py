@@ -10,7 +10,18 @@ from pathlib import Path
 if not __package__:  # run as a script
     sys.path[0] = str(Path(__file__).resolve().parents[1])
 
-from benchmarks import covariance, field, limits, portfolio, resolves, sizes, stratified, unkind, workloads
+from benchmarks import (
+    covariance,
+    field,
+    gate,
+    limits,
+    portfolio,
+    resolves,
+    sizes,
+    stratified,
+    unkind,
+    workloads,
+)
 from benchmarks.harness import cli
 from benchmarks.harness.race import Race
 from benchmarks.harness.report import Report
@@ -39,6 +50,7 @@ MODELS: dict[str, Callable[[Report], object]] = {
     "backtest": sizes.backtest,
     **{name: partial(resolves.run, name=name) for name in resolves.BUILDERS},
     "limits": limits.run,
+    "gate": partial(gate.run, variants=VARIANTS),
     "unchanged": field.unchanged,
     "interpolation_grid": partial(sizes.interpolation, graph="grid", nodes=1_000_000),
     "interpolation_neighbours": partial(sizes.interpolation, graph="neighbours", nodes=100_000),
@@ -48,7 +60,7 @@ FAMILIES = {family: [builder.__name__ for builder in target[0]] for family, targ
 FAMILIES["huge"] = ["interpolation_grid", "interpolation_neighbours", "million_lassos"]
 FAMILIES["resolves"] = list(resolves.BUILDERS)
 # These would not fit in the budget, and run only by name.
-BY_NAME = "linked_gallery", "practice", "assorted", "resolves", "huge", "unchanged", "limits"
+BY_NAME = "linked_gallery", "practice", "assorted", "resolves", "huge", "unchanged", "limits", "gate"
 DEFAULT = [name for name in MODELS if not any(name in FAMILIES.get(given, [given]) for given in BY_NAME)]
 
 
