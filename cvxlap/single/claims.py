@@ -11,7 +11,7 @@ from cvxlap.single.undivided import Undivided
 from cvxlap.stiffness import are_hidden, reciprocal
 from cvxlap.termination import gate
 from cvxlap.termination.edges import Edges
-from cvxlap.termination.kkt import GUESSED, Conditions, Sums
+from cvxlap.termination.kkt import GUESSED, Conditions, Library, Sums
 from cvxlap.termination.sizes import Lengths, NaturalSizes, floors, parts_of, root_mean_squares
 
 _ON_KINK = 1e-2  # In multiples of eps_rel, and of its size. A column that is nearer to one is put on it.
@@ -68,7 +68,7 @@ class Claims:
         for size in (floor, root_mean_squares(model.variable_numbers, z), 0 * z):
             exact = model.on_kinks(z, _ON_KINK * self._relative * np.maximum(np.abs(z), size))
             if not any(np.array_equal(exact, each.z) for each in points):
-                points.append(self._checked(exact, anchor, y, floor, least))
+                points.append(self._checked(exact, y, floor, Library(anchor, least)))
             if points[-1].errors.worst <= 1:
                 break
         return min(points, key=lambda each: each.errors.worst)
@@ -79,9 +79,9 @@ class Claims:
         residuals = gate.Residuals(0, 0, 0, 0, abs(value), 0)
         return Point(z, model.duals(answer.y), value, 0.0, residuals, none, np.abs(z))
 
-    def _checked(self, z: Array, anchor: Array, y: Array, floor: Array, least: Array) -> Point:
-        model, edges = self._model, self._edges
-        balance = self._conditions.balance(model.linear, model.offset, z, y, floor, least, anchor)
+    def _checked(self, z: Array, y: Array, floor: Array, library: Library) -> Point:
+        model, edges, anchor = self._model, self._edges, library.anchor
+        balance = self._conditions.balance(model.linear, model.offset, z, y, floor, library)
         sums, gradient, sizes = balance
         if edges is not None:
             gradient.residual[:] += edges.force(anchor)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,9 +20,10 @@ from cvxlap.termination.edges import Edges
 from cvxlap.termination.gate import Residuals
 from cvxlap.termination.kkt import KNOWN, Conditions, Gradient, Sums
 from cvxlap.termination.parts import Surroundings, kernel_share, share
-from cvxlap.termination.sizes import Lengths, floors, root_mean_squares
+from cvxlap.termination.sizes import floors, root_mean_squares, shortest_of
 
 _RESOLVED = 1e-10  # A hundred times the error of the most accurate block solves.
+_SAMPLED = 101  # One in so many rows with an offset is read first.
 _OFF = 1e-13  # Of a force. Rounding in the check explains no larger difference.
 
 
@@ -30,12 +31,11 @@ class _Parts:
     def __init__(self, sweeper: Sweeper, *ties: Composite) -> None:
         self._sweeper = sweeper
         self._models = [*(recipe.model for recipe in sweeper.composite_recipes()), *ties]
+        self._shortest = cache(partial(shortest_of, self._models))
 
-    @cached_property
-    def shortest(self) -> float:
-        return min(
-            (Lengths(each).shortest(each.linear, each.rows.offset) for each in self._models), default=1
-        )
+    def floors(self, largest: Array) -> Array:
+        """From the largest of each column's like. A sample of the data mostly shows that none vanishes."""
+        return floors(largest, 0 if largest.min() >= self._shortest(_SAMPLED) else self._shortest(1))
 
     def gathered(
         self,
@@ -46,7 +46,8 @@ class _Parts:
         details: Sequence[Any] | None,
     ) -> tuple[Sums, Gradient]:
         """`last` has the last sweep's subgradient and weights, which are all that an opaque block shows."""
-        sweeper, least = self._sweeper, floors(np.zeros(1), self.shortest).item()
+        sweeper, has_private = self._sweeper, not all(each.coupled.all() for each in self._models)
+        least = self.floors(np.zeros(1)).item() if has_private else 0.0
 
         def around(part: Part) -> Surroundings:
             return Surroundings(x[part.entries], force[part.entries], floor[part.entries], least)
@@ -93,7 +94,6 @@ class UnlinkedClaims:
         weights = iterate.alpha if self._edges else np.ones(len(iterate.x))
         last = iterate.subgradient, weights
         residuals, (true, cost, held) = self._checked(iterate.x, iterate.anchor, iterate.objective, last)
-        true -= self._edges.force(iterate.anchor) if self._edges else 0
         is_off = np.abs(true - iterate.subgradient) > _OFF * (cost + held + np.abs(true))
         if is_off.any():
             iterate = replace(iterate, subgradient=np.where(is_off, true, iterate.subgradient))
@@ -110,14 +110,16 @@ class UnlinkedClaims:
         last: tuple[Array, Array] | None,
         details: Sequence[Any] | None = None,
     ) -> tuple[Residuals, Gradient]:
+        """The gradient that it gives is the blocks' alone."""
         edges, parts = self._edges, self._parts
         with np.errstate(all="ignore"):
-            floor = floors(self._coupling.components.largest(np.abs(x)), parts.shortest)
-            sums, gradient = parts.gathered(x, edges.force(anchor) if edges else 0 * x, floor, last, details)
+            floor = parts.floors(self._coupling.components.largest(np.abs(x)))
+            force = edges.force(anchor) if edges else 0 * x
+            sums, gradient = parts.gathered(x, force, floor, last, details)
             sizes = np.maximum(np.abs(x), floor, out=floor)
-            return _whole(sums, edges, gradient, x, anchor, sizes, self._coupling.components.mean).residuals(
-                value, self.constant
-            ), gradient
+            sums = _whole(sums, edges, gradient, x, anchor, sizes, self._coupling.components.mean)
+            gradient.residual[:] -= force
+            return sums.residuals(value, self.constant), gradient
 
 
 class LinkedClaims:
@@ -155,7 +157,7 @@ class LinkedClaims:
         (conditions, edges), parts, model = self._ties, self._parts, self._links.model
         column, sign, kin = model.entry_column, model.entry_sign, self._links.kin
         with np.errstate(all="ignore"):
-            floor = floors(maxima(kin, np.abs(z), len(z))[kin], parts.shortest)
+            floor = parts.floors(maxima(kin, np.abs(z), len(z))[kin])
             own, gradient, sizes = conditions.balance(model.linear, model.rows.offset, z, y, floor)
             x = sign * z[column]
             sums, (residual, cost, held) = parts.gathered(x, 0 * x, sizes[column], last, details)

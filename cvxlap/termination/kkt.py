@@ -91,107 +91,99 @@ class Balance(NamedTuple):
     """Of the columns."""
 
 
+class Library(NamedTuple):
+    """What goes with an interior-point answer."""
+
+    anchor: Array
+    """The point that `z` was rounded from. Its duals are kept, since they bound the gap best."""
+    least: Array
+    """For each column, a size that is no guess."""
+
+
 class Conditions:
     """Of the models that have this one's matrices and functions."""
 
     def __init__(self, model: Composite, noise: float) -> None:
         """A row whose own terms vanish is measured against this share of its columns' sizes."""
-        self._noise = noise
-        self._A, self._P = model.matrix, model.quadratic
-        self._absolute_A, self._absolute_P, self._rows = (
-            absolute(self._A),
-            absolute(self._P),
-            RowTerms(model.rows),
-        )
+        self._A, self._P, self._rows, self._noise = model.matrix, model.quadratic, RowTerms(model.rows), noise
+        self._absolute_A, self._absolute_P = absolute(self._A), absolute(self._P)
         self._transpose, self._absolute_transpose = self._A.T, self._absolute_A.T
         self._norms = self._absolute_A @ np.ones(self._A.shape[1])
         self._by_row, self._give = reciprocal(self._norms), reciprocal(self._P.diagonal())
-        self._has_constraints = bool(self._rows.constrains.any())
-        self._by_column = (
-            reciprocal(self._absolute_transpose @ self._by_row) if self._has_constraints else None
-        )
+        self._has_constraints, self._by_column = bool(self._rows.constrains.any()), None
+        if self._has_constraints and not (noise == KNOWN and model.coupled.all()):
+            self._by_column = reciprocal(self._absolute_transpose @ self._by_row)
 
     def balance(
-        self,
-        q: Array,
-        b: Array,
-        z: Array,
-        y: Array,
-        floor: Array,
-        least: Array | None = None,
-        anchor: Array | None = None,
+        self, q: Array, b: Array, z: Array, y: Array, floor: Array, library: Library | None = None
     ) -> Balance:
-        """With this linear cost and these offsets. No column's size is below its `floor`.
-
-        `least` is a size that the data shows, if floors are only guessed. `anchor` is the interior point that
-        `z` was rounded from. Its duals and its curved terms' slopes are kept, since they bound the gap best.
-        """
-        rows, u = self._rows, self._A @ z + b
-        values, own = rows.values(u), self._absolute_A @ np.abs(z) + np.abs(b)
-        own = rows.by_run(rows.limit_sizes(own, values))
-        is_active = ~rows.is_inequality | (u >= -_ACTIVE * own)
+        """With this linear cost and these offsets. No column's size is below its `floor`."""
+        rows, u, offsets = self._rows, self._A @ z + b, np.abs(b)
+        values, own, is_active = rows.values(u), offsets, np.True_
+        if self._has_constraints:
+            own = rows.by_run(rows.limit_sizes(self._absolute_A @ np.abs(z) + offsets, values))
+            is_active = ~rows.is_inequality | (u >= -_ACTIVE * own)
         sizes = self._column_sizes(np.maximum(np.abs(z), floor), is_active)
-        row_sizes = rows.by_run(self._absolute_A @ sizes) + own + 1e-100
-        shift = None if anchor is None or anchor is z else z - anchor
+        row_sizes = rows.by_run(self._absolute_A @ sizes + own) + 1e-100
+
+        shift = z - library.anchor if library else None
         y = rows.completed(u if shift is None else u - self._A @ shift, y)
         slopes = rows.slope_sizes(u, y, row_sizes)
-        rho = (_NEAR_DUALS * rows.by_run(np.abs(y)) if anchor is not None else slopes) / row_sizes
-        y, gaps = rows.subgradient(u, y, values, rho)
-        outside, duals, values = rows.outside(u), np.abs(y), values[rows.is_cost]
+        rho = (_NEAR_DUALS * rows.by_run(np.abs(y)) if library else slopes) / row_sizes
+        y, gap = rows.subgradient(u, y, values, rho, keeps_duals=bool(library))
+        bent, duals, values = self._P @ z, np.abs(y), values[rows.is_cost]
+        slope = q + bent
+        if shift is not None:
+            slope, gap = slope - self._P @ shift, gap + shift @ (self._P @ shift) / 2
 
-        bent, costs = self._P @ z, slopes * rows.is_cost
-        unbent = 0 * z if shift is None else self._P @ shift
-        slope, cost = (
-            q + bent - unbent,
-            np.abs(q) + self._absolute_P @ sizes + self._absolute_transpose @ costs,
+        slopes *= rows.is_cost
+        cost, held = (
+            np.abs(q) + self._absolute_P @ sizes + self._absolute_transpose @ slopes,
+            np.zeros(len(z)),
         )
-        held = (
-            self._absolute_transpose @ (duals * ~rows.is_cost) if self._has_constraints else np.zeros(len(z))
-        )
-        longest = self._longest(q, b * is_active)
-        vanished = self._noise * row_sizes
-        if least is not None:
-            vanished = np.maximum(vanished, KNOWN * rows.by_run(self._absolute_A @ least))
-        lengths, row_lengths = (
-            sizes.clip(max=longest),
-            np.minimum(row_sizes, longest * self._norms + np.abs(b)),
-        )
+        longest = self._longest(q, offsets * is_active)
+        lengths, row_lengths = sizes.clip(max=longest), np.minimum(row_sizes, longest * self._norms + offsets)
         steepness = (
-            np.abs(slope) @ lengths + np.where(rows.is_kinked, costs, duals * rows.is_cost) @ row_lengths
+            np.abs(slope) @ lengths + np.where(rows.is_kinked, slopes, duals * rows.is_cost) @ row_lengths
         )
         sums = Sums(
-            violation=self._worst_violation(outside, own, vanished, sizes),
             longest=longest,
             value=z @ (q + bent / 2) + values.sum(),
-            complementarity=gaps.sum() + (0 if shift is None else shift @ unbent / 2),
-            doubt=_DUAL_ERROR * (duals @ outside),
+            complementarity=gap,
             terms=np.abs(slope) @ np.abs(z) + np.abs(values).sum(),
-            rounding=ROUNDING * (duals @ np.minimum(own, row_lengths)),
+            rounding=ROUNDING
+            * (duals @ (np.minimum(own, row_lengths) if self._has_constraints else row_lengths)),
             zero=ZERO * (steepness + ZERO * (cost @ lengths)),
         )
+        if self._has_constraints:
+            outside, vanished = rows.outside(u), self._noise * row_sizes
+            if library:
+                vanished = np.maximum(vanished, KNOWN * rows.by_run(self._absolute_A @ library.least))
+            violation = self._worst_violation(outside, own, vanished, sizes)
+            sums = sums._replace(violation=violation, doubt=_DUAL_ERROR * (duals @ outside))
+            held = self._absolute_transpose @ (duals * ~rows.is_cost)
         return Balance(sums, Gradient(slope + self._transpose @ y, cost, held), sizes)
 
     def _worst_violation(self, outside: Array, own: Array, vanished: Array, sizes: Array) -> float:
         """Over each row's own terms. A large coefficient must not make a row seem to have `vanished`."""
         at = np.flatnonzero(~(outside <= ROUNDING * own))
-        terms, smallest = self._absolute_A[at], np.full(len(own), np.inf)
-        if terms.nnz:
-            smallest[at] = 1 / maxima(
-                entry_rows(terms), reciprocal(terms.data * sizes[terms.indices]), len(at)
-            )
-        return np.max(outside / (own + np.minimum(vanished, smallest)), initial=0)
+        if not len(at):
+            return 0.0
+        outside, own, vanished, terms = outside[at], own[at], vanished[at], self._absolute_A[at]
+        over_smallest = maxima(entry_rows(terms), reciprocal(terms.data * sizes[terms.indices]), len(at))
+        return np.max(outside / (own + vanished / (vanished * over_smallest).clip(min=1)), initial=0)
 
     def rounding(self, q: Array, b: Array, z: Array, y: Array) -> Array:
         """That of the dual residual, if a library has found `y` apart from the point."""
-        lengths = np.abs(z).clip(max=self._longest(q, b))
+        lengths = np.abs(z).clip(max=self._longest(q, np.abs(b)))
         slopes = np.abs(y) + (y == 0) * self._rows.slope_sizes(
             self._A @ z + b, y, self._absolute_A @ lengths + np.abs(b) + 1e-100
         )
         return ROUNDING * (np.abs(q) + self._absolute_P @ lengths + self._absolute_transpose @ slopes)
 
-    def _longest(self, q: Array, b: Array) -> float:
+    def _longest(self, q: Array, offsets: Array) -> float:
         """A point that has run beyond all the data must not be excused by its own rounding."""
-        return max(np.max(np.abs(b) * self._by_row, initial=1), np.max(np.abs(q) * self._give))
+        return max(np.max(offsets * self._by_row, initial=1), np.max(np.abs(q) * self._give))
 
     def undecided(self, b: Array, z: Array, y: Array, sizes: Array, give: Array) -> float:
         """The largest relative move that would put a row on its kink, or else let its dual go.
@@ -201,7 +193,7 @@ class Conditions:
         moves = self._rows.moves(self._A @ z + b, y, give)
         return np.max(moves * reciprocal(self._rows.by_run(self._absolute_A @ sizes)), initial=0)
 
-    def _column_sizes(self, sizes: Array, is_active: Array) -> Array:
+    def _column_sizes(self, sizes: Array, is_active: Array | np.bool_) -> Array:
         """A solver leaves noise in place of a zero, and that must not be its own measure."""
         by_row, by_column, tied = self._by_row, self._by_column, sizes
         if by_column is None:
@@ -214,5 +206,5 @@ class Conditions:
 
 def absolute(matrix: sp.csr_array) -> sp.csr_array:
     """It shares the matrix's indices, unless SciPy may yet sort those in place."""
-    arrays = np.abs(matrix.data), matrix.indices, matrix.indptr
-    return sp.csr_array(arrays, matrix.shape, copy=not matrix.has_canonical_format)
+    indices = matrix.indices if matrix.has_canonical_format else matrix.indices.copy()
+    return sp.csr_array((np.abs(matrix.data), indices, matrix.indptr.copy()), matrix.shape)

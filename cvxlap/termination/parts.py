@@ -31,18 +31,20 @@ def kernel_share(around: Surroundings, kernel: Kernel) -> Share | None:
     return None if found is None else share(*found, around)
 
 
+@np.errstate(all="ignore")
 def share(model: Composite, z: Array, y: Array, around: Surroundings) -> Share:
     x, force, floor, least = around
     column, sign, width, is_used = model.entry_column, model.entry_sign, len(z), model.entry_sign != 0
+    conditions, q, b = Conditions(model, KNOWN), model.linear, model.rows.offset
+    if np.array_equal(column, np.arange(width)) and np.all(sign == 1):
+        sums, gradient, _ = conditions.balance(q, b, x, y, floor)
+        gradient.residual[:] += force
+        return sums, gradient
     z, floors = z.copy(), np.full(width, least)
     z[column[is_used]], floors[column[is_used]] = (sign * x)[is_used], floor[is_used]
-    with np.errstate(all="ignore"):
-        sums, gradient, sizes = Conditions(model, KNOWN).balance(
-            model.linear, model.rows.offset, z, y, floors
-        )
-        private = ~model.coupled
-        own = Gradient(*(each[private] for each in gradient))
-        sums = Sums.of([sums, own.sums(sizes[private], own.rounding)])
+    sums, gradient, sizes = conditions.balance(q, b, z, y, floors)
+    private = Gradient(*(each[~model.coupled] for each in gradient))
+    sums = Sums.of([sums, private.sums(sizes[~model.coupled], private.rounding)])
     # The copies of a column, as in a symmetric matrix, share it evenly.
     each = reciprocal(totals(column, is_used, width))[column]
     residual = (gradient.residual + totals(column, sign * force, width))[column] * sign * each

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxlap.arrays import Array, totals, where
+from cvxlap.arrays import Array, totals
 from cvxlap.functions.base import is_cone, is_smooth, trait
 from cvxlap.functions.limit import Limit
-from cvxlap.functions.piecewise import is_constraint
+from cvxlap.functions.piecewise import is_constraint, is_square
 from cvxlap.functions.rows import Rows, are_apart, run_numbers
-from cvxlap.functions.sums import RowFunctions
+from cvxlap.functions.sums import Batch, RowFunctions
 
 _NOTHING = 1e-60  # Stands for a multiplier or a dual of zero. Under its reciprocal, a prox is a projection.
 
@@ -17,17 +17,8 @@ _NOTHING = 1e-60  # Stands for a multiplier or a dual of zero. Under its recipro
 class Subgradient(NamedTuple):
     y: Array
     """An exact one, at a point near the rows' values."""
-    gaps: Array
-    """What the functions exceed its tangent by. They add up to the complementarity."""
-
-
-class _Subset(NamedTuple):
-    at: Array | slice
-    functions: RowFunctions
-
-    @staticmethod
-    def of(rows: Rows, is_member: Array) -> "_Subset":
-        return _Subset(at := where(is_member), RowFunctions(rows[at]))
+    gap: float
+    """What the functions exceed its tangent by: the complementarity."""
 
 
 class RowTerms:
@@ -45,10 +36,12 @@ class RowTerms:
         self.is_cost = ~(is_term | is_head | is_linear | is_cone(rows))
         self.constrains = is_term | ~is_finite
         self.is_inequality = is_head | (is_linear & np.isfinite(rows["lower"]))
-        self.is_finite, self.is_kinked = is_finite, is_finite & ~is_curved
-        self._finite, self._curved, self._smooth, self._bounded = (
-            _Subset.of(rows, each) for each in (is_finite, is_curved, is_smooth(rows), ~is_finite)
-        )
+        self.is_finite, self.is_kinked, self._is_curved = is_finite, is_finite & ~is_curved, is_curved
+        self._is_square = is_square(rows)
+
+    def _batches(self, is_member: Array) -> list[Batch]:
+        """The rows of a batch are all alike in these respects."""
+        return [batch for batch in self._functions.batches if is_member[batch.firsts][0]]
 
     def by_run(self, values: Array) -> Array:
         """For each row, the largest value in its run."""
@@ -65,36 +58,42 @@ class RowTerms:
 
     def outside(self, u: Array) -> Array:
         """How far each row is from its constraint, or its function's domain."""
-        at, functions = self._bounded
-        distance, own = np.zeros(len(u)), u[at]
-        distance[at] = np.abs(own - functions.prox(own, np.full(len(own), 1 / _NOTHING)))
+        distance, rigid = np.zeros(len(u)), np.broadcast_to(1 / _NOTHING, len(u))
+        for batch in self._batches(~self.is_finite):
+            own = batch.of(u)
+            distance[batch.members] = np.abs(own - batch.function.prox(own, batch.firmness(rigid))).ravel()
         return distance
 
-    def multipliers(self, y: Array) -> Array | float:
+    def _multipliers(self, y: Array) -> Array:
         """What each row's function is multiplied by."""
         if not len(self._terms):
-            return 1.0
+            return np.broadcast_to(1.0, len(y))
         multipliers = np.ones(len(y))
         multipliers[self._terms] = y[self._heads].clip(min=_NOTHING)[self._limit]
         return multipliers
 
     def completed(self, u: Array, y: Array) -> Array:
         """With the slope of each differentiable row that a method has given no dual for."""
-        at, functions = self._curved
-        if y[at].all():
-            return y
-        slopes = np.zeros(len(y))
-        slopes[at] = functions.slopes(u[at])
-        return np.where(y == 0, self.multipliers(y) * slopes, y)
+        y, weights = y.copy(), self._multipliers(y)
+        for batch in self._batches(self._is_curved):
+            at = batch.members
+            if not (given := y[at]).all():
+                slopes = weights[at] * batch.function.slope(batch.of(u)).ravel()
+                y[at] = np.where(given == 0, slopes, given) if given.any() else slopes
+        return y
 
     def slope_sizes(self, u: Array, y: Array, sizes: Array) -> Array:
         """The size of each row's dual, or of its change if the row moved by its own size."""
-        slopes, (at, finite), (smooth_at, smooth) = np.zeros(len(u)), self._finite, self._smooth
-        if len(own := sizes[at]):
-            slopes[at] = np.maximum(finite.values(own), finite.values(-own)) / own
-        if len(own := sizes[smooth_at]):
-            slopes[smooth_at] = np.maximum(slopes[smooth_at], smooth.curvatures(u[smooth_at]) * own)
-        return self.by_run(np.maximum(np.abs(y), self.multipliers(y) * slopes))
+        slopes = np.zeros(len(u))
+        for batch in self._batches(self.is_finite & ~self._is_square):
+            own, value = batch.of(sizes), batch.function.value
+            slopes[batch.firsts] = np.maximum(value(own), value(-own)).ravel() / sizes[batch.firsts]
+        for batch in self._functions.batches:
+            if batch.function.is_smooth or self._is_square[batch.firsts][0]:
+                bends = (batch.function.curvature(batch.of(u)) * batch.of(sizes)).ravel()
+                slopes[batch.members] = np.maximum(slopes[batch.members], bends)
+        slopes *= self._multipliers(y)
+        return self.by_run(np.maximum(np.abs(y), slopes, out=slopes))
 
     def limit_sizes(self, sizes: Array, values: Array) -> Array:
         """In place: a limit's own terms count in the size of its head."""
@@ -102,18 +101,29 @@ class RowTerms:
             sizes[self._heads] += self._by_limit(np.abs(values))
         return sizes
 
-    def subgradient(self, u: Array, y: Array, values: Array, rho: Array) -> Subgradient:
+    def subgradient(self, u: Array, y: Array, values: Array, rho: Array, keeps_duals: bool) -> Subgradient:
         """Any `rho` gives a valid one. A low one keeps it near `y`, and a high one near the slope at `u`."""
-        weight, rho = self.multipliers(y), rho + _NOTHING**2
-        near = self._functions.prox(u + y / rho, rho / weight)
-        exact = y + rho * (u - near)
-        if len(self._terms):  # A head's dual is its terms' multiplier, so it must not move.
-            exact[self._heads], near[self._heads] = y[self._heads].clip(min=0), 0
-        return Subgradient(exact, weight * (values - self._functions.values(near)) - exact * (u - near))
+        weights, exact, gap = self._multipliers(y), np.empty(len(y)), 0.0
+        for batch in self._functions.batches:
+            function, at, own = batch.function, batch.members, batch.of(u)
+            if not keeps_duals and self._is_square[batch.firsts][0]:
+                exact[at] = weights[at] * function.slope(own)
+                continue
+            if isinstance(function, Limit) and len(self._terms):  # Its dual is its terms' multiplier.
+                exact[at] = y[at].clip(min=0)
+                gap -= exact[at] @ u[at]
+                continue
+            firmness = batch.of(rho) + _NOTHING**2
+            stiffness = (batch.firmness(rho) + _NOTHING**2) / batch.firmness(weights)
+            near = function.prox(own + batch.of(y) / firmness, stiffness)
+            exact[at] = (batch.of(y) + firmness * (own - near)).ravel()
+            excess = values[batch.firsts] - function.value(near).ravel()
+            gap += weights[batch.firsts] @ excess - exact[at] @ (own - near).ravel()
+        return Subgradient(exact, gap)
 
     def moves(self, u: Array, y: Array, give: Array) -> Array:
         """How far each row with a kink goes, if only its function resists its dual."""
         give = self.by_run(give).clip(min=_NOTHING)
-        moves = np.abs(u - self._functions.prox(u + give * y, 1 / (give * self.multipliers(y))))
-        moves[self._heads] = moves[self._curved.at] = 0
+        moves = np.abs(u - self._functions.prox(u + give * y, 1 / (give * self._multipliers(y))))
+        moves[self._heads] = moves[self._is_curved] = 0
         return moves

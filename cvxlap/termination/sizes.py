@@ -18,14 +18,22 @@ _NOISE = 1e-10  # Of the longest length. Data that a solver has produced has suc
 class Lengths:
     """Those that the offsets and the linear costs show, in models with this one's matrices."""
 
-    def __init__(self, model: Composite) -> None:
-        self._by_row = reciprocal(absolute(model.matrix) @ np.ones(len(model.linear)))
+    def __init__(self, model: Composite, rows: Array | slice = slice(None)) -> None:
+        """Only these `rows` may have offsets."""
+        matrix, self._rows = model.matrix if isinstance(rows, slice) else model.matrix[rows], rows
+        self._by_row = reciprocal(absolute(matrix) @ np.ones(len(model.linear)))
         self._by_column = reciprocal(model.quadratic.diagonal())
 
     def shortest(self, q: Array, b: Array) -> float:
         """It is at most one. A solution of zero is measured against it."""
-        lengths = np.append(np.abs(b) * self._by_row, np.abs(q) * self._by_column).clip(max=1)
+        lengths = np.append(np.abs(b[self._rows]) * self._by_row, np.abs(q) * self._by_column).clip(max=1)
         return lengths.min(initial=1, where=lengths > _NOISE * lengths.max(initial=0))
+
+
+def shortest_of(models: list[Composite], stride: int) -> float:
+    """By one in so many of the rows that have an offset."""
+    lengths = ((Lengths(each, np.flatnonzero(each.rows.offset)[::stride]), each) for each in models)
+    return min((own.shortest(each.linear, each.rows.offset) for own, each in lengths), default=1)
 
 
 class NaturalSizes:
