@@ -73,7 +73,7 @@ class Coupling:
             return self.root, None
         matrix = sp.csr_array(self.matrix)
         upper, identity = sp.triu(matrix, k=1, format="coo"), sp.eye_array(matrix.shape[0], format="csr")
-        sums = row_sums(matrix)
+        sums = self.own_row_sums
         anchored = np.flatnonzero(sums)
         rows = sp.vstack([identity[upper.row] - identity[upper.col], identity[anchored]], format="csr")
         return rows, np.concatenate([-upper.data, sums[anchored]])[:, None]
@@ -84,6 +84,10 @@ class Coupling:
     @cached_property
     def own_diagonal(self) -> Array:
         return self.matrix.diagonal()
+
+    @cached_property
+    def own_row_sums(self) -> Array:
+        return row_sums(self.matrix)
 
     def absolute_row_sums(self) -> Array:
         return np.repeat(self._absolute_row_sums, self.width)

@@ -81,11 +81,12 @@ class Claims:
 
     def _checked(self, z: Array, y: Array, floor: Array, library: Library) -> Point:
         model, edges, anchor = self._model, self._edges, library.anchor
-        balance = self._conditions.balance(model.linear, model.offset, z, y, floor, library)
-        sums, gradient, sizes = balance
+        sums, gradient, sizes, rounding = self._conditions.balance(
+            model.linear, model.offset, z, y, floor, library
+        )
+        assert rounding is not None
         if edges is not None:
             gradient.residual[:] += edges.force(anchor)
-        rounding = self._conditions.rounding(model.linear, model.offset, z, y)
         shared = (
             edges.sums(gradient, z, anchor, sizes, rounding, sums.longest)
             if edges

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from cvxlap.algorithms.base import Iterate
+from cvxlap.algorithms.base import Iterate, Model
 from cvxlap.algorithms.links.base import Visit
-from cvxlap.arrays import Array, maxima, totals
-from cvxlap.coupling.operator import Coupling
+from cvxlap.arrays import Array, as_index, maxima, totals
 from cvxlap.kernels.base import Part
 from cvxlap.kernels.composite.kernel import CompositeRecipe
 from cvxlap.kernels.composite.model import Composite
@@ -44,13 +43,17 @@ class _Parts:
         floor: Array,
         last: tuple[Array, Array] | None,
         details: Sequence[Any] | None,
+        curvature: Array | None = None,
     ) -> tuple[Sums, Gradient]:
         """`last` has the last sweep's subgradient and weights, which are all that an opaque block shows."""
         sweeper, has_private = self._sweeper, not all(each.coupled.all() for each in self._models)
         least = self.floors(np.zeros(1)).item() if has_private else 0.0
 
         def around(part: Part) -> Surroundings:
-            return Surroundings(x[part.entries], force[part.entries], floor[part.entries], least)
+            at = as_index(part.entries)
+            return Surroundings(
+                x[at], force[at], floor[at], least, None if curvature is None else curvature[at]
+            )
 
         details = details or sweeper.kept
         if details is None:
@@ -64,7 +67,7 @@ class _Parts:
             ]
         sums, gradient = [Sums()], Gradient(*np.zeros((3, len(x))))
         for part in reversed(sweeper.parts):
-            at, found = part.entries, shares.pop()
+            at, found = as_index(part.entries), shares.pop()
             if found is None:
                 assert last is not None
                 own = np.abs(last[0][at]) + last[1][at] * np.maximum(np.abs(x[at]), floor[at])
@@ -76,14 +79,13 @@ class _Parts:
 
 
 class UnlinkedClaims:
-    def __init__(self, sweeper: Sweeper, coupling: Coupling, strength: float, constant: float) -> None:
-        self._parts, self._coupling, self._strength = _Parts(sweeper), coupling, strength
-        self.constant = constant
+    def __init__(self, sweeper: Sweeper, model: Model) -> None:
+        self._parts, self._model, self._coupling = _Parts(sweeper), model, model.coupling
+        self.constant = model.constant
 
     @cached_property
     def _edges(self) -> Edges | None:
-        is_coupled = self._strength > 0 and self._coupling.own_diagonal.any()
-        return Edges(self._coupling, self._strength) if is_coupled else None
+        return Edges(self._coupling, self._model.strength) if self._model.is_coupled else None
 
     def of_sweep(self, iterate: Iterate) -> tuple[Residuals, Iterate]:
         """Also gives the iterate with its true subgradient, where an inexact update has put that off.
@@ -115,7 +117,7 @@ class UnlinkedClaims:
         with np.errstate(all="ignore"):
             floor = parts.floors(self._coupling.components.largest(np.abs(x)))
             force = edges.force(anchor) if edges else 0 * x
-            sums, gradient = parts.gathered(x, force, floor, last, details)
+            sums, gradient = parts.gathered(x, force, floor, last, details, self._model.curvature)
             sizes = np.maximum(np.abs(x), floor, out=floor)
             sums = _whole(sums, edges, gradient, x, anchor, sizes, self._coupling.components.mean)
             gradient.residual[:] -= force
@@ -158,7 +160,7 @@ class LinkedClaims:
         column, sign, kin = model.entry_column, model.entry_sign, self._links.kin
         with np.errstate(all="ignore"):
             floor = parts.floors(maxima(kin, np.abs(z), len(z))[kin])
-            own, gradient, sizes = conditions.balance(model.linear, model.rows.offset, z, y, floor)
+            own, gradient, sizes, _ = conditions.balance(model.linear, model.rows.offset, z, y, floor)
             x = sign * z[column]
             sums, (residual, cost, held) = parts.gathered(x, 0 * x, sizes[column], last, details)
             for whole, piece in zip(gradient, (sign * residual, cost, held), strict=True):

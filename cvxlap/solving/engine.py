@@ -351,7 +351,7 @@ class Engine:
             model, run = None, LinkedSolve(sweeper, links(), turned, options, claims, proofs)
         else:
             model = self._unlinked.model(sweeper, coupling, strength, majorizer)
-            claims = UnlinkedClaims(sweeper, model.coupling, strength, plan.constant)
+            claims = UnlinkedClaims(sweeper, model)
             run = Run(
                 model, options.algorithm, turned, options.tolerances, claims.of_sweep, proofs.claim_unbounded
             )

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array, entry_rows
-from cvxlap.coupling.operator import Coupling, row_sums
+from cvxlap.coupling.operator import Coupling
 from cvxlap.termination.kkt import ROUNDING, ZERO, Gradient, Sums
 
 _LAST_DIGIT = 4e-16  # The relative error of a difference of two entries.
@@ -23,7 +23,10 @@ class Edges:
         softest = self._components.largest(softest.repeat(coupling.width))[:: coupling.width]
         self._is_tied = softest > 0
         self._weakest = strength / np.where(self._is_tied, softest, np.inf)
-        self._anchors, self._degrees = strength * np.abs(row_sums(matrix)), strength * coupling.own_diagonal
+        self._anchors, self._degrees = (
+            strength * np.abs(coupling.own_row_sums),
+            strength * coupling.own_diagonal,
+        )
 
     def force(self, anchor: Array) -> Array:
         return self._strength * self._coupling.apply_to_differences(anchor)

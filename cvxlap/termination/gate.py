@@ -1,8 +1,7 @@
 """The one place that sets a status. A method gives its claim, and hears whether it has ended."""
 
+import math
 from typing import NamedTuple
-
-import numpy as np
 
 OPTIMAL, INACCURATE, STATIONARY = "optimal", "optimal_inaccurate", "stationary"
 INFEASIBLE, UNBOUNDED, USER_LIMIT = "infeasible", "unbounded", "user_limit"
@@ -50,7 +49,7 @@ class Errors(NamedTuple):
 
     @property
     def worst(self) -> float:
-        return float(np.nan_to_num(np.max(self[:4]), nan=np.inf, posinf=np.inf))
+        return math.inf if any(map(math.isnan, self[:4])) else float(max(self[:4]))
 
 
 class Farkas(NamedTuple):

@@ -89,6 +89,8 @@ class Balance(NamedTuple):
     gradient: Gradient
     sizes: Array
     """Of the columns."""
+    rounding: Array | None = None
+    """Of the dual residual, where a library has found the duals apart from the point."""
 
 
 class Library(NamedTuple):
@@ -126,15 +128,16 @@ class Conditions:
         sizes = self._column_sizes(np.maximum(np.abs(z), floor), is_active)
         row_sizes = rows.by_run(self._absolute_A @ sizes + own) + 1e-100
 
-        shift = z - library.anchor if library else None
-        y = rows.completed(u if shift is None else u - self._A @ shift, y)
+        shift = z - library.anchor if library and not np.array_equal(z, library.anchor) else None
+        is_missing, y = y == 0, rows.completed(u if shift is None else u - self._A @ shift, y)
         slopes = rows.slope_sizes(u, y, row_sizes)
         rho = (_NEAR_DUALS * rows.by_run(np.abs(y)) if library else slopes) / row_sizes
         y, gap = rows.subgradient(u, y, values, rho, keeps_duals=bool(library))
         bent, duals, values = self._P @ z, np.abs(y), values[rows.is_cost]
         slope = q + bent
         if shift is not None:
-            slope, gap = slope - self._P @ shift, gap + shift @ (self._P @ shift) / 2
+            unbent = self._P @ shift
+            slope, gap = slope - unbent, gap + shift @ unbent / 2
 
         slopes *= rows.is_cost
         cost, held = (
@@ -162,24 +165,19 @@ class Conditions:
             violation = self._worst_violation(outside, own, vanished, sizes)
             sums = sums._replace(violation=violation, doubt=_DUAL_ERROR * (duals @ outside))
             held = self._absolute_transpose @ (duals * ~rows.is_cost)
-        return Balance(sums, Gradient(slope + self._transpose @ y, cost, held), sizes)
+        found = Balance(sums, Gradient(slope + self._transpose @ y, cost, held), sizes)
+        if not library:
+            return found
+        terms = self._absolute_transpose @ (duals + is_missing * slopes * (row_lengths / row_sizes))
+        return found._replace(rounding=ROUNDING * (np.abs(q) + self._absolute_P @ lengths + terms))
 
     def _worst_violation(self, outside: Array, own: Array, vanished: Array, sizes: Array) -> float:
         """Over each row's own terms. A large coefficient must not make a row seem to have `vanished`."""
-        at = np.flatnonzero(~(outside <= ROUNDING * own))
-        if not len(at):
-            return 0.0
-        outside, own, vanished, terms = outside[at], own[at], vanished[at], self._absolute_A[at]
-        over_smallest = maxima(entry_rows(terms), reciprocal(terms.data * sizes[terms.indices]), len(at))
-        return np.max(outside / (own + vanished / (vanished * over_smallest).clip(min=1)), initial=0)
-
-    def rounding(self, q: Array, b: Array, z: Array, y: Array) -> Array:
-        """That of the dual residual, if a library has found `y` apart from the point."""
-        lengths = np.abs(z).clip(max=self._longest(q, np.abs(b)))
-        slopes = np.abs(y) + (y == 0) * self._rows.slope_sizes(
-            self._A @ z + b, y, self._absolute_A @ lengths + np.abs(b) + 1e-100
-        )
-        return ROUNDING * (np.abs(q) + self._absolute_P @ lengths + self._absolute_transpose @ slopes)
+        if len(at := np.flatnonzero((outside > ROUNDING * own) & (vanished > own))):
+            terms = self._absolute_A[at]
+            over_smallest = maxima(entry_rows(terms), reciprocal(terms.data * sizes[terms.indices]), len(at))
+            vanished[at] /= (vanished[at] * over_smallest).clip(min=1)
+        return np.max(outside / (own + vanished), initial=0)
 
     def _longest(self, q: Array, offsets: Array) -> float:
         """A point that has run beyond all the data must not be excused by its own rounding."""

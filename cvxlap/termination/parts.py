@@ -4,11 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxlap.arrays import Array, totals
+from cvxlap.arrays import Array, totals, where
+from cvxlap.functions.base import is_smooth, trait
+from cvxlap.functions.sums import RowFunctions
 from cvxlap.kernels.base import Kernel
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.stiffness import reciprocal
 from cvxlap.termination.kkt import KNOWN, Conditions, Gradient, Sums
+
+_EXACT_FIT = 1e-8  # Of its size before terms cancel. A smaller loss needs its rounding measured row by row.
 
 Share = tuple[Sums, Gradient]
 """The sums of a part's rows and private columns, and the gradient on its entries."""
@@ -23,6 +27,8 @@ class Surroundings(NamedTuple):
     floor: Array
     least: float
     """The floor of a private column."""
+    curvature: Array | None
+    """The part's own, if that is at hand."""
 
 
 def kernel_share(around: Surroundings, kernel: Kernel) -> Share | None:
@@ -33,16 +39,14 @@ def kernel_share(around: Surroundings, kernel: Kernel) -> Share | None:
 
 @np.errstate(all="ignore")
 def share(model: Composite, z: Array, y: Array, around: Surroundings) -> Share:
-    x, force, floor, least = around
+    x, force, floor, least, _ = around
     column, sign, width, is_used = model.entry_column, model.entry_sign, len(z), model.entry_sign != 0
-    conditions, q, b = Conditions(model, KNOWN), model.linear, model.rows.offset
-    if np.array_equal(column, np.arange(width)) and np.all(sign == 1):
-        sums, gradient, _ = conditions.balance(q, b, x, y, floor)
-        gradient.residual[:] += force
-        return sums, gradient
+    is_plain = np.array_equal(column, np.arange(width)) and np.all(sign == 1)
+    if is_plain and (found := _with_losses_apart(model, y, around)):
+        return found
     z, floors = z.copy(), np.full(width, least)
     z[column[is_used]], floors[column[is_used]] = (sign * x)[is_used], floor[is_used]
-    sums, gradient, sizes = conditions.balance(q, b, z, y, floors)
+    sums, gradient, sizes, _ = Conditions(model, KNOWN).balance(model.linear, model.rows.offset, z, y, floors)
     private = Gradient(*(each[~model.coupled] for each in gradient))
     sums = Sums.of([sums, private.sums(sizes[~model.coupled], private.rounding)])
     # The copies of a column, as in a symmetric matrix, share it evenly.
@@ -50,3 +54,24 @@ def share(model: Composite, z: Array, y: Array, around: Surroundings) -> Share:
     residual = (gradient.residual + totals(column, sign * force, width))[column] * sign * each
     cost = np.where(is_used, gradient.cost[column] * each, np.inf)
     return sums, Gradient(residual, cost, gradient.held[column] * each)
+
+
+def _with_losses_apart(model: Composite, y: Array, around: Surroundings) -> Share | None:
+    """Smooth losses hold most of the data. Their duals are slopes, and the curvature gives their size."""
+    (x, force, floor, _, curvature), rows = around, model.rows
+    is_loss = (is_smooth(rows) | (rows["delta"] > 0)) & trait(rows, "is_finite") & ~rows["limited"]
+    if curvature is None or not (curvature.any() and is_loss.any()):
+        return None
+    at, others, sizes = where(is_loss), np.flatnonzero(~is_loss), np.maximum(np.abs(x), floor)
+    losses, slopes = RowFunctions(rows[at]), np.zeros(len(y))
+    u, bends = (model.matrix @ x)[at] + losses.offset, curvature * sizes
+    if not (terms := np.abs(losses.values(u)).sum()) > _EXACT_FIT * (bends @ sizes):
+        return None
+    slopes[at], rest = losses.slopes(u), model.reordered(None, others)
+    sums, (residual, cost, held), *_ = Conditions(rest, KNOWN).balance(
+        rest.linear, rest.rows.offset, x, y[others], floor
+    )
+    pull = slopes @ model.matrix
+    return sums._replace(terms=sums.terms + terms), Gradient(
+        residual + pull + force, cost + bends + np.abs(pull), held
+    )

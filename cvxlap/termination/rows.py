@@ -37,7 +37,7 @@ class RowTerms:
         self.constrains = is_term | ~is_finite
         self.is_inequality = is_head | (is_linear & np.isfinite(rows["lower"]))
         self.is_finite, self.is_kinked, self._is_curved = is_finite, is_finite & ~is_curved, is_curved
-        self._is_square = is_square(rows)
+        self._is_square, self._ones = is_square(rows), np.broadcast_to(1.0, len(rows))
 
     def _batches(self, is_member: Array) -> list[Batch]:
         """The rows of a batch are all alike in these respects."""
@@ -67,7 +67,7 @@ class RowTerms:
     def _multipliers(self, y: Array) -> Array:
         """What each row's function is multiplied by."""
         if not len(self._terms):
-            return np.broadcast_to(1.0, len(y))
+            return self._ones
         multipliers = np.ones(len(y))
         multipliers[self._terms] = y[self._heads].clip(min=_NOTHING)[self._limit]
         return multipliers
@@ -104,21 +104,21 @@ class RowTerms:
     def subgradient(self, u: Array, y: Array, values: Array, rho: Array, keeps_duals: bool) -> Subgradient:
         """Any `rho` gives a valid one. A low one keeps it near `y`, and a high one near the slope at `u`."""
         weights, exact, gap = self._multipliers(y), np.empty(len(y)), 0.0
+        rho = rho + _NOTHING**2
+        relative = rho / weights if len(self._terms) else rho
         for batch in self._functions.batches:
             function, at, own = batch.function, batch.members, batch.of(u)
             if not keeps_duals and self._is_square[batch.firsts][0]:
                 exact[at] = weights[at] * function.slope(own)
-                continue
-            if isinstance(function, Limit) and len(self._terms):  # Its dual is its terms' multiplier.
+            elif isinstance(function, Limit) and len(self._terms):  # Its dual is its terms' multiplier.
                 exact[at] = y[at].clip(min=0)
                 gap -= exact[at] @ u[at]
-                continue
-            firmness = batch.of(rho) + _NOTHING**2
-            stiffness = (batch.firmness(rho) + _NOTHING**2) / batch.firmness(weights)
-            near = function.prox(own + batch.of(y) / firmness, stiffness)
-            exact[at] = (batch.of(y) + firmness * (own - near)).ravel()
-            excess = values[batch.firsts] - function.value(near).ravel()
-            gap += weights[batch.firsts] @ excess - exact[at] @ (own - near).ravel()
+            else:
+                duals, firmness = batch.of(y), batch.of(rho)
+                near = function.prox(own + duals / firmness, batch.firmness(relative))
+                exact[at] = (duals := duals + firmness * (move := own - near)).ravel()
+                excess = values[batch.firsts] - function.value(near).ravel()
+                gap += np.sum(weights[batch.firsts] * excess) - np.vdot(duals, move)
         return Subgradient(exact, gap)
 
     def moves(self, u: Array, y: Array, give: Array) -> Array:

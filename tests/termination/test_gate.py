@@ -42,7 +42,7 @@ def solved_program(seed, decades):
 
 
 def status(model, z, y, constant=0.0):
-    sums, gradient, sizes = Conditions(model, KNOWN).balance(model.linear, model.rows.offset, z, y, 0 * z)
+    sums, gradient, sizes, _ = Conditions(model, KNOWN).balance(model.linear, model.rows.offset, z, y, 0 * z)
     residuals = Sums.of([sums, gradient.sums(sizes, gradient.rounding)]).residuals(sums.value, constant)
     return gate.of_point(gate.errors(residuals, 1e-5, None))
 
