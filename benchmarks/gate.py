@@ -2,8 +2,10 @@
 
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
 from functools import partial
+from multiprocessing import get_context
 from statistics import median
 from typing import Any
 from unittest.mock import patch
@@ -51,7 +53,8 @@ def run(report: Report, variants: dict[str, dict[str, Any]]) -> None:
     cases |= {loss: partial(stratified.case, loss, side) for loss, (side, _) in stratified.MODELS.items()}
     rows = []
     for name, case in cases.items():
-        seconds, share = map(median, zip(*(_share(case()) for _ in range(RUNS)), strict=True))
+        with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as fresh:
+            seconds, share = map(median, zip(*fresh.map(_share, [case()] * RUNS), strict=True))
         rows.append([f"`{name}`", f"{seconds:.2g}", f"{share:.1%}"])
         report.target(
             f"the gate takes at most {MOST_SHARE:.0%} of `{name}`", rows[-1][-1], share <= MOST_SHARE

@@ -118,7 +118,7 @@ class RowTerms:
                 near = function.prox(own + duals / firmness, batch.firmness(relative))
                 exact[at] = (duals := duals + firmness * (move := own - near)).ravel()
                 excess = values[batch.firsts] - function.value(near).ravel()
-                gap += np.sum(weights[batch.firsts] * excess) - np.vdot(duals, move)
+                gap += float(np.sum(weights[batch.firsts] * excess) - np.vdot(duals, move))
         return Subgradient(exact, gap)
 
     def moves(self, u: Array, y: Array, give: Array) -> Array:

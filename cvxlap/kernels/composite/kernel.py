@@ -39,7 +39,8 @@ class CompositeKernel(Kernel):
         """Every column's value and every row's dual."""
 
     def solution(self) -> tuple[Composite, Array, Array]:
-        return self.posed, *self.details()
+        self._checked = z, y = self.take_details()
+        return self.posed, z, y
 
     def prox(self, v: Array, alpha: Array, tolerance: float) -> Outcome:
         try:
