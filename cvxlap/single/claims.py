@@ -1,20 +1,23 @@
 """Turns a library's answer into a point of the model as it was read, and puts that to the gate."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxlap.arrays import Array, entrywise_square, norm
+from cvxlap.arrays import Array, entrywise_square, maxima, norm
 from cvxlap.kernels.conic.program import Answer
 from cvxlap.single.undivided import Undivided
 from cvxlap.stiffness import are_hidden, reciprocal
 from cvxlap.termination import gate
 from cvxlap.termination.edges import Edges
-from cvxlap.termination.kkt import GUESSED, Conditions, Library, Sums
+from cvxlap.termination.kkt import GUESSED, OF_NEIGHBOURS, Conditions, Library, Sums
 from cvxlap.termination.sizes import Lengths, NaturalSizes, floors, parts_of, root_mean_squares
 
 _ON_KINK = 1e-2  # In multiples of eps_rel, and of its size. A column that is nearer to one is put on it.
+_VANISHED = 1e-6  # A column below this share of its natural size counts as zero.
+_OF_LARGEST = 0.03  # In a distance, it counts as at least this share of that, and of the largest of its like.
 _UNSEEN = 2.0  # The distance, in allowances, of an answer whose library has not seen the edges.
 
 
@@ -34,16 +37,20 @@ class Claims:
 
     def __init__(self, model: Undivided, relative: float) -> None:
         self._model, self._relative, read = model, relative, model.read
-        self._natural = NaturalSizes(read)
-        self._conditions, self._lengths = Conditions(read, GUESSED), Lengths(read)
-        quadratic, self._edges, self._hides_edges = read.quadratic, None, False
-        curvature = read.typical_curvature()
+        self._conditions, self._lengths, self._natural = (
+            Conditions(read, GUESSED),
+            Lengths(read),
+            NaturalSizes(read),
+        )
+        quadratic, curvature, self._edges, self._hides_edges = (
+            read.quadratic,
+            read.typical_curvature(),
+            None,
+            False,
+        )
         if model.laplacian is not None:
-            self._edges, degree = (
-                Edges(model.laplacian, 1.0, is_estimated=False),
-                model.laplacian.own_diagonal,
-            )
-            self._hides_edges = bool(are_hidden(degree, curvature).any())
+            self._edges = Edges(model.laplacian, 1.0, is_estimated=False)
+            self._hides_edges = bool(are_hidden(model.laplacian.own_diagonal, curvature).any())
             quadratic = sp.csr_array(quadratic + model.laplacian.matrix)
         # Columns are alike if they are of one variable, and something ties them.
         keys = model.variable_numbers * (model.width + len(read.rows)) + parts_of(read, quadratic)
@@ -53,23 +60,23 @@ class Claims:
         self._norms = np.sqrt(np.ones(len(read.rows)) @ self._squares + read.quadratic.diagonal())
 
     def point(self, answer: Answer) -> Point:
-        """The first of a few readings of it that passes, or else the nearest."""
-        model = self._model
-        points: list[Point] = []
-        anchor = answer.z[: model.width]
+        """The first of a few readings of it whose residuals pass, or else the nearest."""
+        model, anchor = self._model, answer.z[: self._model.width]
         z, y = model.within_bounds(anchor), model.duals(answer.y)
-        # The smaller of the two suits a variable whose entries differ in their units.
-        plain, weighted = (root_mean_squares(self._group, each) for each in (z, z * self._norms))
-        shortest = self._lengths.shortest(model.linear, model.offset)
-        typical = np.fmin(plain, weighted / self._norms)
-        floor, least = floors(typical, shortest), floors(typical.clip(max=shortest), 0)
-        floor = np.maximum(floor, self._natural.floors(model.offset, self._group))
+        typical, shortest = (
+            self._of_like(z, root_mean_squares),
+            self._lengths.shortest(model.linear, model.offset),
+        )
+        natural = self._natural.of(model.offset, self._group)
+        floor = np.maximum(floors(typical, shortest), _VANISHED * natural)
+        library = Library(anchor, floors(typical.clip(max=shortest), 0))
+        points: list[Point] = []
         # A column that nothing ties to the rest of its variable has only that to tell noise from a value.
         for size in (floor, root_mean_squares(model.variable_numbers, z), 0 * z):
             exact = model.on_kinks(z, _ON_KINK * self._relative * np.maximum(np.abs(z), size))
             if not any(np.array_equal(exact, each.z) for each in points):
-                points.append(self._checked(exact, y, floor, Library(anchor, least)))
-            if points[-1].errors.worst <= 1:
+                points.append(self._checked(exact, y, floor, library, natural))
+            if points[-1].errors._replace(distance=0).worst <= 1:
                 break
         return min(points, key=lambda each: each.errors.worst)
 
@@ -79,26 +86,36 @@ class Claims:
         residuals = gate.Residuals(0, 0, 0, 0, abs(value), 0)
         return Point(z, model.duals(answer.y), value, 0.0, residuals, none, np.abs(z))
 
-    def _checked(self, z: Array, y: Array, floor: Array, library: Library) -> Point:
-        model, edges, anchor = self._model, self._edges, library.anchor
+    def _of_like(self, z: Array, measure: Callable[[Array, Array], Array]) -> Array:
+        """The smaller of the two suits a variable whose entries differ in their units."""
+        return np.fmin(measure(self._group, z), measure(self._group, z * self._norms) / self._norms)
+
+    def _checked(self, z: Array, y: Array, floor: Array, library: Library, natural: Array) -> Point:
+        model, edges = self._model, self._edges
         sums, gradient, sizes, rounding = self._conditions.balance(
             model.linear, model.offset, z, y, floor, library
         )
         assert rounding is not None
-        if edges is not None:
-            gradient.residual[:] += edges.force(anchor)
-        shared = (
-            edges.sums(gradient, z, anchor, sizes, rounding, sums.longest)
-            if edges
-            else gradient.sums(sizes, rounding)
-        )
-        sums = Sums.of([sums, shared])
+        if edges is None:
+            sums = Sums.of([sums, gradient.sums(sizes, rounding)])
+        else:
+            gradient.residual[:] += edges.force(library.anchor)
+            sums = Sums.of([sums, edges.sums(gradient, z, library.anchor, sizes, rounding, sums.longest)])
         residuals = sums.residuals(sums.value, model.constant)
         errors = gate.errors(residuals, self._relative, None)
         if errors.worst <= 1:
-            give = np.where(self._give > 0, self._give, sizes * reciprocal(gradient.cost))
-            move = self._conditions.undecided(model.offset, z, y, sizes, self._squares @ give)
-            errors = errors._replace(
-                distance=max(gate.in_allowances(move, self._relative), _UNSEEN * self._hides_edges)
-            )
+            errors = errors._replace(distance=self._distance(z, y, sizes, gradient.cost, natural))
         return Point(z, y, sums.value + model.constant, norm(gradient.residual), residuals, errors, sizes)
+
+    def _distance(self, z: Array, y: Array, sizes: Array, cost: Array, natural: Array) -> float:
+        """With no curvature a column may lie on a face, so its cost is taken to move it only a little."""
+        give = self._squares @ np.where(self._give > 0, self._give, OF_NEIGHBOURS * sizes * reciprocal(cost))
+        sizes = np.maximum(
+            sizes, _OF_LARGEST * np.maximum(self._of_like(z, _largest), natural.clip(max=np.abs(z).max()))
+        )
+        move = self._conditions.undecided(self._model.offset, z, y, sizes, give)
+        return max(gate.in_allowances(move, self._relative), _UNSEEN * self._hides_edges)
+
+
+def _largest(group: Array, values: Array) -> Array:
+    return maxima(group, np.abs(values), len(group))[group]

@@ -1,6 +1,6 @@
 """Gathers the residuals of a run's point for the gate: from the parts, and from their ties."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, cached_property, partial
 from typing import Any
@@ -17,9 +17,9 @@ from cvxlap.kernels.links.kernel import LinkKernel
 from cvxlap.solving.sweeper import Sweeper
 from cvxlap.termination.edges import Edges
 from cvxlap.termination.gate import Residuals
-from cvxlap.termination.kkt import KNOWN, Conditions, Gradient, Sums
+from cvxlap.termination.kkt import KNOWN, Conditions, Gradient, Mean, Sums
 from cvxlap.termination.parts import Surroundings, kernel_share, share
-from cvxlap.termination.sizes import floors, root_mean_squares, shortest_of
+from cvxlap.termination.sizes import floors, means, shortest_of
 
 _RESOLVED = 1e-10  # A hundred times the error of the most accurate block solves.
 _SAMPLED = 101  # One in so many rows with an offset is read first.
@@ -167,9 +167,7 @@ class LinkedClaims:
                 whole += totals(column, piece, len(z))
             if edges:
                 gradient.residual[:] += edges.force(anchor)
-            sums = _whole(
-                Sums.of([own, sums]), edges, gradient, z, anchor, sizes, partial(root_mean_squares, kin)
-            )
+            sums = _whole(Sums.of([own, sums]), edges, gradient, z, anchor, sizes, partial(means, kin))
             return sums.residuals(value, self.constant)
 
 
@@ -180,10 +178,10 @@ def _whole(
     z: Array,
     anchor: Array,
     sizes: Array,
-    mean: Callable[[Array], Array],
+    mean: Mean,
 ) -> Sums:
     """A column is solved together with its like, so a force far below their `mean` is not resolved."""
     rounding = gradient.rounding + _RESOLVED * mean(np.nan_to_num(gradient.cost, posinf=0))
     if edges is None:
-        return Sums.of([sums, gradient.sums(sizes, rounding)])
-    return Sums.of([sums, edges.sums(gradient, z, anchor, sizes, rounding, sums.longest)])
+        return Sums.of([sums, gradient.sums(sizes, rounding, mean)])
+    return Sums.of([sums, edges.sums(gradient, z, anchor, sizes, rounding, sums.longest, mean)])

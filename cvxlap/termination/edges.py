@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from cvxlap.arrays import Array, entry_rows
 from cvxlap.coupling.operator import Coupling
-from cvxlap.termination.kkt import ROUNDING, ZERO, Gradient, Sums
+from cvxlap.termination.kkt import ROUNDING, ZERO, Gradient, Mean, Sums
 
 _LAST_DIGIT = 4e-16  # The relative error of a difference of two entries.
 
@@ -32,7 +32,14 @@ class Edges:
         return self._strength * self._coupling.apply_to_differences(anchor)
 
     def sums(
-        self, gradient: Gradient, z: Array, anchor: Array, sizes: Array, rounding: Array, longest: float
+        self,
+        gradient: Gradient,
+        z: Array,
+        anchor: Array,
+        sizes: Array,
+        rounding: Array,
+        longest: float,
+        mean: Mean | None = None,
     ) -> Sums:
         """Of all the columns. The gradient holds the edges' duals, as their `force` at `anchor`."""
         energy, own = self._energy(z), gradient.cost + self._times(self._anchors, sizes)
@@ -52,7 +59,7 @@ class Edges:
             terms=energy,
             zero=ZERO**2 * np.sum(self._times(self._degrees, np.abs(z).clip(max=longest) ** 2)),
         )
-        return Sums.of([common, term, Gradient(gradient.residual, own, held).sums(sizes, rounding)])
+        return Sums.of([common, term, Gradient(gradient.residual, own, held).sums(sizes, rounding, mean)])
 
     def _of_components(self, residual: Array, own: Array, sizes: Array, rounding: Array) -> Sums:
         """Moving a whole one gains `doubt`, if its forces change in proportion to the move."""

@@ -4,7 +4,7 @@ A model is checked piece by piece. Each piece gives its `Sums`, and its share of
 columns that it has in common with others.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from cvxlap.termination.rows import RowTerms
 
 OF_NEIGHBOURS = 0.1
 """A small column counts as this share of its like, and of what active rows tie it to."""
-GUESSED, KNOWN = 1e-6, 1e-2
+GUESSED, KNOWN = 1e-5, 1e-2
 """The `noise` where columns are only guessed to be alike, and where a graph or a link shows that they are."""
 _ACTIVE = 1e-3  # An inequality with a larger share of its terms to spare ties nothing.
 _DUAL_ERROR = 0.1  # The share by which a dual may be off, when it prices a violation.
@@ -28,6 +28,10 @@ ZERO = 1e-12
 _NEAR_DUALS = 1e-4  # The `rho` that leaves the duals as they are, as a share of the natural one.
 ROUNDING = 2e-15
 """The relative error of a sum."""
+_OUTLYING = 3  # Times the root mean square of its like.
+
+Mean = Callable[[Array], Array]
+"""For each column, that over its like."""
 
 
 class Sums(NamedTuple):
@@ -75,12 +79,18 @@ class Gradient(NamedTuple):
         """Of a residual whose duals were computed from the point."""
         return ROUNDING * (self.cost + self.held)
 
-    def sums(self, sizes: Array, rounding: Array) -> Sums:
-        """Of columns that nothing else acts on. Only the gap can judge one that has no cost."""
+    def sums(self, sizes: Array, rounding: Array, mean: Mean | None = None) -> Sums:
+        """Of columns that nothing else acts on. Only the gap can judge one that has no cost.
+
+        With a `mean`, a few columns among many of their like are left to the estimate of the distance. Kinks
+        that tie them to those can absorb their residuals.
+        """
         force = self.cost + self.held
         excess = np.fmax(np.abs(self.residual) - rounding, 0)
         excess += 0 * self.residual  # NaN must not pass.
         shares = excess * reciprocal(force) * (self.cost > 0)
+        if mean is not None:
+            np.minimum(shares, _OUTLYING * np.sqrt(mean(shares**2)), out=shares)
         return Sums(stationarity=np.max(shares, initial=0), dual_gap=excess @ sizes)
 
 

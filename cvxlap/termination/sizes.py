@@ -11,7 +11,6 @@ from cvxlap.kernels.composite.model import Composite
 from cvxlap.stiffness import reciprocal
 from cvxlap.termination.kkt import OF_NEIGHBOURS, absolute
 
-_VANISHED = 1e-6  # A column below this share of its natural size counts as zero.
 _NOISE = 1e-10  # Of the longest length. Data that a solver has produced has such numbers for its zeros.
 
 
@@ -44,9 +43,9 @@ class NaturalSizes:
             is_constraint(model.rows) & np.isfinite(model.rows["lower"])
         )  # A bound may be far off.
         self._transpose = absolute(model.matrix).T
-        self._weights = _VANISHED * reciprocal(self._counts @ entrywise_square(model.matrix))
+        self._weights = reciprocal(self._counts @ entrywise_square(model.matrix))
 
-    def floors(self, b: Array, group: Array) -> Array:
+    def of(self, b: Array, group: Array) -> Array:
         """A column with no data of its own takes the least in its group."""
         own = self._weights * (self._transpose @ (self._counts * np.abs(b)))
         return np.where(own > 0, own, reciprocal(maxima(group, reciprocal(own), len(group)))[group])
@@ -56,9 +55,13 @@ def floors(typical: Array, shortest: float) -> Array:
     return OF_NEIGHBOURS * typical.clip(min=shortest)
 
 
-def root_mean_squares(group: Array, values: Array) -> Array:
+def means(group: Array, values: Array) -> Array:
     """For each value, that of its group."""
-    return np.sqrt(np.bincount(group, values**2) * reciprocal(np.bincount(group)))[group]
+    return (np.bincount(group, values) * reciprocal(np.bincount(group)))[group]
+
+
+def root_mean_squares(group: Array, values: Array) -> Array:
+    return np.sqrt(means(group, values**2))
 
 
 def independent_parts(matrix: sp.csr_array, tie: Array, quadratic: sp.csr_array) -> tuple[Array, Array]:
