@@ -168,6 +168,12 @@ def test_optimal_is_true_of_linked_models(seed):
     assert [str(verdict) for verdict in trial(seed, np.inf, linked=True) if verdict.kind != "ok"] == []
 
 
+@pytest.mark.parametrize("seed", [1101127, 1101361], ids=["duals_lost_beside_stiff_squares", "a_brief_probe"])
+def test_and_under_admm(seed):
+    verdicts = list(trial(seed, np.inf, linked=True, algorithm="admm", max_iters=600))
+    assert verdicts and {verdict.kind for verdict in verdicts} <= {"ok", "status"}
+
+
 @pytest.mark.with_single
 def test_a_single_solve_from_far_off():
     assert {verdict.kind for verdict in trial(6107, np.inf, linked=True)} == {"ok"}

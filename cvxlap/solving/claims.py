@@ -135,19 +135,20 @@ class LinkedClaims:
         edges = Edges(links.energy, 1.0) if links.model.quadratic.nnz else None
         return Conditions(links.model.without_quadratic(), KNOWN), edges
 
-    def of_visit(self, visit: Visit) -> Residuals:
-        """The blocks must have been solved to the end there."""
+    def of_visit(self, visit: Visit) -> tuple[Residuals, Array]:
+        """Also gives the blocks' true subgradient. They must have been solved to the end there."""
         links, place = self._links, self._links.distinct.place
         y = links.row_duals(visit.answer, visit.chosen, visit.duals)
         last = visit.duals[: links.size][place], visit.rho[: links.size][place]
-        return self._residuals(visit.answer, visit.z, y, visit.objective, last)
+        residuals, subgradient = self._checked(visit.answer, visit.z, y, visit.objective, last)
+        return residuals, totals(np.arange(links.size)[place], subgradient, links.size)
 
     def of_details(self, x: Array, value: float, details: Sequence[Any]) -> Residuals:
         """The links' own come last, and hold `x` too."""
         z, y = details[-1]
-        return self._residuals(z, z, y[: len(self._links.model.rows)], value, None, details)
+        return self._checked(z, z, y[: len(self._links.model.rows)], value, None, details)[0]
 
-    def _residuals(
+    def _checked(
         self,
         z: Array,
         anchor: Array,
@@ -155,7 +156,7 @@ class LinkedClaims:
         value: float,
         last: tuple[Array, Array] | None,
         details: Sequence[Any] | None = None,
-    ) -> Residuals:
+    ) -> tuple[Residuals, Array]:
         (conditions, edges), parts, model = self._ties, self._parts, self._links.model
         column, sign, kin = model.entry_column, model.entry_sign, self._links.kin
         with np.errstate(all="ignore"):
@@ -168,7 +169,7 @@ class LinkedClaims:
             if edges:
                 gradient.residual[:] += edges.force(anchor)
             sums = _whole(Sums.of([own, sums]), edges, gradient, z, anchor, sizes, partial(means, kin))
-            return sums.residuals(value, self.constant)
+            return sums.residuals(value, self.constant), residual
 
 
 def _whole(

@@ -10,6 +10,8 @@ from benchmarks.accuracy.medium.wording import Wording
 
 MOST_VIOLATION = 1e-7
 """Of a reference."""
+DOUBT, SPREAD = 1e-10, 2e-3
+"""Within the first gap either of two points may be the better, and a reference's entries this far off."""
 COEFFICIENT_FLOOR = 0.03
 """A coefficient counts as at least this share of the largest entry."""
 REACH, DUAL_TOLERANCE = 0.01, 0.01
@@ -51,7 +53,7 @@ def judge(plain: Wording, dressed: Wording, reference: Reference) -> list[str]:
     gap = (value - reference.value) / abs(reference.value)
     figures = {"gap": (gap, OBJECTIVE_TOLERANCE), "violation": (_violation(plain), CONSTRAINT_TOLERANCE)}
     if plain.is_unique and gap > 0:  # Otherwise the answer is the better of the two.
-        figures["solution off"] = _distance(plain, reference), SOLUTION_TOLERANCE
+        figures["solution off"] = _distance(plain, reference), SOLUTION_TOLERANCE + SPREAD * (gap < DOUBT)
     if plain.rules:
         figures["duals off"] = _dual_slope(plain, dressed, reference), DUAL_TOLERANCE
     return [f"{name} {figure:.1e}" for name, (figure, most) in figures.items() if not figure <= most]

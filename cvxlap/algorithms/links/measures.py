@@ -112,6 +112,13 @@ class Measures:
         held = float((visit.rho * visit.chosen) @ visit.chosen) - _FIRMEST * self._terms(visit)
         return (ROUNDING + error) * held / self.allowed_gap(visit)
 
+    def misstatement(self, visit: Visit, subgradient: Array) -> float:
+        """The same, as far as the blocks' true subgradient shows those errors."""
+        at = np.flatnonzero(visit.rho[: self._links.size] > _FIRMEST * self._curvature)
+        return float(np.abs(subgradient[at] - visit.duals[at]) @ np.abs(visit.chosen[at])) / self.allowed_gap(
+            visit
+        )
+
 
 def _rms(values: Array) -> float:
     return norm(values) / len(values) ** 0.5

@@ -61,11 +61,11 @@ class LinkedRun:
         state: State | Found | None,
         tolerances: Tolerances,
         constant: float,
-        residuals: Callable[[Visit], gate.Residuals],
+        check: Callable[[Visit], tuple[gate.Residuals, Array]],
         claim_infeasible: Callable[[Visit], None],
     ) -> None:
         """It starts from `state` if that fits the links, and else from `x`."""
-        self._residuals, self._claim_infeasible = residuals, claim_infeasible
+        self._check, self._claim_infeasible = check, claim_infeasible
         self.errors: gate.Errors | None = None
         """Of its last claim."""
         self._blocks, self._links, self._tolerances = blocks, links, tolerances
@@ -181,13 +181,12 @@ class LinkedRun:
 
     def _tested(self, is_last: bool = False) -> Visit:
         measures, visit, is_small = self.measures, self.settled(), len(self._links.offset) <= _SMALL
-        bound, errors = (
-            measures.bound(visit),
-            partial(gate.errors, self._residuals(visit), self._tolerances.relative),
-        )
+        (residuals, subgradient), bound = self._check(visit), measures.bound(visit)
+        errors = partial(gate.errors, residuals, self._tolerances.relative)
         is_balanced = errors(0, is_flat=True).worst <= 1
         may_be_flat = is_balanced and bound <= 1 and self.iteration >= self._flat_from
-        self.errors = errors(measures.blur(visit))
+        blur = max(measures.blur(visit), measures.misstatement(visit, subgradient))
+        self.errors = errors(blur, is_flat=is_small and not is_last)
         self._blocks.keep()
         if self.errors.worst <= 1:
             is_plain = not is_small and bound <= UNSEEN and measures.blur(visit, visit.error) <= 1
