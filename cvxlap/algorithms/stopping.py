@@ -195,15 +195,17 @@ def _try_force(
     alone = judged(np.abs(anchor - x + drive / curvature), anchor - x)
     if alone.passes:
         return _Trial(alone, curvature, force, np.zeros(len(x), bool))
+    reach, drift = components.maxima(np.abs(end - x)), components.means(end - x)
+    del end
     solve = model.resolvent.for_once(curvature, model.strength, sizes.allowed, share=0.01)
     shift = solve(drive)
     del drive
     margin = solve(_doubt(iterate))
     del solve
     way = anchor - x + shift
-    found = judged(np.abs(way) + np.minimum(np.abs(margin), components.largest(np.abs(end - x))), way)
-    drift = components.mean(end - x)
-    del way, margin, end
+    found = judged(np.abs(way) + np.minimum(np.abs(margin), components.spread(reach)), way)
+    drift = components.spread(drift)
+    del way, margin
     next_force = model.exact_force(anchor) + model.exact_force(shift)
     added = next_force - force
     is_firm = curvature > _FIRMER * np.exp(components.mean(np.log(curvature)))

@@ -30,19 +30,25 @@ class Components:
         """Entries on no edge count as zero."""
         return self._is_coupled * (self.indicators @ values.reshape(-1, self._width))
 
+    def means(self, values: Array) -> Array:
+        return self.indicators @ values.reshape(-1, self._width) / self.counts
+
+    def maxima(self, values: Array) -> Array:
+        return np.maximum.reduceat(values.reshape(-1, self._width)[self._order], self._starts)
+
     def summed(self, values: Array) -> Array:
         """For each entry, its component's total."""
-        return self._spread(self.totals(values))
+        return self.spread(self.totals(values))
 
     def mean(self, values: Array) -> Array:
         """For each entry, its component's mean. An entry on no edge is its own."""
-        return self._spread(self.indicators @ values.reshape(-1, self._width) / self.counts)
+        return self.spread(self.means(values))
 
     def largest(self, values: Array) -> Array:
         """For each entry, the largest value in its component. An entry on no edge is its own."""
-        return self._spread(np.maximum.reduceat(values.reshape(-1, self._width)[self._order], self._starts))
+        return self.spread(self.maxima(values))
 
-    def _spread(self, by_component: Array) -> Array:
+    def spread(self, by_component: Array) -> Array:
         return by_component.take(self._label, axis=0).ravel()
 
     def relative_curvature(self, curvature: Array) -> Array | float:
@@ -53,4 +59,4 @@ class Components:
             return 1.0
         ratio = means / np.exp(np.median(np.log(means[known])))
         unlike = known & ((ratio > _ALIKE) | (ratio < 1 / _ALIKE))
-        return self._spread(np.where(unlike, ratio, 1.0)) if unlike.any() else 1.0
+        return self.spread(np.where(unlike, ratio, 1.0)) if unlike.any() else 1.0

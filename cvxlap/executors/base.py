@@ -47,7 +47,7 @@ class Executor(ABC):
         """Each kernel's answer after the last sweep, in the order of `load`. Only the answers travel back."""
 
     def details(self) -> list[Any]:
-        return self.ask(lambda _: methodcaller("take_details"))
+        return self.ask(lambda _: methodcaller("details"))
 
     def boundedness(self) -> list[Verdict | None]:
         return self.ask(lambda _: verdict_on_boundedness)

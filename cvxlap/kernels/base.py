@@ -59,9 +59,6 @@ class Outcome:
 class Kernel(ABC):
     """The proximal operator of a group of blocks, with its factorizations and warm starts."""
 
-    _checked: Any = None
-    """The details that `solution` has given, since a request for them mostly follows."""
-
     @abstractmethod
     def prox(self, v: Array, alpha: Array, tolerance: float) -> Outcome:
         """Minimize `f(x) + sum(alpha * (x - v)**2) / 2`, to the given relative accuracy.
@@ -75,7 +72,6 @@ class Kernel(ABC):
         raise NotImplementedError
 
     def run(self, v: Array, alpha: Array, tolerance: float, cue: Cue | None) -> Outcome:
-        self._checked = None
         return self.prox(v, alpha, tolerance) if cue is None else self.advance(v, alpha, tolerance, cue)
 
     def check_bounded(self) -> None:  # noqa: B027
@@ -84,10 +80,6 @@ class Kernel(ABC):
     def details(self) -> Any:
         """Whatever else the last `prox` found, such as private variables and duals. It pickles."""
         return None
-
-    def take_details(self) -> Any:
-        found, self._checked = self._checked, None
-        return self.details() if found is None else found
 
     def solution(self) -> tuple[Any, Array, Array] | None:
         """If its blocks were read as rows: their `Composite`, and the last `prox`'s columns and duals."""

@@ -12,10 +12,11 @@ from cvxlap.single.undivided import Undivided
 from cvxlap.stiffness import are_hidden, reciprocal
 from cvxlap.termination import gate
 from cvxlap.termination.edges import Edges
-from cvxlap.termination.kkt import GUESSED, OF_NEIGHBOURS, Conditions, Library, Sums
+from cvxlap.termination.kkt import GUESSED, OF_NEIGHBOURS, Conditions, Gradient, Library, Sums
 from cvxlap.termination.sizes import Lengths, NaturalSizes, floors, parts_of, root_mean_squares
 
 _ON_KINK = 1e-2  # In multiples of eps_rel, and of its size. A column that is nearer to one is put on it.
+_SURE = 1e-3  # Of the typical size of its like. A column is taken to be no smaller, whatever the data shows.
 _VANISHED = 1e-6  # A column below this share of its natural size counts as zero.
 _OF_LARGEST = 0.03  # In a distance, it counts as at least this share of that, and of the largest of its like.
 _UNSEEN = 2.0  # The distance, in allowances, of an answer whose library has not seen the edges.
@@ -69,7 +70,7 @@ class Claims:
         )
         natural = self._natural.of(model.offset, self._group)
         floor = np.maximum(floors(typical, shortest), _VANISHED * natural)
-        library = Library(anchor, floors(typical.clip(max=shortest), 0))
+        library = Library(anchor, floors(typical.clip(max=np.maximum(shortest, _SURE * typical)), 0))
         points: list[Point] = []
         # A column that nothing ties to the rest of its variable has only that to tell noise from a value.
         for size in (floor, root_mean_squares(model.variable_numbers, z), 0 * z):
@@ -100,7 +101,8 @@ class Claims:
             sums = Sums.of([sums, gradient.sums(sizes, rounding)])
         else:
             gradient.residual[:] += edges.force(library.anchor)
-            sums = Sums.of([sums, edges.sums(gradient, z, library.anchor, sizes, rounding, sums.longest)])
+            own = Gradient(gradient.residual, gradient.cost.copy(), gradient.held)
+            sums = Sums.of([sums, edges.sums(own, z, library.anchor, sizes, rounding, sums.longest)])
         residuals = sums.residuals(sums.value, model.constant)
         errors = gate.errors(residuals, self._relative, None)
         if errors.worst <= 1:

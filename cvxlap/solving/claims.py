@@ -80,30 +80,28 @@ class _Parts:
 
 class UnlinkedClaims:
     def __init__(self, sweeper: Sweeper, model: Model) -> None:
-        self._parts, self._model, self._coupling = _Parts(sweeper), model, model.coupling
+        self._parts, self._model = _Parts(sweeper), model
         self.constant = model.constant
 
     @cached_property
     def _edges(self) -> Edges | None:
-        return Edges(self._coupling, self._model.strength) if self._model.is_coupled else None
+        return Edges(self._model.coupling, self._model.strength) if self._model.is_coupled else None
 
     def of_sweep(self, iterate: Iterate) -> tuple[Residuals, Iterate]:
-        """Also gives the iterate with its true subgradient, where an inexact update has put that off.
+        """Also gives the iterate with its true subgradient, which an inexact update can put off.
 
         The blocks must still hold its private variables and duals, or have kept them.
         """
         # With no edges the weights vanish, and the first sweep's are the measure.
-        weights = iterate.alpha if self._edges else np.ones(len(iterate.x))
-        last = iterate.subgradient, weights
-        residuals, (true, cost, held) = self._checked(iterate.x, iterate.anchor, iterate.objective, last)
-        is_off = np.abs(true - iterate.subgradient) > _OFF * (cost + held + np.abs(true))
-        if is_off.any():
-            iterate = replace(iterate, subgradient=np.where(is_off, true, iterate.subgradient))
-        return residuals, iterate
+        last = iterate.subgradient, iterate.alpha if self._edges else np.ones(len(iterate.x))
+        residuals, true = self._checked(iterate.x, iterate.anchor, iterate.objective, last)
+        # Only an iterative kernel's error is a residual, which can understate that in `x`.
+        return residuals, replace(iterate, subgradient=true) if self._model.blocks.shares_steps() else iterate
 
     def of_details(self, x: Array, value: float, details: Sequence[Any]) -> Residuals:
         return self._checked(x, x, value, None, details)[0]
 
+    @np.errstate(all="ignore")
     def _checked(
         self,
         x: Array,
@@ -111,17 +109,19 @@ class UnlinkedClaims:
         value: float,
         last: tuple[Array, Array] | None,
         details: Sequence[Any] | None = None,
-    ) -> tuple[Residuals, Gradient]:
-        """The gradient that it gives is the blocks' alone."""
-        edges, parts = self._edges, self._parts
-        with np.errstate(all="ignore"):
-            floor = parts.floors(self._coupling.components.largest(np.abs(x)))
-            force = edges.force(anchor) if edges else 0 * x
-            sums, gradient = parts.gathered(x, force, floor, last, details, self._model.curvature)
-            sizes = np.maximum(np.abs(x), floor, out=floor)
-            sums = _whole(sums, edges, gradient, x, anchor, sizes, self._coupling.components.mean)
-            gradient.residual[:] -= force
-            return sums.residuals(value, self.constant), gradient
+    ) -> tuple[Residuals, Array]:
+        edges, parts, components = self._edges, self._parts, self._model.coupling.components
+        floor, force = parts.floors(components.largest(np.abs(x))), edges.force(anchor) if edges else 0 * x
+        sums, gradient = parts.gathered(x, force, floor, last, details, self._model.curvature)
+        true, sizes = (
+            np.subtract(gradient.residual, force, out=force),
+            np.maximum(np.abs(x), floor, out=floor),
+        )
+        if last is not None:
+            is_off = np.abs(true - last[0]) > _OFF * (gradient.cost + gradient.held + np.abs(true))
+            np.copyto(true, last[0], where=~is_off)
+        sums = _whole(sums, edges, gradient, x, anchor, sizes, components.mean)
+        return sums.residuals(value, self.constant), true
 
 
 class LinkedClaims:

@@ -41,25 +41,36 @@ class Edges:
         longest: float,
         mean: Mean | None = None,
     ) -> Sums:
-        """Of all the columns. The gradient holds the edges' duals, as their `force` at `anchor`."""
-        energy, own = self._energy(z), gradient.cost + self._times(self._anchors, sizes)
-        rounding = rounding + ROUNDING * self._times(self._anchors, sizes)
-        common = self._of_components(gradient.residual, own, sizes, rounding)
+        """Of all the columns. The gradient holds the edges' duals, as their `force` at `anchor`.
+
+        It overwrites `rounding`, and the gradient's sizes.
+        """
+        residual, own, held = gradient
+        own += self._times(self._anchors, sizes)
+        rounding += self._times(ROUNDING * self._anchors, sizes)
+        common = self._of_components(residual, own, sizes, rounding)
 
         # What strained edges pull against is left out too, or it would hide a faint cost.
         own += self._times(self._weakest, sizes)
-        held, rounding_here = self._times(~self._is_tied, gradient.held), self._rounding(z)
-        rounding += rounding_here + ROUNDING * self._times(self._weakest, sizes)
-        unseen = 0 if self._is_estimated else np.max(rounding_here / own, initial=0, where=own > 0)
-        term = Sums(
+        held.reshape(len(self._is_tied), -1)[self._is_tied] = 0
+        term = self._of_term(z, anchor, sizes, own, longest)
+        rounding += self._rounding(z)
+        rounding += self._times(ROUNDING * self._weakest, sizes)
+        return Sums.of([common, term, gradient.sums(sizes, rounding, mean)])
+
+    def _of_term(self, z: Array, anchor: Array, sizes: Array, own: Array, longest: float) -> Sums:
+        energy = self._energy(z)
+        unseen = 0 if self._is_estimated else np.max(self._rounding(z) / own, initial=0, where=own > 0)
+        return Sums(
             stationarity=max(self._apart(z, anchor, sizes), unseen),
             value=energy,
             complementarity=0.0 if anchor is z else self._energy(z - anchor),
-            doubt=_LAST_DIGIT * (rounding_here @ np.abs(z)) / 2,  # Far out, rounding alone stretches edges.
+            doubt=_LAST_DIGIT
+            * (self._rounding(z) @ np.abs(z))
+            / 2,  # Far out, rounding alone stretches edges.
             terms=energy,
             zero=ZERO**2 * np.sum(self._times(self._degrees, np.abs(z).clip(max=longest) ** 2)),
         )
-        return Sums.of([common, term, Gradient(gradient.residual, own, held).sums(sizes, rounding, mean)])
 
     def _of_components(self, residual: Array, own: Array, sizes: Array, rounding: Array) -> Sums:
         """Moving a whole one gains `doubt`, if its forces change in proportion to the move."""

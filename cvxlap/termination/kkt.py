@@ -18,7 +18,7 @@ from cvxlap.termination.rows import RowTerms
 
 OF_NEIGHBOURS = 0.1
 """A small column counts as this share of its like, and of what active rows tie it to."""
-GUESSED, KNOWN = 1e-5, 1e-2
+GUESSED, KNOWN = 1e-6, 1e-2
 """The `noise` where columns are only guessed to be alike, and where a graph or a link shows that they are."""
 _ACTIVE = 1e-3  # An inequality with a larger share of its terms to spare ties nothing.
 _DUAL_ERROR = 0.1  # The share by which a dual may be off, when it prices a violation.
@@ -85,13 +85,13 @@ class Gradient(NamedTuple):
         With a `mean`, a few columns among many of their like are left to the estimate of the distance. Kinks
         that tie them to those can absorb their residuals.
         """
-        force = self.cost + self.held
-        excess = np.fmax(np.abs(self.residual) - rounding, 0)
-        excess += 0 * self.residual  # NaN must not pass.
-        shares = excess * reciprocal(force) * (self.cost > 0)
+        shares = np.abs(self.residual)
+        np.maximum(np.subtract(shares, rounding, out=shares), 0, out=shares)
+        dual_gap = shares @ sizes
+        shares *= np.where(self.cost > 0, 1 / (self.cost + self.held + 1e-300), 0)
         if mean is not None:
             np.minimum(shares, _OUTLYING * np.sqrt(mean(shares**2)), out=shares)
-        return Sums(stationarity=np.max(shares, initial=0), dual_gap=excess @ sizes)
+        return Sums(stationarity=np.max(shares, initial=0), dual_gap=dual_gap)
 
 
 class Balance(NamedTuple):

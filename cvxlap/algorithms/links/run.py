@@ -186,7 +186,7 @@ class LinkedRun:
         is_balanced = errors(0, is_flat=True).worst <= 1
         may_be_flat = is_balanced and bound <= 1 and self.iteration >= self._flat_from
         blur = max(measures.blur(visit), measures.misstatement(visit, subgradient))
-        self.errors = errors(blur, is_flat=is_small and not is_last)
+        self.errors = errors(max(blur, _SMALL_MARGIN * errors(0).stationarity * (is_small and not is_last)))
         self._blocks.keep()
         if self.errors.worst <= 1:
             is_plain = not is_small and bound <= UNSEEN and measures.blur(visit, visit.error) <= 1

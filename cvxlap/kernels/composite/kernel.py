@@ -39,8 +39,7 @@ class CompositeKernel(Kernel):
         """Every column's value and every row's dual."""
 
     def solution(self) -> tuple[Composite, Array, Array]:
-        self._checked = z, y = self.take_details()
-        return self.posed, z, y
+        return self.posed, *self.details()
 
     def prox(self, v: Array, alpha: Array, tolerance: float) -> Outcome:
         try:
