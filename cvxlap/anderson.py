@@ -61,6 +61,13 @@ class Anderson:
         weights = _solution(system, self._projections[:count] / unit) / unit
         return image - weights.astype(self._type) @ self._moves[:count]
 
+    def make_room(self) -> None:
+        """Forget a huge history. Its new pages take no memory until they are written."""
+        if self._moves.shape[1] > _HUGE:
+            self._stored, shape = 0, (2, *self._moves.shape)
+            del self._moves, self._changes
+            self._moves, self._changes = np.empty(shape, self._type)
+
     def _remember(self, last: _Accepted, new: _Accepted) -> None:
         newest, count = self._stored % self._memory, min(self._stored + 1, self._memory)
         move = np.subtract(new.image, last.image, out=self._moves[newest], casting="same_kind")

@@ -15,6 +15,7 @@ _ROUGH_SHARE, _FINE_SHARE, _ROUGH = 0.05, 1e-3, 1e-8
 
 class ADMM(Method):
     name = "admm"
+    anderson: Anderson
 
     def __init__(self, model: Model, start: Start) -> None:
         self.model = model
@@ -25,7 +26,7 @@ class ADMM(Method):
         self.base_rho = self._tuner.base_rho
         self._rho, self._point = admm_start(self.model, start, self._tuner.base_rho)
         self._anchor = start.x
-        self._anderson = Anderson(len(self._rho), self._rho)
+        self.anderson = Anderson(len(self._rho), self._rho)
 
     def step(self, tolerance: float) -> Iterate:
         model, rho, point = self.model, self._rho, self._point
@@ -37,7 +38,7 @@ class ADMM(Method):
         iterate = admm_iterate(model, point, swept, self._anchor, rho, self._tuner.base_rho)
         start = self._tuner.review(iterate)
         if start is None:
-            self._point = self._anderson.propose(point + _RELAXATION * iterate.step, iterate.step)
+            self._point = self.anderson.propose(point + _RELAXATION * iterate.step, iterate.step)
         else:
             self._restart(start)
         return iterate

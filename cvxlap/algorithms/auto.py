@@ -27,7 +27,7 @@ class Automatic(Method):
             self._adopt(self._next)
             self._next = self._last = None
         iterate = self._method.step(tolerance)
-        self.base_rho = self._method.base_rho
+        self.base_rho, self.anderson = self._method.base_rho, self._method.anderson
         if self.base_rho is None:
             self._residuals.append(iterate.residual)
             if self._last is not None:

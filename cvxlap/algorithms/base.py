@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import scipy.sparse as sp
 
+from cvxlap.anderson import Anderson
 from cvxlap.arrays import Array, Sparse, absolute_dot, norm, norm_of, weighted_square
 from cvxlap.coupling.operator import Coupling
 from cvxlap.coupling.resolvent import Resolvent
@@ -281,6 +282,7 @@ class Start(NamedTuple):
 class Method(ABC):
     name: str
     base_rho: float | None = None
+    anderson: Anderson | None = None
 
     @abstractmethod
     def step(self, tolerance: float) -> Iterate:

@@ -242,6 +242,8 @@ class Run:
         return self._model.blocks.is_polyhedral()
 
     def _test(self, may_end: bool = True) -> Sweeps:
+        if self._method.anderson:  # A run's memory peaks here, and most end here.
+            self._method.anderson.make_room()
         iterate, track, (residuals, true) = self._shown, self._track, self._check(self._shown)
         found = yield from estimate(self._model, true, self._tolerances.relative, track.scales)
         self._worth_testing = 0

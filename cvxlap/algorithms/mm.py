@@ -41,14 +41,15 @@ class AcceleratedMM(MM):
     """Majorizes at a point that Anderson acceleration proposes, in place of the last iterate."""
 
     name = "anderson"
+    anderson: Anderson
 
     def __init__(self, model: Model, x: Array) -> None:
         super().__init__(model, x)
-        self._anderson = Anderson(len(self.alpha), self.alpha)
+        self.anderson = Anderson(len(self.alpha), self.alpha)
 
     def step(self, tolerance: float) -> Iterate:
         iterate = super().step(tolerance)
-        self.x = self._anderson.propose(iterate.x, iterate.step)
+        self.x = self.anderson.propose(iterate.x, iterate.step)
         if self.x is not iterate.x:
             self.h = self.model.force(self.x)
         return iterate

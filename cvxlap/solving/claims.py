@@ -34,7 +34,8 @@ class _Parts:
 
     def floors(self, largest: Array) -> Array:
         """From the largest of each column's like. A sample of the data mostly shows that none vanishes."""
-        return floors(largest, 0 if largest.min() >= self._shortest(_SAMPLED) else self._shortest(1))
+        is_clear = largest.all() and largest.min() >= self._shortest(_SAMPLED)
+        return floors(largest, 0 if is_clear else self._shortest(1))
 
     def gathered(
         self,

@@ -87,7 +87,7 @@ class Gradient(NamedTuple):
         """
         shares = np.abs(self.residual)
         np.maximum(np.subtract(shares, rounding, out=shares), 0, out=shares)
-        dual_gap = shares @ sizes
+        dual_gap = float(shares @ sizes)
         shares *= np.where(self.cost > 0, 1 / (self.cost + self.held + 1e-300), 0)
         if mean is not None:
             np.minimum(shares, _OUTLYING * np.sqrt(mean(shares**2)), out=shares)

@@ -112,7 +112,7 @@ class RowTerms:
                 exact[at] = weights[at] * function.slope(own)
             elif isinstance(function, Limit) and len(self._terms):  # Its dual is its terms' multiplier.
                 exact[at] = y[at].clip(min=0)
-                gap -= exact[at] @ u[at]
+                gap -= float(exact[at] @ u[at])
             else:
                 duals, firmness = batch.of(y), batch.of(rho)
                 near = function.prox(own + duals / firmness, batch.firmness(relative))
