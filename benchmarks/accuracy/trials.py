@@ -64,6 +64,9 @@ def trial(
 ) -> Iterator[Verdict]:
     """A verdict for each solve, up to the first that cannot be judged. The options go to `solve`."""
     case = draw(seed, linked)
+    if not all(np.isfinite(datum).all() for step in case.steps for datum in step.tie_data):
+        yield Verdict("skipped", seed, "cold", case.description, "no survey to scale its ties by")
+        return
     model = Model(case, case.steps[0])
     options = {"executor": "serial", "time_limit": time_limit, **options}
     for step in case.steps:
