@@ -168,7 +168,9 @@ def test_optimal_is_true_of_linked_models(seed):
     assert [str(verdict) for verdict in trial(seed, np.inf, linked=True) if verdict.kind != "ok"] == []
 
 
-@pytest.mark.parametrize("seed", [1101127, 1101361], ids=["duals_lost_beside_stiff_squares", "a_brief_probe"])
+@pytest.mark.parametrize(
+    "seed", [1101127, 1101361, 1200494], ids=["stiff_squares", "a_brief_probe", "faint_edges"]
+)
 def test_and_under_admm(seed):
     verdicts = list(trial(seed, np.inf, linked=True, algorithm="admm", max_iters=600))
     assert verdicts and {verdict.kind for verdict in verdicts} <= {"ok", "status"}

@@ -123,6 +123,7 @@ class Conditions:
         self._norms = self._absolute_A @ np.ones(self._A.shape[1])
         self._by_row, self._give = reciprocal(self._norms), reciprocal(self._P.diagonal())
         self._has_constraints, self._by_column = bool(self._rows.constrains.any()), None
+        # Where floors are known, only private columns need their neighbours for a size.
         if self._has_constraints and not (noise == KNOWN and model.coupled.all()):
             self._by_column = reciprocal(self._absolute_transpose @ self._by_row)
 
@@ -150,22 +151,19 @@ class Conditions:
             slope, gap = slope - unbent, gap + shift @ unbent / 2
 
         slopes *= rows.is_cost
-        cost, held = (
-            np.abs(q) + self._absolute_P @ sizes + self._absolute_transpose @ slopes,
-            np.zeros(len(z)),
-        )
+        cost, held = np.abs(q) + self._absolute_P @ sizes + self._absolute_transpose @ slopes, 0 * sizes
         longest = self._longest(q, offsets * is_active)
         lengths, row_lengths = sizes.clip(max=longest), np.minimum(row_sizes, longest * self._norms + offsets)
         steepness = (
             np.abs(slope) @ lengths + np.where(rows.is_kinked, slopes, duals * rows.is_cost) @ row_lengths
         )
+        own_lengths = np.minimum(own, row_lengths) if self._has_constraints else row_lengths
         sums = Sums(
             longest=longest,
             value=z @ (q + bent / 2) + values.sum(),
             complementarity=gap,
             terms=np.abs(slope) @ np.abs(z) + np.abs(values).sum(),
-            rounding=ROUNDING
-            * (duals @ (np.minimum(own, row_lengths) if self._has_constraints else row_lengths)),
+            rounding=ROUNDING * (duals @ own_lengths),
             zero=ZERO * (steepness + ZERO * (cost @ lengths)),
         )
         if self._has_constraints:

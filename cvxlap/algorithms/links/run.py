@@ -33,6 +33,7 @@ _SMALL, _SMALL_MARGIN = 2000, 10
 _APART, _WIDE = 1e-6, 1e-4  # Links that cannot be met keep the steps longer: always, and usually.
 # Once the objective is proven, a run goes on for this many times as long before it settles for a flat.
 _LONGER = 1.5
+_SMALL_WAIT = 150  # Iterations. A small one can afford to see whether a faint residual is a slope.
 _STUCK = 10  # Times a stall, after which more steps are of no use.
 _NEAR = 100  # In allowances. A point that is further off is no answer, even an inaccurate one.
 
@@ -184,9 +185,14 @@ class LinkedRun:
         (residuals, subgradient), bound = self._check(visit), measures.bound(visit)
         errors = partial(gate.errors, residuals, self._tolerances.relative)
         is_balanced = errors(0, is_flat=True).worst <= 1
-        may_be_flat = is_balanced and bound <= 1 and self.iteration >= self._flat_from
-        blur = max(measures.blur(visit), measures.misstatement(visit, subgradient))
-        self.errors = errors(max(blur, _SMALL_MARGIN * errors(0).stationarity * (is_small and not is_last)))
+        has_waited = self.iteration >= max(
+            self._flat_from, _SMALL_WAIT * (is_small and residuals.stationarity > 0)
+        )
+        may_be_flat = is_balanced and bound <= 1 and has_waited
+        doubts = [measures.blur(visit), measures.misstatement(visit, subgradient)]
+        if is_small and not is_last:
+            doubts.append(_SMALL_MARGIN * errors(0).stationarity)
+        self.errors = errors(max(doubts))
         self._blocks.keep()
         if self.errors.worst <= 1:
             is_plain = not is_small and bound <= UNSEEN and measures.blur(visit, visit.error) <= 1
