@@ -190,6 +190,7 @@ HARD_FOR_SINGLE = {
     "too_few_samples_far_from_zero": (971177, False),
     "a_false_verdict_of_the_first_library": (1100290, True),
     "a_faint_ridge_under_a_monotone_hinge": (50103, True),
+    "a_bound_that_barely_binds_on_an_empty_node": (1300927, False),
     "a_flat_valley_in_a_box": (973372, False),
     "stiff_edges_on_mixed_units": (1101261, False),
     "a_stiff_square_beside_a_bound": (1101120, False),

@@ -59,6 +59,8 @@ class Claims:
         self._group = np.unique(keys, return_inverse=True)[1]
         self._squares, self._give = entrywise_square(read.matrix), reciprocal(curvature)
         self._norms = np.sqrt(np.ones(len(read.rows)) @ self._squares + read.quadratic.diagonal())
+        if model.laplacian is not None:  # A node with no data has the units of its neighbours.
+            self._norms = model.laplacian.components.largest(self._norms)
 
     def point(self, answer: Answer) -> Point:
         """The first of a few readings of it whose residuals pass, or else the nearest."""
