@@ -177,6 +177,14 @@ def test_and_under_admm(seed):
 
 
 @pytest.mark.with_single
+@pytest.mark.parametrize(
+    ("seed", "linked"), [(1401041, False), (1410277, True)], ids=["empty_node", "strain"]
+)
+def test_a_librarys_answer_that_only_the_distance_refutes(seed, linked):
+    assert next(trial(seed, np.inf, linked=linked)).kind == "ok"
+
+
+@pytest.mark.with_single
 def test_a_single_solve_from_far_off():
     assert {verdict.kind for verdict in trial(6107, np.inf, linked=True)} == {"ok"}
 

@@ -142,12 +142,14 @@ class Attempts:
             answer, point = refined, other
 
     def _distance(self, point: Point, refined: Point | None) -> float:
-        """A move that gains nothing may lead to another solution, or astray."""
+        """A move that gains nothing may lead to another solution, unless a column has its own square."""
         if refined is None or refined.errors.feasibility > 1:
             return 0.0
-        moves = (np.abs(refined.z - point.z) / point.sizes)[self._model.variable_numbers > 0]
-        gains = point.value - refined.value > point.residuals.rounding
-        return gate.in_allowances(gains * moves.max(), self.relative)
+        model, counts = self._model, self._model.variable_numbers > 0
+        if not point.value - refined.value > point.residuals.rounding:
+            has_own_square = np.diff(sp.csr_array(model.quadratic).indptr)[: model.width] == 1
+            counts &= has_own_square & (refined.errors._replace(distance=0).worst <= 1)
+        return gate.in_allowances(np.max(counts * np.abs(refined.z - point.z) / point.sizes), self.relative)
 
     @cached_property
     def _rescaling(self) -> Rescaling:
