@@ -340,3 +340,11 @@ def test_rounding_does_not_carry_a_step_among_many_kinks_beyond_a_bound(monkeypa
     assert next(trial(702515, np.inf, max_iters=20)).kind in ("ok", "status")
     assert outside
     assert not any(outside)
+
+
+@pytest.mark.with_single
+@pytest.mark.parametrize(
+    ("seed", "linked"), [(1501742, False), (1511248, True)], ids=["stiff_term", "nested_atom"]
+)
+def test_the_value_is_that_of_the_model_as_written(seed, linked):
+    assert {verdict.kind for verdict in trial(seed, np.inf, linked=linked)} == {"ok"}

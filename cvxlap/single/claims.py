@@ -50,9 +50,10 @@ class Claims:
             False,
         )
         if model.laplacian is not None:
-            self._edges = Edges(model.laplacian, 1.0, is_estimated=False)
-            self._hides_edges = bool(are_hidden(model.laplacian.own_diagonal, curvature).any())
-            curvature = np.where(curvature > 0, curvature, model.laplacian.own_diagonal)
+            self._edges = Edges(model.laplacian, model.graph.strength, is_estimated=False)
+            degrees = model.graph.strength * model.laplacian.own_diagonal
+            self._hides_edges = bool(are_hidden(degrees, curvature).any())
+            curvature = np.where(curvature > 0, curvature, degrees)
             quadratic = sp.csr_array(quadratic + model.laplacian.matrix)
         # Columns are alike if they are of one variable, and something ties them.
         keys = model.variable_numbers * (model.width + len(read.rows)) + parts_of(read, quadratic)

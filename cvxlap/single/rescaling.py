@@ -70,7 +70,9 @@ class Rescaling:
         if model.laplacian is not None and (edges := _root(model.laplacian)) is not None:
             # In one matrix with stiff edges, the blocks' curvature would be lost in rounding.
             scaled = replace(scaled, P=_scaled(model.quadratic, roots, roots))
-            scaled = _with_squares(scaled, sp.csc_array(edges @ sp.diags_array(roots[: model.width])))
+            scaled = _with_squares(
+                scaled, sp.csc_array(edges @ sp.diags_array(model.graph.strength**0.5 * roots[: model.width]))
+            )
             q = np.pad(q, (0, edges.shape[0]))
         return Step(scaled, q, centre, columns, 1 / (factors[self._row_part] * rows))
 

@@ -64,9 +64,10 @@ class Undivided:
         self.quadratic = quadratic = cones.quadratic
         """The program's, but for the graph. Beside a stiff one, it would be lost in rounding."""
         self.laplacian: Coupling | None = None
+        """Without the strength, whose rounding would keep its rows from cancelling."""
         if is_squared and graph.strength and graph.coupling.own_diagonal.any():
-            self.laplacian = Coupling(squared_cost(whole, graph.coupling, graph.strength))
-            quadratic = quadratic + _padded(self.laplacian.matrix, len(cones.linear))
+            self.laplacian = Coupling(squared_cost(whole, graph.coupling, 1.0))
+            quadratic = quadratic + graph.strength * _padded(self.laplacian.matrix, len(cones.linear))
         self._first = self.program = cone_program(cones, quadratic, -cones.rows.offset)
         self._take_vectors(models)
 
@@ -106,13 +107,18 @@ class Undivided:
         """The whole model, with its present vectors."""
         model = replace(self.read, constant=np.array([self.constant]), linear=self.linear)
         model = replace(model, rows=model.rows.changed(offset=self.offset))
-        return model if self.laplacian is None else with_squares(model, self.laplacian)
+        return (
+            model
+            if self.laplacian is None
+            else with_squares(model, Coupling(self.graph.strength * self.laplacian.matrix))
+        )
 
     def gradient(self, z: Array) -> Array:
         """Of the program's objective."""
         gradient = self.q + self.quadratic @ z
         if self.laplacian is not None:
-            gradient[: self.width] += self.laplacian.apply_to_differences(z[: self.width])
+            own, strength = slice(self.width), self.graph.strength
+            gradient[own] += strength * self.laplacian.apply_to_differences(z[own])
         return gradient
 
     def duals(self, y: Array) -> Array:

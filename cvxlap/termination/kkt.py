@@ -21,7 +21,9 @@ OF_NEIGHBOURS = 0.1
 GUESSED, KNOWN = 1e-6, 1e-2
 """The `noise` where columns are only guessed to be alike, and where a graph or a link shows that they are."""
 _ACTIVE = 1e-3  # An inequality with a larger share of its terms to spare ties nothing.
-_DUAL_ERROR = 0.1  # The share by which a dual may be off, when it prices a violation.
+# The share by which a dual may be off, when it prices a violation. A library also breaks the rows that define
+# a nested atom's value, and that costs their whole dual.
+_DUAL_ERROR = 0.1
 _CANCELLED = 1e-4  # An objective whose terms cancel is measured against this share of them.
 ZERO = 1e-12
 """An objective that is below this share of its slope over the columns' sizes counts as zero."""
@@ -171,7 +173,9 @@ class Conditions:
             if library:
                 vanished = np.maximum(vanished, KNOWN * rows.by_run(self._absolute_A @ library.least))
             violation = self._worst_violation(outside, own, vanished, sizes)
-            sums = sums._replace(violation=violation, doubt=_DUAL_ERROR * (duals @ outside))
+            sums = sums._replace(
+                violation=violation, doubt=(1 if library else _DUAL_ERROR) * (duals @ outside)
+            )
             held = self._absolute_transpose @ (duals * ~rows.is_cost)
         found = Balance(sums, Gradient(slope + self._transpose @ y, cost, held), sizes)
         if not library:
