@@ -103,6 +103,14 @@ def test_a_poor_reference_convicts_nobody(case, reference):
     assert faults(case, replace(poor, value=5 - 1e-8)) == ["solution"]
 
 
+def test_a_lower_value_without_constraints_convicts_the_reference(case):
+    free = replace(case, family=replace(case.family, node=lambda *given: (case.family.node(*given)[0], [])))
+    best = find_reference(free, free.steps[0])
+    poor, model = replace(best, x=1.1 * best.x, value=1.01 * best.value), Model(free, free.steps[0])
+    model.x = best.x
+    assert poor.exact and judge(model, best.value, poor) == []
+
+
 def test_a_seed_always_draws_the_same_case():
     for seed in range(100):
         first, second = draw(seed), draw(seed)
