@@ -51,6 +51,8 @@ def run(report: Report, variants: dict[str, dict[str, Any]]) -> None:
     cases = {name: partial(portfolio.case, **variant) for name, variant in variants.items()}
     cases["covariance"] = covariance.case
     cases |= {loss: partial(stratified.case, loss, side) for loss, (side, _) in stratified.MODELS.items()}
+    cases["portfolio_large"] = partial(portfolio.case, periods=300)
+    cases["lasso_large"] = partial(stratified.case, "lasso", 316)
     rows = []
     for name, case in cases.items():
         with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as fresh:

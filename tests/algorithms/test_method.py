@@ -5,9 +5,20 @@ import numpy as np
 import pandas as pd
 import pytest
 from models import build
-from twins import assert_same, chain, laplacian_of, nearest, smoothed, solve_and_compare, targets, written
+from twins import (
+    assert_same,
+    chain,
+    laplacian_of,
+    nearest,
+    simplex_fit,
+    smoothed,
+    solve_and_compare,
+    targets,
+    written,
+)
 
 import cvxlap
+from cvxlap import anderson
 
 pytestmark = pytest.mark.filterwarnings("ignore:Stopped at")
 
@@ -188,3 +199,16 @@ def test_auto_moves_to_admm_only_where_the_coupling_is_stiff(strength, algorithm
     problem.solve(max_iters=150)
     assert (problem.status, problem.solver_stats.algorithm) == ("optimal", algorithm)
     assert_same(np.asarray(problem.solution), smoothed(data, chain(60), strength), 1e-4)
+
+
+def test_a_run_goes_on_after_its_history_has_made_room(monkeypatch):
+    monkeypatch.setattr(anderson, "_HUGE", 0)
+    forgotten, make_room = [], anderson.Anderson.make_room
+
+    def watched(self):
+        make_room(self)
+        forgotten.append(self._stored == 0)
+
+    monkeypatch.setattr(anderson.Anderson, "make_room", watched)
+    solve_and_compare(written(simplex_fit, 6), strength=30, algorithm="anderson")
+    assert forgotten and all(forgotten)
