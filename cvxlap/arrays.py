@@ -90,6 +90,20 @@ def repeated(value: float, count: int) -> Array:
     return np.ndarray(count, float, np.float64(value), strides=(0,))
 
 
+def group_largest(group: Array, values: Array) -> Array:
+    """For each value, the largest magnitude in its group."""
+    return maxima(group, np.abs(values), len(group))[group]
+
+
+def group_mean(group: Array, values: Array) -> Array:
+    """For each value, that of its group."""
+    return (np.bincount(group, values) / np.bincount(group).clip(min=1))[group]
+
+
+def group_rms(group: Array, values: Array) -> Array:
+    return np.sqrt(group_mean(group, values**2))
+
+
 def where(mask: Array) -> slice | Array:
     """As an index."""
     return slice(len(mask)) if mask.all() else as_index(np.flatnonzero(mask))

@@ -16,11 +16,9 @@ from cvxlap.algorithms.hidden import strays
 from cvxlap.arrays import Array, absolute_dot, norm, weighted_square
 from cvxlap.errors import BlockError, NoSolutionError
 from cvxlap.stiffness import are_hidden
-from cvxlap.termination.gate import objective_size
+from cvxlap.termination.gate import DISTANCE, objective_size
 
-# What the test allows, in multiples of eps_rel. By default that is a third of the promised distance and a
-# tenth of the promised gap, since both are estimates.
-_DISTANCE, _GAP = 30, 0.01
+_GAP = 0.01  # In multiples of eps_rel. By default that is a tenth of the promise, since it is an estimate.
 # The probe's weight, over the iteration's. Any weaker, and rounding would move a flat block too far.
 _WEAKNESS = 1e-10
 # A pull that is lost in its error counts as this share of it, so that an entry that stays put is firm.
@@ -257,7 +255,7 @@ def _sizes(model: Model, iterate: Iterate, bend: Array, relative: float, scales:
             own, np.fmin(_NEARLY_ZERO * natural, np.sqrt(_TELLING * iterate.magnitude) / bend), out=own
         )
         floor = ROUNDING * (10 * level + scales.length) * np.fmin(natural / level, 1) + 1e-300
-    return _Sizes(_DISTANCE * relative * np.maximum(own, _FAINTEST * natural) + floor, floor)
+    return _Sizes(DISTANCE * relative * np.maximum(own, _FAINTEST * natural) + floor, floor)
 
 
 def _judged(
@@ -274,7 +272,7 @@ def _judged(
     (allowed, floor), largest, is_stretched = sizes, model.coupling.components.largest, stretch.any()
     energy = model.strength * model.coupling.energy(stretch) if is_stretched else 0.0
     whole_gap = weighted_square(curvature, length) / 2 + energy
-    unresolved = length - floor - _RESOLVED / (_DISTANCE * relative) * (allowed - floor)
+    unresolved = length - floor - _RESOLVED / (DISTANCE * relative) * (allowed - floor)
     gap = weighted_square(curvature, np.maximum(unresolved, 0, out=unresolved)) / 2
     del unresolved
     gap += energy if is_stretched and np.any(np.abs(stretch) > floor) else 0

@@ -102,3 +102,9 @@ def is_square(rows: Array) -> Array:
 def is_constraint(rows: Array) -> Array:
     """A linear one."""
     return is_kinked(rows) & np.isinf(rows["upper"] - rows["lower"])
+
+
+@by_record
+def is_inequality(rows: Array) -> Array:
+    """A linear one."""
+    return is_constraint(rows) & np.isfinite(rows["lower"])

@@ -148,7 +148,7 @@ class Attempts:
         model, counts = self._model, self._model.variable_numbers > 0
         if not point.value - refined.value > point.residuals.rounding:
             has_own_square = np.diff(sp.csr_array(model.quadratic).indptr)[: model.width] == 1
-            counts &= has_own_square & (refined.errors._replace(distance=0).worst <= 1)
+            counts &= has_own_square & refined.errors.residuals_pass
         return gate.in_allowances(np.max(counts * np.abs(refined.z - point.z) / point.sizes), self.relative)
 
     @cached_property

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxlap.arrays import Array, entrywise_square, maxima, norm
+from cvxlap.arrays import Array, entrywise_square, group_largest, group_rms, norm
 from cvxlap.kernels.conic.program import Answer
 from cvxlap.single.undivided import Undivided
 from cvxlap.stiffness import are_hidden, reciprocal
 from cvxlap.termination import gate
 from cvxlap.termination.edges import Edges
 from cvxlap.termination.kkt import GUESSED, OF_NEIGHBOURS, Conditions, Gradient, Library, Sums
-from cvxlap.termination.sizes import Lengths, NaturalSizes, floors, parts_of, root_mean_squares
+from cvxlap.termination.sizes import Lengths, NaturalSizes, floors, parts_of
 
 _ON_KINK = 1e-2  # In multiples of eps_rel, and of its size. A column that is nearer to one is put on it.
 _SURE = 1e-3  # Of the typical size of its like. A column is taken to be no smaller, whatever the data shows.
@@ -38,50 +38,40 @@ class Claims:
 
     def __init__(self, model: Undivided, relative: float) -> None:
         self._model, self._relative, read = model, relative, model.read
-        self._conditions, self._lengths, self._natural = (
-            Conditions(read, GUESSED),
-            Lengths(read),
-            NaturalSizes(read),
-        )
-        quadratic, curvature, self._edges, self._hides_edges = (
-            read.quadratic,
-            read.typical_curvature(),
-            None,
-            False,
-        )
-        if model.laplacian is not None:
-            self._edges = Edges(model.laplacian, model.graph.strength, is_estimated=False)
-            degrees = model.graph.strength * model.laplacian.own_diagonal
+        self._conditions = Conditions(read, GUESSED)
+        self._lengths, self._natural = Lengths(read), NaturalSizes(read)
+        self._squares, quadratic = entrywise_square(read.matrix), read.quadratic
+        self._norms = np.sqrt(np.ones(len(read.rows)) @ self._squares + quadratic.diagonal())
+        curvature, self._edges, self._hides_edges = read.typical_curvature(), None, False
+        if (laplacian := model.laplacian) is not None:
+            self._edges = Edges(laplacian, model.graph.strength, is_estimated=False)
+            degrees = model.graph.strength * laplacian.own_diagonal
             self._hides_edges = bool(are_hidden(degrees, curvature).any())
+            # A node with no data is held by its edges, and has the units of its neighbours.
             curvature = np.where(curvature > 0, curvature, degrees)
-            quadratic = sp.csr_array(quadratic + model.laplacian.matrix)
+            self._norms = laplacian.components.largest(self._norms)
+            quadratic = sp.csr_array(quadratic + laplacian.matrix)
+        self._give = reciprocal(curvature)
         # Columns are alike if they are of one variable, and something ties them.
         keys = model.variable_numbers * (model.width + len(read.rows)) + parts_of(read, quadratic)
         keys = np.where(model.variable_numbers > 0, keys, -1 - np.arange(model.width))
         self._group = np.unique(keys, return_inverse=True)[1]
-        self._squares, self._give = entrywise_square(read.matrix), reciprocal(curvature)
-        self._norms = np.sqrt(np.ones(len(read.rows)) @ self._squares + read.quadratic.diagonal())
-        if model.laplacian is not None:  # A node with no data has the units of its neighbours.
-            self._norms = model.laplacian.components.largest(self._norms)
 
     def point(self, answer: Answer) -> Point:
         """The first of a few readings of it whose residuals pass, or else the nearest."""
         model, anchor = self._model, answer.z[: self._model.width]
         z, y = model.within_bounds(anchor), model.duals(answer.y)
-        typical, shortest = (
-            self._of_like(z, root_mean_squares),
-            self._lengths.shortest(model.linear, model.offset),
-        )
+        typical, shortest = self._of_like(z, group_rms), self._lengths.shortest(model.linear, model.offset)
         natural = self._natural.of(model.offset, self._group)
         floor = np.maximum(floors(typical, shortest), _VANISHED * natural)
         library = Library(anchor, floors(typical.clip(max=np.maximum(shortest, _SURE * typical)), 0))
         points: list[Point] = []
         # A column that nothing ties to the rest of its variable has only that to tell noise from a value.
-        for size in (floor, root_mean_squares(model.variable_numbers, z), 0 * z):
+        for size in (floor, group_rms(model.variable_numbers, z), 0 * z):
             exact = model.on_kinks(z, _ON_KINK * self._relative * np.maximum(np.abs(z), size))
             if not any(np.array_equal(exact, each.z) for each in points):
                 points.append(self._checked(exact, y, floor, library, natural))
-            if points[-1].errors._replace(distance=0).worst <= 1:
+            if points[-1].errors.residuals_pass:
                 break
         return min(points, key=lambda each: each.errors.worst)
 
@@ -116,12 +106,7 @@ class Claims:
     def _distance(self, z: Array, y: Array, sizes: Array, cost: Array, natural: Array) -> float:
         """With no curvature a column may lie on a face, so its cost is taken to move it only a little."""
         give = self._squares @ np.where(self._give > 0, self._give, OF_NEIGHBOURS * sizes * reciprocal(cost))
-        sizes = np.maximum(
-            sizes, _OF_LARGEST * np.maximum(self._of_like(z, _largest), natural.clip(max=np.abs(z).max()))
-        )
+        largest = np.maximum(self._of_like(z, group_largest), natural.clip(max=np.abs(z).max()))
+        sizes = np.maximum(sizes, _OF_LARGEST * largest)
         move = self._conditions.undecided(self._model.offset, z, y, sizes, give)
         return max(gate.in_allowances(move, self._relative), _UNSEEN * self._hides_edges)
-
-
-def _largest(group: Array, values: Array) -> Array:
-    return maxima(group, np.abs(values), len(group))[group]

@@ -1,6 +1,5 @@
 """The program for the step from an answer that has failed its check, in units that suit that answer."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +7,7 @@ import scipy.sparse as sp
 
 from cvxlap.arrays import Array, Sparse, totals
 from cvxlap.coupling.operator import Coupling
+from cvxlap.kernels.composite.equilibration import scale
 from cvxlap.kernels.conic.program import Answer, ConeProgram
 from cvxlap.single.claims import Point
 from cvxlap.single.undivided import Undivided
@@ -46,14 +46,12 @@ class Rescaling:
         self._row_weight = reciprocal(np.diff(matrix.indptr))
         self._column_weight = reciprocal(totals(matrix.indices, matrix.data**2, matrix.shape[1]))
         self._column_part, self._row_part = independent_parts(matrix, self._cone, sp.csr_array(program.P))
+        self._edges = None if model.laplacian is None else _root(model.laplacian)
 
     def step(self, answer: Answer, point: Point) -> Step:
         """With each column and each row near one."""
-        model, program, centre = (
-            self._model,
-            self._model.program,
-            np.append(point.z, answer.z[len(point.z) :]),
-        )
+        model, program = self._model, self._model.program
+        centre = np.append(point.z, answer.z[len(point.z) :])
         (columns, rows), gradient = self._units(centre, point.sizes), model.gradient(centre)
         # Parts that nothing ties can each have their own factor on the objective.
         work = np.abs(gradient) * columns + model.quadratic.diagonal() * columns**2
@@ -61,19 +59,16 @@ class Rescaling:
         shares = np.where(work > 0, work / work.max(), 1)
         factors = _OBJECTIVE / ((max(point.residuals.objective, _RESOLVED * work.max()) or 1) * shares)
         roots = np.sqrt(factors[self._column_part]) * columns
+        # In one matrix with stiff edges, the blocks' curvature would be lost in rounding.
         scaled = program.like(
-            P=_scaled(program.P, roots, roots),
+            P=_scaled(program.P if self._edges is None else model.quadratic, roots, roots),
             A=_scaled(program.A, 1 / rows, columns),
             b=(program.b - program.A @ centre) / rows,
         )
         q = factors[self._column_part] * columns * gradient
-        if model.laplacian is not None and (edges := _root(model.laplacian)) is not None:
-            # In one matrix with stiff edges, the blocks' curvature would be lost in rounding.
-            scaled = replace(scaled, P=_scaled(model.quadratic, roots, roots))
-            scaled = _with_squares(
-                scaled, sp.csc_array(edges @ sp.diags_array(model.graph.strength**0.5 * roots[: model.width]))
-            )
-            q = np.pad(q, (0, edges.shape[0]))
+        if self._edges is not None:
+            edges = self._edges @ sp.diags_array(model.graph.strength**0.5 * roots[: model.width])
+            scaled, q = _with_squares(scaled, sp.csc_array(edges)), np.pad(q, (0, edges.shape[0]))
         return Step(scaled, q, centre, columns, 1 / (factors[self._row_part] * rows))
 
     def _units(self, z: Array, known: Array) -> tuple[Array, Array]:
@@ -88,14 +83,13 @@ class Rescaling:
 
 
 def _scaled(matrix: Sparse, left: Array, right: Array) -> sp.csc_array:
-    return sp.csc_array(sp.diags_array(left) @ matrix @ sp.diags_array(right))
+    return sp.csc_array(scale(sp.csr_array(matrix), left, right))
 
 
 def _root(laplacian: Coupling) -> Sparse | None:
     """A row for each edge, unless some have negative weights."""
     rows, weights = laplacian.squares
-    if weights is None:
-        return rows
+    assert weights is not None
     return sp.diags_array(np.sqrt(weights.ravel())) @ rows if np.all(weights >= 0) else None
 
 

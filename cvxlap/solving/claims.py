@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxlap.algorithms.base import Iterate, Model
 from cvxlap.algorithms.links.base import Visit
-from cvxlap.arrays import Array, as_index, maxima, totals
+from cvxlap.arrays import Array, as_index, group_largest, group_mean, totals
 from cvxlap.kernels.base import Part
 from cvxlap.kernels.composite.kernel import CompositeRecipe
 from cvxlap.kernels.composite.model import Composite
@@ -19,7 +19,7 @@ from cvxlap.termination.edges import Edges
 from cvxlap.termination.gate import Residuals
 from cvxlap.termination.kkt import KNOWN, Conditions, Gradient, Mean, Sums
 from cvxlap.termination.parts import Surroundings, kernel_share, share
-from cvxlap.termination.sizes import floors, means, shortest_of
+from cvxlap.termination.sizes import floors, shortest_of
 
 _RESOLVED = 1e-10  # A hundred times the error of the most accurate block solves.
 _SAMPLED = 101  # One in so many rows with an offset is read first.
@@ -96,8 +96,7 @@ class UnlinkedClaims:
         # With no edges the weights vanish, and the first sweep's are the measure.
         last = iterate.subgradient, iterate.alpha if self._edges else np.ones(len(iterate.x))
         residuals, true = self._checked(iterate.x, iterate.anchor, iterate.objective, last)
-        # Only an iterative kernel's error is a residual, which can understate that in `x`.
-        return residuals, replace(iterate, subgradient=true) if self._model.blocks.shares_steps() else iterate
+        return residuals, iterate if true is None else replace(iterate, subgradient=true)
 
     def of_details(self, x: Array, value: float, details: Sequence[Any]) -> Residuals:
         return self._checked(x, x, value, None, details)[0]
@@ -110,15 +109,14 @@ class UnlinkedClaims:
         value: float,
         last: tuple[Array, Array] | None,
         details: Sequence[Any] | None = None,
-    ) -> tuple[Residuals, Array]:
+    ) -> tuple[Residuals, Array | None]:
         edges, parts, components = self._edges, self._parts, self._model.coupling.components
         floor, force = parts.floors(components.largest(np.abs(x))), edges.force(anchor) if edges else 0 * x
         sums, gradient = parts.gathered(x, force, floor, last, details, self._model.curvature)
-        true, sizes = (
-            np.subtract(gradient.residual, force, out=force),
-            np.maximum(np.abs(x), floor, out=floor),
-        )
-        if last is not None:
+        true, sizes = None, np.maximum(np.abs(x), floor, out=floor)
+        # Only an iterative kernel's error is a residual, which can understate that in `x`.
+        if last is not None and self._model.blocks.shares_steps():
+            true = np.subtract(gradient.residual, force, out=force)
             is_off = np.abs(true - last[0]) > _OFF * (gradient.cost + gradient.held + np.abs(true))
             np.copyto(true, last[0], where=~is_off)
         sums = _whole(sums, edges, gradient, x, anchor, sizes, components.mean)
@@ -161,7 +159,7 @@ class LinkedClaims:
         (conditions, edges), parts, model = self._ties, self._parts, self._links.model
         column, sign, kin = model.entry_column, model.entry_sign, self._links.kin
         with np.errstate(all="ignore"):
-            floor = parts.floors(maxima(kin, np.abs(z), len(z))[kin])
+            floor = parts.floors(group_largest(kin, z))
             own, gradient, sizes, _ = conditions.balance(model.linear, model.rows.offset, z, y, floor)
             x = sign * z[column]
             sums, (residual, cost, held) = parts.gathered(x, 0 * x, sizes[column], last, details)
@@ -169,7 +167,7 @@ class LinkedClaims:
                 whole += totals(column, piece, len(z))
             if edges:
                 gradient.residual[:] += edges.force(anchor)
-            sums = _whole(Sums.of([own, sums]), edges, gradient, z, anchor, sizes, partial(means, kin))
+            sums = _whole(Sums.of([own, sums]), edges, gradient, z, anchor, sizes, partial(group_mean, kin))
             return sums.residuals(value, self.constant), residual
 
 

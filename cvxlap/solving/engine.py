@@ -393,9 +393,8 @@ class Engine:
                 discrepancy = self._plan.write(result.end.x, details, result.value)
             if not self._convex:
                 self.sources.clear_duals()
-            allowed = PROMISED_ACCURACY * abs(result.value) + (
-                result.errors.allowed_gap if result.errors else 0
-            )
+            allowed = result.errors.allowed_gap if result.errors else 0
+            allowed += PROMISED_ACCURACY * abs(result.value)
             result = replace(result, status=gate.as_written(result.status, discrepancy, allowed))
         self.memory = Memory(result, result.end or self.memory.start, self.sources.checksum(strength))
         return result

@@ -59,15 +59,13 @@ class Edges:
         return Sums.of([common, term, gradient.sums(sizes, rounding, mean)])
 
     def _of_term(self, z: Array, anchor: Array, sizes: Array, own: Array, longest: float) -> Sums:
-        energy = self._energy(z)
-        unseen = 0 if self._is_estimated else np.max(self._rounding(z) / own, initial=0, where=own > 0)
+        energy, rounding = self._energy(z), self._rounding(z)
+        unseen = 0 if self._is_estimated else np.max(rounding / own, initial=0, where=own > 0)
         return Sums(
             stationarity=max(self._apart(z, anchor, sizes), unseen),
             value=energy,
             complementarity=0.0 if anchor is z else self._energy(z - anchor),
-            doubt=_LAST_DIGIT
-            * (self._rounding(z) @ np.abs(z))
-            / 2,  # Far out, rounding alone stretches edges.
+            doubt=_LAST_DIGIT * (rounding @ np.abs(z)) / 2,  # Far out, rounding alone stretches edges.
             terms=energy,
             zero=ZERO**2 * np.sum(self._times(self._degrees, np.abs(z).clip(max=longest) ** 2)),
         )

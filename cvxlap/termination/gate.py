@@ -8,8 +8,9 @@ INFEASIBLE, UNBOUNDED, USER_LIMIT = "infeasible", "unbounded", "user_limit"
 
 # In multiples of eps_rel. By default the first is half of what is promised of the objective and of each row.
 _PROMISE = 0.05
-# The distance that an entry is allowed, which its dual residual over its forces bounds from below.
-_DISTANCE = 30
+# The distance that an entry is allowed: a third of the promise, since it is an estimate. Its dual residual
+# over its forces bounds that from below.
+DISTANCE = 30
 # That residual must pass so many times over: with no estimate of the distance, and where the estimate is long
 # but gains nothing. A large cost elsewhere can hide a gain, and only a true flat lets the residual vanish.
 _UNESTIMATED, _ALONG_A_FLAT = 10, 300
@@ -51,6 +52,10 @@ class Errors(NamedTuple):
     def worst(self) -> float:
         return math.inf if any(map(math.isnan, self[:4])) else float(max(self[:4]))
 
+    @property
+    def residuals_pass(self) -> bool:
+        return self._replace(distance=0).worst <= 1
+
 
 class Farkas(NamedTuple):
     margin: float
@@ -91,7 +96,7 @@ def errors(residuals: Residuals, relative: float, distance: float | None, is_fla
 
 def in_allowances(move: float, relative: float) -> float:
     """Of an entry's distance to go, over its size."""
-    return move / (_DISTANCE * max(relative, FINEST))
+    return move / (DISTANCE * max(relative, FINEST))
 
 
 def of_point(found: Errors, is_last: bool = False) -> str | None:

@@ -7,7 +7,7 @@ import numpy as np
 from cvxlap.arrays import Array, totals
 from cvxlap.functions.base import is_cone, is_smooth, trait
 from cvxlap.functions.limit import Limit
-from cvxlap.functions.piecewise import is_constraint, is_square
+from cvxlap.functions.piecewise import is_constraint, is_inequality, is_square
 from cvxlap.functions.rows import Rows, are_apart, run_numbers
 from cvxlap.functions.sums import Batch, RowFunctions
 
@@ -35,7 +35,7 @@ class RowTerms:
         is_finite, is_curved = trait(rows, "is_finite") & ~is_linear, is_smooth(rows) | (rows["delta"] > 0)
         self.is_cost = ~(is_term | is_head | is_linear | is_cone(rows))
         self.constrains = is_term | ~is_finite
-        self.is_inequality = is_head | (is_linear & np.isfinite(rows["lower"]))
+        self.is_inequality = is_head | is_inequality(rows)
         self.is_finite, self.is_kinked, self._is_curved = is_finite, is_finite & ~is_curved, is_curved
         self._is_square, self._ones = is_square(rows), np.broadcast_to(1.0, len(rows))
 

@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cvxlap.arrays import Array, entry_rows, entrywise_square, maxima
-from cvxlap.functions.piecewise import is_constraint
+from cvxlap.arrays import Array, entry_rows, entrywise_square, group_largest
+from cvxlap.functions.piecewise import is_inequality
 from cvxlap.functions.rows import ties
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.stiffness import reciprocal
@@ -39,29 +39,18 @@ class NaturalSizes:
     """For each column, the value at which it would matter as much as the offsets of its rows."""
 
     def __init__(self, model: Composite) -> None:
-        self._counts = ~(
-            is_constraint(model.rows) & np.isfinite(model.rows["lower"])
-        )  # A bound may be far off.
+        self._counts = ~is_inequality(model.rows)  # A bound may be far off.
         self._transpose = absolute(model.matrix).T
         self._weights = reciprocal(self._counts @ entrywise_square(model.matrix))
 
     def of(self, b: Array, group: Array) -> Array:
         """A column with no data of its own takes the least in its group."""
         own = self._weights * (self._transpose @ (self._counts * np.abs(b)))
-        return np.where(own > 0, own, reciprocal(maxima(group, reciprocal(own), len(group)))[group])
+        return np.where(own > 0, own, reciprocal(group_largest(group, reciprocal(own))))
 
 
 def floors(typical: Array, shortest: float) -> Array:
     return OF_NEIGHBOURS * typical.clip(min=shortest)
-
-
-def means(group: Array, values: Array) -> Array:
-    """For each value, that of its group."""
-    return (np.bincount(group, values) * reciprocal(np.bincount(group)))[group]
-
-
-def root_mean_squares(group: Array, values: Array) -> Array:
-    return np.sqrt(means(group, values**2))
 
 
 def independent_parts(matrix: sp.csr_array, tie: Array, quadratic: sp.csr_array) -> tuple[Array, Array]:

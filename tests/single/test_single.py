@@ -138,7 +138,8 @@ def test_an_unchanged_model_finds_its_blocks_only_for_a_plot_or_a_pickle():
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - data) + cp.sum_squares(cp.diff(x))), [x[:, 0] >= -9])
     problem.solve(method="cvxlap")
     assert_ran(problem.solver_stats.extra_stats, 1)
-    assert pickle.loads(pickle.dumps(problem.solution)).opt_val == pytest.approx(problem.value, rel=1e-12)
+    stored = pickle.loads(pickle.dumps(problem.solution)).opt_val
+    assert stored == problem.solution.opt_val == pytest.approx(problem.value, rel=1e-15)  # CVXPY's own sum.
     (line,) = cvxlap.plots.coefficient(problem, 1, Figure().subplots()).lines
     assert_same(line.get_ydata(), smoothed(data, chain(5))[:, 1], 1e-6)
 

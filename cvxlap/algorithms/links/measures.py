@@ -7,7 +7,7 @@ import numpy as np
 
 from cvxlap.algorithms.base import ROUNDING, TIGHTEST, Blocks
 from cvxlap.algorithms.links.base import Links, Visit
-from cvxlap.arrays import Array, maxima, norm
+from cvxlap.arrays import Array, group_largest, norm
 from cvxlap.termination.gate import objective_size
 
 _GAP = _VIOLATION = 0.03  # In multiples of eps_rel. By default that is a third of what is promised.
@@ -61,10 +61,9 @@ class Measures:
     def _own_and_floor(self, visit: Visit) -> tuple[Array, Array]:
         """Each column's largest kin, and a size from all others. Stiffness shows those in other units."""
         kin, z, entries = self._links.kin, visit.answer, self._links.matrix.indices[: self._links.size]
-        largest = maxima(kin, np.abs(z), kin.max() + 1)
         floor = _OF_ALL * np.minimum(_rms((z * self._root)[entries]) / self._root, _rms(z[entries]))
         peak = np.fmax(self.peak, np.sqrt(abs(visit.objective) / len(entries)))
-        return largest[kin], floor + _VANISHED * peak / self._root + 1e-150
+        return group_largest(kin, z), floor + _VANISHED * peak / self._root + 1e-150
 
     def sizes(self, visit: Visit) -> Array:
         """What each column is measured against."""
@@ -115,9 +114,8 @@ class Measures:
     def misstatement(self, visit: Visit, subgradient: Array) -> float:
         """The same, as far as the blocks' true subgradient shows those errors."""
         at = np.flatnonzero(visit.rho[: self._links.size] > _FIRMEST * self._curvature)
-        return float(np.abs(subgradient[at] - visit.duals[at]) @ np.abs(visit.chosen[at])) / self.allowed_gap(
-            visit
-        )
+        hidden = np.abs(subgradient[at] - visit.duals[at]) @ np.abs(visit.chosen[at])
+        return float(hidden) / self.allowed_gap(visit)
 
 
 def _rms(values: Array) -> float:

@@ -8,11 +8,11 @@ from cvxlap.algorithms.base import TIGHTEST, Blocks
 from cvxlap.algorithms.hidden import strays
 from cvxlap.algorithms.links.base import Links, Visit
 from cvxlap.algorithms.links.measures import Measures
-from cvxlap.arrays import Array, norm
+from cvxlap.arrays import Array, group_rms, norm
 from cvxlap.errors import BlockError, NoSolutionError
 from cvxlap.stiffness import are_hidden, reciprocal
+from cvxlap.termination.gate import DISTANCE
 
-_DISTANCE = 30  # In multiples of eps_rel. By default that is a third of what is promised.
 # The oldest marker is from about two thirds of the run, and an earlier one says nothing yet.
 _MARKER_GROWTH, _MARKERS, _LEAST_HISTORY = 1.15, 2, 10
 _OUTLYING = 3  # Times the usual distance among its kin. The allowance has the same margin.
@@ -57,7 +57,7 @@ class Probe:
         """The larger of the distance and the gap, in multiples of what `eps_rel` allows."""
         links, size, measures, self.has_factored = self._links, self._links.size, self._measures, False
         sizes, allowed_gap = measures.sizes(visit), measures.allowed_gap(visit)
-        allowed, pull = _DISTANCE * self._relative * sizes, visit.rho * (visit.image - visit.chosen)
+        allowed, pull = DISTANCE * self._relative * sizes, visit.rho * (visit.image - visit.chosen)
         reach, unmet = np.sqrt(links.squared @ allowed**2) + 1e-300, -links.unmet(visit.z, visit.duals)
         blur = visit.rho * (measures.row_rounding(visit) + visit.error * np.abs(visit.chosen))
         margin = _BRIEF_MARGIN if self._is_brief else 1
@@ -111,7 +111,7 @@ class Probe:
         shares, kin = np.abs(way) / allowed, self._links.kin
         if self._iteration < _LEAST_HISTORY:
             return float(shares.max())
-        usual = np.sqrt(np.bincount(kin, shares**2) / np.bincount(kin))[kin]
+        usual = group_rms(kin, shares)
         moved = np.abs(visit.answer - self._markers[0][1]) / allowed
         return float(np.minimum(shares, np.maximum(_OUTLYING * usual, moved / _OUTLYING)).max())
 
