@@ -60,6 +60,10 @@ class NoSolutionError(Exception):
         self.status, self.nodes = status, nodes
 
 
+class FarLimitError(Exception):
+    """A limit that presolve has set aside binds after all."""
+
+
 class ProvenError(Exception):
     """The gate has accepted that there is no solution. These nodes or rows of the links are at fault.
 

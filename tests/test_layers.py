@@ -37,7 +37,8 @@ MAY_IMPORT = {
     "termination": [*LEAVES, "coupling", "functions", "kernels.base", "kernels.composite", "kernels.conic"],
     "algorithms": [*LEAVES, "coupling", "termination.gate"],
     "executors": [*LEAVES, "kernels.base"],
-    "compiler": [*LEAVES, "functions", "kernels"],
+    "presolve": [*LEAVES, "functions", "kernels.composite", "termination"],
+    "compiler": [*LEAVES, "functions", "kernels", "termination", "presolve"],
     "blocks": [*LEAVES, "compiler"],
     "single": [*LEAVES, "coupling", "functions", "kernels", "termination", "compiler"],
     "solving": [

@@ -178,6 +178,10 @@ class Compiled:
         column, sign = (each[:, self._spans[id(variable)]].ravel() for each in self.lift[:2])
         return column, sign
 
+    def entries(self, z: Array) -> Array:
+        model = self.model()
+        return model.entry_sign * z[model.entry_column]
+
     @property
     def has_named_rows(self) -> bool:
         """Whether any row has a dual to write."""

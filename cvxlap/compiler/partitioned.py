@@ -69,6 +69,9 @@ class Partitioned:
         """Where these rows were before they were sorted."""
         return rows if self._rows is None else self._rows[rows]
 
+    def columns_as_read(self, z: Array) -> Array:
+        return _unsorted(z, self._columns)
+
     def write(self, z: Array, y: Array, value: float) -> float:
         return self._compiled.write(_unsorted(z, self._columns), _unsorted(y, self._rows), value)
 

@@ -17,6 +17,7 @@ from cvxlap.kernels.base import Part, Recipe, SolverChoice
 from cvxlap.kernels.composite.model import Composite, concatenate, links_alone
 from cvxlap.kernels.direct.logdet import LogDetRecipe, symmetric_axes
 from cvxlap.kernels.routing import route
+from cvxlap.termination.kkt import Postsolved
 
 _Settings = tuple[SolverChoice, bool, bool]
 Opaque = Mapping[int, Callable[[SolverChoice], Recipe]]
@@ -209,6 +210,18 @@ class Plan:
         """
         if not self._partitioned:
             return 0.0
+        shares = zip(self._partitioned.values(), *self._by_source(x, details), strict=True)
+        return sum(each.write(columns, rows, value) for each, columns, rows in shares)
+
+    def postsolved(self, x: Array, details: Callable[[], Sequence[Any]]) -> Postsolved | None:
+        """Of a point, unless presolve has changed nothing that the gate goes by."""
+        if (presolved := self._readings.presolved) is None or not presolved.is_loosened:
+            return None
+        *_, last = self._partitioned.values()
+        return presolved.postsolved(last.columns_as_read(self._by_source(x, details())[0][-1]))
+
+    def _by_source(self, x: Array, details: Sequence[Any]) -> tuple[list[Array], list[Array]]:
+        """The columns and the duals."""
         z, y = (np.zeros(total) for total in self._sizes.sum(axis=0))
         own = details[: len(self._parts)]  # Those of the opaque parts come last, and hold nothing to write.
         for part, (_, (columns, rows, entries)), found in zip(self._parts, self._places, own, strict=True):
@@ -225,8 +238,7 @@ class Plan:
             z[twins.in_links] = twins.sign * z[twins.in_block]
         z = z if self._turn is None else self._turn @ z
         column_ends, row_ends = np.cumsum(self._sizes, axis=0)[:-1].T
-        shares = zip(self._partitioned.values(), np.split(z, column_ends), np.split(y, row_ends), strict=True)
-        return sum(each.write(columns, rows, value) for each, columns, rows in shares)
+        return np.split(z, column_ends), np.split(y, row_ends)
 
 
 def _entries(offsets: Array, nodes: Array) -> Array:

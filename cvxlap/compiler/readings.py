@@ -1,15 +1,19 @@
 """Keeps every source read at the Parameters' present values."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.compiler.compiled import Checkpoint, Compiled
+from cvxlap.compiler.presolved import Presolved
 from cvxlap.compiler.sources import Sources
 from cvxlap.compiler.trees import stored_numbers
+from cvxlap.kernels.composite.model import concatenate
 from cvxlap.locks import CVXPY_LOCK
+from cvxlap.presolve.far_limits import longest
 
 MANY_NODES = 20  # With fewer, CVXPY compiles each one in a tenth of a second all told.
 
@@ -22,7 +26,15 @@ class Readings:
         """`nodes` is a guess at their number, if they are yet to be found."""
         self.sources = sources
         are_many = (nodes or len(sources.offsets)) > MANY_NODES
-        self._compiled = [Compiled(source, sources.is_complex, are_many) for source in sources]
+        *others, last = list(sources) or [None]
+        self._compiled = [Compiled(source, sources.is_complex, are_many) for source in others]
+        self.presolved: Presolved | None = None
+        """The last source, if it is a whole CVXPY problem or the links. A user's own blocks stay as they are."""
+        if last is not None and (last.may_link or last.is_links):
+            elsewhere = partial(_longest, list(self._compiled))
+            self.presolved = Presolved(last, sources.is_complex, are_many, elsewhere)
+        if last is not None:
+            self._compiled.append(self.presolved or Compiled(last, sources.is_complex, are_many))
         self._values: dict[int, Any] = {}
         self._arrays: dict[int, Any] = {}
         self._replaced: set[int] = set()
@@ -75,6 +87,10 @@ class Readings:
                 compiled.outdate(changed & own, self._replaced & own, not self._infinite.isdisjoint(own))
         self._values, self._arrays = values, arrays
         self._replaced -= changed
+
+
+def _longest(compiled: list[Compiled]) -> float:
+    return longest(concatenate([each.model() for each in compiled])) if compiled else 0.0
 
 
 def _same(new: Any, old: Any) -> bool:

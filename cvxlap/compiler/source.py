@@ -42,6 +42,8 @@ class Source:
     """Rows that tie its nodes become links, and are no error."""
     borrowed: frozenset[int] = frozenset()
     """The ids of variables whose attributes another source enforces."""
+    pinned: Array | None = None
+    """While the nodes are unknown, the only entries that presolve must keep."""
 
     @property
     def is_links(self) -> bool:

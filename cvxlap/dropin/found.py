@@ -10,7 +10,7 @@ import numpy as np
 
 from cvxlap.arrays import Array
 from cvxlap.compiler.compiled import Checkpoint
-from cvxlap.compiler.links.discovery import Blocks, Discovery
+from cvxlap.compiler.links.discovery import Blocks, Discovery, Places
 from cvxlap.compiler.links.smoothing import Smoothing, find_smoothing
 from cvxlap.compiler.readings import Readings
 from cvxlap.compiler.source import Source
@@ -45,7 +45,9 @@ class Search:
         found = [] if self._is_complex else find_smoothing(terms, variables)
         self._smoothing = [each for each in found if is_nonnegative(terms[each.position][0])]
         self._layout = Layout(range(1), [(size,)], self._is_complex)
-        self._readings = self._read(self._source(self._smoothing), self._layout, len(variables))
+        pinned = np.concatenate(_joined(self._smoothing, [1.0] * len(self._smoothing))[:2])
+        undivided = replace(self._source(self._smoothing), pinned=pinned)
+        self._readings = self._read(undivided, self._layout, len(variables))
         self._single = Single(self._readings)
 
     def _read(self, source: Source, layout: Layout, nodes: int | None = None) -> Readings:
@@ -75,6 +77,7 @@ class Search:
             "nodes": np.arange(blocks.nodes),
             "entry_index": order,
             "entry_owner": owner[order],
+            "pinned": None,
         }
         readings, single = self._readings, self._single
         if len(kept) == len(self._smoothing):
@@ -96,10 +99,12 @@ class Search:
         return Solution(layout, x.view(complex)[order].view(float) if self._is_complex else x[order])
 
     def _blocks(self) -> Blocks:
-        (compiled,) = self._readings
+        compiled = self._readings.presolved
+        assert compiled is not None
         heads, tails, _ = _joined(self._smoothing, [1.0] * len(self._smoothing))
-        found = Discovery(compiled.model(), compiled.lift, self._variables, (heads, tails)).blocks()
-        return found or Blocks("the whole model", 1, self._whole.entry_owner)
+        column, sign = (each[:, : len(self._whole.entry_index)] for each in compiled.lift[:2])
+        places = Places(compiled.reduced_columns(column), sign != 0)
+        return Discovery(compiled.model(), places, self._variables, (heads, tails)).blocks()
 
     def _arranged(self, blocks: Blocks) -> tuple[Array, Layout]:
         order, shapes = _arranged(self._variables, blocks.owner)

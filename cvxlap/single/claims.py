@@ -97,7 +97,7 @@ class Claims:
             gradient.residual[:] += edges.force(library.anchor)
             own = Gradient(gradient.residual, gradient.cost.copy(), gradient.held)
             sums = Sums.of([sums, edges.sums(own, z, library.anchor, sizes, rounding, sums.longest)])
-        residuals = sums.residuals(sums.value, model.constant)
+        residuals = sums.residuals(sums.value, model.constant, model.postsolved(z))
         errors = gate.errors(residuals, self._relative, None)
         if errors.worst <= 1:
             errors = errors._replace(distance=self._distance(z, y, sizes, gradient.cost, natural))

@@ -81,8 +81,8 @@ class Single:
 
     def entries(self, found: Found) -> Array:
         """`x`."""
-        pairs = zip((compiled.model() for compiled in self._readings), found.shares, strict=True)
-        return np.concatenate([model.entry_sign * z[model.entry_column] for model, (z, _) in pairs])
+        pairs = zip(self._readings, found.shares, strict=True)
+        return np.concatenate([compiled.entries(z) for compiled, (z, _) in pairs])
 
     def write(self, found: Found) -> float:
         """Set all values and duals. Gives the objective's unexplained error."""

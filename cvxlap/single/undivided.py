@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from cvxlap.arrays import Array, Sparse, totals
 from cvxlap.compiler.compiled import Compiled
 from cvxlap.compiler.partitioned import Partitioned
+from cvxlap.compiler.presolved import Presolved
 from cvxlap.coupling.operator import Coupling
 from cvxlap.functions.euclidean_norm import EuclideanNorm
 from cvxlap.functions.limit import Limit
@@ -20,7 +21,7 @@ from cvxlap.kernels.composite.model import Composite, concatenate
 from cvxlap.kernels.conic.program import cone_program, to_cones
 from cvxlap.kernels.links.graph import squared_cost, with_graph, with_squares
 from cvxlap.stiffness import reciprocal
-from cvxlap.termination.kkt import absolute
+from cvxlap.termination.kkt import Postsolved, absolute
 
 _RESCALED = 1e3  # A limit that has changed by this factor needs a new program.
 
@@ -41,7 +42,7 @@ class Undivided:
         self._models = models = [each.model() for each in compiled]
         for each, model in zip(compiled, models, strict=True):
             is_stack = len(model.nodes) > 1 and not each.source.may_link
-            if is_stack or not _is_finite(model):
+            if is_stack or not model.is_finite:
                 Partitioned(each).priced()  # It names the nodes that are tied, or whose data is at fault.
         self._ends = np.cumsum([(len(model.linear), len(model.rows)) for model in models], axis=0).T
         model = concatenate(models)
@@ -191,6 +192,10 @@ class Undivided:
                 numbers[self._column[first + column[sign != 0]]] = next(count)
         return numbers
 
+    def postsolved(self, z: Array) -> Postsolved | None:
+        last = self._compiled[-1]
+        return last.postsolved(self.shares(z, z)[-1][0]) if isinstance(last, Presolved) else None
+
     def shares(self, z: Array, y: Array) -> tuple[tuple[Array, Array], ...]:
         """Each source's columns and duals."""
         columns = self._sign * z[self._column]
@@ -200,12 +205,6 @@ class Undivided:
 def _padded(matrix: Sparse, width: int) -> Sparse:
     pointers = np.pad(matrix.indptr, (0, width - matrix.shape[0]), "edge")
     return sp.csr_array((matrix.data, matrix.indices, pointers), (width, width))
-
-
-def _is_finite(model: Composite) -> bool:
-    table = model.rows.table
-    numbers = model.matrix.data, model.quadratic.data, table["weight"], table["delta"]
-    return bool(np.isfinite(sum(each.sum() for each in numbers)) and not np.isnan(table["upper"]).any())
 
 
 def _is_alike(old: Composite, new: Composite) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from cvxlap.algorithms.base import Iterate, Model
 from cvxlap.algorithms.links.base import Visit
 from cvxlap.arrays import Array, as_index, group_largest, group_mean, totals
+from cvxlap.compiler.plan import Plan
 from cvxlap.kernels.base import Part
 from cvxlap.kernels.composite.kernel import CompositeRecipe
 from cvxlap.kernels.composite.model import Composite
@@ -80,8 +81,8 @@ class _Parts:
 
 
 class UnlinkedClaims:
-    def __init__(self, sweeper: Sweeper, model: Model) -> None:
-        self._parts, self._model = _Parts(sweeper), model
+    def __init__(self, sweeper: Sweeper, model: Model, plan: Plan) -> None:
+        self._parts, self._model, self._plan, self._sweeper = _Parts(sweeper), model, plan, sweeper
         self.constant = model.constant
 
     @cached_property
@@ -120,13 +121,14 @@ class UnlinkedClaims:
             is_off = np.abs(true - last[0]) > _OFF * (gradient.cost + gradient.held + np.abs(true))
             np.copyto(true, last[0], where=~is_off)
         sums = _whole(sums, edges, gradient, x, anchor, sizes, components.mean)
-        return sums.residuals(value, self.constant), true
+        original = self._plan.postsolved(x, lambda: details or self._sweeper.details())
+        return sums.residuals(value, self.constant, original), true
 
 
 class LinkedClaims:
-    def __init__(self, sweeper: Sweeper, links: LinkKernel, constant: float) -> None:
+    def __init__(self, sweeper: Sweeper, links: LinkKernel, plan: Plan) -> None:
         self._parts, self._links = _Parts(sweeper, links.model), links
-        self.constant = constant
+        self._plan, self._sweeper, self.constant = plan, sweeper, plan.constant
 
     @cached_property
     def _ties(self) -> tuple[Conditions, Edges | None]:
@@ -168,7 +170,8 @@ class LinkedClaims:
             if edges:
                 gradient.residual[:] += edges.force(anchor)
             sums = _whole(Sums.of([own, sums]), edges, gradient, z, anchor, sizes, partial(group_mean, kin))
-            return sums.residuals(value, self.constant), residual
+            original = self._plan.postsolved(x, lambda: details or [*self._sweeper.details(), (z, y)])
+            return sums.residuals(value, self.constant, original), residual
 
 
 def _whole(

@@ -14,7 +14,7 @@ class Progress:
     def __init__(self, verbose: bool) -> None:
         self._verbose, self._shown = verbose, time.perf_counter()
         self._unshown: Record | None = None
-        self._algorithm = ""
+        self._algorithm, self._has_shown_presolve = "", False
 
     def _say(self, line: str) -> None:
         if self._verbose:
@@ -34,6 +34,11 @@ class Progress:
     def found(self, what: str, describe: Callable[[], str]) -> None:
         if self._verbose:
             self._say(f"{what}: {describe()}")
+
+    def removed(self, describe: Callable[[], str]) -> None:
+        if not self._has_shown_presolve:
+            self.found("presolve", lambda: f"removed {describe()}")
+        self._has_shown_presolve = True
 
     def chose(self, method: str, reason: str) -> None:
         self._say(f"method: {method}, because {reason}")

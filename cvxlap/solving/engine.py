@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from cvxlap.algorithms.base import Start
@@ -17,7 +18,7 @@ from cvxlap.compiler.plan import Opaque, Plan
 from cvxlap.compiler.readings import Readings
 from cvxlap.coupling.majorizers import majorize
 from cvxlap.coupling.operator import Coupling
-from cvxlap.errors import ModelError, ProvenError, warn
+from cvxlap.errors import BlockError, FarLimitError, ModelError, ProvenError, warn
 from cvxlap.executors import Executor, make_executor
 from cvxlap.executors.guards import solving
 from cvxlap.interruption import OutOfTimeError, time_limit
@@ -154,7 +155,7 @@ class Engine:
         graph = Graph(coupling, strength, self._edge_cost, layout.offsets, layout.is_complex)
         with self._exclusive(), layout.naming(), solving():
             try:
-                result, failed = self._run(graph, log, start, adopt, found)
+                result, failed = self._run_presolved(graph, log, start, adopt, found)
             except OutOfTimeError:
                 result, failed = log.unsolved(gate.USER_LIMIT, Deployment({})), ""
                 if adopt:
@@ -185,13 +186,35 @@ class Engine:
             if self._plan.links is not None:
                 refuse_with_links(options, self._convex)
 
+    def _run_presolved(
+        self, graph: Graph, log: RunLog, start: Start, adopt: bool, found: Found | None
+    ) -> tuple[Result, str]:
+        """Only a solution comes back through presolve. Any other ending is found on the model as it was read."""
+        options, presolved = log.options, self._readings.presolved
+        closed_forms = options.algorithm != "single" and self._blocks != "unknown"
+        self._plan.read(options.solver_choice, closed_forms, log.progress.compiled, log.deadline.checkpoint)
+        if presolved is None or not presolved.is_reduced:
+            return self._run(graph, log, start, adopt, found)
+        log.progress.removed(presolved.presolve.describe)
+        try:
+            result, failed = self._run(graph, log, start, adopt, found)
+            if result.status in (gate.OPTIMAL, gate.USER_LIMIT):
+                return result, failed
+        except (FarLimitError, BlockError, cp.SolverError, BlocksNeededError) as error:
+            if isinstance(error, BlocksNeededError) and error.found is None:
+                raise
+        log.progress.found("presolve", lambda: "undone, since it has led to no solution")
+        presolved.switch(is_on=False)
+        result, failed = self._run(graph, log, start, adopt, None)
+        if result.status != gate.OPTIMAL:  # It was not presolve's fault.
+            presolved.switch(is_on=True)
+        return result, failed
+
     def _run(
         self, graph: Graph, log: RunLog, start: Start, adopt: bool, found: Found | None
     ) -> tuple[Result, str]:
         """Gives the result, and what its warning should name."""
         options = log.options
-        closed_forms = options.algorithm != "single" and self._blocks != "unknown"
-        self._plan.read(options.solver_choice, closed_forms, log.progress.compiled, log.deadline.checkpoint)
         policy = Policy(self._situation(graph, start), options)
         if found is None:
             is_single, reason = policy.first_choice()
@@ -347,11 +370,11 @@ class Engine:
         claims: LinkedClaims | UnlinkedClaims
         proofs = Proofs(sweeper, links, options.eps_rel)
         if is_linked:
-            claims = LinkedClaims(sweeper, links(), plan.constant)
+            claims = LinkedClaims(sweeper, links(), plan)
             model, run = None, LinkedSolve(sweeper, links(), turned, options, claims, proofs)
         else:
             model = self._unlinked.model(sweeper, coupling, strength, majorizer)
-            claims = UnlinkedClaims(sweeper, model)
+            claims = UnlinkedClaims(sweeper, model, plan)
             run = Run(
                 model, options.algorithm, turned, options.tolerances, claims.of_sweep, proofs.claim_unbounded
             )

@@ -50,7 +50,7 @@ class RunLog:
     def follow(self, run: Run) -> str:
         """Iterate until the run or one of the user's limits ends it, and give the status."""
         options, deadline, self._run = self.options, self.deadline, run
-        self.algorithm = run.algorithm
+        self.algorithm, self._last = run.algorithm, None
         with time_limit(deadline.remaining + deadline.grace):
             for iterate in run:
                 count, status, self.algorithm = len(self._records) + 1, run.status, run.algorithm

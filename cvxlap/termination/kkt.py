@@ -36,6 +36,15 @@ Mean = Callable[[Array], Array]
 """For each column, that over its like."""
 
 
+class Postsolved(NamedTuple):
+    """What a presolved model's point shows in the original."""
+
+    violation: float
+    terms: float
+    constant: float
+    """The part of the presolved model's constant that belongs to the original's other terms."""
+
+
 class Sums(NamedTuple):
     """The first three are maxima, and the others are in the objective's units."""
 
@@ -59,8 +68,12 @@ class Sums(NamedTuple):
         table = np.array(list(pieces))
         return Sums(*table[:, :3].max(axis=0), *table[:, 3:].sum(axis=0))
 
-    def residuals(self, value: float, constant: float) -> Residuals:
+    def residuals(self, value: float, constant: float, original: Postsolved | None = None) -> Residuals:
         """`value` is the whole objective, but for its constant."""
+        if original is not None:
+            violation, terms = np.maximum(self.violation, original.violation), min(self.terms, original.terms)
+            stricter = self._replace(violation=violation, terms=terms)
+            return stricter.residuals(value + original.constant, constant - original.constant)
         size = np.fmax(objective_size(value, constant), _CANCELLED * self.terms)
         gap = abs(self.complementarity) + self.doubt
         rounding = self.rounding + (self.zero if size <= self.zero else 0)

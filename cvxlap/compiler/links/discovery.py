@@ -1,6 +1,5 @@
-"""Finds the blocks of a model that names none, by trying the few partitions that people write."""
+"""Finds the blocks of a model that names none, by trying a few partitions."""
 
-from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -10,14 +9,13 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from cvxlap.arrays import Array
-from cvxlap.compiler.assembly import Lift
 from cvxlap.compiler.links.pattern import FREE, Owners, Pattern
+from cvxlap.compiler.links.slicings import Slicing, shared_axes, slicings
+from cvxlap.compiler.links.sparsity import components
 from cvxlap.errors import LINKS
 from cvxlap.functions.base import trait
 from cvxlap.kernels.composite.model import Composite
 
-_MANY = 3  # So many variables of one shape are meant as blocks.
-_SLICED = 8  # A variable is worth slicing if it holds more than one in this many of all entries.
 _NARROW = 3  # A row between neighbours, such as dynamics with a control, holds no more pieces.
 _HUB = 3  # A piece with this many times the usual number of neighbours is shared by them.
 _BELONGS = 0.6  # A piece joins another that is in more than this share of its rows. In a chain each has half.
@@ -35,43 +33,57 @@ class Blocks(NamedTuple):
     """For each of the variables' entries, its node if it is to be coupled, and otherwise -1."""
 
 
-class _Slicing(NamedTuple):
-    description: str
-    piece: Array
-    """For each of the variables' entries."""
-    is_by_entry: bool = False
+class Places(NamedTuple):
+    """Of the variables' entries in the model: the real parts, and then the imaginary ones."""
+
+    column: Array
+    """It is -1 if presolve has eliminated it."""
+    is_used: Array
 
 
 class Discovery:
     def __init__(
-        self, model: Composite, lifted: Lift, variables: list[cp.Variable], edges: tuple[Array, Array]
+        self, model: Composite, places: Places, variables: list[cp.Variable], edges: tuple[Array, Array]
     ) -> None:
         """`edges` are the ends of the squared differences that have been taken out of the model."""
         self._model, self._pattern, self._variables, self._edges = model, Pattern(model), variables, edges
-        size = sum(variable.size for variable in variables)
-        self._column, self._is_used = lifted.column[:, :size], lifted.sign[:, :size] != 0
+        self._is_left = ~(places.is_used & (places.column < 0)).any(axis=0)
+        self._column, self._is_used = places.column.clip(min=0), places.is_used & self._is_left
 
-    def blocks(self) -> Blocks | None:
-        """Those that are cheapest to iterate on, or None if the model does not split."""
-        best, least = None, np.inf
-        for slicing in _slicings(self._variables):
+    def blocks(self) -> Blocks:
+        """Those that are cheapest to iterate on, or one if the model does not split."""
+        best, self._least = Blocks("the whole model", 1, np.where(self._is_left, 0, FREE)), np.inf
+        for slicing in self._candidates():
             found = self._tried(slicing)
-            if found is not None and found[1] < _WORTH_SWITCHING * least:
-                best, least = found
-                if not least:
+            if found is not None and found[1] < _WORTH_SWITCHING * self._least:
+                best, self._least = found
+                if not self._least:
                     break
         return best
+
+    def _candidates(self) -> Iterator[Slicing]:
+        """The later ones are tried only while the links cost more than the whole model as blocks would."""
+        yield from slicings(self._variables, self._is_left)
+        if self._least > self._pattern.nonzeros.sum():
+            yield from shared_axes(self._variables)
+        if self._least > self._pattern.nonzeros.sum() and (block := components(self._pattern)) is not None:
+            piece = np.where(self._is_used, block[self._column], FREE).max(axis=0)
+            yield Slicing("the parts that only a few rows or columns tie", piece)
 
     def _on_columns(self, label: Array) -> Array:
         columns = np.full(self._pattern.width, FREE, np.int32)
         columns[self._column[self._is_used]] = np.broadcast_to(label, self._column.shape)[self._is_used]
         return columns
 
-    def _tried(self, slicing: _Slicing) -> tuple[Blocks, float] | None:
-        pattern, piece = self._pattern, slicing.piece
-        incidence = pattern.incidence(self._on_columns(piece), int(piece.max()) + 1)
-        for node_of_piece in _groupings(pattern, incidence, np.bincount(piece)):
-            node = node_of_piece[piece]
+    def _tried(self, slicing: Slicing) -> tuple[Blocks, float] | None:
+        pattern, is_in_one = self._pattern, self._is_left & (slicing.piece >= 0)
+        sizes = np.bincount(slicing.piece[is_in_one])
+        if np.count_nonzero(sizes) < 2:
+            return None
+        piece = np.where(is_in_one, (np.cumsum(sizes > 0) - 1).take(slicing.piece, mode="clip"), FREE)
+        incidence = pattern.incidence(self._on_columns(piece), np.count_nonzero(sizes))
+        for node_of_piece in _groupings(pattern, incidence, sizes[sizes > 0]):
+            node = np.append(node_of_piece, FREE)[piece]
             count = int(node.max()) + 1
             if count < 2 or np.bincount(node[node >= 0]).max() > _LOPSIDED * np.count_nonzero(node >= 0):
                 continue
@@ -110,57 +122,9 @@ class Discovery:
         is_touched = (is_linked[self._column] & self._is_used).any(axis=0)
         crosses = node[heads] != node[tails]
         is_touched[heads[crosses]] = is_touched[tails[crosses]] = True
-        is_coupled = (np.bincount(piece, is_touched) > 0)[piece] & (node >= 0)
+        is_coupled = (np.bincount(piece + 1, is_touched) > 0)[piece + 1] & (node >= 0)
         is_coupled |= np.bincount(node[is_coupled], minlength=count + 1)[node] == 0
         return np.where(is_coupled, node, FREE)
-
-
-def _slicings(variables: list[cp.Variable]) -> Iterator[_Slicing]:
-    """The more usual come first."""
-    sizes = np.array([variable.size for variable in variables])
-    whole = _Slicing("separate variables", np.repeat(np.arange(len(variables)), sizes))
-    are_many = max(Counter(variable.shape for variable in variables).values()) >= _MANY
-    large = [v for v in sorted(variables, key=lambda v: -v.size) if _SLICED * v.size > sizes.sum()]
-    by_axis = {(v.shape[axis], axis, v.ndim > 1): v for v in large[::-1] for axis in _axes(v)[::-1]}
-    if are_many:
-        yield whole
-    for is_matrix in (True, False):
-        for (length, axis, has_lines), variable in reversed(by_axis.items()):
-            if has_lines == is_matrix and length > 1:
-                lines = "entries" if not has_lines else "rows" if not axis else "columns"
-                lines = f"slices along axis {axis}" if variable.ndim > 2 else lines
-                pieces = [_along(each, length, axis) for each in variables]
-                yield _Slicing(
-                    f"the {lines} of {variable.name()}", _numbered(pieces), length == variable.size
-                )
-        if is_matrix and not are_many:
-            yield whole
-    sliced = [v for v in large if len(_axes(v)) == v.ndim]
-    if any(variable.ndim > 1 for variable in sliced):
-        pieces = [np.arange(v.size) * any(v is each for each in sliced) for v in variables]
-        yield _Slicing(f"the entries of {sliced[0].name()}", _numbered(pieces), True)
-
-
-def _axes(variable: cp.Variable) -> range:
-    """Those along which its slices share no entries, and are none of them always zero."""
-    if variable.sparse_idx is not None:
-        return range(0)
-    is_square = any(variable.attributes[name] for name in ("symmetric", "PSD", "NSD", "hermitian", "diag"))
-    return range(variable.ndim - 2 * is_square)
-
-
-def _along(variable: cp.Variable, length: int, axis: int) -> Array:
-    """Each entry's place on an axis of that length. States have one more than their controls."""
-    fits = [each for each in _axes(variable) if abs(variable.shape[each] - length) <= (length > _NARROW)]
-    if not fits:
-        return np.zeros(variable.size, int)
-    best = min(fits, key=lambda each: (each != axis, variable.shape[each] != length))
-    return np.broadcast_to(np.indices(variable.shape, sparse=True)[best], variable.shape).ravel()
-
-
-def _numbered(pieces: list[Array]) -> Array:
-    firsts = np.cumsum([0] + [piece.max() + 1 for piece in pieces])
-    return np.concatenate([first + piece for first, piece in zip(firsts, pieces, strict=False)])
 
 
 def _groupings(pattern: Pattern, incidence: sp.csr_array, sizes: Array) -> Iterator[Array]:

@@ -63,6 +63,12 @@ class Composite:
     def functions(self) -> RowFunctions:
         return RowFunctions(self.rows)
 
+    @property
+    def is_finite(self) -> bool:
+        table = self.rows.table
+        numbers = self.matrix.data, self.quadratic.data, self.rows.offset, table["weight"], table["delta"]
+        return bool(np.isfinite(sum(each.sum() for each in numbers)) and not np.isnan(table["upper"]).any())
+
     def value(self, z: Array) -> float:
         rows = self.functions.values(self.matrix @ z + self.functions.offset)
         return float(self.constant.sum() + z @ (self.linear + 0.5 * (self.quadratic @ z)) + rows.sum())

@@ -1,0 +1,32 @@
+"""Finds blocks in the pattern alone: they are what is left without the rows and columns that tie everything."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from cvxlap.arrays import Array
+from cvxlap.compiler.links.pattern import FREE, Pattern
+
+
+def components(pattern: Pattern) -> Array | None:
+    """For each column its block, or -1. As little is set aside as leaves no block with half the columns."""
+    incidence = pattern.incidence(np.arange(pattern.width), pattern.width)
+    incidence = incidence[np.flatnonzero(~pattern.is_difference & (np.diff(incidence.indptr) > 1))]
+    lengths, degrees = np.diff(incidence.indptr), np.bincount(incidence.indices, minlength=pattern.width)
+    cuts = {(longest, busiest) for longest in _cuts(lengths) for busiest in _cuts(degrees)}
+    for longest, busiest in sorted(cuts, key=lambda cut: np.sum(lengths > cut[0]) + np.sum(degrees > cut[1])):
+        is_kept = degrees <= busiest
+        kept = incidence[np.flatnonzero(lengths <= longest)][:, np.flatnonzero(is_kept)]
+        graph = sp.block_array([[sp.csr_array((kept.shape[1],) * 2), kept.T], [kept, None]])
+        label = connected_components(graph, directed=False)[1][: kept.shape[1]]
+        if 2 * np.bincount(label).max() <= len(label):
+            block = np.full(pattern.width, FREE)
+            block[is_kept] = label
+            return block
+    return None
+
+
+def _cuts(counts: Array) -> list[int]:
+    """The largest count, and each one that is at most half of the next, down to the median."""
+    levels = np.unique(counts[counts >= np.median(counts)]) if len(counts) else np.zeros(1, int)
+    return levels[np.append(2 * levels[:-1] <= levels[1:], True)].tolist()

@@ -1,0 +1,114 @@
+"""A source whose model is presolved before any method sees it, and postsolved before it is written back."""
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxlap.arrays import Array, group_largest
+from cvxlap.compiler.compiled import Compiled
+from cvxlap.compiler.source import Source
+from cvxlap.errors import FarLimitError
+from cvxlap.kernels.composite.model import Composite
+from cvxlap.presolve.chain import Presolve
+from cvxlap.presolve.far_limits import FarLimits
+from cvxlap.presolve.substitution import Substitution
+from cvxlap.presolve.survey import Survey
+from cvxlap.termination.kkt import Postsolved
+from cvxlap.termination.original import Original, breaks
+
+
+class Presolved(Compiled):
+    def __init__(
+        self, source: Source, is_complex: bool, is_among_many: bool, elsewhere: Callable[[], float]
+    ) -> None:
+        """`elsewhere` gives the longest length in the data of the other sources."""
+        super().__init__(source, is_complex, is_among_many)
+        self.presolve, self.is_on, self._elsewhere = Presolve(), True, elsewhere
+        self._reduced: tuple[int, Source, Composite | None] | None = None
+        """With the version and the source that it is for. There is no model if nothing was removed."""
+        self._original: Original | None = None
+
+    def switch(self, is_on: bool) -> None:
+        self.is_on, self.version = is_on, self.version._replace(rows=self.version.rows + 1)
+
+    def model(self, is_last_use: bool = False) -> Composite:
+        reduced = self._current()
+        return super().model(is_last_use) if reduced is None else reduced
+
+    @property
+    def is_reduced(self) -> bool:
+        return self._current() is not None
+
+    def _current(self) -> Composite | None:
+        if self._reduced is None or self._reduced[:2] != (self.version.rows, self.source):
+            self._reduced, model = None, self._reduce(super().model())
+            self._reduced = self.version.rows, self.source, model
+        return self._reduced[2]
+
+    def _reduce(self, model: Composite) -> Composite | None:
+        if not self.is_on or self.log_det is not None or model.integrality.any():
+            return None
+        variable, pinned = np.zeros(len(model.linear), int), np.zeros(len(model.linear), bool)
+        for number, each in enumerate(self.source.leaves.variables, 1):
+            column, sign = super().columns_of(each)
+            variable[column[sign != 0]], pinned[column[sign != 0]] = number, id(each) in self.source.borrowed
+        entries = self.source.entry_index if self.source.pinned is None else self.source.pinned
+        pinned[self.lift.column[:, entries][self.lift.sign[:, entries] != 0]] = True
+        reduced = self.presolve.reduce(Survey(model, pinned, variable, self._elsewhere))
+        if not (self.presolve.steps and model.is_finite):  # Bad data is named where the user wrote it.
+            return None
+        kept = self.presolve.columns(len(variable))
+        self._variable, self._position = variable, np.full(len(variable), -1)
+        self._position[kept] = np.arange(len(kept))
+        return reduced
+
+    def prices(self) -> tuple[Array, float] | None:
+        prices = super().prices()
+        if not self.is_reduced:
+            return prices
+        self._prices = prices[0] if prices else np.zeros(len(self._position))
+        return prices and self.presolve.cost(*prices)
+
+    def columns_of(self, variable: cp.Variable) -> tuple[Array, Array]:
+        """An eliminated entry has the sign zero."""
+        column, sign = super().columns_of(variable)
+        column = self.reduced_columns(column)
+        return column.clip(min=0), sign * (column >= 0)
+
+    def reduced_columns(self, columns: Array) -> Array:
+        """Where these of the reading have gone, or -1."""
+        return self._position[columns.clip(min=0)] if self.is_reduced else columns
+
+    def written_as(self, rows: Array) -> list[Any]:
+        return super().written_as(self.presolve.original_rows(rows) if self.is_reduced else rows)
+
+    def entries(self, z: Array) -> Array:
+        model, z = super().model(), self.presolve.primal(z) if self.is_reduced else z
+        return model.entry_sign * z[model.entry_column]
+
+    @property
+    def is_loosened(self) -> bool:
+        return self.is_reduced and any(step.loosens for step in self.presolve.steps)
+
+    def postsolved(self, z: Array) -> Postsolved | None:
+        """It raises if the point is beyond a limit that was set aside."""
+        if not self.is_loosened:
+            return None
+        model, reduced, first = super().model(), self.model(), self.presolve.steps[0]
+        z = self.presolve.primal(z[: len(reduced.linear)])
+        if isinstance(first, FarLimits) and breaks(model.reordered(None, first.removed), z):
+            raise FarLimitError
+        if not any(isinstance(step, Substitution) for step in self.presolve.steps):
+            return None
+        if self._original is None or not self._original.fits(model):
+            self._original = Original(model)
+        constant = self.presolve.cost(self._prices, reduced.constant.sum() - model.constant.sum())[1]
+        like = group_largest(self._variable, z)
+        return self._original.measure(model.linear + self._prices, model.rows.offset, z, like, constant)
+
+    def write(self, z: Array, y: Array, value: float) -> float:
+        if self.is_reduced:
+            z, y = self.presolve.postsolve(z[: len(self.model().linear)], y, self._prices)
+        return super().write(z, y, value)

@@ -1,0 +1,1 @@
+"""Makes a model smaller and better scaled, and takes its solution back."""

@@ -1,0 +1,32 @@
+"""Removes the inequalities that hold everywhere within the columns' bounds. Their duals are zero."""
+
+from typing import Self
+
+import numpy as np
+
+from cvxlap.arrays import Array, entry_rows, totals
+from cvxlap.kernels.composite.model import Composite
+from cvxlap.presolve.base import RowRemoval
+from cvxlap.presolve.survey import Survey, bounds, is_inequality
+
+
+class RedundantRows(RowRemoval):
+    name = "constraints that cannot bind"
+
+    @classmethod
+    def find(cls, survey: Survey) -> Self | None:
+        model = survey.model
+        rows = np.flatnonzero(is_inequality(model.rows) & (survey.lengths > 1))
+        rows = rows[_highest(model, rows) <= 0] if len(rows) else rows
+        return cls(model, rows) if len(rows) else None
+
+    def _holds(self, model: Composite) -> bool:
+        rows = self.removed
+        is_joint = is_inequality(model.rows)[rows] & (np.diff(model.matrix.indptr)[rows] != 1)  # No bound.
+        return bool(np.all(is_joint & (_highest(model, rows) <= 0)))
+
+
+def _highest(model: Composite, rows: Array) -> Array:
+    (lower, upper), matrix = bounds(model), model.matrix[rows]
+    terms = matrix.data * np.where(matrix.data > 0, upper[matrix.indices], lower[matrix.indices])
+    return totals(entry_rows(matrix), terms, len(rows)) + model.rows.offset[rows]

@@ -1,0 +1,104 @@
+"""The facts about a model that several reductions read."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxlap.arrays import Array
+from cvxlap.functions.piecewise import is_constraint
+from cvxlap.functions.rows import by_record
+from cvxlap.kernels.composite.model import Composite
+
+CANCELLED = 1e-13
+"""A sum that is below this share of its terms is their rounding."""
+
+
+class Parallel(NamedTuple):
+    """Linear constraints in groups that seem to differ only by a factor and an offset."""
+
+    rows: Array
+    group: Array
+    """It does not decrease."""
+
+
+class Survey:
+    def __init__(
+        self, model: Composite, pinned: Array, variable: Array, elsewhere: Callable[[], float] = float
+    ) -> None:
+        """The `pinned` columns must stay. `variable` numbers each one's among the user's, or is zero.
+
+        `elsewhere` gives the longest length in any other models that hold these columns.
+        """
+        self.model, self.pinned, self.variable, self.elsewhere = model, pinned, variable, elsewhere
+
+    @cached_property
+    def lengths(self) -> Array:
+        return np.diff(self.model.matrix.indptr)
+
+    @cached_property
+    def uses(self) -> Array:
+        """Each column's nonzeros."""
+        matrix, quadratic = self.model.matrix, self.model.quadratic
+        return np.bincount(matrix.indices, minlength=matrix.shape[1]) + 2 * np.diff(quadratic.indptr)
+
+    @cached_property
+    def equalities(self) -> Array:
+        return np.flatnonzero(is_equality(self.model.rows))
+
+    @cached_property
+    def parallel(self) -> Parallel:
+        """Such rows have the same product with a random vector, over their first entry."""
+        matrix, rows = self.model.matrix, np.flatnonzero(is_linear(self.model.rows))
+        rows = rows[self.lengths[rows] > 0]
+        if len(rows) < 2:
+            return Parallel(rows[:0], rows[:0])
+        probe = np.random.default_rng(0).uniform(1, 2, matrix.shape[1])
+        own = matrix[rows]
+        hashes = own @ probe / own.data[own.indptr[:-1]]
+        order = np.argsort(hashes)
+        hashes = hashes[order]
+        is_first = np.append(True, np.diff(hashes) > 100 * CANCELLED * np.abs(hashes[1:]))
+        has_company = ~(is_first & np.append(is_first[1:], True))
+        return Parallel(rows[order[has_company]], np.cumsum(is_first[has_company]) - 1)
+
+
+@by_record
+def is_linear(rows: Array) -> Array:
+    """The linear constraints."""
+    return is_constraint(rows) & ~rows["limited"]
+
+
+@by_record
+def is_equality(rows: Array) -> Array:
+    return is_linear(rows) & np.isinf(rows["lower"]) & np.isinf(rows["upper"])
+
+
+@by_record
+def is_inequality(rows: Array) -> Array:
+    """`matrix @ z + offset <= 0`."""
+    return is_linear(rows) & (rows["lower"] == 0)
+
+
+def knots(model: Composite, rows: Array) -> tuple[Array, Array]:
+    """Each row's first entry, and where the row is zero once it is divided by that."""
+    gains = model.matrix.data[model.matrix.indptr[rows]]
+    return gains, 0.0 - model.rows.offset[rows] / gains
+
+
+def bounds(model: Composite) -> tuple[Array, Array]:
+    """The lower and the upper ones of each column, from the inequalities that hold no other."""
+    matrix = model.matrix
+    rows = np.flatnonzero(is_inequality(model.rows) & (np.diff(matrix.indptr) == 1))
+    (gains, limits), columns = knots(model, rows), matrix.indices[matrix.indptr[rows]]
+    lower, upper = np.full(matrix.shape[1], -np.inf), np.full(matrix.shape[1], np.inf)
+    np.maximum.at(lower, columns[gains < 0], limits[gains < 0])
+    np.minimum.at(upper, columns[gains > 0], limits[gains > 0])
+    return lower, upper
+
+
+def first_of_each(group: Array, *keys: Array) -> Array:
+    """The place of each group's least member, by the first key and then by the next."""
+    order = np.lexsort((*keys[::-1], group))
+    return order[np.diff(group[order], prepend=-1) > 0]
