@@ -100,6 +100,12 @@ def group_mean(group: Array, values: Array) -> Array:
     return (np.bincount(group, values) / np.bincount(group).clip(min=1))[group]
 
 
+def group_median(group: Array, values: Array) -> Array:
+    """For each value, the lower one of its group."""
+    counts = np.bincount(group)
+    return values[np.lexsort((values, group))[(np.cumsum(counts) - counts // 2 - 1)[group]]]
+
+
 def group_rms(group: Array, values: Array) -> Array:
     return np.sqrt(group_mean(group, values**2))
 

@@ -31,7 +31,7 @@ class Partitioned:
             except TiedNodesError as tie:
                 if not self.source.may_link:
                     raise self._explain(*tie.args) from None
-                model, self.twins = cut(model)
+                model, self.twins = cut(model, self.source.are_nodes_found)
             model, self._columns, self._rows = sort_by_owner(model)
             if not (self.twins or compiled.has_named_rows):
                 self._rows = None  # It is as long as the data, and no row will be looked up.

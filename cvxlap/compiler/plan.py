@@ -48,6 +48,7 @@ class Plan:
         """If set, the kernels' entries are each node's coordinates along these columns."""
         self._parts: list[Part] = []
         self._constants: dict[int, float] = {}
+        self.is_equilibrated = True
 
     @property
     def constant(self) -> float:

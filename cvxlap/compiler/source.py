@@ -42,6 +42,8 @@ class Source:
     """Rows that tie its nodes become links, and are no error."""
     borrowed: frozenset[int] = frozenset()
     """The ids of variables whose attributes another source enforces."""
+    are_nodes_found: bool = False
+    """The user has not named them, so any row may be put in the links."""
     pinned: Array | None = None
     """While the nodes are unknown, the only entries that presolve must keep."""
 

@@ -77,6 +77,7 @@ class Search:
             "nodes": np.arange(blocks.nodes),
             "entry_index": order,
             "entry_owner": owner[order],
+            "are_nodes_found": True,
             "pinned": None,
         }
         readings, single = self._readings, self._single

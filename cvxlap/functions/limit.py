@@ -12,8 +12,9 @@ from cvxlap.functions.base import Function
 from cvxlap.functions.cone_forms import Cones, Form
 
 _MOST_TRIALS = 100
-# A search ends at this share of its first excess, which is about as large as the change since the last one.
-_PROGRESS = 1e-4
+# A search ends at this share of its first excess, which is about as large as the change since the last one,
+# and at this share of what the terms use.
+_PROGRESS, _OF_USED = 1e-4, 1e-5
 _ROUNDING = 1e-14
 _GROWTH = 8
 _NOTHING = 1e-60  # Stands for a multiplier of zero, under which the terms keep only their domains.
@@ -53,22 +54,25 @@ class Limit(Function):
         for trial in range(_MOST_TRIALS):
             used, head = terms(multiplier + _NOTHING), v - multiplier / rho
             excess = used + head
+            size, is_over = np.abs(excess), excess > 0
             if last is None:
-                allowed = np.minimum(_PROGRESS * np.abs(excess), _PROGRESS**2 * 1e3 * np.abs(used))
+                allowed = np.minimum(_PROGRESS * size, _OF_USED * np.abs(used))
             else:
-                with np.errstate(divide="ignore", invalid="ignore"):
-                    secant = (last[1] - excess) / (multiplier - last[0])
-                slope = np.where(multiplier != last[0], np.where(secant > 0, secant, 0), slope)
-            low, high = np.where(excess > 0, multiplier, low), np.where(excess > 0, high, multiplier)
-            done = np.abs(excess) <= allowed + _ROUNDING * (np.abs(used) + np.abs(v))
-            done |= (high == 0) | (high - low <= _ROUNDING * multiplier) | ~np.isfinite(excess)
+                moved = multiplier - last[0]
+                slope = np.fmax(np.divide(last[1] - excess, moved, out=slope.copy(), where=moved != 0), 0)
+            low, high = np.where(is_over, multiplier, low), np.where(is_over, high, multiplier)
+            done = ~(size > allowed + _ROUNDING * (np.abs(used) + np.abs(v))) | (high == 0)
+            done |= high - low <= _ROUNDING * multiplier
             if done.all():
                 break
             last, aim = (multiplier, excess), multiplier + excess / np.maximum(slope, 1e-200)
-            is_fit = (aim > low.clip(min=0)) & (aim < high) & (slope > 0)
+            is_fit = (aim > np.maximum(low, 0)) & (aim < high) & (slope > 0)
             if trial % 3 == 2:  # Secants can creep up on a root from one side.
                 is_fit &= (trial == 2) | (high - low < last_width / 2)
                 last_width = high - low
+            if (done | (is_fit & (aim < _GROWTH * multiplier))).all():  # The usual case, with fewer calls.
+                multiplier = np.where(done, multiplier, aim)
+                continue
             # Until the bracket is closed, the strides grow.
             stride = _GROWTH ** (1.0 + trial // 2)
             upward = np.where(multiplier > 0, stride * multiplier, self._last_positive)

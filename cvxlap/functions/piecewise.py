@@ -108,3 +108,9 @@ def is_constraint(rows: Array) -> Array:
 def is_inequality(rows: Array) -> Array:
     """A linear one."""
     return is_constraint(rows) & np.isfinite(rows["lower"])
+
+
+@by_record
+def is_hinge(rows: Array) -> Array:
+    """Piecewise linear costs that are least at zero, absolute values included."""
+    return is_kinked(rows) & ~is_constraint(rows) & (rows["lower"] <= 0) & (rows["upper"] >= 0)

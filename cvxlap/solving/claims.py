@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxlap.algorithms.base import Iterate, Model
 from cvxlap.algorithms.links.base import Visit
-from cvxlap.arrays import Array, as_index, group_largest, group_mean, totals
+from cvxlap.arrays import Array, as_index, group_largest, group_mean, group_median, totals
 from cvxlap.compiler.plan import Plan
 from cvxlap.kernels.base import Part
 from cvxlap.kernels.composite.kernel import CompositeRecipe
@@ -24,6 +24,7 @@ from cvxlap.termination.sizes import floors, shortest_of
 
 _RESOLVED = 1e-10  # A hundred times the error of the most accurate block solves.
 _SAMPLED = 101  # One in so many rows with an offset is read first.
+_DUST = 1e-2  # Of the median in its block. An entry that is smaller at every node is measured against this.
 _OFF = 1e-13  # Of a force. Rounding in the check explains no larger difference.
 
 
@@ -149,6 +150,14 @@ class LinkedClaims:
         z, y = details[-1]
         return self._checked(z, z, y[: len(self._links.model.rows)], value, None, details)[0]
 
+    def _like(self, largest: Array) -> Array:
+        """A scaled block's entries are in like units, so one that is tiny at every node is a solver's noise."""
+        column = self._links.model.entry_column
+        own = largest[column]
+        if self._plan.is_equilibrated and own.min() < _DUST * own.max():
+            np.maximum.at(largest, column, _DUST * group_median(self._sweeper.owners(), own))
+        return largest
+
     def _checked(
         self,
         z: Array,
@@ -161,7 +170,7 @@ class LinkedClaims:
         (conditions, edges), parts, model = self._ties, self._parts, self._links.model
         column, sign, kin = model.entry_column, model.entry_sign, self._links.kin
         with np.errstate(all="ignore"):
-            floor = parts.floors(group_largest(kin, z))
+            floor = parts.floors(self._like(group_largest(kin, z)))
             own, gradient, sizes, _ = conditions.balance(model.linear, model.rows.offset, z, y, floor)
             x = sign * z[column]
             sums, (residual, cost, held) = parts.gathered(x, 0 * x, sizes[column], last, details)

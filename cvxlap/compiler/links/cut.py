@@ -9,6 +9,8 @@ import scipy.sparse as sp
 from cvxlap.arrays import Array, entry_rows
 from cvxlap.compiler.links.pattern import FREE, Pattern
 from cvxlap.errors import LINKS
+from cvxlap.functions.base import trait
+from cvxlap.functions.piecewise import is_constraint, is_square
 from cvxlap.kernels.composite.model import Composite
 
 
@@ -23,12 +25,14 @@ class Twins(NamedTuple):
         return Twins(position[self.in_block], position[self.in_links], self.sign)
 
 
-def cut(model: Composite) -> tuple[Composite, Twins]:
+def cut(model: Composite, may_lighten: bool) -> tuple[Composite, Twins]:
     """New columns follow the model's own, and have no linear cost. The rows keep their order."""
     pattern, count, width = Pattern(model), len(model.nodes), len(model.linear)
     seeds, used = np.full(width, FREE), model.entry_sign != 0
     seeds[model.entry_column[used]] = model.entry_owner[used]
     home, of_bundle = (np.where(each == LINKS, count, each) for each in pattern.spread(seeds))
+    if may_lighten:
+        of_bundle[_limits_on_entries(model, pattern, of_bundle == count)] = count
 
     # A column that another owner needs gets a twin there. So does an entry whose column is another node's.
     strays = np.flatnonzero(used & (home[model.entry_column] != model.entry_owner))
@@ -67,3 +71,21 @@ def cut(model: Composite) -> tuple[Composite, Twins]:
     )
     in_block = np.concatenate([linked, np.arange(first_copy, total)])
     return whole, Twins(in_block, in_links[np.concatenate([linked, copied])], np.ones(len(in_block)))
+
+
+def _limits_on_entries(model: Composite, pattern: Pattern, is_link: Array) -> Array:
+    """The bundles of limits such as a leverage, and of other costs on their entries, if the links have limits too.
+
+    There they add only to the diagonal and share one projection. A block would need a splitting of its own.
+    """
+    rows, matrix, bundle = model.rows, model.matrix, pattern.of_row
+    is_term, lengths = rows["limited"] & (bundle >= 0), np.diff(matrix.indptr)
+    if not is_link[bundle[is_term]].any():
+        return np.zeros(0, int)
+    column = matrix.indices.take(matrix.indptr[:-1], mode="clip")
+    is_light = trait(rows, "scalar") & trait(rows, "is_finite") & ~is_constraint(rows)
+    is_light &= ~(is_square(rows) & ~rows["limited"]) & (lengths == 1) & model.coupled[column]
+    is_heavy = np.bincount(bundle + 1, ~is_light & (lengths > 0))[bundle + 1] > 0
+    is_moved = np.zeros(len(model.linear), bool)
+    is_moved[column[is_term & ~is_heavy]] = True
+    return bundle[is_light & ~is_heavy & is_moved[column]]

@@ -60,8 +60,9 @@ class FoldedCost:
 class Folded:
     """The separable part of a model: `curvature @ z**2 / 2 + linear @ z`, bounds and kinks."""
 
-    def __init__(self, model: Composite) -> None:
+    def __init__(self, model: Composite, but: Array | slice = slice(0)) -> None:
         self.mask = foldable(model)
+        self.mask[but] = False
         members = np.flatnonzero(self.mask)
         rows, first = model.rows[members], model.matrix.indptr[members]
         column, gain, width = model.matrix.indices[first], model.matrix.data[first], len(model.linear)

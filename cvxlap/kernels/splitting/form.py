@@ -13,15 +13,19 @@ from cvxlap.functions.sums import RowFunctions
 from cvxlap.kernels.composite.folding import Folded
 from cvxlap.kernels.composite.model import Composite, stack_rows
 from cvxlap.kernels.composite.staircase import Staircase, build_ladder
+from cvxlap.kernels.splitting.absorbed import Absorbed, find_twins
 
 
 class Form:
     """Its rows are those of the model's functions, then one for each column with bounds or kinks."""
 
     def __init__(self, model: Composite) -> None:
-        self.folded = folded = Folded(model)
+        twins = find_twins(model)
+        self.folded = folded = Folded(model, but=twins[0])
         width, is_squared = len(model.linear), is_square(model.rows) & ~model.rows["limited"] & ~folded.mask
         self.is_kept = ~folded.mask & ~is_squared
+        self.is_kept[twins[0]] = False
+        self.absorbed = Absorbed(model, twins, self.is_kept) if len(twins[0]) else None
         self.rows = rows = model.rows[self.is_kept]
         self.functions, self.own = RowFunctions(rows), slice(len(rows))
 
@@ -73,7 +77,7 @@ class Form:
         return self.diagonal + np.ones(self.squares.shape[0]) @ entrywise_square(self.squares)
 
     def prox(self, v: Array, rho: Array) -> Array:
-        own, steps = self.own, self.steps
+        own, steps, v = self.own, self.steps, self.absorbed.prox(v, rho) if self.absorbed else v
         if not len(self.stepped):
             return self.functions.prox(v, rho)
         return np.concatenate([self.functions.prox(v[own], rho[own]), self.stairs.prox(v[steps], rho[steps])])
@@ -88,6 +92,8 @@ class Form:
         value = z @ model.linear + self.folded.cost(z) + squares @ squares / 2
         if model.quadratic.nnz:
             value += z @ (model.quadratic @ z) / 2
+        if self.absorbed:
+            value += self.absorbed.value(u)
         return float(value + self.functions.values(u[self.own]).sum())
 
     def model_duals(self, z: Array, y: Array) -> Array:
@@ -95,6 +101,8 @@ class Form:
         duals, force = np.zeros(len(self.is_kept)), np.zeros(len(z))
         force[self._stepped] = y[self.steps]
         duals[self.is_kept], duals[self.folded.mask] = y[self.own], self.folded.duals(z, force)
+        if self.absorbed:
+            self.absorbed.share_out(duals)
         return duals
 
 

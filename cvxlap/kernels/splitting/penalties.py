@@ -73,8 +73,9 @@ class Penalties:
     def follow(self, weight: Array, z: Array, u: Array, y: Array, moved: Array, turned: Array) -> bool:
         """Take in how the functions' arguments and duals have changed. Gives whether `rho` has."""
         if len(self._terms):
-            multipliers = y[self._head_of_term]
-            self._slopes = np.where(multipliers > 0, y[self._terms] * reciprocal(multipliers), self._slopes)
+            multipliers, absorbed = y[self._head_of_term], self._form.absorbed
+            slopes = (absorbed.of_terms(y) if absorbed else y)[self._terms] * reciprocal(multipliers)
+            self._slopes = np.where(multipliers > 0, slopes, self._slopes)
             self._measure_units()
         form, unit, rho, by_node = self._form, self._unit, self._rho, self._by_node
         moves, turns, sizes, forces = (self._by_run(each * each) for each in (moved, turned, u, y))
