@@ -1,0 +1,72 @@
+"""The size that each column is likely to have, from the data alone. Other units give the same sizes in those.
+
+The coefficients show how columns compare, and the offsets how large they all are.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import LinearOperator, cg
+
+from cvxlap.arrays import Array, Sparse, entry_rows, group_median, totals
+from cvxlap.functions.base import trait
+from cvxlap.functions.piecewise import is_inequality
+from cvxlap.functions.rows import ties
+from cvxlap.kernels.composite.model import Composite
+from cvxlap.presolve.survey import CANCELLED
+from cvxlap.stiffness import reciprocal
+from cvxlap.termination.kkt import absolute
+
+_ROUGHLY, _MOST_STEPS = 1e-3, 20  # Of conjugate gradients. A size may be off by a factor of two.
+
+
+def like_columns(model: Composite, heads: Array, tails: Array) -> Array:
+    """A number that columns share if they are in one unit: these pairs, and those that rows add or subtract."""
+    matrix, rows = model.matrix, model.rows
+    row, sizes = entry_rows(matrix), np.abs(matrix.data)
+    is_difference = np.abs(matrix @ np.ones(matrix.shape[1])) <= CANCELLED * totals(row, sizes, len(rows))
+    is_pair = (row[1:] == row[:-1]) & (is_difference[row[1:]] | (sizes[1:] == sizes[:-1]))
+    heads, tails = np.append(heads, matrix.indices[:-1][is_pair]), np.append(tails, matrix.indices[1:][is_pair])
+    return _components(heads, tails, matrix.shape[1])
+
+
+def column_sizes(model: Composite, like: Array) -> Array:
+    matrix, count = model.matrix, like.max() + 1
+    tie = ties(model.rows.changed(limited=False))
+    run, group = tie[entry_rows(matrix)], like[matrix.indices]
+    relative = np.exp(_balanced(run, group, np.log(np.abs(matrix.data) + 1e-300), count))[like]
+    is_joined = (run[1:] == run[:-1]) & (group[1:] != group[:-1])
+    part = _components(group[:-1][is_joined], group[1:][is_joined], count)[like]
+    return relative * _levels(model, relative, part)[part]
+
+
+def _balanced(run: Array, group: Array, logs: Array, count: int) -> Array:
+    """The groups' log sizes that make each run's terms most alike, by least squares, as Curtis and Reid do."""
+    lengths = np.bincount(run)
+    uses: Sparse = sp.csr_array((np.ones(len(run)), group, np.append(0, lengths.cumsum())), (len(lengths), count))
+    share, own = reciprocal(lengths), totals(group, np.ones(len(run)), count)
+    spread = totals(group, logs - (share * totals(run, logs, len(lengths)))[run], count)
+    normal = LinearOperator((count, count), lambda size: own * size - (share * (uses @ size)) @ uses)
+    weights = sp.diags_array(reciprocal(own))
+    return cg(normal, -spread, rtol=_ROUGHLY, atol=_ROUGHLY, maxiter=_MOST_STEPS, M=weights)[0]
+
+
+def _levels(model: Composite, relative: Array, part: Array) -> Array:
+    """For each part, the median factor that makes its rows' terms as large as their offsets."""
+    matrix, rows = model.matrix, model.rows
+    # The argument of an exponential has a unit of its own.
+    offsets = np.maximum(np.abs(rows.offset), trait(rows, "is_smooth") & ~trait(rows, "needs_positive"))
+    of_rows = offsets * reciprocal(absolute(matrix) @ relative)
+    of_costs = np.abs(model.linear) * reciprocal(relative * model.typical_curvature())
+    row_part, is_limit = part[matrix.indices.take(matrix.indptr[:-1], mode="clip")], is_inequality(rows)
+    levels = np.ones(part.max() + 1)
+    # Each overrules the last. A limit may be far off, and a linear cost may be a penalty.
+    for owner, lengths in ((part, of_costs), (row_part, of_rows * is_limit), (row_part, of_rows * ~is_limit)):
+        owner, lengths = owner[lengths > 0], lengths[lengths > 0]
+        levels[owner] = group_median(owner, lengths)
+    return levels
+
+
+def _components(heads: Array, tails: Array, count: int) -> Array:
+    graph = sp.csr_array((np.ones(len(heads), bool), (heads, tails)), (count, count))
+    return connected_components(graph, directed=False)[1]
