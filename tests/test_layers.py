@@ -40,7 +40,7 @@ MAY_IMPORT = {
     "presolve": [*LEAVES, "functions", "kernels.composite", "termination"],
     "compiler": [*LEAVES, "functions", "kernels", "termination", "presolve"],
     "blocks": [*LEAVES, "compiler"],
-    "single": [*LEAVES, "coupling", "functions", "kernels", "termination", "compiler"],
+    "single": [*LEAVES, "coupling", "functions", "kernels", "termination", "presolve", "compiler"],
     "solving": [
         *LEAVES,
         "coupling",

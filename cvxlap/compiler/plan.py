@@ -9,17 +9,21 @@ import numpy as np
 from cvxlap.arrays import Array, Sparse, as_index, concatenated_ranges, index_type
 from cvxlap.compiler.compiled import Checkpoint, Version
 from cvxlap.compiler.links.joining import find_twins, join
+from cvxlap.compiler.links.scaled import Scaled
 from cvxlap.compiler.partitioned import Partitioned
 from cvxlap.compiler.readings import Counter, Readings
 from cvxlap.compiler.rotation import column_map, principal_axes, turned
 from cvxlap.errors import LINKS
+from cvxlap.functions.base import trait
 from cvxlap.kernels.base import Part, Recipe, SolverChoice
 from cvxlap.kernels.composite.model import Composite, concatenate, links_alone
 from cvxlap.kernels.direct.logdet import LogDetRecipe, symmetric_axes
 from cvxlap.kernels.routing import route
 from cvxlap.termination.kkt import Postsolved
 
-_Settings = tuple[SolverChoice, bool, bool]
+_Settings = tuple[SolverChoice, bool, bool, bool]
+Kin = Callable[[], Array] | None
+"""It gives a number for each entry, which those share that the graph joins."""
 Opaque = Mapping[int, Callable[[SolverChoice], Recipe]]
 """What makes the recipe of each node that is in no source, because the user gave it as a function."""
 
@@ -48,12 +52,14 @@ class Plan:
         """If set, the kernels' entries are each node's coordinates along these columns."""
         self._parts: list[Part] = []
         self._constants: dict[int, float] = {}
-        self.is_equilibrated = True
+        self.scaled: Scaled | None = None
+        """Set if the parts and the links are in other units than the user's."""
+        self._of_levels = 0.0
 
     @property
     def constant(self) -> float:
         """The objective's. The parts leave it out, so that it loosens no test and rounds nothing away."""
-        return sum(self._constants.values())
+        return sum(self._constants.values()) + self._of_levels
 
     def read(
         self,
@@ -67,16 +73,16 @@ class Plan:
         closed_forms = closed_forms and is_unnamed and not self._is_linked
         self._readings.refresh(closed_forms, is_unnamed, progress, checkpoint)
 
-    def refresh(self, solver: SolverChoice, may_turn: bool = False) -> list[Part]:
+    def refresh(self, solver: SolverChoice, may_turn: bool = False, kin: Kin = None) -> list[Part]:
         """The parts for what has been read. One whose data has not changed is the same object.
 
-        With `may_turn`, their entries may lie along other axes than the user's.
+        With `may_turn`, their entries may lie along other axes than the user's. With `kin`, a linked model is scaled.
         """
-        settings = solver, self._may_level, may_turn and not self._opaque
+        settings = solver, self._may_level, may_turn and not self._opaque, kin is None
         if settings != self._settings:
             self._versions, self._settings = {}, settings
         self._partition()
-        self._update_parts(solver, settings[2])
+        self._update_parts(solver, settings[2], kin)
         if self._is_linked and not self._partitioned:
             self.links = links_alone(int(self._offsets[-1]))
         if self._opaque_parts is None or self._opaque_parts[0] != solver:
@@ -89,9 +95,13 @@ class Plan:
         return self._parts + self._opaque_parts[1]
 
     def to_kernel_axes(self, x: Array) -> Array:
+        if self.scaled:
+            return (x - self.scaled.levels) / self.scaled.units
         return x if self._axes is None else (x.reshape(-1, self._axes.shape[0]) @ self._axes).ravel()
 
     def to_user_axes(self, x: Array) -> Array:
+        if self.scaled:
+            return self.scaled.levels + self.scaled.units * x
         return x if self._axes is None else (x.reshape(-1, self._axes.shape[1]) @ self._axes.T).ravel()
 
     def kernel_width(self, width: int) -> int:
@@ -111,20 +121,20 @@ class Plan:
                 (self._renewed if is_new else self._repriced)[compiled.source.nodes] = True
                 self._versions[position] = compiled.version
 
-    def _update_parts(self, solver: SolverChoice, may_turn: bool) -> None:
+    def _update_parts(self, solver: SolverChoice, may_turn: bool, kin: Kin) -> None:
         renewed, repriced = self._renewed.copy(), self._repriced
         if not (renewed.any() or repriced.any()):
             return
         self._renewed[:] = True  # An error below leaves every part to be made again.
         if renewed.any():
-            self._group(solver, renewed, may_turn)
+            self._group(solver, renewed, may_turn, kin)
         if repriced.any():
             self._reprice(repriced)
         self._renewed[:] = self._repriced[:] = False
         if not self._readings.has_parameters:
             self._models.clear()  # Without Parameters, the parts' own copies are all that is needed.
 
-    def _group(self, solver: SolverChoice, renewed: Array, may_turn: bool) -> None:
+    def _group(self, solver: SolverChoice, renewed: Array, may_turn: bool, kin: Kin) -> None:
         models = list(self._models.values())
         whole = concatenate(models)
         self._sizes = np.array([(len(model.linear), len(model.rows)) for model in models])
@@ -136,9 +146,10 @@ class Plan:
         )
         self.links = None
         if self._is_linked or whole.nodes[-1] == LINKS:
-            whole, may_turn = self._link(whole, renewed), False
+            whole, may_turn = self._link(whole, renewed, kin), False
         else:
-            self._linked_columns = np.zeros(0, int)
+            renewed |= self.scaled is not None
+            self._linked_columns, self.scaled, self._of_levels = np.zeros(0, int), None, 0.0
         self._entry_columns, self._entry_signs = whole.entry_column, whole.entry_sign
         axes = principal_axes(whole) if may_turn and not log_det.any() else None
         self._turn = None if axes is None else column_map(whole, axes)
@@ -171,9 +182,15 @@ class Plan:
             places.append((owners, selection))
         self._parts, self._places = parts, places
 
-    def _link(self, whole: Composite, renewed: Array) -> Composite:
+    def _link(self, whole: Composite, renewed: Array, kin: Kin) -> Composite:
         twins = find_twins(list(self._partitioned.values()), np.cumsum([0, *self._sizes[:, 0]]))
         places, size = _entries(self._offsets, whole.nodes[whole.nodes != LINKS]), int(self._offsets[-1])
+        last, self.scaled, self._of_levels = self.scaled, None, 0.0
+        # A function of the user's takes the user's units, and a matrix function has its own.
+        if kin is not None and not self._opaque and not trait(whole.rows, "is_spectral").any():
+            self.scaled = Scaled(whole, places, twins, kin(), last)
+            self._of_levels, whole = float(whole.linear @ self.scaled.centre), self.scaled.apply(whole)
+        renewed |= self.scaled.is_new if self.scaled else last is not None
         whole, places, self.links = join(whole, places, size, twins)
         if not np.array_equal(whole.entry_column, self._linked_columns):
             renewed[:] = True
@@ -196,6 +213,8 @@ class Plan:
     def _reprice(self, repriced: Array) -> None:
         linear = np.concatenate([model.linear for model in self._models.values()])
         linear = linear if self._turn is None else self._turn.T @ linear
+        if self.scaled:
+            self._of_levels, linear = float(linear @ self.scaled.centre), linear * self.scaled.scaling.columns
         if self.links and len(own := self._link_place.columns):
             padding = 0, len(self.links.linear) - len(own)
             self.links = replace(self.links, linear=np.pad(linear[own], padding))
@@ -238,6 +257,7 @@ class Plan:
             z[self._entry_columns[used]] = (self._entry_signs * agreed[self._entry_places])[used]
             z[twins.in_links] = twins.sign * z[twins.in_block]
         z = z if self._turn is None else self._turn @ z
+        z, y = self.scaled.restored(z, y) if self.scaled else (z, y)
         column_ends, row_ends = np.cumsum(self._sizes, axis=0)[:-1].T
         return np.split(z, column_ends), np.split(y, row_ends)
 

@@ -1,7 +1,4 @@
-"""Puts the columns, the constraints and the objective near one: `z = columns * scaled + centre`.
-
-The factors are powers of two, so they cause no rounding.
-"""
+"""Puts the columns and the constraints near one. The factors are powers of two, so they cause no rounding."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -22,36 +19,33 @@ from cvxlap.termination.kkt import absolute
 
 class Scaling(NamedTuple):
     columns: Array
-    centre: Array
+    """Their units."""
     rows: Array
-    """The factor on each constraint, or on its limit. It is one for a cost."""
+    """The factor on each row's argument, which is one but for constraints."""
+    terms: Array
+    """That on each row's function, which is one but for the terms of limits."""
+    constraints: Array
+    """For each row, the number of its constraint. It is negative for a limit's term, and zero for a cost."""
     cost: float
+    """A usual term of the objective."""
+
+    def fits(self, model: Composite) -> bool:
+        """Any factors are valid, if the constraints are in the same places."""
+        return np.array_equal(self.constraints, _constraint_numbers(model.rows))
 
     def apply(self, model: Composite) -> Composite:
-        is_term, rows = model.rows["limited"], model.rows
-        arguments = np.where(is_term, 1, self.rows)
-        weights = np.where(is_term, self.rows, np.where(_constrains(rows), 1, self.cost))
-        offset = arguments * (rows.offset + model.matrix @ self.centre)
+        rows = model.rows if np.all(self.terms == 1) else _weighted(model.rows, self.terms)
         return replace(
             model,
-            linear=self.linear(model.linear + model.quadratic @ self.centre),
-            quadratic=scale(model.quadratic, self.cost * self.columns, self.columns),
-            matrix=scale(model.matrix, arguments, self.columns),
-            rows=_weighted(rows, weights).changed(offset=offset),
+            linear=self.columns * model.linear,
+            quadratic=scale(model.quadratic, self.columns, self.columns),
+            matrix=scale(model.matrix, self.rows, self.columns),
+            rows=rows.changed(offset=self.rows * rows.offset),
         )
-
-    def linear(self, linear: Array) -> Array:
-        return self.cost * self.columns * linear
-
-    def primal(self, z: Array) -> Array:
-        return self.columns * z + self.centre
-
-    def dual(self, y: Array, is_term: Array) -> Array:
-        return y * np.where(is_term, 1, self.rows) / self.cost
 
 
 @np.errstate(all="ignore")
-def equilibrate(model: Composite, like: Array) -> Scaling | None:
+def equilibrate(model: Composite, like: Array) -> Scaling:
     """Columns with one number in `like` get one factor, so that their differences stay differences."""
     rows, tie = model.rows, ties(model.rows)
     columns = _power_of_two(column_sizes(model, like))
@@ -64,8 +58,8 @@ def equilibrate(model: Composite, like: Array) -> Scaling | None:
         [np.abs(model.linear) * columns, model.quadratic.diagonal() * columns**2, values[~rows["limited"]]]
     )
     costs = costs[(costs > 0) & (costs < np.inf)]
-    cost = _power_of_two(1 / np.median(costs)) if len(costs) else 1.0
-    return Scaling(columns, np.zeros(len(columns)), factors, float(cost))
+    is_term, cost = rows["limited"], float(np.median(costs)) if len(costs) else 1.0
+    return Scaling(columns, np.where(is_term, 1, factors), np.where(is_term, factors, 1), _constraint_numbers(rows), cost)
 
 
 def _sizes(rows: Rows, arguments: Array) -> Array:
@@ -76,6 +70,10 @@ def _sizes(rows: Rows, arguments: Array) -> Array:
 
 def _constrains(rows: Rows) -> Array:
     return is_constraint(rows) | is_cone(rows) | (rows["kind"] == Limit.kind)
+
+
+def _constraint_numbers(rows: Rows) -> Array:
+    return (1 + ties(rows)) * np.where(rows["limited"], -1, _constrains(rows))
 
 
 def _weighted(rows: Rows, weights: Array) -> Rows:

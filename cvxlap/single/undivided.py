@@ -20,6 +20,7 @@ from cvxlap.functions.piecewise import is_constraint, is_kinked
 from cvxlap.kernels.composite.model import Composite, concatenate
 from cvxlap.kernels.conic.program import cone_program, to_cones
 from cvxlap.kernels.links.graph import squared_cost, with_graph, with_squares
+from cvxlap.presolve.levels import centred, find_levels
 from cvxlap.stiffness import reciprocal
 from cvxlap.termination.kkt import Postsolved, absolute
 
@@ -50,7 +51,14 @@ class Undivided:
         if self._column.max() + 1 < len(self._column):
             model = _merged(model, self._column, self._sign)
         is_squared = graph.edge_cost == "squared"
-        self.read = whole = model if is_squared else with_graph(model, *graph)
+        whole = model if is_squared else with_graph(model, *graph)
+        self.laplacian: Coupling | None = None
+        """Without the strength, whose rounding would keep its rows from cancelling."""
+        if is_squared and graph.strength and graph.coupling.own_diagonal.any():
+            self.laplacian = Coupling(squared_cost(whole, graph.coupling, 1.0))
+        edges = sp.coo_array((1, 1) if self.laplacian is None else self.laplacian.matrix)
+        self._levels = None if whole.integrality.any() else find_levels(whole, edges.row, edges.col)
+        self.read = whole = whole if self._levels is None else centred(whole, self._levels)
         """The model, but for `laplacian`. Its present vectors are `linear` and `offset`."""
         self.width = len(whole.linear)
         """The program's further columns belong to the cone forms of its functions."""
@@ -64,10 +72,7 @@ class Undivided:
         self._from_offsets, self._own_linear = self._to_duals.T, cones.linear
         self.quadratic = quadratic = cones.quadratic
         """The program's, but for the graph. Beside a stiff one, it would be lost in rounding."""
-        self.laplacian: Coupling | None = None
-        """Without the strength, whose rounding would keep its rows from cancelling."""
-        if is_squared and graph.strength and graph.coupling.own_diagonal.any():
-            self.laplacian = Coupling(squared_cost(whole, graph.coupling, 1.0))
+        if self.laplacian is not None:
             quadratic = quadratic + graph.strength * _padded(self.laplacian.matrix, len(cones.linear))
         self._first = self.program = cone_program(cones, quadratic, -cones.rows.offset)
         self._take_vectors(models)
@@ -75,7 +80,7 @@ class Undivided:
     def update(self) -> bool:
         """Take the present linear costs and offsets, unless more than those has changed."""
         models = [each.model() for each in self._compiled]
-        if not all(map(_is_alike, self._models, models)):
+        if self._levels is not None or not all(map(_is_alike, self._models, models)):
             return False
         self._take_vectors(models)
         first, now = np.abs(self._in_program[self._heads]), np.abs(self.offset[self._heads])
@@ -92,6 +97,8 @@ class Undivided:
         self.linear = totals(self._column, self._sign * np.concatenate(linears), self.width)
         of_edges = self.read.rows.offset[self._ends[1, -1] :]
         self.offset = np.concatenate([*(model.rows.offset for model in models), of_edges])
+        if self._levels is not None:
+            self.offset, self.constant = self.read.rows.offset, self.constant + self.linear @ self._levels
         self._pull, shift = self._own_linear.copy(), self.offset - self._in_program
         self.program = self._first
         if shift.any():
@@ -198,7 +205,7 @@ class Undivided:
 
     def shares(self, z: Array, y: Array) -> tuple[tuple[Array, Array], ...]:
         """Each source's columns and duals."""
-        columns = self._sign * z[self._column]
+        columns = self._sign * (z if self._levels is None else z + self._levels)[self._column]
         return tuple(zip(np.split(columns, self._ends[0][:-1]), np.split(y, self._ends[1]), strict=False))
 
 

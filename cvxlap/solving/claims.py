@@ -154,7 +154,7 @@ class LinkedClaims:
         """A scaled block's entries are in like units, so one that is tiny at every node is a solver's noise."""
         column = self._links.model.entry_column
         own = largest[column]
-        if self._plan.is_equilibrated and own.min() < _DUST * own.max():
+        if self._plan.scaled and own.min() < _DUST * own.max():
             np.maximum.at(largest, column, _DUST * group_median(self._sweeper.owners(), own))
         return largest
 

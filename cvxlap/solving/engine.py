@@ -274,7 +274,8 @@ class Engine:
         (coupling, strength, *_), options, layout, plan = graph, log.options, self.layout, self._plan
         majorizer = majorize(coupling, options.majorizer, layout.offsets, strength, layout.shapes)
         self._single.release()
-        parts = plan.refresh(options.solver_choice, self._unlinked.may_turn(coupling, options))
+        kin = None if options.eps_abs else lambda: coupling.components.numbers()  # That is in the user's units.
+        parts = plan.refresh(options.solver_choice, self._unlinked.may_turn(coupling, options), kin)
         with self._at_work(options) as executor:
             if (checkpoint := log.deadline.checkpoint) is not None:
                 executor.load(parts, checkpoint)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -52,8 +53,12 @@ class Linker:
         links, layout = self._plan.links, self._layout
         if self._known is None or self._known[0] != (links, coupling, strength):
             own = links_alone(coupling.size) if links is None else links
-            model = with_graph(own, coupling, strength, self._edge_cost, layout.offsets, layout.is_complex)
-            self._known = (links, coupling, strength), LinkKernel(model, sweeper.owners())
+            scaled, gains = self._plan.scaled, own.entry_sign.copy()
+            gains[: coupling.size] *= scaled.units if scaled else 1  # The graph's term is in the user's units.
+            graph = coupling, strength, self._edge_cost, layout.offsets, layout.is_complex
+            model = replace(with_graph(replace(own, entry_sign=gains), *graph), entry_sign=own.entry_sign)
+            kernel = LinkKernel(model, sweeper.owners(), scaled.scaling.cost if scaled else 1.0)
+            self._known = (links, coupling, strength), kernel
         return self._known[1]
 
     def describe(self, rows: Array | None = None) -> str:

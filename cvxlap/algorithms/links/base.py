@@ -32,6 +32,8 @@ class Links(Protocol):
     """The heads that are constants."""
     curvature: Array
     """The quadratic's diagonal."""
+    usual_cost: float
+    """Of a column, which is near one."""
 
     @property
     def kin(self) -> Array:

@@ -79,7 +79,7 @@ class Tuner:
         self._least = _LEAST if own.any() else _LOST  # Otherwise the units are a blind guess.
         stiffness, unit = spread_stiffness(links.squared, totals(column, own, width), row_units)
         if (is_guessed := stiffness == 0).any():
-            usual = np.median(stiffness[stiffness > 0]) if stiffness.any() else 1.0
+            usual = np.median(stiffness[stiffness > 0]) if stiffness.any() else links.usual_cost
             guess = np.where(links.curvature > 0, links.curvature, usual * copies)
             stiffness, unit = spread_stiffness(
                 links.squared, np.where(stiffness > 0, stiffness, guess), row_units

@@ -23,9 +23,9 @@ from cvxlap.stiffness import reciprocal
 
 
 class LinkKernel:
-    def __init__(self, model: Composite, owners: Array) -> None:
+    def __init__(self, model: Composite, owners: Array, usual_cost: float) -> None:
         """`owners` has each entry's node."""
-        self.model, self._form = model, Form(model)
+        self.model, self._form, self.usual_cost = model, Form(model), usual_cost
         self.distinct = Distinct(model, owners)
         """Its own `x` has only these entries."""
         column, sign, owners = (
