@@ -109,6 +109,8 @@ class Plan:
         return width if self._axes is None else self._axes.shape[1]
 
     def _partition(self) -> None:
+        if not self._models and list(self._versions.values()) != [each.version for each in self._readings]:
+            self._versions = {}  # They are all needed again.
         for position, compiled in enumerate(self._readings):
             seen = self._versions.get(position)
             if seen != compiled.version:

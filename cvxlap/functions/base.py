@@ -31,6 +31,8 @@ class Function(ABC):
     is_polyhedral: ClassVar[bool] = False
     is_finite: ClassVar[bool] = False
     """It has a value everywhere, unless its own fields make it a constraint."""
+    is_homogeneous: ClassVar[bool] = False
+    """Twice the argument gives twice the value, so its weight can take the argument's unit."""
     is_spectral: ClassVar[bool] = False
     """Its run is a matrix, which its prox decomposes."""
     takes_uneven_rho: ClassVar[bool] = False

@@ -9,7 +9,7 @@ from cvxlap.functions.second_order_cone import SecondOrderCone
 
 
 class EuclideanNorm(Function):
-    is_finite = True
+    is_finite = is_homogeneous = True
 
     def value(self, u: Array) -> Array:
         return self.weight * _lengths(u)

@@ -9,7 +9,7 @@ from cvxlap.functions.roots import weighted_level
 
 
 class Maximum(Function):
-    is_finite = is_polyhedral = takes_uneven_rho = True
+    is_finite = is_homogeneous = is_polyhedral = takes_uneven_rho = True
     _level: Array | None = None
 
     def value(self, u: Array) -> Array:

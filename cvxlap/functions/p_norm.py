@@ -13,7 +13,7 @@ _SPAN = 40  # Of a logarithm. An answer that is this far below its argument is z
 
 
 class PNorm(Function):
-    is_finite = has_power_cones = True
+    is_finite = is_homogeneous = has_power_cones = True
     _log_norm: Array | None = None
     _shares: Array | None = None
 

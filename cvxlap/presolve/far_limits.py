@@ -7,16 +7,15 @@ from typing import Self
 
 import numpy as np
 
-from cvxlap.arrays import Array, maxima
+from cvxlap.arrays import Array
 from cvxlap.functions.base import trait
 from cvxlap.functions.limit import Limit
-from cvxlap.functions.piecewise import is_square
 from cvxlap.functions.rows import Rows, ties
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.presolve.base import RowRemoval
 from cvxlap.presolve.survey import Survey, is_inequality
+from cvxlap.presolve.units import row_lengths
 from cvxlap.stiffness import reciprocal
-from cvxlap.termination.kkt import absolute
 
 _FAR = 1e5  # Times the next length in the data. A solution seldom goes so far, and costs a second solve then.
 
@@ -31,7 +30,7 @@ class FarLimits(RowRemoval):
         is_slack = _is_slack(model.rows)
         if not is_slack.any():
             return None
-        lengths, tie, near = _lengths(model), ties(model.rows), max(longest(model), survey.elsewhere())
+        lengths, tie, near = row_lengths(model), ties(model.rows), max(longest(model), survey.elsewhere())
         steps = np.sort(np.append(lengths[is_slack].clip(min=near), near))
         steps = steps[steps > 0]
         gaps = np.flatnonzero(steps[1:] >= _FAR * steps[:-1])
@@ -45,10 +44,11 @@ class FarLimits(RowRemoval):
         return True
 
 
+@np.errstate(all="ignore")
 def longest(model: Composite) -> float:
     """Of the lengths that the data shows, but for limits that may be far."""
     of_costs = np.abs(model.linear) * reciprocal(model.typical_curvature())
-    return max(_lengths(model).max(initial=0, where=~_is_slack(model.rows)), of_costs.max(initial=0))
+    return max(row_lengths(model).max(initial=0, where=~_is_slack(model.rows)), of_costs.max(initial=0))
 
 
 def _is_slack(rows: Rows) -> Array:
@@ -59,17 +59,3 @@ def _is_slack(rows: Rows) -> Array:
         is_slack &= is_inequality(rows) | (rows["kind"] == Limit.kind)
         is_slack &= np.bincount(tie, rows["limited"] & ~trait(rows, "is_finite"))[tie] == 0
     return is_slack
-
-
-def _lengths(model: Composite) -> Array:
-    """How far the columns must move to make up each row's offset."""
-    rows, norms = model.rows, absolute(model.matrix) @ np.ones(len(model.linear))
-    lengths, terms = np.abs(rows.offset) * reciprocal(norms), np.flatnonzero(rows["limited"])
-    if len(terms):
-        heads = np.flatnonzero(rows["kind"] == Limit.kind)
-        limit, own, room = heads.searchsorted(terms) - 1, rows[terms], np.abs(rows.offset[heads])
-        slopes = np.maximum(own["weight"], np.maximum(own["upper"], -own["lower"]))
-        moves = np.where(is_square(own), np.sqrt(2 * own["delta"] * room[limit]), room[limit] / slopes)
-        nearest = maxima(limit, norms[terms] * reciprocal(moves), len(heads))
-        lengths[heads] = reciprocal(np.maximum(nearest, norms[heads] * reciprocal(room)))
-    return lengths

@@ -28,7 +28,10 @@ def find_levels(model: Composite, heads: Array, tails: Array) -> Array | None:
         return None
 
     like, centre, magnitudes = like_columns(model, heads, tails), np.zeros(len(own)), absolute(matrix)
-    centre[like[own != 0]] = group_median(like[own != 0], shown)
+    middle = group_median(like[own != 0], shown)
+    # With no more digits than the data needs, its sums are exact.
+    grain = np.exp2(np.floor(np.log2(group_median(like[own != 0], np.abs(shown - middle)))))
+    centre[like[own != 0]] = np.where(grain > 0, grain * np.rint(middle / grain), middle)
     centre = centre[like] * ((own != 0) | ~is_known)
     terms, left = magnitudes @ np.abs(centre), matrix @ centre + offset
     is_near = (np.abs(left) <= _NEAR * terms) | (terms == 0)

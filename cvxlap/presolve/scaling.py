@@ -1,4 +1,4 @@
-"""Puts the columns and the constraints near one. The factors are powers of two, so they cause no rounding."""
+"""Puts the columns and the rows near one. The factors are powers of two, so they cause no rounding."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxlap.arrays import Array, totals
-from cvxlap.functions.base import is_cone
+from cvxlap.functions.base import is_cone, trait
 from cvxlap.functions.limit import Limit
-from cvxlap.functions.piecewise import is_constraint
-from cvxlap.functions.rows import Rows, ties
+from cvxlap.functions.piecewise import Piecewise
+from cvxlap.functions.rows import Rows, run_numbers, ties
 from cvxlap.kernels.composite.equilibration import scale
 from cvxlap.kernels.composite.model import Composite
-from cvxlap.presolve.units import column_sizes
-from cvxlap.stiffness import reciprocal
+from cvxlap.presolve.units import column_sizes, values_at
 from cvxlap.termination.kkt import absolute
 
 
@@ -21,70 +20,56 @@ class Scaling(NamedTuple):
     columns: Array
     """Their units."""
     rows: Array
-    """The factor on each row's argument, which is one but for constraints."""
+    """The factor on each row's argument, which its function takes back. The original's dual has it too."""
     terms: Array
-    """That on each row's function, which is one but for the terms of limits."""
-    constraints: Array
-    """For each row, the number of its constraint. It is negative for a limit's term, and zero for a cost."""
+    """For each term of a limit, the factor on its head. It is one for other rows."""
+    fitted: Rows
     cost: float
     """A usual term of the objective."""
 
-    def fits(self, model: Composite) -> bool:
-        """Any factors are valid, if the constraints are in the same places."""
-        return np.array_equal(self.constraints, _constraint_numbers(model.rows))
+    def fits(self, rows: Rows) -> bool:
+        """Any factors are valid while each row keeps its kind and its ties."""
+        return all(np.array_equal(rows[name], self.fitted[name]) for name in ("kind", "continues", "limited"))
 
     def apply(self, model: Composite) -> Composite:
-        rows = model.rows if np.all(self.terms == 1) else _weighted(model.rows, self.terms)
         return replace(
             model,
             linear=self.columns * model.linear,
             quadratic=scale(model.quadratic, self.columns, self.columns),
             matrix=scale(model.matrix, self.rows, self.columns),
-            rows=rows.changed(offset=self.rows * rows.offset),
+            rows=self._rescaled(model.rows),
         )
+
+    def _rescaled(self, rows: Rows) -> Rows:
+        """Neighbours with one record and one factor go on sharing a record."""
+        is_new = np.ones(len(rows), bool)
+        is_new[1:] = np.any([each[1:] != each[:-1] for each in (rows.code, self.rows, self.terms)], axis=0)
+        table, argument, term = rows.table[rows.code[is_new]], self.rows[is_new], self.terms[is_new]
+        for name in ("lower", "upper", "weight"):
+            table[name] *= term / argument
+        table["delta"] *= argument**2 / term
+        return Rows(self.rows * rows.offset, np.cumsum(is_new, dtype=np.uint32) - 1, table)
 
 
 @np.errstate(all="ignore")
 def equilibrate(model: Composite, like: Array) -> Scaling:
     """Columns with one number in `like` get one factor, so that their differences stay differences."""
-    rows, tie = model.rows, ties(model.rows)
-    columns = _power_of_two(column_sizes(model, like))
-    arguments = absolute(model.matrix) @ columns
-    values = np.abs(_sizes(rows, arguments + np.abs(rows.offset)))
-    terms = np.where(rows["limited"], values, arguments * _constrains(rows))
-    counts = totals(tie, np.where(rows["limited"], values > 0, np.diff(model.matrix.indptr)), len(tie))
-    factors = _power_of_two(counts * reciprocal(totals(tie, terms, len(tie))))[tie]
-    costs = np.concatenate(
-        [np.abs(model.linear) * columns, model.quadratic.diagonal() * columns**2, values[~rows["limited"]]]
-    )
-    costs = costs[(costs > 0) & (costs < np.inf)]
-    is_term, cost = rows["limited"], float(np.median(costs)) if len(costs) else 1.0
-    return Scaling(columns, np.where(is_term, 1, factors), np.where(is_term, factors, 1), _constraint_numbers(rows), cost)
+    rows, columns = model.rows, _power_of_two(column_sizes(model, like))
+    sums, lengths = absolute(model.matrix) @ columns, np.diff(model.matrix.indptr)
+    values, is_term = values_at(rows, sums + np.abs(rows.offset)), rows["limited"]
+    is_head = rows["kind"] == Limit.kind
+    of_limits = _over_mean(ties(rows), np.where(is_term, values, sums), np.where(is_term, values > 0, lengths))
+    may_scale = (rows["kind"] == Piecewise.kind) | trait(rows, "is_homogeneous") | is_cone(rows)
+    factors = np.where(is_head, of_limits, np.where(may_scale, _over_mean(run_numbers(rows), sums, lengths), 1))
+    costs = [np.abs(model.linear) * columns, model.quadratic.diagonal() * columns**2, values[~is_term]]
+    costs = [each[each > 0] for each in costs]
+    cost = float(np.median(np.concatenate(costs))) if any(map(len, costs)) else 1.0
+    return Scaling(columns, factors, np.where(is_term, of_limits, 1), rows, cost)
 
 
-def _sizes(rows: Rows, arguments: Array) -> Array:
-    """Of the functions' values at such arguments."""
-    slopes = np.maximum(rows["upper"], -rows["lower"])
-    return np.where(_constrains(rows), 0, np.fmin(slopes + rows["weight"], arguments / rows["delta"]) * arguments)
-
-
-def _constrains(rows: Rows) -> Array:
-    return is_constraint(rows) | is_cone(rows) | (rows["kind"] == Limit.kind)
-
-
-def _constraint_numbers(rows: Rows) -> Array:
-    return (1 + ties(rows)) * np.where(rows["limited"], -1, _constrains(rows))
-
-
-def _weighted(rows: Rows, weights: Array) -> Rows:
-    """With each function multiplied by its weight. Few differ, so the table stays short."""
-    kinds, which = np.unique(weights, return_inverse=True)
-    keys, code = np.unique(rows.code.astype(np.intp) * len(kinds) + which, return_inverse=True)
-    table, weights = rows.table[keys // len(kinds)], kinds[keys % len(kinds)]
-    for name in ("lower", "upper", "weight"):
-        table[name] *= weights
-    table["delta"] /= weights
-    return Rows(rows.offset, code.astype(np.uint32), table)
+def _over_mean(group: Array, sums: Array, counts: Array) -> Array:
+    """For each row, the factor that puts the mean term of its group near one."""
+    return _power_of_two(totals(group, counts, len(group)) / totals(group, sums, len(group)))[group]
 
 
 def _power_of_two(factors: Array) -> Array:

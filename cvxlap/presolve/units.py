@@ -3,15 +3,18 @@
 The coefficients show how columns compare, and the offsets how large they all are.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, cg
 
-from cvxlap.arrays import Array, Sparse, entry_rows, group_median, totals
+from cvxlap.arrays import Array, Sparse, entry_rows, group_median, maxima, totals
 from cvxlap.functions.base import trait
-from cvxlap.functions.piecewise import is_inequality
-from cvxlap.functions.rows import ties
+from cvxlap.functions.limit import Limit
+from cvxlap.functions.piecewise import is_inequality, is_square
+from cvxlap.functions.rows import Rows, ties
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.presolve.survey import CANCELLED
 from cvxlap.stiffness import reciprocal
@@ -32,12 +35,45 @@ def like_columns(model: Composite, heads: Array, tails: Array) -> Array:
 
 def column_sizes(model: Composite, like: Array) -> Array:
     matrix, count = model.matrix, like.max() + 1
+    if not matrix.nnz:
+        return np.ones(len(like))
     tie = ties(model.rows.changed(limited=False))
     run, group = tie[entry_rows(matrix)], like[matrix.indices]
     relative = np.exp(_balanced(run, group, np.log(np.abs(matrix.data) + 1e-300), count))[like]
     is_joined = (run[1:] == run[:-1]) & (group[1:] != group[:-1])
     part = _components(group[:-1][is_joined], group[1:][is_joined], count)[like]
-    return relative * _levels(model, relative, part)[part]
+    levels = _levels(model, relative, part)
+    if not levels.all():  # A column that bounds a limit's terms is as large as those.
+        rows, sizes = model.rows, relative * levels[part]
+        used = rows["limited"] * values_at(rows, absolute(matrix) @ sizes + np.abs(rows.offset))
+        heads = np.flatnonzero((rows["kind"] == Limit.kind) & (np.diff(matrix.indptr) > 0))
+        lengths = np.bincount(ties(rows), used)[ties(rows)[heads]] / (absolute(matrix[heads]) @ relative)
+        owner = part[matrix.indices[matrix.indptr[heads]]]
+        levels[owner] = np.where(levels[owner] > 0, levels[owner], group_median(owner, lengths))
+    return relative * np.where(levels > 0, levels, 1)[part]
+
+
+def values_at(rows: Rows, arguments: Array) -> Array:
+    """Roughly, the size of each row's function where its argument has this size. A constraint has none."""
+    slopes = np.fmin(_slopes(rows), arguments / rows["delta"])
+    return np.where(np.isfinite(slopes), slopes * arguments, 0)
+
+
+def row_lengths(model: Composite, sizes: Array | None = None) -> Array:
+    """How far the columns must move to make up each row's offset, in multiples of their sizes."""
+    rows, norms = model.rows, absolute(model.matrix) @ (np.ones(len(model.linear)) if sizes is None else sizes)
+    lengths, terms = np.abs(rows.offset) * reciprocal(norms), np.flatnonzero(rows["limited"])
+    if len(terms):
+        heads = np.flatnonzero(rows["kind"] == Limit.kind)
+        limit, own, room = heads.searchsorted(terms) - 1, rows[terms], np.abs(rows.offset[heads])
+        moves = np.where(is_square(own), np.sqrt(2 * own["delta"] * room[limit]), room[limit] / _slopes(own))
+        nearest = maxima(limit, norms[terms] * reciprocal(moves), len(heads))
+        lengths[heads] = reciprocal(np.maximum(nearest, norms[heads] * reciprocal(room)))
+    return lengths
+
+
+def _slopes(rows: Rows) -> Array:
+    return np.maximum(rows["weight"], np.maximum(rows["upper"], -rows["lower"]))
 
 
 def _balanced(run: Array, group: Array, logs: Array, count: int) -> Array:
@@ -52,14 +88,14 @@ def _balanced(run: Array, group: Array, logs: Array, count: int) -> Array:
 
 
 def _levels(model: Composite, relative: Array, part: Array) -> Array:
-    """For each part, the median factor that makes its rows' terms as large as their offsets."""
+    """For each part, the median factor that makes its rows' terms as large as their offsets, or zero."""
     matrix, rows = model.matrix, model.rows
     # The argument of an exponential has a unit of its own.
     offsets = np.maximum(np.abs(rows.offset), trait(rows, "is_smooth") & ~trait(rows, "needs_positive"))
-    of_rows = offsets * reciprocal(absolute(matrix) @ relative)
+    of_rows = row_lengths(replace(model, rows=rows.changed(offset=offsets)), relative)
     of_costs = np.abs(model.linear) * reciprocal(relative * model.typical_curvature())
-    row_part, is_limit = part[matrix.indices.take(matrix.indptr[:-1], mode="clip")], is_inequality(rows)
-    levels = np.ones(part.max() + 1)
+    row_part = part[matrix.indices.take(matrix.indptr[:-1], mode="clip")]  # A constant head has its first term's.
+    levels, is_limit = np.zeros(part.max() + 1), is_inequality(rows) | (rows["kind"] == Limit.kind)
     # Each overrules the last. A limit may be far off, and a linear cost may be a penalty.
     for owner, lengths in ((part, of_costs), (row_part, of_rows * is_limit), (row_part, of_rows * ~is_limit)):
         owner, lengths = owner[lengths > 0], lengths[lengths > 0]

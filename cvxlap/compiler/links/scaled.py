@@ -24,7 +24,7 @@ class Scaled:
         self.centre = np.zeros(len(whole.linear)) if centre is None else centre
         self._shape = whole.matrix.shape, centre is None
         whole = whole if centre is None else centred(whole, centre)
-        if last is not None and last._shape == self._shape and last.scaling.fits(whole):
+        if last is not None and last._shape == self._shape and last.scaling.fits(whole.rows):
             self.scaling, self.is_new = last.scaling, not np.array_equal(self.centre, last.centre)
         else:
             self.scaling, self.is_new = equilibrate(whole, like_columns(whole, *pairs)), True
