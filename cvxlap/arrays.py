@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components
 
 Array: TypeAlias = NDArray[Any]
 Sparse: TypeAlias = sp.csr_array
@@ -108,6 +109,12 @@ def group_median(group: Array, values: Array) -> Array:
 
 def group_rms(group: Array, values: Array) -> Array:
     return np.sqrt(group_mean(group, values**2))
+
+
+def components(heads: Array, tails: Array, count: int) -> Array:
+    """For each of so many vertices, the number of the connected part that these edges put it in."""
+    graph = sp.csr_array((np.ones(len(heads), bool), (heads, tails)), (count, count))
+    return connected_components(graph, directed=False)[1]
 
 
 def where(mask: Array) -> slice | Array:

@@ -103,7 +103,11 @@ class Scale:
         self.factor = factor
 
     def apply(self, values: Array) -> Array:
-        return values * self.factor
+        """A zero is a mask, and leaves NaN out."""
+        product = values * self.factor
+        if np.isnan(product.sum()):
+            product[(np.isnan(values) & (self.factor == 0)) | (np.isnan(self.factor) & (values == 0))] = 0
+        return product
 
     transposed = apply
 
@@ -222,6 +226,14 @@ def broadcast(argument: cp.Expression, shape: tuple[int, ...]) -> list[LinearMap
     if argument.size == math.prod(shape):
         return []
     return [Gather(np.broadcast_to(positions(argument.shape), shape), argument.size)]
+
+
+def copies(linear_map: LinearMap) -> float:
+    """How often it repeats a row, on average, if it is a broadcast or an outer product."""
+    if isinstance(linear_map, Gather):
+        return len(linear_map.origin) / linear_map.size
+    height, inner = linear_map.constant.shape if isinstance(linear_map, Product) else (1, 1)
+    return height if inner == 1 else 1
 
 
 def reduction(atom: cp.Expression) -> Scatter | RunSum:

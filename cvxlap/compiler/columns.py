@@ -90,7 +90,7 @@ class Columns:
     def read(self, expression: cp.Expression, shape: tuple[int, ...] | None = None) -> Affine:
         """The expression, broadcast to `shape` if one is given."""
         if shape is not None:
-            return self.read(expression).through(affine.broadcast(expression, shape))
+            return self._mapped(self.read(expression), affine.broadcast(expression, shape))
         picked = self.real_picked(expression)
         if picked is not None:
             return Affine(Coefficients.picking(picked))
@@ -98,10 +98,13 @@ class Columns:
             return Affine(Coefficients.none(expression.size), flat_value(expression, expression.shape))
         return self._read_atom(expression)
 
+    def _mapped(self, form: Affine, maps: list[LinearMap]) -> Affine:
+        return form.through(maps)
+
     def _read_atom(self, atom: cp.Expression) -> Affine:
         if type(atom) in affine.JOINING:  # Placing each argument in the whole would take quadratic time.
             return stacked([self.read(arg) for arg in atom.args]).take(affine.join_order(atom))
-        pieces = [self.read(arg).through(maps) for arg, maps in affine.operands(atom)]
+        pieces = [self._mapped(self.read(arg), maps) for arg, maps in affine.operands(atom)]
         while len(pieces) > 1:  # Adding in pairs keeps a long sum from taking quadratic time.
             pairs = zip(pieces[::2], pieces[1::2], strict=False)
             pieces = [first.plus(second) for first, second in pairs] + pieces[len(pieces) // 2 * 2 :]

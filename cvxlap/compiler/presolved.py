@@ -9,6 +9,7 @@ import numpy as np
 from cvxlap.arrays import Array, group_largest
 from cvxlap.compiler.compiled import Compiled
 from cvxlap.compiler.source import Source
+from cvxlap.compiler.trees import write_value
 from cvxlap.errors import FarLimitError
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.presolve.chain import Presolve
@@ -107,6 +108,18 @@ class Presolved(Compiled):
         constant = self.presolve.cost(self._prices, reduced.constant.sum() - model.constant.sum())[1]
         like = group_largest(self._variable, z)
         return self._original.measure(model.linear + self._prices, model.rows.offset, z, like, constant)
+
+    def write_eliminated(self, x: Array) -> None:
+        """Give a value to each variable that `x` alone determines."""
+        if self.is_reduced and self.source.may_link and not self.is_complex:
+            model = self.model()
+            z, is_used = np.full(len(model.linear), np.nan), model.entry_sign != 0
+            z[model.entry_column[is_used]] = (model.entry_sign * x)[is_used]
+            z = self.presolve.primal(z)
+            for variable in self.source.leaves.variables:
+                column, sign = super().columns_of(variable)
+                if not np.isnan(values := np.where(sign != 0, sign * z[column], 0)).any():
+                    write_value(variable, values[: variable.size].reshape(variable.shape))
 
     def write(self, z: Array, y: Array, value: float) -> float:
         if self.is_reduced:

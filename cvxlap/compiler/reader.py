@@ -30,6 +30,8 @@ from cvxlap.functions.negated_log_det import NegatedLogDet
 from cvxlap.functions.rows import Rows, join_rows, make_rows
 from cvxlap.functions.semidefinite_cone import SemidefiniteCone
 
+_DENSE = 40  # So many copies of a row with so many entries cost more than an equality and a column do.
+
 
 class RowBlock(NamedTuple):
     matrix: Coefficients
@@ -184,6 +186,15 @@ class Reader(Columns):
         bound = bound if term.plus is None else bound.plus(term.plus)
         return bound if atom.is_atom_convex() else bound.negated()
 
+    def _mapped(self, form: Affine, maps: list[LinearMap]) -> Affine:
+        """Long rows that are broadcast, as the sum in `x - sum(x) / n` is, get columns of their own."""
+        height, nonzeros = form.matrix.height, len(form.matrix.data)
+        if maps and nonzeros > _DENSE * height and affine.copies(maps[0]) > _DENSE:
+            own = Affine(Coefficients.picking(self._new_columns(height)))
+            self._require(Affine(form.matrix).plus(own.negated()), lower=-np.inf)
+            form = own._replace(constant=form.constant)
+        return form.through(maps)
+
     def _new_columns(self, count: int) -> Array:
         self.added += count
         return np.arange(self.width + self.added - count, self.width + self.added)
@@ -286,7 +297,7 @@ class Reader(Columns):
         if (picked := self.real_picked(expression)) is not None:
             self.linears.append((picked, weights))
         elif is_constant(expression):
-            self.constants.append(float(weights @ flat_value(expression, expression.shape)))
+            self.constants.append(float(Scale(weights).apply(flat_value(expression, expression.shape)).sum()))
         elif kind is QuadForm and is_constant(expression.args[1]):
             self._add_quadratic_form(expression.args[0], expression.args[1], weights.item())
         elif kind is cp.log_det and self._with_log_det and expression.size == 1:
@@ -306,7 +317,7 @@ class Reader(Columns):
 
     def _add_affine(self, form: Affine, weights: Array) -> None:
         self.linears.append((form.matrix.indices, Scale(weights).compose(form.matrix).data))
-        self.constants.append(float(weights @ form.offset))
+        self.constants.append(float(Scale(weights).apply(form.offset).sum()))
 
     def _add_quadratic_form(self, vector: cp.Expression, form: cp.Expression, weight: float) -> None:
         if form.is_complex():

@@ -63,9 +63,7 @@ class Source:
 
     @property
     def is_integer(self) -> bool:
-        variables = self.leaves.variables
-        declared = any(v.attributes[kind] is not False for v in variables for kind in ("boolean", "integer"))
-        return declared or any(isinstance(constraint, cp.FiniteSet) for constraint in self.constraints)
+        return is_integer(self.leaves.variables, self.constraints)
 
     def fault(self, reason: str, kind: type[Exception] = ModelError, owner: int | None = None) -> Exception:
         if self.may_link and (owner is None or len(self.nodes) == 1):
@@ -140,6 +138,11 @@ class Source:
             if not np.isnan(values).any():
                 values = values if variable.is_complex() else values.real
                 write_value(variable, values.reshape(variable.shape))
+
+
+def is_integer(variables: list[cp.Variable], constraints: list[cp.Constraint]) -> bool:
+    declared = any(v.attributes[kind] is not False for v in variables for kind in ("boolean", "integer"))
+    return declared or any(isinstance(constraint, cp.FiniteSet) for constraint in constraints)
 
 
 def settle_quadratic_forms(leaves: Inventory) -> None:

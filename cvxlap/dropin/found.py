@@ -24,6 +24,7 @@ from cvxlap.single.solve import Single
 from cvxlap.solving.engine import Engine
 from cvxlap.solving.layout import Layout, Solution
 from cvxlap.solving.nodes import check_sources
+from cvxlap.solving.options import Options
 
 
 class Search:
@@ -66,9 +67,11 @@ class Search:
         squares = self._squares(self._smoothing, self._whole.entry_index, 1)
         return Decomposition(engine, squares, "the whole model")
 
-    def decomposition(self, checkpoint: Checkpoint, own_kernels: bool) -> Decomposition:
+    def decomposition(self, checkpoint: Checkpoint, options: Options) -> Decomposition:
         """It takes over what has been read, so `undivided` is of no more use."""
-        self._readings.refresh(False, own_kernels, None, checkpoint)
+        self._readings.refresh(False, options.solver is None, None, checkpoint)
+        if self._readings.presolved and (options.x0 is not None or not isinstance(options.majorizer, str)):
+            self._readings.presolved.switch(is_on=False)  # Those are given for the entries as they were written.
         _, _, owner = blocks = self._blocks()
         # A term that is within nodes, or on a variable of none, is read as any other.
         kept = [each for each in self._smoothing if _joins_nodes(owner[each.heads], owner[each.tails])]

@@ -8,10 +8,11 @@ import cvxpy as cp
 from cvxlap.blocks import to_minimize
 from cvxlap.compiler.trees import summands
 from cvxlap.compiler.unpacking import unpack
-from cvxlap.dropin.decomposition import Decomposition
+from cvxlap.dropin.decomposition import Decomposition, Terms
 from cvxlap.dropin.found import LazySolution, Search
 from cvxlap.dropin.keywords import OTHER_METHODS, Keywords, sort_keywords
 from cvxlap.dropin.named import by_penalties
+from cvxlap.dropin.parts import Parts, allow_parts, find_parts
 from cvxlap.dropin.penalties import TAG
 from cvxlap.errors import LinkedNonconvexError, warn
 from cvxlap.interruption import OutOfTimeError
@@ -22,11 +23,13 @@ from cvxlap.single.solve import Found
 from cvxlap.solving.advice import warn_of_outcome
 from cvxlap.solving.deadline import Deadline
 from cvxlap.solving.engine import BlocksNeededError
+from cvxlap.solving.options import Options
 from cvxlap.solving.result import Deployment
 from cvxlap.solving.runlog import RunLog
 from cvxlap.termination import gate
 
 _KNOWN: weakref.WeakKeyDictionary[cp.Problem, Decomposition | Search] = weakref.WeakKeyDictionary()
+_PARTS: weakref.WeakKeyDictionary[cp.Problem, Parts | None] = weakref.WeakKeyDictionary()
 
 
 @within_limits
@@ -49,11 +52,12 @@ def solve(
             "The model is not DPP, as enforce_dpp=True asks. cvxlap itself does not need that."
         )
     log = RunLog(given.options)
-    with CVXPY_LOCK:
-        if problem not in _KNOWN:
-            terms = list(summands(to_minimize(problem.objective), whole=lambda term: hasattr(term, TAG)))
-            _KNOWN[problem] = by_penalties(terms, problem.constraints) or Search(terms, problem.constraints)
-    known = _KNOWN[problem]
+    if allow_parts(given.options) and (parts := _parts(problem)) is not None:
+        given.refuse_unclaimed()
+        log.progress.found("presolve", lambda: f"{len(parts.problems)} independent parts")
+        parts.solve(problem, given.options, _solve_part)
+        return problem.value
+    known = _known(problem)
     if isinstance(known, Search) and not known.can_split:
         reason = "The model has integer variables or none, and no penalty"
     else:
@@ -64,6 +68,31 @@ def solve(
     warn(f"{reason}, so plain CVXPY solves it as one block.")
     settings = given.unclaimed | dict(given.options.solver_opts or {})
     return _by_cvxpy(problem, log.deadline, usual | given.cvxpys | settings)
+
+
+def _terms(problem: cp.Problem) -> Terms:
+    return list(summands(to_minimize(problem.objective), whole=lambda term: hasattr(term, TAG)))
+
+
+def _parts(problem: cp.Problem) -> Parts | None:
+    with CVXPY_LOCK:
+        if problem not in _PARTS:
+            _PARTS[problem] = find_parts(problem, _terms)
+        return _PARTS[problem]
+
+
+def _known(problem: cp.Problem) -> Decomposition | Search:
+    with CVXPY_LOCK:
+        if problem not in _KNOWN:
+            terms = _terms(problem)
+            _KNOWN[problem] = by_penalties(terms, problem.constraints) or Search(terms, problem.constraints)
+        return _KNOWN[problem]
+
+
+def _solve_part(part: cp.Problem, options: Options) -> float:
+    log = RunLog(options, is_part=True)
+    _known(part)
+    return _by_cvxlap(part, Keywords(options, {}, {}), log)
 
 
 def _by_cvxlap(problem: cp.Problem, given: Keywords, log: RunLog) -> float:
@@ -81,7 +110,7 @@ def _by_cvxlap(problem: cp.Problem, given: Keywords, log: RunLog) -> float:
             with CVXPY_LOCK:
                 known = _KNOWN[problem]
                 if isinstance(known, Search):  # Unless another thread has been quicker.
-                    known = known.decomposition(log.deadline.checkpoint, options.solver is None)
+                    known = known.decomposition(log.deadline.checkpoint, options)
                 _KNOWN[problem] = known
         except OutOfTimeError:
             late = log.unsolved(gate.USER_LIMIT, Deployment({}))

@@ -3,9 +3,8 @@
 from typing import Self
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
+from cvxlap.arrays import components
 from cvxlap.presolve.substitution import Substitution, spanning_forest
 from cvxlap.presolve.survey import Survey, first_of_each
 
@@ -25,10 +24,9 @@ class CopiedVariables(Substitution):
         if not is_copy.any():
             return None
         rows, (heads, tails) = rows[is_copy], ends[:, is_copy]
-        graph = sp.csr_array((np.ones(len(rows)), (heads, tails)), (width, width))
 
         # What stays is in the most equalities, as a state is beside what is derived from it.
-        joined, label = np.union1d(heads, tails), connected_components(graph, directed=False)[1]
+        joined, label = np.union1d(heads, tails), components(heads, tails, width)
         degree = np.bincount(matrix[survey.equalities].indices, minlength=width)
         best = joined[first_of_each(label[joined], ~survey.pinned[joined], -degree[joined])]
         roots = np.union1d(best, joined[survey.pinned[joined]])

@@ -7,10 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, cg
 
-from cvxlap.arrays import Array, Sparse, entry_rows, group_median, maxima, totals
+from cvxlap.arrays import Array, Sparse, components, entry_rows, group_median, maxima, totals
 from cvxlap.functions.base import trait
 from cvxlap.functions.limit import Limit
 from cvxlap.functions.piecewise import is_inequality, is_square
@@ -30,7 +29,7 @@ def like_columns(model: Composite, heads: Array, tails: Array) -> Array:
     is_difference = np.abs(matrix @ np.ones(matrix.shape[1])) <= CANCELLED * totals(row, sizes, len(rows))
     is_pair = (row[1:] == row[:-1]) & (is_difference[row[1:]] | (sizes[1:] == sizes[:-1]))
     heads, tails = np.append(heads, matrix.indices[:-1][is_pair]), np.append(tails, matrix.indices[1:][is_pair])
-    return _components(heads, tails, matrix.shape[1])
+    return components(heads, tails, matrix.shape[1])
 
 
 def column_sizes(model: Composite, like: Array) -> Array:
@@ -41,7 +40,7 @@ def column_sizes(model: Composite, like: Array) -> Array:
     run, group = tie[entry_rows(matrix)], like[matrix.indices]
     relative = np.exp(_balanced(run, group, np.log(np.abs(matrix.data) + 1e-300), count))[like]
     is_joined = (run[1:] == run[:-1]) & (group[1:] != group[:-1])
-    part = _components(group[:-1][is_joined], group[1:][is_joined], count)[like]
+    part = components(group[:-1][is_joined], group[1:][is_joined], count)[like]
     levels = _levels(model, relative, part)
     if not levels.all():  # A column that bounds a limit's terms is as large as those.
         rows, sizes = model.rows, relative * levels[part]
@@ -101,8 +100,3 @@ def _levels(model: Composite, relative: Array, part: Array) -> Array:
         owner, lengths = owner[lengths > 0], lengths[lengths > 0]
         levels[owner] = group_median(owner, lengths)
     return levels
-
-
-def _components(heads: Array, tails: Array, count: int) -> Array:
-    graph = sp.csr_array((np.ones(len(heads), bool), (heads, tails)), (count, count))
-    return connected_components(graph, directed=False)[1]

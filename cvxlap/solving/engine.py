@@ -285,7 +285,7 @@ class Engine:
                 if plan.links is not None:
                     refuse_with_links(options, self._convex)
                     log.progress.found("links", self._links.describe)
-                if len(layout.labels) == 1 and self._blocks == "found":
+                if len(layout.labels) == 1 and self._blocks == "found" and not log.is_part:
                     warn(
                         "The model does not split, so it is solved as one block, and no faster than by plain "
                         "CVXPY. To name its blocks yourself, use cvxlap.penalty or cvxlap.Problem."
@@ -410,6 +410,8 @@ class Engine:
             self.sources.clear_duals()
         elif details is None:
             self.sources.write_coupled(result.end.x)
+            if self._readings.presolved:
+                self._readings.presolved.write_eliminated(result.end.x)
         else:
             if isinstance(details, Found):
                 discrepancy = self._single.write(details)

@@ -114,12 +114,10 @@ def check_sources(sources: Iterable[Source], layout: Layout) -> None:
     with layout.naming(), CVXPY_LOCK:
         for source in sources:
             require_entries(sum(math.prod(v.shape) for v in source.leaves.variables), "a model's variables")
-            if source.has_nan():
-                if len(source.nodes) > 1 and all(p.value is not None for p in source.leaves.parameters):
-                    compiled = Compiled(source, layout.is_complex)
-                    compiled.refresh(closed_forms=True, own_kernels=True)
-                    Partitioned(compiled).priced()  # It finds the node.
-                raise source.fault("the data holds NaN. Drop or fill the missing values.")
+            if source.has_nan() and all(p.value is not None for p in source.leaves.parameters):
+                compiled = Compiled(source, layout.is_complex)
+                compiled.refresh(closed_forms=True, own_kernels=True)
+                Partitioned(compiled).priced()  # It names the node of any NaN that no mask leaves out.
             with source.within_depth():
                 source.check_convex()
 

@@ -171,7 +171,8 @@ class Policy:
         iteration = _CALLS + _LINE * (shape.rows + shape.columns) + _NONZERO * shape.nonzeros
         if shape.curved + shape.smoothed < _CURVED * shape.variables:
             return _IF_FLAT * iteration, _IF_FLAT * iteration, "few variables have curvature"
-        return _USUAL * iteration, _FEWEST_IF_HARD * iteration, "the model factors with little fill"
+        at_worst = _USUAL if shape.anchored >= _CURVED * shape.variables else _FEWEST_IF_HARD
+        return _USUAL * iteration, at_worst * iteration, "the model factors with little fill"
 
 
 class Pace:

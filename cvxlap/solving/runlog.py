@@ -37,7 +37,9 @@ class Run(Protocol):
 class RunLog:
     """Of one solve, from its set-up on."""
 
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: Options, is_part: bool = False) -> None:
+        """If it `is_part` of a model, that has split already."""
+        self.is_part = is_part
         self.options, self.progress = options, Progress(options.verbose)
         self.deadline, self.algorithm = Deadline(options.time_limit), options.algorithm
         self._ready: float | None = None

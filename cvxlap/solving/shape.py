@@ -7,8 +7,9 @@ import numpy as np
 from cvxlap.arrays import Array
 from cvxlap.compiler.readings import Readings
 from cvxlap.functions.base import trait
-from cvxlap.functions.piecewise import Piecewise, is_kinked
+from cvxlap.functions.piecewise import Piecewise, is_constraint, is_kinked, is_square
 from cvxlap.functions.rows import Rows, join_rows
+from cvxlap.kernels.composite.model import Composite
 from cvxlap.single.undivided import Graph
 
 
@@ -24,6 +25,8 @@ class Shape(NamedTuple):
     """The entries on an edge whose cost has curvature."""
     curved: int
     """The rows and the diagonal entries that have curvature."""
+    anchored: int
+    """In a model of one source, the columns that have a square of their own, less the linear constraints that join columns."""
     has_cones: bool
     spectral_rows: int
 
@@ -47,9 +50,17 @@ def measure(readings: Readings, graph: Graph) -> Shape:
         nonzeros=sum(model.matrix.nnz + model.quadratic.nnz for model in models) + 2 * edges,
         smoothed=on_edges if edge_cost != "l1" else 0,
         curved=_count(rows, ~is_flat) + diagonal,
+        anchored=_anchored(models[0]) if len(models) == 1 else 0,
         has_cones=bool(needs_cone.any() or (edges and edge_cost == "l2")),
         spectral_rows=_count(rows, trait(table, "is_spectral")),
     )
+
+
+def _anchored(model: Composite) -> int:
+    matrix, is_alone = model.matrix, np.diff(model.matrix.indptr) == 1
+    has_square = model.quadratic.diagonal() > 0
+    has_square[matrix.indices[matrix.indptr[:-1][is_alone & is_square(model.rows) & ~model.rows["limited"]]]] = True
+    return int(np.count_nonzero(has_square)) - int(np.count_nonzero(is_constraint(model.rows) & ~is_alone))
 
 
 def _count(rows: Rows, by_record: Array) -> int:

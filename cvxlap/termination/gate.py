@@ -119,6 +119,11 @@ def of_word(claim: str) -> str:
     return {"solved": OPTIMAL, "infeasible": INFEASIBLE, "unbounded": UNBOUNDED}[claim]
 
 
+def of_parts(statuses: list[str]) -> str:
+    """Of a model whose independent parts have these. A ray needs a feasible point of all the others."""
+    return max(statuses, key=[OPTIMAL, INACCURATE, UNBOUNDED, USER_LIMIT, INFEASIBLE].index)
+
+
 def of_nonconvex(status: str) -> str:
     """Sweeps find only a local solution."""
     return STATIONARY if status in (OPTIMAL, INACCURATE) else status

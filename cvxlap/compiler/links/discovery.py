@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from cvxlap.arrays import Array
 from cvxlap.compiler.links.pattern import FREE, Owners, Pattern
 from cvxlap.compiler.links.slicings import Slicing, shared_axes, slicings
-from cvxlap.compiler.links.sparsity import components
+from cvxlap.compiler.links.sparsity import sparse_blocks
 from cvxlap.errors import LINKS
 from cvxlap.functions.base import trait
 from cvxlap.kernels.composite.model import Composite
@@ -66,7 +66,7 @@ class Discovery:
         yield from slicings(self._variables, self._is_left)
         if self._least > self._pattern.nonzeros.sum():
             yield from shared_axes(self._variables)
-        if self._least > self._pattern.nonzeros.sum() and (block := components(self._pattern)) is not None:
+        if self._least > self._pattern.nonzeros.sum() and (block := sparse_blocks(self._pattern)) is not None:
             piece = np.where(self._is_used, block[self._column], FREE).max(axis=0)
             yield Slicing("the parts that only a few rows or columns tie", piece)
 

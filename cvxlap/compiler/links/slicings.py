@@ -10,7 +10,8 @@ import numpy as np
 from cvxlap.arrays import Array
 from cvxlap.compiler.links.pattern import FREE
 
-_MANY = 3  # So many variables of one shape are meant as blocks.
+MANY = 3
+"""So many variables of one shape are meant as blocks."""
 _SLICED = 8  # A variable is worth slicing if it holds more than one in this many of all entries.
 _SHORT = 3  # On an axis that is no longer, one entry more makes another axis.
 
@@ -28,7 +29,7 @@ def slicings(variables: list[cp.Variable], is_left: Array) -> Iterator[Slicing]:
     sizes = np.bincount(number, is_left)
     left = [(v, size) for v, size in zip(variables, sizes.tolist(), strict=True) if size]
     whole = Slicing("separate variables", number)
-    are_many = max(Counter(variable.shape for variable, _ in left).values()) >= _MANY
+    are_many = max(Counter(variable.shape for variable, _ in left).values()) >= MANY
     large = [v for v, size in sorted(left, key=lambda pair: -pair[1]) if _SLICED * size > sizes.sum()]
     by_axis = {(v.shape[axis], axis, v.ndim > 1): v for v in large[::-1] for axis in _axes(v)[::-1]}
     if are_many:

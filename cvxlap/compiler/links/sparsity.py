@@ -1,28 +1,25 @@
 """Finds blocks in the pattern alone: they are what is left without the rows and columns that tie everything."""
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
-from cvxlap.arrays import Array
+from cvxlap.arrays import Array, components, entry_rows
 from cvxlap.compiler.links.pattern import FREE, Pattern
 
 
-def components(pattern: Pattern) -> Array | None:
+def sparse_blocks(pattern: Pattern) -> Array | None:
     """For each column its block, or -1. As little is set aside as leaves no block with half the columns."""
     incidence = pattern.incidence(np.arange(pattern.width), pattern.width)
     incidence = incidence[np.flatnonzero(~pattern.is_difference & (np.diff(incidence.indptr) > 1))]
     lengths, degrees = np.diff(incidence.indptr), np.bincount(incidence.indices, minlength=pattern.width)
+    bundle = entry_rows(incidence)
     cuts = {(longest, busiest) for longest in _cuts(lengths) for busiest in _cuts(degrees)}
     for longest, busiest in sorted(cuts, key=lambda cut: np.sum(lengths > cut[0]) + np.sum(degrees > cut[1])):
         is_kept = degrees <= busiest
-        kept = incidence[np.flatnonzero(lengths <= longest)][:, np.flatnonzero(is_kept)]
-        graph = sp.block_array([[sp.csr_array((kept.shape[1],) * 2), kept.T], [kept, None]])
-        label = connected_components(graph, directed=False)[1][: kept.shape[1]]
-        if 2 * np.bincount(label).max() <= len(label):
-            block = np.full(pattern.width, FREE)
-            block[is_kept] = label
-            return block
+        kept = (lengths <= longest)[bundle] & is_kept[incidence.indices]
+        ends = incidence.indices[kept], pattern.width + bundle[kept]
+        label = components(*ends, pattern.width + len(lengths))[: pattern.width]
+        if 2 * np.bincount(label[is_kept]).max() <= np.count_nonzero(is_kept):
+            return np.where(is_kept, label, FREE)
     return None
 
 

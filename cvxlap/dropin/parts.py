@@ -1,0 +1,109 @@
+"""Solves the parts of a CVXPY problem that share no variable apart, each by its own method and to its own scale."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxlap.arrays import components
+from cvxlap.compiler.links.slicings import MANY
+from cvxlap.compiler.source import is_integer
+from cvxlap.compiler.trees import add_up, stored_value
+from cvxlap.compiler.unpacking import unpack
+from cvxlap.dropin.decomposition import Terms
+from cvxlap.results import BY_NODE, HISTORY, History
+from cvxlap.solving.deadline import Deadline
+from cvxlap.solving.options import Options
+from cvxlap.termination import gate
+
+_MOST_PARTS = 8  # Each pays for a set-up of its own. More are better batched, as blocks.
+
+
+def allow_parts(options: Options) -> bool:
+    """The other keywords speak of one run, or of its nodes."""
+    is_one_run = options.callback is not None or options.x0 is not None or options.names_majorizer
+    is_own_rule = options.algorithm in ("mm", "anderson") or options.stopping != "relative"
+    return not (is_one_run or is_own_rule) and options.executor in ("auto", "serial", "threads")
+
+
+class Parts:
+    def __init__(self, terms: Terms, constraints: list[cp.Constraint], part: list[int]) -> None:
+        """`part` numbers that of each term and then of each constraint, or is -1 if it has no variable."""
+        self.problems = [
+            cp.Problem(
+                cp.Minimize(add_up(pair for pair, own in zip(terms, part, strict=False) if own == number)),
+                [each for each, own in zip(constraints, part[len(terms) :], strict=True) if max(own, 0) == number],
+            )
+            for number in range(max(part) + 1)
+        ]
+        self.problems.sort(key=lambda each: sum(variable.size for variable in each.variables()))
+        self._constant = add_up(pair for pair, own in zip(terms, part, strict=False) if own < 0)
+
+    def solve(self, whole: cp.Problem, options: Options, solve: Callable[[cp.Problem, Options], Any]) -> None:
+        deadline = Deadline(options.time_limit)
+        with _intact(whole):
+            values = self._solve_each(options, deadline, solve)
+            # Each is accurate beside its own objective, and those may cancel.
+            left = gate.objective_size(values.sum(), self._constant.value) / (np.abs(values).sum() or 1)
+            if 2 * left < 1 and all(each.status == gate.OPTIMAL for each in self.problems):
+                tighter = max(left * options.eps_rel, min(gate.FINEST, options.eps_rel))
+                values = self._solve_each(replace(options, eps_rel=tighter, warm_start=True), deadline, solve)
+        solved = self.problems[: len(values)]
+        status = gate.of_parts([each.status for each in solved])
+        shown = next(each for each in reversed(solved) if each.status == status)
+        total = math.inf if status == gate.INFEASIBLE else sum(values.tolist()) + float(self._constant.value)
+        stats, own = shown.solver_stats.extra_stats, shown.solution.attr[HISTORY]
+        history = History(own.residual, own.objective + (total - shown.value if math.isfinite(total) else 0))
+        stats = replace(stats, setup_time=deadline.elapsed - stats.solve_time)
+        unpack(whole, status, total, stats, history, shown.solution.attr[BY_NODE])
+
+    def _solve_each(
+        self, options: Options, deadline: Deadline, solve: Callable[[cp.Problem, Options], Any]
+    ) -> np.ndarray:
+        """The smallest goes first, so that a time limit falls on the largest."""
+        values = []
+        for problem in self.problems:
+            limit = None if options.time_limit is None else deadline.remaining
+            values.append(solve(problem, replace(options, time_limit=limit)))
+            if problem.status == gate.INFEASIBLE:
+                break
+        return np.array(values)
+
+
+def find_parts(problem: cp.Problem, terms_of: Callable[[cp.Problem], Terms]) -> Parts | None:
+    """Many parts with the same shapes are blocks, and count as one."""
+    variables, constraints = problem.variables(), problem.constraints
+    if len(variables) < 2 or is_integer(variables, constraints):
+        return None
+    terms = terms_of(problem)
+    number = {id(variable): at for at, variable in enumerate(variables)}
+    held = [[number[id(v)] for v in piece.variables()] for piece in [*(t for _, t in terms), *constraints]]
+    pairs = np.array([(own[0], other) for own in held for other in own]).T
+    label, shapes = components(pairs[0], pairs[1], len(variables)).tolist(), {}  # type: ignore[var-annotated]
+    for variable, own in zip(variables, label, strict=True):
+        shapes.setdefault(own, []).append(variable.shape)
+    alike: dict[Any, list[int]] = {}
+    for own, each in shapes.items():
+        alike.setdefault(tuple(sorted(each)), []).append(own)
+    groups = [group for like in alike.values() for group in ([like] if len(like) >= MANY else zip(like))]
+    part = {own: at for at, group in enumerate(groups) for own in group}
+    if not 1 < len(groups) <= _MOST_PARTS:
+        return None
+    return Parts(terms, constraints, [part[label[own[0]]] if own else -1 for own in held])
+
+
+@contextmanager
+def _intact(problem: cp.Problem) -> Iterator[None]:
+    """An error in one part leaves the last solution of all."""
+    leaves = [*problem.variables(), *(dual for each in problem.constraints for dual in each.dual_variables)]
+    values = list(map(stored_value, leaves))
+    try:
+        yield
+    except BaseException:
+        for leaf, value in zip(leaves, values, strict=True):
+            leaf._value = value
+        raise
