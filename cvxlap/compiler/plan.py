@@ -9,12 +9,11 @@ import numpy as np
 from cvxlap.arrays import Array, Sparse, as_index, concatenated_ranges, index_type
 from cvxlap.compiler.compiled import Checkpoint, Version
 from cvxlap.compiler.links.joining import find_twins, join
-from cvxlap.compiler.links.scaled import Scaled
+from cvxlap.compiler.links.scaled import Kin, Scaled, find_scaled
 from cvxlap.compiler.partitioned import Partitioned
 from cvxlap.compiler.readings import Counter, Readings
 from cvxlap.compiler.rotation import column_map, principal_axes, turned
 from cvxlap.errors import LINKS
-from cvxlap.functions.base import trait
 from cvxlap.kernels.base import Part, Recipe, SolverChoice
 from cvxlap.kernels.composite.model import Composite, concatenate, links_alone
 from cvxlap.kernels.direct.logdet import LogDetRecipe, symmetric_axes
@@ -22,8 +21,6 @@ from cvxlap.kernels.routing import route
 from cvxlap.termination.kkt import Postsolved
 
 _Settings = tuple[SolverChoice, bool, bool, bool]
-Kin = Callable[[], Array] | None
-"""It gives a number for each entry, which those share that the graph joins."""
 Opaque = Mapping[int, Callable[[SolverChoice], Recipe]]
 """What makes the recipe of each node that is in no source, because the user gave it as a function."""
 
@@ -73,11 +70,12 @@ class Plan:
         closed_forms = closed_forms and is_unnamed and not self._is_linked
         self._readings.refresh(closed_forms, is_unnamed, progress, checkpoint)
 
-    def refresh(self, solver: SolverChoice, may_turn: bool = False, kin: Kin = None) -> list[Part]:
+    def refresh(self, solver: SolverChoice, may_turn: bool = False, kin: Kin | None = None) -> list[Part]:
         """The parts for what has been read. One whose data has not changed is the same object.
 
         With `may_turn`, their entries may lie along other axes than the user's. With `kin`, a linked model is scaled.
         """
+        kin = None if self._opaque else kin  # A user's function takes the user's units.
         settings = solver, self._may_level, may_turn and not self._opaque, kin is None
         if settings != self._settings:
             self._versions, self._settings = {}, settings
@@ -123,7 +121,7 @@ class Plan:
                 (self._renewed if is_new else self._repriced)[compiled.source.nodes] = True
                 self._versions[position] = compiled.version
 
-    def _update_parts(self, solver: SolverChoice, may_turn: bool, kin: Kin) -> None:
+    def _update_parts(self, solver: SolverChoice, may_turn: bool, kin: Kin | None) -> None:
         renewed, repriced = self._renewed.copy(), self._repriced
         if not (renewed.any() or repriced.any()):
             return
@@ -136,7 +134,7 @@ class Plan:
         if not self._readings.has_parameters:
             self._models.clear()  # Without Parameters, the parts' own copies are all that is needed.
 
-    def _group(self, solver: SolverChoice, renewed: Array, may_turn: bool, kin: Kin) -> None:
+    def _group(self, solver: SolverChoice, renewed: Array, may_turn: bool, kin: Kin | None) -> None:
         models = list(self._models.values())
         whole = concatenate(models)
         self._sizes = np.array([(len(model.linear), len(model.rows)) for model in models])
@@ -184,15 +182,14 @@ class Plan:
             places.append((owners, selection))
         self._parts, self._places = parts, places
 
-    def _link(self, whole: Composite, renewed: Array, kin: Kin) -> Composite:
+    def _link(self, whole: Composite, renewed: Array, kin: Kin | None) -> Composite:
         twins = find_twins(list(self._partitioned.values()), np.cumsum([0, *self._sizes[:, 0]]))
         places, size = _entries(self._offsets, whole.nodes[whole.nodes != LINKS]), int(self._offsets[-1])
-        last, self.scaled, self._of_levels = self.scaled, None, 0.0
-        # A function of the user's takes the user's units, and a matrix function has its own.
-        if kin is not None and not self._opaque and not trait(whole.rows, "is_spectral").any():
-            self.scaled = Scaled(whole, places, twins, kin(), last)
+        last, self._of_levels = self.scaled, 0.0
+        self.scaled = kin and find_scaled(whole, places, twins, kin, last)
+        renewed |= self.scaled is not last
+        if self.scaled:
             self._of_levels, whole = float(whole.linear @ self.scaled.centre), self.scaled.apply(whole)
-        renewed |= self.scaled.is_new if self.scaled else last is not None
         whole, places, self.links = join(whole, places, size, twins)
         if not np.array_equal(whole.entry_column, self._linked_columns):
             renewed[:] = True

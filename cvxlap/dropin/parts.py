@@ -1,6 +1,7 @@
 """Solves the parts of a CVXPY problem that share no variable apart, each by its own method and to its own scale."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -58,7 +59,8 @@ class Parts:
         total = math.inf if status == gate.INFEASIBLE else sum(values.tolist()) + float(self._constant.value)
         stats, own = shown.solver_stats.extra_stats, shown.solution.attr[HISTORY]
         history = History(own.residual, own.objective + (total - shown.value if math.isfinite(total) else 0))
-        stats = replace(stats, setup_time=deadline.elapsed - stats.solve_time)
+        kernels = sum((Counter(each.solver_stats.extra_stats.kernels) for each in solved), Counter[str]())
+        stats = replace(stats, kernels=dict(kernels), setup_time=deadline.elapsed - stats.solve_time)
         unpack(whole, status, total, stats, history, shown.solution.attr[BY_NODE])
 
     def _solve_each(
@@ -75,7 +77,7 @@ class Parts:
 
 
 def find_parts(problem: cp.Problem, terms_of: Callable[[cp.Problem], Terms]) -> Parts | None:
-    """Many parts with the same shapes are blocks, and count as one."""
+    """Parts whose many variables have the same shapes are blocks, and count as one."""
     variables, constraints = problem.variables(), problem.constraints
     if len(variables) < 2 or is_integer(variables, constraints):
         return None
@@ -88,8 +90,11 @@ def find_parts(problem: cp.Problem, terms_of: Callable[[cp.Problem], Terms]) -> 
         shapes.setdefault(own, []).append(variable.shape)
     alike: dict[Any, list[int]] = {}
     for own, each in shapes.items():
-        alike.setdefault(tuple(sorted(each)), []).append(own)
-    groups = [group for like in alike.values() for group in ([like] if len(like) >= MANY else zip(like))]
+        alike.setdefault(frozenset(each), []).append(own)
+    groups: list[Any] = []
+    for like in alike.values():
+        are_blocks = len(like) >= MANY or sum(len(shapes[own]) for own in like) > _MOST_PARTS
+        groups += [like] if are_blocks else zip(like)
     part = {own: at for at, group in enumerate(groups) for own in group}
     if not 1 < len(groups) <= _MOST_PARTS:
         return None

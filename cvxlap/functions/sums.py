@@ -9,7 +9,7 @@ import numpy as np
 from cvxlap.arrays import Array, as_index, is_uniform, where
 from cvxlap.functions.base import FUNCTIONS, Function, is_smooth, trait
 from cvxlap.functions.limit import Limit
-from cvxlap.functions.piecewise import is_square
+from cvxlap.functions.piecewise import is_kinked, is_square
 from cvxlap.functions.rows import Rows, run_numbers
 
 
@@ -154,3 +154,10 @@ class RowFunctions:
             if isinstance(batch.function, Limit) and self._has_terms:
                 y[batch.members] = batch.function.multiplier
         return y
+
+
+def squared_slopes(rows: Rows) -> Array:
+    """A rough guess at that of each limit's term, on each of its rows. It is one for any other row."""
+    run, slopes = run_numbers(rows), np.maximum(rows["weight"], np.maximum(rows["upper"], -rows["lower"]))
+    is_known = rows["limited"] & (is_kinked(rows) | trait(rows, "is_homogeneous"))
+    return np.where(is_known, slopes**2 / np.bincount(run)[run], 1)

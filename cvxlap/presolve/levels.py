@@ -1,5 +1,6 @@
 """Finds a large level that columns share, as readings near 1e9 that differ by a few units do."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -14,9 +15,11 @@ _NEAR = 1e-3  # Of a row's terms. Where it cancels further, a solver that does n
 
 
 @np.errstate(all="ignore")
-def find_levels(model: Composite, heads: Array, tails: Array) -> Array | None:
+def find_levels(model: Composite, pairs: Callable[[], tuple[Array, Array]]) -> Array | None:
     """A point at which every row on its columns nearly vanishes. It is equal on these pairs of columns."""
     matrix, offset, lengths = model.matrix, model.rows.offset, np.diff(model.matrix.indptr)
+    if not offset[lengths == 1].any():
+        return None
     is_bound = is_inequality(model.rows) & (lengths == 1)
     own, is_known = np.zeros(len(model.linear)), np.zeros(len(model.linear), bool)
     for rows in map(np.flatnonzero, (is_bound, ~is_bound & (lengths == 1))):  # A cost overrules a bound.
@@ -27,6 +30,7 @@ def find_levels(model: Composite, heads: Array, tails: Array) -> Array | None:
     if len(shown) < 2 or np.median(np.abs(np.diff(shown) / shown[1:])) > _NEAR:  # Most data ends here.
         return None
 
+    heads, tails = pairs()
     like, centre, magnitudes = like_columns(model, heads, tails), np.zeros(len(own)), absolute(matrix)
     middle = group_median(like[own != 0], shown)
     # With no more digits than the data needs, its sums are exact.

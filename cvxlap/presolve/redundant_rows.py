@@ -17,6 +17,11 @@ class RedundantRows(RowRemoval):
     def find(cls, survey: Survey) -> Self | None:
         model = survey.model
         rows = np.flatnonzero(is_inequality(model.rows) & (survey.lengths > 1))
+        if not len(rows):
+            return None
+        matrix, limits = model.matrix, bounds(model)
+        for ends in (matrix.indptr[:-1], matrix.indptr[1:] - 1):  # Two entries rule most rows out.
+            rows = rows[np.isfinite(_largest(matrix.data[ends[rows]], matrix.indices[ends[rows]], *limits))]
         rows = rows[_highest(model, rows) <= 0] if len(rows) else rows
         return cls(model, rows) if len(rows) else None
 
@@ -27,6 +32,10 @@ class RedundantRows(RowRemoval):
 
 
 def _highest(model: Composite, rows: Array) -> Array:
-    (lower, upper), matrix = bounds(model), model.matrix[rows]
-    terms = matrix.data * np.where(matrix.data > 0, upper[matrix.indices], lower[matrix.indices])
+    matrix = model.matrix[rows]
+    terms = _largest(matrix.data, matrix.indices, *bounds(model))
     return totals(entry_rows(matrix), terms, len(rows)) + model.rows.offset[rows]
+
+
+def _largest(gains: Array, columns: Array, lower: Array, upper: Array) -> Array:
+    return gains * np.where(gains > 0, upper[columns], lower[columns])

@@ -19,7 +19,25 @@ from cvxlap.presolve.survey import CANCELLED
 from cvxlap.stiffness import reciprocal
 from cvxlap.termination.kkt import absolute
 
+# Columns whose coefficients differ by less, but for this share at each end, iterate as if they did not.
+_ALIKE, _OUTLIERS = 30, 0.05
 _ROUGHLY, _MOST_STEPS = 1e-3, 20  # Of conjugate gradients. A size may be off by a factor of two.
+
+
+def share_a_unit(model: Composite) -> bool:
+    """Whether all columns seem to, which takes far less work than finding their units."""
+    magnitudes, lengths = absolute(model.matrix), np.diff(model.matrix.indptr)
+    means = magnitudes @ np.ones(len(model.linear)) * reciprocal(lengths)
+    counts = np.bincount(model.matrix.indices, minlength=len(model.linear))
+    shares = (reciprocal(means) @ magnitudes)[counts > 0] / counts[counts > 0]
+    offsets = np.abs(model.rows.offset) * reciprocal(means * lengths)
+    return _range(shares) <= _ALIKE and _range(offsets) <= _ALIKE**2
+
+
+def _range(values: Array) -> float:
+    """The ratio between the largest and the smallest, but for zeros and a few outliers."""
+    low, high = np.quantile(values[values > 0], [_OUTLIERS, 1 - _OUTLIERS]) if values.any() else (1, 1)
+    return float(high / low)
 
 
 def like_columns(model: Composite, heads: Array, tails: Array) -> Array:
@@ -36,6 +54,8 @@ def column_sizes(model: Composite, like: Array) -> Array:
     matrix, count = model.matrix, like.max() + 1
     if not matrix.nnz:
         return np.ones(len(like))
+    if count == 1:
+        return np.full(len(like), _levels(model, np.ones(len(like)), like)[0] or 1)
     tie = ties(model.rows.changed(limited=False))
     run, group = tie[entry_rows(matrix)], like[matrix.indices]
     relative = np.exp(_balanced(run, group, np.log(np.abs(matrix.data) + 1e-300), count))[like]

@@ -56,8 +56,7 @@ class Undivided:
         """Without the strength, whose rounding would keep its rows from cancelling."""
         if is_squared and graph.strength and graph.coupling.own_diagonal.any():
             self.laplacian = Coupling(squared_cost(whole, graph.coupling, 1.0))
-        edges = sp.coo_array((1, 1) if self.laplacian is None else self.laplacian.matrix)
-        self._levels = None if whole.integrality.any() else find_levels(whole, edges.row, edges.col)
+        self._levels = None if whole.integrality.any() else find_levels(whole, self._edges)
         self.read = whole = whole if self._levels is None else centred(whole, self._levels)
         """The model, but for `laplacian`. Its present vectors are `linear` and `offset`."""
         self.width = len(whole.linear)
@@ -76,6 +75,9 @@ class Undivided:
             quadratic = quadratic + graph.strength * _padded(self.laplacian.matrix, len(cones.linear))
         self._first = self.program = cone_program(cones, quadratic, -cones.rows.offset)
         self._take_vectors(models)
+
+    def _edges(self) -> tuple[Array, Array]:
+        return sp.coo_array((1, 1) if self.laplacian is None else self.laplacian.matrix).coords
 
     def update(self) -> bool:
         """Take the present linear costs and offsets, unless more than those has changed."""

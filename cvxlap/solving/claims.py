@@ -16,6 +16,7 @@ from cvxlap.kernels.composite.kernel import CompositeRecipe
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.kernels.links.kernel import LinkKernel
 from cvxlap.solving.sweeper import Sweeper
+from cvxlap.stiffness import reciprocal
 from cvxlap.termination.edges import Edges
 from cvxlap.termination.gate import Residuals
 from cvxlap.termination.kkt import KNOWN, Conditions, Gradient, Mean, Sums
@@ -151,11 +152,17 @@ class LinkedClaims:
         return self._checked(z, z, y[: len(self._links.model.rows)], value, None, details)[0]
 
     def _like(self, largest: Array) -> Array:
-        """A scaled block's entries are in like units, so one that is tiny at every node is a solver's noise."""
+        """An entry that is tiny at every node, beside the rest of its block, is what some solver left of zero.
+
+        Unless the model is scaled, only curvature shows that they are in like units.
+        """
         column = self._links.model.entry_column
         own = largest[column]
-        if self._plan.scaled and own.min() < _DUST * own.max():
-            np.maximum.at(largest, column, _DUST * group_median(self._sweeper.owners(), own))
+        if own.min() < _DUST * own.max():
+            owners = self._sweeper.owners()
+            root = np.ones(len(own)) if self._plan.scaled else np.sqrt(self._sweeper.curvature())
+            usual = np.minimum(group_median(owners, own), group_median(owners, own * root) * reciprocal(root))
+            np.maximum.at(largest, column, _DUST * usual)
         return largest
 
     def _checked(

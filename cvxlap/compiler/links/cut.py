@@ -74,18 +74,19 @@ def cut(model: Composite, may_lighten: bool) -> tuple[Composite, Twins]:
 
 
 def _limits_on_entries(model: Composite, pattern: Pattern, is_link: Array) -> Array:
-    """The bundles of limits such as a leverage, and of other costs on their entries, if the links have limits too.
+    """The bundles of blocks' limits such as a leverage, with the other costs of their entries but squares.
 
-    There they add only to the diagonal and share one projection. A block would need a splitting of its own.
+    Beside the links' own limits they cost little. A block that is left a quadratic needs no splitting.
     """
     rows, matrix, bundle = model.rows, model.matrix, pattern.of_row
     is_term, lengths = rows["limited"] & (bundle >= 0), np.diff(matrix.indptr)
     if not is_link[bundle[is_term]].any():
         return np.zeros(0, int)
-    column = matrix.indices.take(matrix.indptr[:-1], mode="clip")
-    is_light = trait(rows, "scalar") & trait(rows, "is_finite") & ~is_constraint(rows)
-    is_light &= ~(is_square(rows) & ~rows["limited"]) & (lengths == 1) & model.coupled[column]
+    column, is_own_square = matrix.indices.take(matrix.indptr[:-1], mode="clip"), is_square(rows) & ~is_term
+    is_curved, is_moved = model.quadratic.diagonal() > 0, np.zeros(len(model.linear), bool)
+    is_curved[column[is_own_square & (lengths == 1)]] = True
+    is_light = trait(rows, "scalar") & trait(rows, "is_finite") & ~is_constraint(rows) & ~is_own_square
+    is_light &= (lengths == 1) & (model.coupled & is_curved)[column]
     is_heavy = np.bincount(bundle + 1, ~is_light & (lengths > 0))[bundle + 1] > 0
-    is_moved = np.zeros(len(model.linear), bool)
-    is_moved[column[is_term & ~is_heavy]] = True
+    is_moved[column[is_term & ~is_heavy & ~is_link[bundle]]] = True
     return bundle[is_light & ~is_heavy & is_moved[column]]

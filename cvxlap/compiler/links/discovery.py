@@ -62,13 +62,14 @@ class Discovery:
         return best
 
     def _candidates(self) -> Iterator[Slicing]:
-        """The later ones are tried only while the links cost more than the whole model as blocks would."""
+        """The later ones take longer to try, so they wait for ever costlier links."""
         yield from slicings(self._variables, self._is_left)
-        if self._least > self._pattern.nonzeros.sum():
+        nonzeros = self._pattern.nonzeros.sum()
+        if self._least > nonzeros:
             yield from shared_axes(self._variables)
-        if self._least > self._pattern.nonzeros.sum() and (block := sparse_blocks(self._pattern)) is not None:
+        if self._least > _NARROW * nonzeros and (block := sparse_blocks(self._pattern)) is not None:
             piece = np.where(self._is_used, block[self._column], FREE).max(axis=0)
-            yield Slicing("the parts that only a few rows or columns tie", piece)
+            yield Slicing("what a few rows or columns tie", piece)
 
     def _on_columns(self, label: Array) -> Array:
         columns = np.full(self._pattern.width, FREE, np.int32)

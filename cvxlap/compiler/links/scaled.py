@@ -1,40 +1,71 @@
 """The scaling stage of a linked model: `z = centre + units * scaled`, for blocks and links alike."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
-from cvxlap.arrays import Array
+from cvxlap.arrays import Array, totals
 from cvxlap.compiler.links.cut import Twins
+from cvxlap.functions.base import trait
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.presolve.levels import centred, find_levels
-from cvxlap.presolve.scaling import equilibrate
-from cvxlap.presolve.units import like_columns
+from cvxlap.presolve.scaling import Scaling, equilibrate
+from cvxlap.presolve.units import like_columns, share_a_unit
+
+Kin = Callable[[], Array]
+"""It gives a number for each entry of `x`, which those share that the graph joins."""
 
 
-class Scaled:
-    """It keeps its units for as long as the model keeps its shape, so that a last run's state stays valid."""
-
-    def __init__(self, whole: Composite, places: Array, twins: Twins, kin: Array, last: "Scaled | None") -> None:
-        """`places` are those of the entries in `x`. The graph joins the entries with one number in `kin`."""
-        is_used, first = whole.entry_sign != 0, np.zeros(len(kin), int)
-        columns, numbers = whole.entry_column[is_used], kin[places[is_used]]
-        first[numbers] = columns
-        pairs = np.append(twins.in_block, columns), np.append(twins.in_links, first[numbers])
-        is_plain = np.all(whole.entry_sign == 1) and np.all(twins.sign == 1)
-        centre = find_levels(whole, *pairs) if is_plain else None
-        self.centre = np.zeros(len(whole.linear)) if centre is None else centre
-        self._shape = whole.matrix.shape, centre is None
-        whole = whole if centre is None else centred(whole, centre)
-        if last is not None and last._shape == self._shape and last.scaling.fits(whole.rows):
-            self.scaling, self.is_new = last.scaling, not np.array_equal(self.centre, last.centre)
-        else:
-            self.scaling, self.is_new = equilibrate(whole, like_columns(whole, *pairs)), True
-        self.units, self.levels = np.ones(len(kin)), np.zeros(len(kin))
-        """This and `levels` are those of `x`."""
-        self.units[places[is_used]] = self.scaling.columns[columns]
-        self.levels[places[is_used]] = self.centre[columns]
+class Scaled(NamedTuple):
+    scaling: Scaling
+    centre: Array
+    units: Array
+    """This and `levels` are those of `x`."""
+    levels: Array
 
     def apply(self, whole: Composite) -> Composite:
         return self.scaling.apply(centred(whole, self.centre) if self.centre.any() else whole)
 
     def restored(self, z: Array, y: Array) -> tuple[Array, Array]:
         return self.centre + self.scaling.columns * z, self.scaling.rows * y
+
+
+def find_scaled(whole: Composite, places: Array, twins: Twins, kin: Kin, last: Scaled | None) -> Scaled | None:
+    """`places` are those of the entries in `x`. The `last` is kept if it fits, and with it a run's state.
+
+    None if there is no level, and curvature gives `rho` the unit of every column.
+    """
+    if trait(whole.rows, "is_spectral").any():  # A matrix function has units of its own.
+        return None
+    is_used, size = whole.entry_sign != 0, len(places)
+    columns, places = whole.entry_column[is_used], places[is_used]
+
+    def pairs() -> tuple[Array, Array]:
+        numbers, first = kin()[places], np.zeros(size, int)
+        first[numbers] = columns
+        return np.append(twins.in_block, columns), np.append(twins.in_links, first[numbers])
+
+    centre = find_levels(whole, pairs) if np.all(whole.entry_sign == 1) and np.all(twins.sign == 1) else None
+    if centre is None:
+        if last is None and _is_curved(whole, twins):
+            return None
+        centre = np.zeros(len(whole.linear))
+    if last and len(centre) == len(last.centre) and centre.any() == last.centre.any() and last.scaling.fits(whole.rows):
+        if np.array_equal(centre, last.centre):
+            return last
+        scaling = last.scaling
+    else:
+        model = centred(whole, centre) if centre.any() else whole
+        like = np.zeros(len(centre), int) if share_a_unit(model) else like_columns(model, *pairs())
+        scaling = equilibrate(model, like)
+    units, levels = np.ones(size), np.zeros(size)
+    units[places], levels[places] = scaling.columns[columns], centre[columns]
+    return Scaled(scaling, centre, units, levels)
+
+
+def _is_curved(whole: Composite, twins: Twins) -> bool:
+    curvature = whole.typical_curvature()
+    curvature += totals(twins.in_links, curvature[twins.in_block], len(curvature))
+    curvature[twins.in_block] = curvature[twins.in_links]
+    return bool(curvature.all())

@@ -11,6 +11,7 @@ from cvxlap.errors import NoSolutionError
 from cvxlap.functions.base import trait
 from cvxlap.functions.piecewise import is_kinked
 from cvxlap.functions.rows import ties
+from cvxlap.functions.sums import squared_slopes
 from cvxlap.kernels.base import Kernel, Outcome, Recipe, SolverChoice, Verdict
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.kernels.composite.profile import Profile
@@ -100,9 +101,9 @@ class CompositeRecipe(Recipe):
     def stiffness(self) -> Array:
         model, known = self.model, self.model.typical_curvature()
         if not known[model.entry_column].all():
-            squared, tie = model.matrix.power(2), ties(model.rows)
+            squared, tie, slopes = model.matrix.power(2), ties(model.rows), squared_slopes(model.rows)
             known = spread_stiffness(
-                squared, known, lambda give: reciprocal(totals(tie, give, len(tie)))[tie]
+                squared, known, lambda give: slopes * reciprocal(totals(tie, slopes * give, len(tie)))[tie]
             )[0]
         return known[model.entry_column]
 
