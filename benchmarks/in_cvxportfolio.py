@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from argparse import ArgumentParser, Namespace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
@@ -26,8 +27,12 @@ TARGETS = {(300, 10): 2, (500, 20): 3}
 """By assets and periods."""
 FACTORS, HISTORY, WEALTH = 15, 300, 1e8
 SAME_TRADES = 1e-3  # Of the largest trade.
-# CVXPY either compiles once for all values of the Parameters, or each time for the present ones.
-RIVALS = [(solver, each_time) for solver in (cp.CLARABEL, cp.PIQP) for each_time in (True, False)]
+# The fastest two. On these models SCS takes two to three times as long as they do, and OSQP more.
+RIVALS = {False: (cp.PIQP, cp.CLARABEL), True: (cp.CLARABEL,)}
+"""By whether there is market impact, which needs cones."""
+MOST_FOR_DPP = 3000  # Holdings. With more, compiling for all values of the Parameters takes longer than it saves.
+MOST_DAYS = {(500, 20, True): 4}  # Clarabel takes a quarter of a minute a day.
+REFERENCE_QP = {"solver": cp.PIQP, "ignore_dpp": True, "eps_abs": 1e-11, "eps_duality_gap_abs": 1e-12}
 REFERENCE = {"solver": cp.CLARABEL, "ignore_dpp": True, "tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11}
 
 
@@ -89,3 +94,44 @@ def backtest(data: Market, periods: int, has_impact: bool, **keywords: Any) -> R
         simulator = cvx.MarketSimulator(market_data=history, base_location=folder)
         result = simulator.backtest(policy, start_time=data.returns.index[HISTORY], h=held)
     return Run(seconds, iterations, result.z.dropna().to_numpy())
+
+
+def race(report: Report, assets: int, periods: int, has_impact: bool, days: int) -> list[object]:
+    """Times are those of a solve, on average."""
+    name = f"{assets} x {periods}, {'with' if has_impact else 'no'} impact"
+    run = partial(backtest, market(assets, days, report.settings.seed), periods, has_impact)
+    ours, cold = run(method="cvxlap"), run(method="cvxlap", warm_start=False)
+    rivals = {solver: run(solver=solver, ignore_dpp=True) for solver in RIVALS[has_impact]}
+    best = min(rivals, key=lambda solver: sum(rivals[solver].seconds))
+    if assets * periods <= MOST_FOR_DPP:
+        rivals[f"{best}, compiled once"] = run(solver=best)
+    best = min(rivals, key=lambda solver: sum(rivals[solver].seconds))
+    # Each day's holdings follow from the last, so the trades differ by the errors of all days so far.
+    reference = run(**(REFERENCE if has_impact else REFERENCE_QP)).trades
+    ours_off, theirs_off = (np.abs(each.trades - reference).max() / np.abs(reference).max() for each in (ours, rivals[best]))
+    report.require(f"{name}: the same trades", ours_off <= SAME_TRADES)
+    times, target = sum(rivals[best].seconds) / sum(ours.seconds), TARGETS[assets, periods]
+    report.target(f"{name}: at least {target}x", f"{times:.3g}x", times >= target)
+    seconds = [f"{np.mean(each.seconds):.3g}" for each in (ours, cold, rivals[best])]
+    iterations = f"{np.mean(ours.iterations):.0f}, {np.mean(cold.iterations):.0f}"
+    return [name, days, *seconds[:2], iterations, best, seconds[2], f"{times:.3g}x", f"{ours_off:.0e}, {theirs_off:.0e}"]
+
+
+def main(settings: Namespace) -> int:
+    report = Report(settings)
+    rows = [
+        race(report, *size, has_impact, min(settings.days, MOST_DAYS.get((*size, has_impact), settings.days)))
+        for size in TARGETS
+        for has_impact in (False, True)
+    ]
+    header = "Model", "Days", "cvxlap, s", "Cold, s", "Iterations, and cold", "Rival", "Its seconds", "Ratio"
+    print_table("cvxportfolio", (*header, "Trades off by, and the rival's"), rows)
+    return report.exit_code
+
+
+if __name__ == "__main__":
+    flags = ArgumentParser(description=__doc__)
+    flags.add_argument("--days", type=int, default=20, help="of each back-test (default: 20)")
+    flags.add_argument("--seed", type=int, default=0)
+    flags.set_defaults(quick=False)
+    sys.exit(main(flags.parse_args()))

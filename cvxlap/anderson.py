@@ -7,7 +7,7 @@ from scipy.linalg import lapack
 
 from cvxlap.arrays import Array, norm
 
-_SMALL, _LARGE, _HUGE = 3000, 20_000, 2_000_000
+_SMALL, _LARGE, _HUGE = 3000, 8000, 2_000_000
 
 
 class _Accepted(NamedTuple):

@@ -273,7 +273,7 @@ class Start(NamedTuple):
     found_by: str = ""
     """It is "newton" or "single" if one of those found it. Pickles leave this and the next out too."""
     cost: float | None = None
-    """The estimated seconds of the run that found it."""
+    """The estimated seconds of the last few runs, on average."""
 
     def mapped(self, to_axes: Callable[[Array], Array]) -> "Start":
         return self._replace(x=to_axes(self.x), force=None if self.force is None else to_axes(self.force))

@@ -14,7 +14,7 @@ from cvxlap.functions.cone_forms import Cones, Form
 _MOST_TRIALS = 100
 # A search ends at this share of its first excess, which is about as large as the change since the last one,
 # and at this share of what the terms use.
-_PROGRESS, _OF_USED = 1e-4, 1e-5
+_PROGRESS, _OF_USED = 1e-3, 1e-4
 _ROUNDING = 1e-14
 _GROWTH = 8
 _NOTHING = 1e-60  # Stands for a multiplier of zero, under which the terms keep only their domains.

@@ -50,7 +50,7 @@ class Piecewise(Function):
             return v - v / (self.delta * rho + 1)
         if self._is_curved:
             return v - self._clipped(v / (self.delta + 1 / rho)) / rho
-        return v - np.minimum(np.maximum(v, self.lower / rho), self.upper / rho)
+        return shrunk(v, self.lower, self.upper, rho)
 
     def typical_curvature(self, offset: Array) -> Array | float:
         if self._is_curved:
@@ -85,6 +85,13 @@ class Piecewise(Function):
             return 0.0
         y = np.clip(u[0] / delta, lower, upper) if delta else upper if u[0] > 0 else lower
         return y * u[0] - (delta * y**2 / 2 if delta else 0)
+
+
+def shrunk(v: Array, lower: Array, upper: Array, rho: Array) -> Array:
+    """The prox of a kink at zero with these slopes."""
+    reach = lower / rho
+    np.maximum(v, reach, out=reach)
+    return v - np.minimum(reach, upper / rho, out=reach)
 
 
 @by_record

@@ -17,7 +17,9 @@ from cvxlap.presolve.far_limits import FarLimits
 from cvxlap.presolve.fixed_variables import FixedVariables
 from cvxlap.presolve.paired_inequalities import PairedInequalities
 from cvxlap.presolve.redundant_rows import RedundantRows
+from cvxlap.presolve.substitution import Substitution
 from cvxlap.presolve.survey import Survey
+from cvxlap.termination.rows import RowTerms
 
 # A second round of `DefinedVariables` would eliminate the states that the first has left in one equality.
 REDUCTIONS: Sequence[type[Reduction]] = (
@@ -52,6 +54,8 @@ class Presolve:
             steps, reduced = _analysed(survey, REDUCTIONS)
             model = reduced.model
         self._analysis, self.steps = (survey.model.matrix.shape, steps), far + steps
+        if self.steps:
+            self._model = model
         return model
 
     def describe(self) -> str:
@@ -87,6 +91,8 @@ class Presolve:
     @np.errstate(all="ignore")
     def postsolve(self, z: Array, y: Array, prices: Array) -> tuple[Array, Array]:
         """Every column and every dual of the original. `prices` add to its linear cost."""
+        if any(isinstance(step, Substitution) for step in self.steps):  # They need the smooth rows' slopes too.
+            y = RowTerms(self._model.rows).completed(self._model.matrix @ z + self._model.rows.offset, y)
         costs = [prices]
         for step in self.steps[:-1]:
             costs.append(step.cost(costs[-1])[0])

@@ -15,7 +15,6 @@ from cvxlap.kernels.composite.model import Composite, stack_rows
 from cvxlap.presolve.base import Reduction
 from cvxlap.presolve.survey import CANCELLED, bounds, is_equality
 from cvxlap.termination.kkt import absolute
-from cvxlap.termination.rows import RowTerms
 
 LEAST_PIVOT = 0.1
 """Of the largest entry in its row. The column takes the others' errors over this."""
@@ -30,8 +29,6 @@ class _Matrices(NamedTuple):
     """The first, second, fourth and so on of `E`, in `eliminated = E @ eliminated + N @ reduced + c`."""
     on_kept: Sparse
     """`N`."""
-    on_eliminated: Sparse
-    """The matrix's columns."""
     matrix: Sparse
     quadratic: Sparse
 
@@ -56,11 +53,11 @@ class Substitution(Reduction):
         if known is None or not is_equality(model.rows[self.removed]).all():
             return None
         self._model, self._shift = model, _solved(known.powers, -model.rows.offset[self.removed] / known.pivots)
-        offset = model.rows.offset + known.on_eliminated @ self._shift
+        origin = np.zeros(len(self._position))
+        origin[eliminated] = self._shift
+        offset = model.rows.offset + model.matrix @ origin
         offset *= np.abs(offset) > CANCELLED * np.abs(model.rows.offset)
-        slope = model.linear
-        if model.quadratic.nnz:
-            slope = slope + model.quadratic @ self.primal(np.zeros(known.matrix.shape[1]), is_exact=True)
+        slope = model.linear + model.quadratic @ origin if model.quadratic.nnz else model.linear
         constant, entries = model.constant.copy(), self._position[model.entry_column]
         constant[0] += (model.linear + slope)[eliminated] @ self._shift / 2
         return replace(
@@ -92,7 +89,7 @@ class Substitution(Reduction):
         while powers[-1].nnz:
             powers.append(powers[-1] @ powers[-1])
         powers, on_kept, stays = powers[:-1], rows[:, self.columns], model.matrix[self.rows]
-        on_eliminated, width = model.matrix[:, eliminated], on_kept.shape[1]
+        width = on_kept.shape[1]
         # Only the definitions that are used are written out. A balance's would hold all earlier periods.
         is_used = (np.bincount(stays.indices, minlength=len(self._position)) + np.diff(model.quadratic.indptr)) > 0
         picks = sp.diags_array(1.0 * is_used[eliminated], format="csr")
@@ -103,7 +100,7 @@ class Substitution(Reduction):
         quadratic = sp.csr_array((width, width))
         if model.quadratic.nnz:
             quadratic = _product(sp.csr_array(spread.T), _product(model.quadratic, spread))
-        return _Matrices(model, pivots, powers, on_kept, on_eliminated, _product(stays, spread), quadratic)
+        return _Matrices(model, pivots, powers, on_kept, _product(stays, spread), quadratic)
 
     def cost(self, linear: Array) -> tuple[Array, float]:
         assert self._known is not None
@@ -111,21 +108,20 @@ class Substitution(Reduction):
         moved = _solved_transposed(self._known.powers, own) @ self._known.on_kept
         return linear[self.columns] + moved, float(own @ self._shift)
 
-    def primal(self, z: Array, is_exact: bool = False) -> Array:
-        """Unless it `is_exact`, an eliminated column keeps to its bounds, and its equality takes the error."""
+    def primal(self, z: Array) -> Array:
+        """An eliminated column keeps to its bounds, and its equality takes the error."""
         assert self._known is not None
         whole, own = np.empty(len(self._position)), _solved(self._known.powers, self._known.on_kept @ z)
         own += self._shift
-        if not is_exact:
-            own = own.clip(*(each[self._eliminated] for each in bounds(self._model)))
+        own = own.clip(*(each[self._eliminated] for each in bounds(self._model)))
         whole[self.columns], whole[self._eliminated] = z, own
         return whole
 
     def dual(self, z: Array, y: Array, prices: Array) -> Array:
         assert self._known is not None
         model, known = self._model, self._known
-        y = RowTerms(model.rows).completed(model.matrix @ z + model.rows.offset, super().dual(z, y, prices))
-        gradient = (model.linear + prices + model.quadratic @ z)[self._eliminated] + y @ known.on_eliminated
+        y = super().dual(z, y, prices)
+        gradient = (model.linear + prices + model.quadratic @ z + y @ model.matrix)[self._eliminated]
         y[self.removed] = -_solved_transposed(known.powers, gradient) / known.pivots
         return y
 

@@ -48,6 +48,7 @@ _LONG_RUN, _OF_PRICE = 8, 0.5
 _DECADES = 7  # By which a residual usually falls before the test passes.
 _TAIL = 0.5  # Whatever its pace, a run is taken to go on for this share of its length.
 _MOST_TO_IMPROVE = 1000  # Iterations. A run that has not bettered the single solve by then seldom does.
+_REMEMBERED = 4  # Runs. In a back-test, the hardest day takes twice as long as the usual one.
 _FOR_ACCURACY = 20  # Times its cost so far is what a run that ends in doubt may spend on a better answer.
 
 _UNJOINED = "some blocks are functions, integer, or in closed form"
@@ -164,7 +165,7 @@ class Policy:
     def _price_of_iterating(self) -> tuple[float, float, str]:
         """The usual one, that at which a single solve is the safer bet, and what makes them high."""
         if (last := self._situation.start.cost) is not None:
-            return last, last, "the last run cost more"
+            return last, last, "the last runs cost more"
         shape = self._situation.shape()
         if shape.smoothed >= _CURVED * shape.variables:
             return _SET_UP, _SET_UP, "the model is small"
@@ -188,7 +189,7 @@ class Pace:
     ) -> None:
         """`tie` is what the sweeps work with."""
         self._tie, self._options, self._deadline = tie, options, deadline
-        self._is_repeat = start.found_by == "newton"
+        self._is_repeat, self._earlier = start.found_by == "newton", start.cost
         self._sharing = sharing = [each for each in recipes if isinstance(each, SplittingRecipe)]
         self._step, self._upkeep = sum(each.cost for each in recipes), _UPKEEP * sum(e.cost for e in sharing)
         self._step += tie.cost if isinstance(tie, LinkKernel) else _COUPLING * tie.coupling.size
@@ -207,6 +208,10 @@ class Pace:
         if isinstance(tie, Model) and self._is_stiff(beside):
             step += _TUNING + _CYCLES * tie.coupling.size * (not tie.resolvent.has_no_fill)
         return iterations * step * (STEPS_AN_ITERATION if self._sharing or isinstance(tie, LinkKernel) else 1)
+
+    def usual(self, cost: float) -> float:
+        """What the problem's runs have lately cost, with this one."""
+        return cost if self._earlier is None else self._earlier + (cost - self._earlier) / _REMEMBERED
 
     def pays_at_once(self, way: Priced) -> bool:
         """`Policy` has decided that of the single solve."""

@@ -50,6 +50,8 @@ class Takeover:
         self._newtons: gate.Errors | None = None
         self._answered: Answered | None = None
         self._residuals: list[float] = []
+        self._price = math.inf
+        """That of the last way that has had its turn."""
 
     @property
     def status(self) -> str | None:
@@ -118,6 +120,7 @@ class Takeover:
         """Each way has one turn, the cheapest first. Says whether one has found the solution."""
         for way in sorted(filter(pays, self._ways), key=lambda each: each.price):
             self._ways.remove(way)
+            self._price = way.price
             if self._pace.has_room(way, len(self._residuals)) and (
                 yield from (self._by_newton(way) if isinstance(way, Route) else self._by_library())
             ):
@@ -170,14 +173,16 @@ class Takeover:
 
     def resumption(self, iterate: Any) -> Start:
         """Along the user's axes."""
+        pace, cost = self._pace, self._pace.cost(len(self._residuals))
         if self._answered and isinstance(iterate, Found):
-            return self._answered.resumption(iterate)
-        cost = self._pace.cost(len(self._residuals))
+            end = self._answered.resumption(iterate)
+            # One slow run among quick ones does not give the single solve all later ones.
+            return end if self._start.cost is None else Start(end.x, cost=pace.usual(cost + self._price))
         if isinstance(iterate, Point):
             end = self._route.resumption(iterate, len(self._start.x))
-            end = end._replace(found_by="newton", cost=cost + self._route.price)
+            end = end._replace(found_by="newton", cost=pace.usual(cost + self._route.price))
         else:
-            end = self._run.resumption(iterate)._replace(cost=cost)
+            end = self._run.resumption(iterate)._replace(cost=pace.usual(cost))
         return end.mapped(self._to_user_axes)
 
     def details(self) -> Found | list[Any] | None:

@@ -58,6 +58,8 @@ class DualSteps(StepSolver):
     def settle(self, start: DualPoint, noise: Array, nodes: Array) -> tuple[DualPoint, Array]:
         """Follow a new target. Also gives the nodes that did not settle. The residual is left stale."""
         (target, _, y, residual), curvature, rows = start, self.full_curvature, self.saddle.dualized
+        if y.size and self._columns.is_flat and self.duals.is_flat and len(nodes) == len(y):
+            return self._linear_step(start), nodes[:0]
         z, count = self._columns.prox(target, curvature), len(y)
         going, stuck = nodes if y.size else nodes[:0], nodes[:0]
         if len(going):
@@ -88,6 +90,16 @@ class DualSteps(StepSolver):
             residual = residual + self._compliance * move - rows.forward(trial - z)
             y, z, target, rung = aim, trial, aimed, trial_rung
         return DualPoint(target, z, y, residual), np.concatenate([stuck, going])
+
+    def _linear_step(self, start: DualPoint) -> DualPoint:
+        """With no bound and no kink there is no active set, and one solve is exact."""
+        (target, z, y, residual), rows = start, self.saddle.dualized
+        if self._free is None:
+            self._update_schur(np.ones(z.shape, bool), np.arange(len(y)))
+        residual = residual - rows.forward(target - z)
+        move = self._schur.solve(-residual, np.ones(y.shape, bool), slice(None))
+        target = target - rows.backward(move) / self.full_curvature
+        return DualPoint(target, target, y + move, residual)
 
     def _update_schur(self, free: Array, nodes: Array) -> None:
         """Keep `rows @ diag(free / curvature) @ rows.T + compliance` current at these nodes."""

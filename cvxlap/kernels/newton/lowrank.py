@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxlap.arrays import Array
+from cvxlap.functions.piecewise import is_square
 from cvxlap.kernels.base import Kernel
 from cvxlap.kernels.composite.kernel import CompositeRecipe
 from cvxlap.kernels.composite.model import Composite
@@ -32,7 +33,8 @@ class LowRankRecipe(CompositeRecipe):
 
     @property
     def cost(self) -> float:
-        return 3e-4 + 5e-9 * self.model.matrix.nnz + 1e-7 * len(self.model.linear)
+        usual = 3e-4 + 5e-9 * self.model.matrix.nnz + 1e-7 * len(self.model.linear)
+        return usual / 3 if is_square(self.model.rows).all() else usual  # No active set.
 
     def build(self, previous: Kernel | None) -> NewtonKernel:
         return LowRankKernel(self.model, DualSteps, previous)

@@ -6,7 +6,7 @@ One row serves both. The prox of their sum is that of the cost, and then the pro
 import numpy as np
 
 from cvxlap.arrays import Array, as_index
-from cvxlap.functions.piecewise import is_hinge
+from cvxlap.functions.piecewise import is_hinge, shrunk
 from cvxlap.kernels.composite.model import Composite
 
 
@@ -20,8 +20,8 @@ class Absorbed:
         self._lower, self._upper = np.minimum(*ends), np.maximum(*ends)
 
     def prox(self, v: Array, rho: Array) -> Array:
-        own, rho, v = v[self._at], rho[self._at], v.copy()
-        v[self._at] -= np.minimum(np.maximum(own, self._lower / rho), self._upper / rho)
+        v = v.copy()
+        v[self._at] = shrunk(v[self._at], self._lower, self._upper, rho[self._at])
         return v
 
     def value(self, u: Array) -> float:
