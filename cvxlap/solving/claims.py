@@ -9,14 +9,13 @@ import numpy as np
 
 from cvxlap.algorithms.base import Iterate, Model
 from cvxlap.algorithms.links.base import Visit
-from cvxlap.arrays import Array, as_index, group_largest, group_mean, group_median, totals
+from cvxlap.arrays import Array, as_index, group_largest, group_mean, totals
 from cvxlap.compiler.plan import Plan
 from cvxlap.kernels.base import Part
 from cvxlap.kernels.composite.kernel import CompositeRecipe
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.kernels.links.kernel import LinkKernel
 from cvxlap.solving.sweeper import Sweeper
-from cvxlap.stiffness import reciprocal
 from cvxlap.termination.edges import Edges
 from cvxlap.termination.gate import Residuals
 from cvxlap.termination.kkt import KNOWN, Conditions, Gradient, Mean, Sums
@@ -25,7 +24,6 @@ from cvxlap.termination.sizes import floors, shortest_of
 
 _RESOLVED = 1e-10  # A hundred times the error of the most accurate block solves.
 _SAMPLED = 101  # One in so many rows with an offset is read first.
-_DUST = 1e-2  # Of the median in its block. An entry that is smaller at every node is measured against this.
 _OFF = 1e-13  # Of a force. Rounding in the check explains no larger difference.
 
 
@@ -151,20 +149,6 @@ class LinkedClaims:
         z, y = details[-1]
         return self._checked(z, z, y[: len(self._links.model.rows)], value, None, details)[0]
 
-    def _like(self, largest: Array) -> Array:
-        """An entry that is tiny at every node, beside the rest of its block, is what some solver left of zero.
-
-        Unless the model is scaled, only curvature shows that they are in like units.
-        """
-        column = self._links.model.entry_column
-        own = largest[column]
-        if own.min() < _DUST * own.max():
-            owners = self._sweeper.owners()
-            root = np.ones(len(own)) if self._plan.scaled else np.sqrt(self._sweeper.curvature())
-            usual = np.minimum(group_median(owners, own), group_median(owners, own * root) * reciprocal(root))
-            np.maximum.at(largest, column, _DUST * usual)
-        return largest
-
     def _checked(
         self,
         z: Array,
@@ -177,7 +161,7 @@ class LinkedClaims:
         (conditions, edges), parts, model = self._ties, self._parts, self._links.model
         column, sign, kin = model.entry_column, model.entry_sign, self._links.kin
         with np.errstate(all="ignore"):
-            floor = parts.floors(self._like(group_largest(kin, z)))
+            floor = parts.floors(self._links.like_sizes(z))
             own, gradient, sizes, _ = conditions.balance(model.linear, model.rows.offset, z, y, floor)
             x = sign * z[column]
             sums, (residual, cost, held) = parts.gathered(x, 0 * x, sizes[column], last, details)

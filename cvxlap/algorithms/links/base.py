@@ -61,6 +61,9 @@ class Links(Protocol):
         A copy that is zero, or has not moved since `before`, is on a kink and sets its column too.
         """
 
+    def on_kinks(self, z: Array, chosen: Array) -> Array:
+        """With the columns that the links' functions hold at a kink of their own put on it."""
+
     def value(self, z: Array, rows: Array) -> float:
         """Constraints count as met."""
 

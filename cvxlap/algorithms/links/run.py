@@ -181,7 +181,8 @@ class LinkedRun:
         )
 
     def _tested(self, is_last: bool = False) -> Visit:
-        measures, visit, is_small = self.measures, self.settled(), len(self._links.offset) <= _SMALL
+        measures, is_small = self.measures, len(self._links.offset) <= _SMALL
+        visit = self._steps.on_kinks(self.settled())
         (residuals, subgradient), bound = self._check(visit), measures.bound(visit)
         errors = partial(gate.errors, residuals, self._tolerances.relative)
         is_balanced = errors(0, is_flat=True).worst <= 1

@@ -58,6 +58,15 @@ class Steps:
             self._hidden = None
         return self._visit(self._reconcile(x)[0], objective, error / (norm(self._alpha * x) or 1))
 
+    def on_kinks(self, visit: Visit) -> Visit:
+        """Near a solution the move is so short that the blocks' slopes give their new cost."""
+        links, size = self._links, self._links.size
+        if np.array_equal(answer := links.on_kinks(visit.answer, visit.chosen), visit.answer):
+            return visit
+        reached = links.arguments(answer)
+        cost = visit.blocks_objective + visit.duals[:size] @ (reached - visit.reached)[:size]
+        return visit._replace(answer=answer, reached=reached, objective=cost + links.value(answer, reached[size:]))
+
     def _reconcile(self, x: Array) -> tuple[Array, Array]:
         """Gives the chosen arguments, and the way from them to the new image."""
         links, point, size = self._links, self._point, self._links.size

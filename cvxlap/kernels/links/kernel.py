@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cvxlap.arrays import Array, entry_rows, totals
+from cvxlap.arrays import Array, Sparse, entry_rows, group_largest, group_mean, maxima, totals
 from cvxlap.coupling.operator import ROW_SUM_ROUNDING, Coupling
 from cvxlap.functions.base import trait
-from cvxlap.functions.piecewise import is_kinked
+from cvxlap.functions.piecewise import is_hinge, is_kinked
 from cvxlap.functions.rows import ties
 from cvxlap.functions.sums import RowFunctions
 from cvxlap.kernels.composite.model import Composite, stack_rows
@@ -20,6 +20,8 @@ from cvxlap.kernels.links.distinct import Distinct
 from cvxlap.kernels.links.system import LinkSystem
 from cvxlap.kernels.splitting.form import Form
 from cvxlap.stiffness import reciprocal
+
+_OF_LIMIT = 1e-2  # Of its mean term. A column that is smaller at every node may be what a solver left of zero.
 
 
 class LinkKernel:
@@ -86,6 +88,28 @@ class LinkKernel:
         firsts = rows.indices[rows.indptr[entry_rows(rows)]]
         graph = sp.csr_array((np.ones(rows.nnz), (firsts, rows.indices)), self._hessian.shape)
         return connected_components(graph + (self._hessian < 0), directed=False)[1]
+
+    @cached_property
+    def _hinges(self) -> tuple[Array, Sparse]:
+        """The limits' piecewise linear terms, as arguments, and their coefficients' sizes times their slopes."""
+        rows = self._form.rows
+        at = np.flatnonzero(is_hinge(rows) & rows["limited"])
+        slopes = np.maximum(rows[at]["upper"], -rows[at]["lower"])
+        return self.size + at, sp.csr_array(sp.diags_array(slopes) @ abs(self._form.matrix[at]))
+
+    def like_sizes(self, z: Array) -> Array:
+        """For each column, the largest of its kin. The terms that one limit adds up are in one unit too."""
+        largest, (at, terms) = group_largest(self.kin, z), self._hinges
+        usual = group_mean(self.limit[at], terms @ largest) * reciprocal(terms @ np.ones(len(z)))
+        return np.maximum(largest, _OF_LIMIT * maxima(terms.indices, usual[entry_rows(terms)], len(z)))
+
+    def on_kinks(self, z: Array, chosen: Array) -> Array:
+        """With each column exactly on any kink where a limit's term on it alone has put it."""
+        (at, terms), z = self._hinges, z.copy()
+        at = at[(np.diff(terms.indptr) == 1) & (chosen[at] == 0)]
+        first = self.matrix.indptr[at]
+        z[self.matrix.indices[first]] = 0.0 - self.offset[at] / self.matrix.data[first]
+        return z
 
     def _bounds(self) -> tuple[Array, Array]:
         """The model's rows that bound one column, and those columns."""
