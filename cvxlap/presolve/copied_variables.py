@@ -21,7 +21,7 @@ class CopiedVariables(Substitution):
         ends, width = matrix.indices[places], matrix.shape[1]
         is_copy = np.equal(*np.abs(matrix.data[places])) & survey.variable[ends].all(axis=0)
         is_copy &= ~survey.pinned[ends].all(axis=0)
-        if not is_copy.any():
+        if not survey.is_worth(is_copy.sum()):
             return None
         rows, (heads, tails) = rows[is_copy], ends[:, is_copy]
 

@@ -20,7 +20,7 @@ class DefinedVariables(Substitution):
     @classmethod
     def find(cls, survey: Survey) -> Self | None:
         model, rows, variable = survey.model, survey.equalities, survey.variable
-        if not len(rows) or survey.pinned.all():
+        if not survey.is_worth(len(rows)) or survey.pinned.all():
             return None
         equalities, width = model.matrix[rows], len(model.linear)
         row, column, sizes = entry_rows(equalities), equalities.indices, np.abs(equalities.data)
@@ -30,20 +30,21 @@ class DefinedVariables(Substitution):
         is_pivot = (np.where(is_short, in_short[column], in_any[column]) == 1) & ~survey.pinned[column]
         # The compiler has added its own columns to keep rows sparse.
         is_pivot &= (np.bincount(row, variable[column] == 0) == 0)[row]
-        if not is_pivot.any():
+        if not survey.is_worth(is_pivot.sum()):
             return None
-        is_pivot &= sizes >= LEAST_PIVOT * maxima(row, sizes, len(rows))[row]
+        largest = maxima(row, sizes, len(rows))[row]
+        is_pivot &= sizes >= LEAST_PIVOT * largest
 
         uses, alone, bounding = survey.uses, _holding(survey, np.True_), _holding(survey, is_inequality(model.rows))
+        # Its other rows must gain no more entries than go with this one. Functions of it alone count as one.
         others = uses[column] - 1 - is_short * (alone[column] - 1).clip(min=0)
-        is_pivot &= (length - 2) * others <= length  # What the other rows gain, and what goes with this one.
+        is_sum = (np.bincount(row, sizes < largest) == 0)[row]  # Other factors would spoil those rows' scale.
+        is_pivot &= np.where(is_sum, (length - 2) * others <= length, uses[column] <= 2)
         is_pivot &= ((bounding == 0) | (uses > bounding + 1))[column]  # A slack is defined by nothing.
-        if not is_pivot.any():
-            return None
         # Judging by whole variables makes the same choice in the last period as in the others.
         row, column = row[is_pivot], column[is_pivot]
         best = first_of_each(row, *(group_mean(variable, each)[column] for each in (in_short, uses)))
-        return cls(model, rows[row[best]], column[best])
+        return cls(model, rows[row[best]], column[best]) if survey.is_worth(len(best)) else None
 
 
 def _holding(survey: Survey, is_counted: Array | np.bool_) -> Array:

@@ -26,6 +26,8 @@ class PairedInequalities(RowRemoval):
         twos = rows[np.bincount(group)[group] == 2].reshape(-1, 2)  # Duplicates have gone before.
         one, other = twos[np.isclose(*knots(model, twos.T)[1])].T
         are_paired = _are_paired(model, one, other)
+        are_bounds = survey.lengths[one] == 1  # Those are best left so, unless their columns can go.
+        are_paired &= ~are_bounds | survey.is_worth(np.sum(are_paired & are_bounds))
         return cls(model, one[are_paired], other[are_paired]) if are_paired.any() else None
 
     def _holds(self, model: Composite) -> bool:

@@ -13,6 +13,7 @@ from cvxlap.kernels.composite.model import Composite
 
 CANCELLED = 1e-13
 """A sum that is below this share of its terms is their rounding."""
+_FEWEST = 0.04  # Of the columns. Eliminating fewer saves less than checking the original model again costs.
 
 
 class Parallel(NamedTuple):
@@ -32,6 +33,9 @@ class Survey:
         `elsewhere` gives the longest length in any other models that hold these columns.
         """
         self.model, self.pinned, self.variable, self.elsewhere = model, pinned, variable, elsewhere
+
+    def is_worth(self, eliminated: int) -> bool:
+        return eliminated >= _FEWEST * len(self.model.linear)
 
     @cached_property
     def lengths(self) -> Array:
