@@ -30,7 +30,9 @@ SAME_TRADES = 1e-3  # Of the largest trade.
 # The fastest two. On these models SCS takes two to three times as long as they do, and OSQP more.
 RIVALS = {False: (cp.PIQP, cp.CLARABEL), True: (cp.CLARABEL,)}
 """By whether there is market impact, which needs cones."""
-MOST_FOR_DPP = 3000  # Holdings. With more, compiling for all values of the Parameters takes longer than it saves.
+MOST_FOR_DPP = (
+    3000  # Holdings. With more, compiling for all values of the Parameters takes longer than it saves.
+)
 MOST_DAYS = {(500, 20, True): 4}  # Clarabel takes a quarter of a minute a day.
 REFERENCE_QP = {"solver": cp.PIQP, "ignore_dpp": True, "eps_abs": 1e-11, "eps_duality_gap_abs": 1e-12}
 REFERENCE = {"solver": cp.CLARABEL, "ignore_dpp": True, "tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11}
@@ -65,7 +67,9 @@ def market(assets: int, days: int, seed: int) -> Market:
     names = [f"asset{number}" for number in range(assets)]
     dates = pd.bdate_range("2020-01-01", periods=length, tz="UTC")
     returns, volumes, means = (pd.DataFrame(each, dates, names) for each in (means + noise, volumes, means))
-    return Market(returns.assign(cash=1e-4), volumes, means, pd.Series(rng.uniform(1e-4, 6e-4, assets), names))
+    return Market(
+        returns.assign(cash=1e-4), volumes, means, pd.Series(rng.uniform(1e-4, 6e-4, assets), names)
+    )
 
 
 def backtest(data: Market, periods: int, has_impact: bool, **keywords: Any) -> Run:
@@ -108,13 +112,24 @@ def race(report: Report, assets: int, periods: int, has_impact: bool, days: int)
     best = min(rivals, key=lambda solver: sum(rivals[solver].seconds))
     # Each day's holdings follow from the last, so the trades differ by the errors of all days so far.
     reference = run(**(REFERENCE if has_impact else REFERENCE_QP)).trades
-    ours_off, theirs_off = (np.abs(each.trades - reference).max() / np.abs(reference).max() for each in (ours, rivals[best]))
+    ours_off, theirs_off = (
+        np.abs(each.trades - reference).max() / np.abs(reference).max() for each in (ours, rivals[best])
+    )
     report.require(f"{name}: the same trades", ours_off <= SAME_TRADES)
     times, target = sum(rivals[best].seconds) / sum(ours.seconds), TARGETS[assets, periods]
     report.target(f"{name}: at least {target}x", f"{times:.3g}x", times >= target)
     seconds = [f"{np.mean(each.seconds):.3g}" for each in (ours, cold, rivals[best])]
     iterations = f"{np.mean(ours.iterations):.0f}, {np.mean(cold.iterations):.0f}"
-    return [name, days, *seconds[:2], iterations, best, seconds[2], f"{times:.3g}x", f"{ours_off:.0e}, {theirs_off:.0e}"]
+    return [
+        name,
+        days,
+        *seconds[:2],
+        iterations,
+        best,
+        seconds[2],
+        f"{times:.3g}x",
+        f"{ours_off:.0e}, {theirs_off:.0e}",
+    ]
 
 
 def main(settings: Namespace) -> int:

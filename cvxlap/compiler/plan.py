@@ -73,7 +73,8 @@ class Plan:
     def refresh(self, solver: SolverChoice, may_turn: bool = False, kin: Kin | None = None) -> list[Part]:
         """The parts for what has been read. One whose data has not changed is the same object.
 
-        With `may_turn`, their entries may lie along other axes than the user's. With `kin`, a linked model is scaled.
+        With `may_turn`, their entries may lie along other axes than the user's.
+        With `kin`, a linked model may be scaled.
         """
         kin = None if self._opaque else kin  # A user's function takes the user's units.
         settings = solver, self._may_level, may_turn and not self._opaque, kin is None

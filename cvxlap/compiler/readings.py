@@ -26,15 +26,14 @@ class Readings:
         """`nodes` is a guess at their number, if they are yet to be found."""
         self.sources = sources
         are_many = (nodes or len(sources.offsets)) > MANY_NODES
-        *others, last = list(sources) or [None]
-        self._compiled = [Compiled(source, sources.is_complex, are_many) for source in others]
+        self._compiled: list[Compiled] = []
         self.presolved: Presolved | None = None
-        """The last source, if it is a whole CVXPY problem or the links. A user's own blocks stay as they are."""
-        if last is not None and (last.may_link or last.is_links):
-            elsewhere = partial(_longest, list(self._compiled))
-            self.presolved = Presolved(last, sources.is_complex, are_many, elsewhere)
-        if last is not None:
-            self._compiled.append(self.presolved or Compiled(last, sources.is_complex, are_many))
+        """The last source, if it is a whole CVXPY problem or the links. A user's blocks stay as they are."""
+        for source in sources:
+            if source.may_link or source.is_links:
+                elsewhere = partial(_longest, list(self._compiled))
+                self.presolved = Presolved(source, sources.is_complex, are_many, elsewhere)
+            self._compiled.append(self.presolved or Compiled(source, sources.is_complex, are_many))
         self._values: dict[int, Any] = {}
         self._arrays: dict[int, Any] = {}
         self._replaced: set[int] = set()

@@ -22,8 +22,8 @@ from cvxlap.locks import CVXPY_LOCK
 from cvxlap.single.solve import Found
 from cvxlap.solving.advice import warn_of_outcome
 from cvxlap.solving.deadline import Deadline
-from cvxlap.solving.engine import BlocksNeededError
 from cvxlap.solving.options import Options
+from cvxlap.solving.presolving import BlocksNeededError
 from cvxlap.solving.result import Deployment
 from cvxlap.solving.runlog import RunLog
 from cvxlap.termination import gate

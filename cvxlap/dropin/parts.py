@@ -1,7 +1,7 @@
-"""Solves the parts of a CVXPY problem that share no variable apart, each by its own method and to its own scale."""
+"""Solves the independent parts of a CVXPY problem apart, each by its own method and to its own scale."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -10,7 +10,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxlap.arrays import components
+from cvxlap.arrays import Array, components
 from cvxlap.compiler.links.slicings import MANY
 from cvxlap.compiler.source import is_integer
 from cvxlap.compiler.trees import add_up, stored_value
@@ -37,7 +37,11 @@ class Parts:
         self.problems = [
             cp.Problem(
                 cp.Minimize(add_up(pair for pair, own in zip(terms, part, strict=False) if own == number)),
-                [each for each, own in zip(constraints, part[len(terms) :], strict=True) if max(own, 0) == number],
+                [
+                    each
+                    for each, own in zip(constraints, part[len(terms) :], strict=True)
+                    if max(own, 0) == number
+                ],
             )
             for number in range(max(part) + 1)
         ]
@@ -65,7 +69,7 @@ class Parts:
 
     def _solve_each(
         self, options: Options, deadline: Deadline, solve: Callable[[cp.Problem, Options], Any]
-    ) -> np.ndarray:
+    ) -> Array:
         """The smallest goes first, so that a time limit falls on the largest."""
         values = []
         for problem in self.problems:
@@ -85,12 +89,12 @@ def find_parts(problem: cp.Problem, terms_of: Callable[[cp.Problem], Terms]) -> 
     number = {id(variable): at for at, variable in enumerate(variables)}
     held = [[number[id(v)] for v in piece.variables()] for piece in [*(t for _, t in terms), *constraints]]
     pairs = np.array([(own[0], other) for own in held for other in own]).T
-    label, shapes = components(pairs[0], pairs[1], len(variables)).tolist(), {}  # type: ignore[var-annotated]
+    label, shapes = components(pairs[0], pairs[1], len(variables)).tolist(), defaultdict(list)
     for variable, own in zip(variables, label, strict=True):
-        shapes.setdefault(own, []).append(variable.shape)
-    alike: dict[Any, list[int]] = {}
+        shapes[own].append(variable.shape)
+    alike = defaultdict(list)
     for own, each in shapes.items():
-        alike.setdefault(frozenset(each), []).append(own)
+        alike[frozenset(each)].append(own)
     groups: list[Any] = []
     for like in alike.values():
         are_blocks = len(like) >= MANY or sum(len(shapes[own]) for own in like) > _MOST_PARTS

@@ -27,11 +27,16 @@ class Balances(Substitution):
         if not is_free.any():
             return None
         # Each such column is an edge between its two equalities, or from its only one to the root.
-        columns, largest = np.flatnonzero(is_free), maxima(entry_rows(equalities), abs(equalities.data), len(rows))
+        columns, largest = (
+            np.flatnonzero(is_free),
+            maxima(entry_rows(equalities), abs(equalities.data), len(rows)),
+        )
         own = sp.csc_array(equalities[:, columns])
         ends = np.stack([own.indptr[:-1], own.indptr[1:] - 1])
         (heads, tails), sizes = own.indices[ends], np.abs(own.data[ends])
-        is_edge = (sizes[0] == sizes[1]) & (sizes[0] >= LEAST_PIVOT * np.maximum(largest[heads], largest[tails]))
+        is_edge = (sizes[0] == sizes[1]) & (
+            sizes[0] >= LEAST_PIVOT * np.maximum(largest[heads], largest[tails])
+        )
         tails = np.where(heads == tails, len(rows), tails)
         edges, reached = spanning_forest(heads[is_edge], tails[is_edge], len(rows))
         return cls(model, rows[reached], columns[is_edge][edges]) if len(edges) else None

@@ -36,7 +36,7 @@ REDUCTIONS: Sequence[type[Reduction]] = (
 
 
 class Presolve:
-    """It keeps its analysis for as long as that holds. All else is about the last model that it has reduced."""
+    """It keeps its analysis for as long as that holds. All else is about the last model."""
 
     def __init__(self) -> None:
         self.steps: list[Reduction] = []
@@ -91,7 +91,9 @@ class Presolve:
     @np.errstate(all="ignore")
     def postsolve(self, z: Array, y: Array, prices: Array) -> tuple[Array, Array]:
         """Every column and every dual of the original. `prices` add to its linear cost."""
-        if any(isinstance(step, Substitution) for step in self.steps):  # They need the smooth rows' slopes too.
+        if any(
+            isinstance(step, Substitution) for step in self.steps
+        ):  # They need the smooth rows' slopes too.
             y = RowTerms(self._model.rows).completed(self._model.matrix @ z + self._model.rows.offset, y)
         costs = [prices]
         for step in self.steps[:-1]:

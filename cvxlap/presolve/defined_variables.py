@@ -35,7 +35,11 @@ class DefinedVariables(Substitution):
         largest = maxima(row, sizes, len(rows))[row]
         is_pivot &= sizes >= LEAST_PIVOT * largest
 
-        uses, alone, bounding = survey.uses, _holding(survey, np.True_), _holding(survey, is_inequality(model.rows))
+        uses, alone, bounding = (
+            survey.uses,
+            _holding(survey, np.True_),
+            _holding(survey, is_inequality(model.rows)),
+        )
         # Its other rows must gain no more entries than go with this one. Functions of it alone count as one.
         others = uses[column] - 1 - is_short * (alone[column] - 1).clip(min=0)
         is_sum = (np.bincount(row, sizes < largest) == 0)[row]  # Other factors would spoil those rows' scale.

@@ -16,4 +16,8 @@ class FixedVariables(Substitution):
         matrix, rows = survey.model.matrix, survey.equalities[survey.lengths[survey.equalities] == 1]
         columns, firsts = np.unique(matrix.indices[matrix.indptr[rows]], return_index=True)
         is_free = ~survey.pinned[columns]
-        return cls(survey.model, rows[firsts[is_free]], columns[is_free]) if survey.is_worth(is_free.sum()) else None
+        return (
+            cls(survey.model, rows[firsts[is_free]], columns[is_free])
+            if survey.is_worth(is_free.sum())
+            else None
+        )

@@ -11,7 +11,9 @@ from cvxlap.presolve.survey import is_inequality, knots
 from cvxlap.presolve.units import like_columns
 from cvxlap.termination.kkt import absolute
 
-_NEAR = 1e-3  # Of a row's terms. Where it cancels further, a solver that does not know the level loses digits.
+_NEAR = (
+    1e-3  # Of a row's terms. Where it cancels further, a solver that does not know the level loses digits.
+)
 
 
 @np.errstate(all="ignore")

@@ -1,4 +1,4 @@
-"""Makes one equality of two inequalities that leave no room between them. Its dual goes to one, by its sign."""
+"""Makes one equality of two inequalities that leave no room between them. They share its dual."""
 
 from dataclasses import replace
 from typing import Self

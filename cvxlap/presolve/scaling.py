@@ -58,9 +58,13 @@ def equilibrate(model: Composite, like: Array) -> Scaling:
     sums, lengths = absolute(model.matrix) @ columns, np.diff(model.matrix.indptr)
     values, is_term = values_at(rows, sums + np.abs(rows.offset)), rows["limited"]
     is_head = rows["kind"] == Limit.kind
-    of_limits = _over_mean(ties(rows), np.where(is_term, values, sums), np.where(is_term, values > 0, lengths))
+    of_limits = _over_mean(
+        ties(rows), np.where(is_term, values, sums), np.where(is_term, values > 0, lengths)
+    )
     may_scale = (rows["kind"] == Piecewise.kind) | trait(rows, "is_homogeneous") | is_cone(rows)
-    factors = np.where(is_head, of_limits, np.where(may_scale, _over_mean(run_numbers(rows), sums, lengths), 1))
+    factors = np.where(
+        is_head, of_limits, np.where(may_scale, _over_mean(run_numbers(rows), sums, lengths), 1)
+    )
     costs = [np.abs(model.linear) * columns, model.quadratic.diagonal() * columns**2, values[~is_term]]
     costs = [each[each > 0] for each in costs]
     cost = float(np.median(np.concatenate(costs))) if any(map(len, costs)) else 1.0

@@ -48,11 +48,18 @@ class Substitution(Reduction):
 
     def _reduced(self, model: Composite) -> Composite | None:
         known, eliminated = self._known, self._eliminated
-        if known is None or known.given.matrix is not model.matrix or known.given.quadratic is not model.quadratic:
+        if (
+            known is None
+            or known.given.matrix is not model.matrix
+            or known.given.quadratic is not model.quadratic
+        ):
             known = self._known = self._matrices(model)
         if known is None or not is_equality(model.rows[self.removed]).all():
             return None
-        self._model, self._shift = model, _solved(known.powers, -model.rows.offset[self.removed] / known.pivots)
+        self._model, self._shift = (
+            model,
+            _solved(known.powers, -model.rows.offset[self.removed] / known.pivots),
+        )
         origin = np.zeros(len(self._position))
         origin[eliminated] = self._shift
         offset = model.rows.offset + model.matrix @ origin
@@ -91,7 +98,9 @@ class Substitution(Reduction):
         powers, on_kept, stays = powers[:-1], rows[:, self.columns], model.matrix[self.rows]
         width = on_kept.shape[1]
         # Only the definitions that are used are written out. A balance's would hold all earlier periods.
-        is_used = (np.bincount(stays.indices, minlength=len(self._position)) + np.diff(model.quadratic.indptr)) > 0
+        is_used = (
+            np.bincount(stays.indices, minlength=len(self._position)) + np.diff(model.quadratic.indptr)
+        ) > 0
         picks = sp.diags_array(1.0 * is_used[eliminated], format="csr")
         picks.eliminate_zeros()
         definitions = sp.csr_array(_solved_transposed(powers, picks).T @ on_kept)

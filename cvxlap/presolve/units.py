@@ -41,12 +41,15 @@ def _range(values: Array) -> float:
 
 
 def like_columns(model: Composite, heads: Array, tails: Array) -> Array:
-    """A number that columns share if they are in one unit: these pairs, and those that rows add or subtract."""
+    """A number for the columns in one unit: these pairs, and those that a row adds or subtracts."""
     matrix, rows = model.matrix, model.rows
     row, sizes = entry_rows(matrix), np.abs(matrix.data)
     is_difference = np.abs(matrix @ np.ones(matrix.shape[1])) <= CANCELLED * totals(row, sizes, len(rows))
     is_pair = (row[1:] == row[:-1]) & (is_difference[row[1:]] | (sizes[1:] == sizes[:-1]))
-    heads, tails = np.append(heads, matrix.indices[:-1][is_pair]), np.append(tails, matrix.indices[1:][is_pair])
+    heads, tails = (
+        np.append(heads, matrix.indices[:-1][is_pair]),
+        np.append(tails, matrix.indices[1:][is_pair]),
+    )
     return components(heads, tails, matrix.shape[1])
 
 
@@ -73,14 +76,17 @@ def column_sizes(model: Composite, like: Array) -> Array:
 
 
 def values_at(rows: Rows, arguments: Array) -> Array:
-    """Roughly, the size of each row's function where its argument has this size. A constraint has none."""
+    """Roughly, the size of each row's function at an argument of this size. A constraint has none."""
     slopes = np.fmin(_slopes(rows), arguments / rows["delta"])
     return np.where(np.isfinite(slopes), slopes * arguments, 0)
 
 
 def row_lengths(model: Composite, sizes: Array | None = None) -> Array:
     """How far the columns must move to make up each row's offset, in multiples of their sizes."""
-    rows, norms = model.rows, absolute(model.matrix) @ (np.ones(len(model.linear)) if sizes is None else sizes)
+    rows, norms = (
+        model.rows,
+        absolute(model.matrix) @ (np.ones(len(model.linear)) if sizes is None else sizes),
+    )
     lengths, terms = np.abs(rows.offset) * reciprocal(norms), np.flatnonzero(rows["limited"])
     if len(terms):
         heads = np.flatnonzero(rows["kind"] == Limit.kind)
@@ -98,7 +104,9 @@ def _slopes(rows: Rows) -> Array:
 def _balanced(run: Array, group: Array, logs: Array, count: int) -> Array:
     """The groups' log sizes that make each run's terms most alike, by least squares, as Curtis and Reid do."""
     lengths = np.bincount(run)
-    uses: Sparse = sp.csr_array((np.ones(len(run)), group, np.append(0, lengths.cumsum())), (len(lengths), count))
+    uses: Sparse = sp.csr_array(
+        (np.ones(len(run)), group, np.append(0, lengths.cumsum())), (len(lengths), count)
+    )
     share, own = reciprocal(lengths), totals(group, np.ones(len(run)), count)
     spread = totals(group, logs - (share * totals(run, logs, len(lengths)))[run], count)
     normal = LinearOperator((count, count), lambda size: own * size - (share * (uses @ size)) @ uses)
@@ -113,7 +121,9 @@ def _levels(model: Composite, relative: Array, part: Array) -> Array:
     offsets = np.maximum(np.abs(rows.offset), trait(rows, "is_smooth") & ~trait(rows, "needs_positive"))
     of_rows = row_lengths(replace(model, rows=rows.changed(offset=offsets)), relative)
     of_costs = np.abs(model.linear) * reciprocal(relative * model.typical_curvature())
-    row_part = part[matrix.indices.take(matrix.indptr[:-1], mode="clip")]  # A constant head has its first term's.
+    row_part = part[
+        matrix.indices.take(matrix.indptr[:-1], mode="clip")
+    ]  # A constant head has its first term's.
     levels, is_limit = np.zeros(part.max() + 1), is_inequality(rows) | (rows["kind"] == Limit.kind)
     # Each overrules the last. A limit may be far off, and a linear cost may be a penalty.
     for owner, lengths in ((part, of_costs), (row_part, of_rows * is_limit), (row_part, of_rows * ~is_limit)):

@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxlap.algorithms.base import Iterate, Model
 from cvxlap.algorithms.links.base import Visit
-from cvxlap.arrays import Array, as_index, group_largest, group_mean, totals
+from cvxlap.arrays import Array, as_index, group_mean, totals
 from cvxlap.compiler.plan import Plan
 from cvxlap.kernels.base import Part
 from cvxlap.kernels.composite.kernel import CompositeRecipe

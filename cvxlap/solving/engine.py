@@ -7,7 +7,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
 from cvxlap.algorithms.base import Start
@@ -18,7 +17,7 @@ from cvxlap.compiler.plan import Opaque, Plan
 from cvxlap.compiler.readings import Readings
 from cvxlap.coupling.majorizers import majorize
 from cvxlap.coupling.operator import Coupling
-from cvxlap.errors import BlockError, FarLimitError, ModelError, ProvenError, warn
+from cvxlap.errors import ModelError, ProvenError, warn
 from cvxlap.executors import Executor, make_executor
 from cvxlap.executors.guards import solving
 from cvxlap.interruption import OutOfTimeError, time_limit
@@ -32,6 +31,7 @@ from cvxlap.solving.layout import Layout, Solution
 from cvxlap.solving.linked import LinkedSolve, Linker, refuse_with_links
 from cvxlap.solving.options import Options
 from cvxlap.solving.policy import Pace, Policy, Priced, Situation
+from cvxlap.solving.presolving import BlocksNeededError, through_presolve
 from cvxlap.solving.proofs import Proofs
 from cvxlap.solving.result import Deployment, Memory, Result
 from cvxlap.solving.routes import routes
@@ -43,13 +43,6 @@ from cvxlap.solving.takeover import Takeover
 from cvxlap.solving.unlinked import Unlinked
 from cvxlap.solving.verdicts import failed_nodes, still_broken
 from cvxlap.termination import gate
-
-
-class BlocksNeededError(Exception):
-    """A model whose blocks have not been looked for needs them. The single solve may have had its turn."""
-
-    def __init__(self, found: Found | None) -> None:
-        self.found = found
 
 
 class Engine:
@@ -148,14 +141,19 @@ class Engine:
         found: Found | None = None,
     ) -> Result:
         """`found` is what the single solve has already made of this model."""
-        options, layout = log.options, self.layout
+        options, layout, progress = log.options, self.layout, log.progress
         self._refuse(options)
         if self._blocks != "unknown":
             log.progress.start(len(layout.labels), len(start.x), strength)
         graph = Graph(coupling, strength, self._edge_cost, layout.offsets, layout.is_complex)
         with self._exclusive(), layout.naming(), solving():
             try:
-                result, failed = self._run_presolved(graph, log, start, adopt, found)
+                closed_forms = options.algorithm != "single" and self._blocks != "unknown"
+                self._plan.read(
+                    options.solver_choice, closed_forms, progress.compiled, log.deadline.checkpoint
+                )
+                run = partial(self._run, graph, log, start, adopt)
+                result, failed = through_presolve(self._readings.presolved, run, found, progress)
             except OutOfTimeError:
                 result, failed = log.unsolved(gate.USER_LIMIT, Deployment({})), ""
                 if adopt:
@@ -185,30 +183,6 @@ class Engine:
                 self._plan.refresh(options.solver_choice)
             if self._plan.links is not None:
                 refuse_with_links(options, self._convex)
-
-    def _run_presolved(
-        self, graph: Graph, log: RunLog, start: Start, adopt: bool, found: Found | None
-    ) -> tuple[Result, str]:
-        """Only a solution comes back through presolve. Any other ending is found on the model as it was read."""
-        options, presolved = log.options, self._readings.presolved
-        closed_forms = options.algorithm != "single" and self._blocks != "unknown"
-        self._plan.read(options.solver_choice, closed_forms, log.progress.compiled, log.deadline.checkpoint)
-        if presolved is None or not presolved.is_reduced:
-            return self._run(graph, log, start, adopt, found)
-        log.progress.removed(presolved.presolve.describe)
-        try:
-            result, failed = self._run(graph, log, start, adopt, found)
-            if result.status in (gate.OPTIMAL, gate.USER_LIMIT):
-                return result, failed
-        except (FarLimitError, BlockError, cp.SolverError, BlocksNeededError) as error:
-            if isinstance(error, BlocksNeededError) and error.found is None:
-                raise
-        log.progress.found("presolve", lambda: "undone, since it has led to no solution")
-        presolved.switch(is_on=False)
-        result, failed = self._run(graph, log, start, adopt, None)
-        if result.status != gate.OPTIMAL:  # It was not presolve's fault.
-            presolved.switch(is_on=True)
-        return result, failed
 
     def _run(
         self, graph: Graph, log: RunLog, start: Start, adopt: bool, found: Found | None
@@ -274,7 +248,8 @@ class Engine:
         (coupling, strength, *_), options, layout, plan = graph, log.options, self.layout, self._plan
         majorizer = majorize(coupling, options.majorizer, layout.offsets, strength, layout.shapes)
         self._single.release()
-        kin = None if options.eps_abs else lambda: coupling.components.numbers()  # That is in the user's units.
+        # eps_abs is in the user's units.
+        kin = None if options.eps_abs else lambda: coupling.components.numbers()
         parts = plan.refresh(options.solver_choice, self._unlinked.may_turn(coupling, options), kin)
         with self._at_work(options) as executor:
             if (checkpoint := log.deadline.checkpoint) is not None:

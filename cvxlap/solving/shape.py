@@ -26,7 +26,7 @@ class Shape(NamedTuple):
     curved: int
     """The rows and the diagonal entries that have curvature."""
     anchored: int
-    """In a model of one source, the columns that have a square of their own, less the linear constraints that join columns."""
+    """The columns with a square of their own, less the constraints that join columns. Only of one source."""
     has_cones: bool
     spectral_rows: int
 
@@ -59,7 +59,9 @@ def measure(readings: Readings, graph: Graph) -> Shape:
 def _anchored(model: Composite) -> int:
     matrix, is_alone = model.matrix, np.diff(model.matrix.indptr) == 1
     has_square = model.quadratic.diagonal() > 0
-    has_square[matrix.indices[matrix.indptr[:-1][is_alone & is_square(model.rows) & ~model.rows["limited"]]]] = True
+    has_square[
+        matrix.indices[matrix.indptr[:-1][is_alone & is_square(model.rows) & ~model.rows["limited"]]]
+    ] = True
     return int(np.count_nonzero(has_square)) - int(np.count_nonzero(is_constraint(model.rows) & ~is_alone))
 
 

@@ -65,7 +65,9 @@ class Steps:
             return visit
         reached = links.arguments(answer)
         cost = visit.blocks_objective + visit.duals[:size] @ (reached - visit.reached)[:size]
-        return visit._replace(answer=answer, reached=reached, objective=cost + links.value(answer, reached[size:]))
+        return visit._replace(
+            answer=answer, reached=reached, objective=cost + links.value(answer, reached[size:])
+        )
 
     def _reconcile(self, x: Array) -> tuple[Array, Array]:
         """Gives the chosen arguments, and the way from them to the new image."""

@@ -47,7 +47,7 @@ class Discovery:
     ) -> None:
         """`edges` are the ends of the squared differences that have been taken out of the model."""
         self._model, self._pattern, self._variables, self._edges = model, Pattern(model), variables, edges
-        self._is_left = ~(places.is_used & (places.column < 0)).any(axis=0)
+        self._is_left: Array = ~(places.is_used & (places.column < 0)).any(axis=0)
         self._column, self._is_used = places.column.clip(min=0), places.is_used & self._is_left
 
     def blocks(self) -> Blocks:
@@ -82,7 +82,7 @@ class Discovery:
         if np.count_nonzero(sizes) < 2:
             return None
         piece = np.where(is_in_one, (np.cumsum(sizes > 0) - 1).take(slicing.piece, mode="clip"), FREE)
-        incidence = pattern.incidence(self._on_columns(piece), np.count_nonzero(sizes))
+        incidence = pattern.incidence(self._on_columns(piece), int(np.count_nonzero(sizes)))
         for node_of_piece in _groupings(pattern, incidence, sizes[sizes > 0]):
             node = np.append(node_of_piece, FREE)[piece]
             count = int(node.max()) + 1

@@ -31,7 +31,9 @@ class Scaled(NamedTuple):
         return self.centre + self.scaling.columns * z, self.scaling.rows * y
 
 
-def find_scaled(whole: Composite, places: Array, twins: Twins, kin: Kin, last: Scaled | None) -> Scaled | None:
+def find_scaled(
+    whole: Composite, places: Array, twins: Twins, kin: Kin, last: Scaled | None
+) -> Scaled | None:
     """`places` are those of the entries in `x`. The `last` is kept if it fits, and with it a run's state.
 
     None if there is no level, and curvature gives `rho` the unit of every column.
@@ -51,7 +53,12 @@ def find_scaled(whole: Composite, places: Array, twins: Twins, kin: Kin, last: S
         if last is None and _is_curved(whole, twins):
             return None
         centre = np.zeros(len(whole.linear))
-    if last and len(centre) == len(last.centre) and centre.any() == last.centre.any() and last.scaling.fits(whole.rows):
+    if (
+        last
+        and len(centre) == len(last.centre)
+        and centre.any() == last.centre.any()
+        and last.scaling.fits(whole.rows)
+    ):
         if np.array_equal(centre, last.centre):
             return last
         scaling = last.scaling

@@ -1,4 +1,4 @@
-"""Finds blocks in the pattern alone: they are what is left without the rows and columns that tie everything."""
+"""Finds blocks in the pattern alone, as what is left without the rows and columns that tie everything."""
 
 import numpy as np
 

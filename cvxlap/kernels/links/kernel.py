@@ -21,7 +21,9 @@ from cvxlap.kernels.links.system import LinkSystem
 from cvxlap.kernels.splitting.form import Form
 from cvxlap.stiffness import reciprocal
 
-_OF_LIMIT = 1e-2  # Of its mean term. A column that is smaller at every node may be what a solver left of zero.
+_OF_LIMIT = (
+    1e-2  # Of its mean term. A column that is smaller at every node may be what a solver left of zero.
+)
 
 
 class LinkKernel:
@@ -91,7 +93,7 @@ class LinkKernel:
 
     @cached_property
     def _hinges(self) -> tuple[Array, Sparse]:
-        """The limits' piecewise linear terms, as arguments, and their coefficients' sizes times their slopes."""
+        """The limits' piecewise linear terms, as arguments, and their coefficients times their slopes."""
         rows = self._form.rows
         at = np.flatnonzero(is_hinge(rows) & rows["limited"])
         slopes = np.maximum(rows[at]["upper"], -rows[at]["lower"])
