@@ -12,7 +12,7 @@ from cvxlap.compiler.source import Source
 from cvxlap.compiler.trees import write_value
 from cvxlap.errors import FarLimitError
 from cvxlap.kernels.composite.model import Composite
-from cvxlap.presolve.chain import Presolve
+from cvxlap.presolve.chain import Allowed, Presolve
 from cvxlap.presolve.far_limits import FarLimits
 from cvxlap.presolve.substitution import Substitution
 from cvxlap.presolve.survey import Survey
@@ -26,13 +26,14 @@ class Presolved(Compiled):
     ) -> None:
         """`elsewhere` gives the longest length in the data of the other sources."""
         super().__init__(source, is_complex, is_among_many)
-        self.presolve, self.is_on, self._elsewhere = Presolve(), True, elsewhere
+        self.presolve, self.allowed, self._elsewhere = Presolve(), Allowed(), elsewhere
         self._reduced: tuple[int, Source, Composite | None] | None = None
         """With the version and the source that it is for. There is no model if nothing was removed."""
         self._original: Original | None = None
 
-    def switch(self, is_on: bool) -> None:
-        self.is_on, self.version = is_on, self.version._replace(rows=self.version.rows + 1)
+    def allow(self, allowed: Allowed) -> None:
+        if allowed != self.allowed:
+            self.allowed, self.version = allowed, self.version._replace(rows=self.version.rows + 1)
 
     def model(self, is_last_use: bool = False) -> Composite:
         reduced = self._current()
@@ -49,7 +50,7 @@ class Presolved(Compiled):
         return self._reduced[2]
 
     def _reduce(self, model: Composite) -> Composite | None:
-        if not self.is_on or self.log_det is not None or model.integrality.any():
+        if self.log_det is not None or model.integrality.any():
             return None
         variable, pinned = np.zeros(len(model.linear), int), np.zeros(len(model.linear), bool)
         for number, each in enumerate(self.source.leaves.variables, 1):
@@ -57,7 +58,7 @@ class Presolved(Compiled):
             variable[column[sign != 0]], pinned[column[sign != 0]] = number, id(each) in self.source.borrowed
         entries = self.source.entry_index if self.source.pinned is None else self.source.pinned
         pinned[self.lift.column[:, entries][self.lift.sign[:, entries] != 0]] = True
-        reduced = self.presolve.reduce(Survey(model, pinned, variable, self._elsewhere))
+        reduced = self.presolve.reduce(Survey(model, pinned, variable, self._elsewhere), self.allowed)
         if not (self.presolve.steps and model.is_finite):  # Bad data is named where the user wrote it.
             return None
         kept = self.presolve.columns(len(variable))

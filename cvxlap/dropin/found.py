@@ -20,6 +20,7 @@ from cvxlap.coupling.assembly import from_entries
 from cvxlap.coupling.operator import Coupling
 from cvxlap.dropin.decomposition import Decomposition, Terms, is_nonnegative
 from cvxlap.locks import CVXPY_LOCK
+from cvxlap.presolve.chain import Allowed
 from cvxlap.single.solve import Single
 from cvxlap.solving.engine import Engine
 from cvxlap.solving.layout import Layout, Solution
@@ -71,9 +72,8 @@ class Search:
         """It takes over what has been read, so `undivided` is of no more use."""
         self._readings.refresh(False, options.solver is None, None, checkpoint)
         if self._readings.presolved and (options.x0 is not None or not isinstance(options.majorizer, str)):
-            self._readings.presolved.switch(
-                is_on=False
-            )  # Those are given for the entries as they were written.
+            # Those are given for the entries as they were written.
+            self._readings.presolved.allow(Allowed(reductions=False))
         _, _, owner = blocks = self._blocks()
         # A term that is within nodes, or on a variable of none, is read as any other.
         kept = [each for each in self._smoothing if _joins_nodes(owner[each.heads], owner[each.tails])]

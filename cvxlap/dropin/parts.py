@@ -52,9 +52,7 @@ class Parts:
         deadline = Deadline(options.time_limit)
         with _intact(whole):
             values = self._solve_each(options, deadline, solve)
-            # Each is accurate beside its own objective, and those may cancel.
-            left = gate.objective_size(values.sum(), self._constant.value) / (np.abs(values).sum() or 1)
-            if 2 * left < 1 and all(each.status == gate.OPTIMAL for each in self.problems):
+            if (left := self._left_after_cancelling(values)) < 1 / 2:  # The gate allows half the promise.
                 tighter = max(left * options.eps_rel, min(gate.FINEST, options.eps_rel))
                 values = self._solve_each(replace(options, eps_rel=tighter, warm_start=True), deadline, solve)
         solved = self.problems[: len(values)]
@@ -66,6 +64,12 @@ class Parts:
         kernels = sum((Counter(each.solver_stats.extra_stats.kernels) for each in solved), Counter[str]())
         stats = replace(stats, kernels=dict(kernels), setup_time=deadline.elapsed - stats.solve_time)
         unpack(whole, status, total, stats, history, shown.solution.attr[BY_NODE])
+
+    def _left_after_cancelling(self, values: Array) -> float:
+        """Each part is accurate beside its own objective, and the whole must be beside this share of those."""
+        if not (values.any() and all(each.status == gate.OPTIMAL for each in self.problems)):
+            return 1.0
+        return gate.objective_size(values.sum(), self._constant.value) / np.abs(values).sum()
 
     def _solve_each(
         self, options: Options, deadline: Deadline, solve: Callable[[cp.Problem, Options], Any]

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,6 +36,11 @@ REDUCTIONS: Sequence[type[Reduction]] = (
 )
 
 
+class Allowed(NamedTuple):
+    far_limits: bool = True
+    reductions: bool = True
+
+
 class Presolve:
     """It keeps its analysis for as long as that holds. All else is about the last model."""
 
@@ -43,8 +49,18 @@ class Presolve:
         self._analysis: tuple[tuple[int, ...], list[Reduction]] | None = None
 
     @np.errstate(all="ignore")
-    def reduce(self, survey: Survey) -> Composite:
-        far, survey = _analysed(survey, [FarLimits])  # Those depend on the numbers alone.
+    def reduce(self, survey: Survey, allowed: Allowed) -> Composite:
+        far, survey = _analysed(
+            survey, [FarLimits] * allowed.far_limits
+        )  # Those depend on the numbers alone.
+        self.steps, model = far, survey.model
+        if allowed.reductions:
+            model = self._reduced(survey)
+        if self.steps:
+            self._model = model
+        return model
+
+    def _reduced(self, survey: Survey) -> Composite:
         shape, steps = self._analysis or ((), [])
         model = survey.model if shape == survey.model.matrix.shape else None
         self._analysis = None
@@ -53,9 +69,7 @@ class Presolve:
         if model is None:
             steps, reduced = _analysed(survey, REDUCTIONS)
             model = reduced.model
-        self._analysis, self.steps = (survey.model.matrix.shape, steps), far + steps
-        if self.steps:
-            self._model = model
+        self._analysis, self.steps = (survey.model.matrix.shape, steps), self.steps + steps
         return model
 
     def describe(self) -> str:

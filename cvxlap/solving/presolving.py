@@ -6,6 +6,7 @@ import cvxpy as cp
 
 from cvxlap.compiler.presolved import Presolved
 from cvxlap.errors import BlockError, FarLimitError
+from cvxlap.presolve.far_limits import FarLimits
 from cvxlap.single.solve import Found
 from cvxlap.solving.display import Progress
 from cvxlap.solving.result import Result
@@ -29,16 +30,39 @@ def through_presolve(
     if presolved is None or not presolved.is_reduced:
         return run(found)
     progress.removed(presolved.presolve.describe)
-    try:
-        result, failed = run(found)
-        if result.status in (gate.OPTIMAL, gate.USER_LIMIT):
-            return result, failed
-    except (FarLimitError, BlockError, cp.SolverError, BlocksNeededError) as error:
-        if isinstance(error, BlocksNeededError) and error.found is None:
-            raise
-    progress.found("presolve", lambda: "undone, since it has led to no solution")
-    presolved.switch(is_on=False)
-    result, failed = run(None)
+    usual = presolved.allowed
+    while True:
+        try:
+            result, failed = run(found)
+            if not _retreat(presolved, result.status):
+                break
+        except (FarLimitError, BlockError, cp.SolverError, BlocksNeededError) as error:
+            is_untried = isinstance(error, BlocksNeededError) and error.found is None
+            if is_untried or not _retreat(presolved, _status_of(error)):
+                raise
+        found = None
+        progress.found("presolve", lambda: "undone, since it has led to no solution")
     if result.status != gate.OPTIMAL:  # It was not presolve's fault.
-        presolved.switch(is_on=True)
+        presolved.allow(usual)
     return result, failed
+
+
+def _retreat(presolved: Presolved, status: str | None) -> bool:
+    """Undo what may have caused this ending, if anything. Far limits cannot have made a model infeasible."""
+    if status in (gate.OPTIMAL, gate.USER_LIMIT) or not presolved.is_reduced:
+        return False
+    (is_far, *others), allowed = (
+        [isinstance(each, FarLimits) for each in presolved.presolve.steps],
+        presolved.allowed,
+    )
+    if is_far and (status == gate.UNBOUNDED or not (others or status == gate.INFEASIBLE)):
+        presolved.allow(allowed._replace(far_limits=False))
+    elif others or not is_far:
+        presolved.allow(allowed._replace(reductions=False))
+    return presolved.allowed != allowed
+
+
+def _status_of(error: Exception) -> str | None:
+    if isinstance(error, BlocksNeededError):
+        return error.found and error.found.status
+    return gate.UNBOUNDED if isinstance(error, FarLimitError) else None

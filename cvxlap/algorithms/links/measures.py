@@ -36,7 +36,7 @@ class Measures:
         # The links' cost is no guide: a stiff one can dwarf all else until the blocks agree.
         start = abs(np.nan_to_num(visit.blocks_objective)) + np.abs(visit.duals) @ np.abs(visit.chosen)
         if not visit.objective:  # There may be only constraints, which any scale suits.
-            start += _FIRMEST * (visit.rho * visit.chosen) @ visit.chosen
+            start += _FIRMEST * (visit.rho * visit.chosen) @ visit.chosen + visit.duals**2 @ (1 / visit.rho)
         self.start, self.peak = max(self.start, start), max(self.peak, _rms(reach * self._root[entries]))
 
     def allowed_gap(self, visit: Visit) -> float:
