@@ -50,9 +50,8 @@ class Presolve:
 
     @np.errstate(all="ignore")
     def reduce(self, survey: Survey, allowed: Allowed) -> Composite:
-        far, survey = _analysed(
-            survey, [FarLimits] * allowed.far_limits
-        )  # Those depend on the numbers alone.
+        # Far limits depend on the numbers alone, so they are looked for each time.
+        far, survey = _analysed(survey, [FarLimits] * allowed.far_limits)
         self.steps, model = far, survey.model
         if allowed.reductions:
             model = self._reduced(survey)

@@ -60,6 +60,7 @@ class Substitution(Reduction):
             model,
             _solved(known.powers, -model.rows.offset[self.removed] / known.pivots),
         )
+        self._bounds = [each[eliminated] for each in bounds(model)]
         origin = np.zeros(len(self._position))
         origin[eliminated] = self._shift
         offset = model.rows.offset + model.matrix @ origin
@@ -122,7 +123,7 @@ class Substitution(Reduction):
         assert self._known is not None
         whole, own = np.empty(len(self._position)), _solved(self._known.powers, self._known.on_kept @ z)
         own += self._shift
-        own = own.clip(*(each[self._eliminated] for each in bounds(self._model)))
+        own = own.clip(*self._bounds)
         whole[self.columns], whole[self._eliminated] = z, own
         return whole
 

@@ -55,17 +55,26 @@ class Survey:
     def parallel(self) -> Parallel:
         """Such rows have the same product with a random vector, over their first entry."""
         matrix, rows = self.model.matrix, np.flatnonzero(is_linear(self.model.rows))
-        rows = rows[self.lengths[rows] > 0]
+        rows = np.concatenate([rows[self.lengths[rows] > 1], self._crowded(rows[self.lengths[rows] == 1])])
         if len(rows) < 2:
             return Parallel(rows[:0], rows[:0])
         probe = np.random.default_rng(0).uniform(1, 2, matrix.shape[1])
-        own = matrix[rows]
-        hashes = own @ probe / own.data[own.indptr[:-1]]
+        hashes = (matrix @ probe)[rows] / matrix.data[matrix.indptr[rows]]
         order = np.argsort(hashes)
         hashes = hashes[order]
         is_first = np.append(True, np.diff(hashes) > 100 * CANCELLED * np.abs(hashes[1:]))
         has_company = ~(is_first & np.append(is_first[1:], True))
         return Parallel(rows[order[has_company]], np.cumsum(is_first[has_company]) - 1)
+
+    def _crowded(self, rows: Array) -> Array:
+        """Of these rows on one column, all but the usual lower and upper bound that leave it room."""
+        model, (gains, limits) = self.model, knots(self.model, rows)
+        column, is_equal = model.matrix.indices[model.matrix.indptr[rows]], is_equality(model.rows)[rows]
+        count, sides, room = (
+            np.bincount(column, each)[column]
+            for each in (None, np.sign(gains) + 3 * is_equal, np.sign(gains) * limits)
+        )
+        return rows[(count > 1) & ~((count == 2) & (sides == 0) & (room > CANCELLED * np.abs(limits)))]
 
 
 @by_record

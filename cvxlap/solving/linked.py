@@ -54,9 +54,8 @@ class Linker:
         if self._known is None or self._known[0] != (links, coupling, strength):
             own = links_alone(coupling.size) if links is None else links
             scaled, gains = self._plan.scaled, own.entry_sign.copy()
-            gains[: coupling.size] *= (
-                scaled.units if scaled else 1
-            )  # The graph's term is in the user's units.
+            if scaled:  # The graph's term is in the user's units.
+                gains[: coupling.size] *= scaled.units
             graph = coupling, strength, self._edge_cost, layout.offsets, layout.is_complex
             model = replace(with_graph(replace(own, entry_sign=gains), *graph), entry_sign=own.entry_sign)
             kernel = LinkKernel(model, sweeper.owners(), scaled.scaling.cost if scaled else 1.0)

@@ -51,10 +51,8 @@ def _retreat(presolved: Presolved, status: str | None) -> bool:
     """Undo what may have caused this ending, if anything. Far limits cannot have made a model infeasible."""
     if status in (gate.OPTIMAL, gate.USER_LIMIT) or not presolved.is_reduced:
         return False
-    (is_far, *others), allowed = (
-        [isinstance(each, FarLimits) for each in presolved.presolve.steps],
-        presolved.allowed,
-    )
+    is_far, *others = (isinstance(each, FarLimits) for each in presolved.presolve.steps)
+    allowed = presolved.allowed
     if is_far and (status == gate.UNBOUNDED or not (others or status == gate.INFEASIBLE)):
         presolved.allow(allowed._replace(far_limits=False))
     elif others or not is_far:

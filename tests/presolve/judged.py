@@ -1,4 +1,4 @@
-"""Holds a solved `cp.Problem` to Clarabel's value, and its duals, which may be many, to the KKT conditions."""
+"""Holds a solved `cp.Problem` to Clarabel's value, and its duals to the KKT conditions."""
 
 import cvxpy as cp
 import numpy as np

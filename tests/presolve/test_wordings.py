@@ -92,7 +92,8 @@ def test_a_scaled_problem_keeps_the_users_units_between_solves():
     blocks = [cvxlap.Block(v, (k - 2) * price @ v, [cp.abs(v) <= 1e6 * (k + 1)]) for k, v in enumerate(x)]
     budget = sum(cp.sum(v) for v in x) == 1e6
     problem = cvxlap.Problem(blocks, [(k, k + 1) for k in range(4)], strength=1e-12, links=[budget])
-    for price.value in (price.value, 2 * price.value):
+    for factor in (1, 2):
+        price.value = factor * price.value
         problem.solve(algorithm="admm")
         assert problem.check().ok and np.allclose(problem.solution, [v.value for v in x], atol=10)
 

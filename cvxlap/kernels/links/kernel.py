@@ -21,9 +21,7 @@ from cvxlap.kernels.links.system import LinkSystem
 from cvxlap.kernels.splitting.form import Form
 from cvxlap.stiffness import reciprocal
 
-_OF_LIMIT = (
-    1e-2  # Of its mean term. A column that is smaller at every node may be what a solver left of zero.
-)
+_OF_LIMIT = 1e-2  # Of its mean term. A column that is always smaller may be what a solver left of zero.
 
 
 class LinkKernel:
