@@ -57,7 +57,12 @@ class Presolved(Compiled):
             column, sign = super().columns_of(each)
             variable[column[sign != 0]], pinned[column[sign != 0]] = number, id(each) in self.source.borrowed
         entries = self.source.entry_index if self.source.pinned is None else self.source.pinned
-        pinned[self.lift.column[:, entries][self.lift.sign[:, entries] != 0]] = True
+        pinned[self.lift.column[0, entries]] = True
+        if (
+            self.is_complex
+            or not self.lift.sign[0, : sum(v.size for v in self.source.leaves.variables)].all()
+        ):
+            pinned[:] = True  # An entry that is always zero stands on another's column.
         reduced = self.presolve.reduce(Survey(model, pinned, variable, self._elsewhere), self.allowed)
         if not (self.presolve.steps and model.is_finite):  # Bad data is named where the user wrote it.
             return None

@@ -16,6 +16,7 @@ from cvxlap.compiler.source import is_integer
 from cvxlap.compiler.trees import add_up, stored_value
 from cvxlap.compiler.unpacking import unpack
 from cvxlap.dropin.decomposition import Terms
+from cvxlap.dropin.penalties import TAG
 from cvxlap.results import BY_NODE, HISTORY, History
 from cvxlap.solving.deadline import Deadline
 from cvxlap.solving.options import Options
@@ -32,7 +33,9 @@ def allow_parts(options: Options) -> bool:
 
 
 class Parts:
-    def __init__(self, terms: Terms, constraints: list[cp.Constraint], part: list[int]) -> None:
+    def __init__(
+        self, terms: Terms, constraints: list[cp.Constraint], part: list[int], named: set[int]
+    ) -> None:
         """`part` numbers that of each term and then of each constraint, or is -1 if it has no variable."""
         self.problems = [
             cp.Problem(
@@ -45,7 +48,11 @@ class Parts:
             )
             for number in range(max(part) + 1)
         ]
-        self.problems.sort(key=lambda each: sum(variable.size for variable in each.variables()))
+        ranks = [
+            (at in named, sum(v.size for v in each.variables())) for at, each in enumerate(self.problems)
+        ]
+        self.problems = [self.problems[at] for at in sorted(range(len(ranks)), key=ranks.__getitem__)]
+        """The last is the main one: that with the user's nodes, or else the largest."""
         self._constant = add_up(pair for pair, own in zip(terms, part, strict=False) if own < 0)
 
     def solve(self, whole: cp.Problem, options: Options, solve: Callable[[cp.Problem, Options], Any]) -> None:
@@ -66,7 +73,7 @@ class Parts:
         unpack(whole, status, total, stats, history, shown.solution.attr[BY_NODE])
 
     def _left_after_cancelling(self, values: Array) -> float:
-        """Each part is accurate beside its own objective, and the whole must be beside this share of those."""
+        """Each part is accurate beside its own objective, and the whole is only this share of those."""
         if not (values.any() and all(each.status == gate.OPTIMAL for each in self.problems)):
             return 1.0
         return gate.objective_size(values.sum(), self._constant.value) / np.abs(values).sum()
@@ -74,7 +81,7 @@ class Parts:
     def _solve_each(
         self, options: Options, deadline: Deadline, solve: Callable[[cp.Problem, Options], Any]
     ) -> Array:
-        """The smallest goes first, so that a time limit falls on the largest."""
+        """A time limit falls on the main one."""
         values = []
         for problem in self.problems:
             limit = None if options.time_limit is None else deadline.remaining
@@ -104,9 +111,9 @@ def find_parts(problem: cp.Problem, terms_of: Callable[[cp.Problem], Terms]) -> 
         are_blocks = len(like) >= MANY or sum(len(shapes[own]) for own in like) > _MOST_PARTS
         groups += [like] if are_blocks else zip(like)
     part = {own: at for at, group in enumerate(groups) for own in group}
-    if not 1 < len(groups) <= _MOST_PARTS:
-        return None
-    return Parts(terms, constraints, [part[label[own[0]]] if own else -1 for own in held])
+    numbers = [part[label[own[0]]] if own else -1 for own in held]
+    named = {own for (_, term), own in zip(terms, numbers, strict=False) if hasattr(term, TAG)}
+    return Parts(terms, constraints, numbers, named) if len(named) <= 1 < len(groups) <= _MOST_PARTS else None
 
 
 @contextmanager

@@ -19,7 +19,7 @@ from cvxlap.presolve.fixed_variables import FixedVariables
 from cvxlap.presolve.paired_inequalities import PairedInequalities
 from cvxlap.presolve.redundant_rows import RedundantRows
 from cvxlap.presolve.substitution import Substitution
-from cvxlap.presolve.survey import Survey
+from cvxlap.presolve.survey import Survey, is_contradictory
 from cvxlap.termination.rows import RowTerms
 
 # A second round of `DefinedVariables` would eliminate the states that the first has left in one equality.
@@ -55,6 +55,8 @@ class Presolve:
         self.steps, model = far, survey.model
         if allowed.reductions:
             model = self._reduced(survey)
+            if len(self.steps) > len(far) and is_contradictory(model):  # It may be rounding, or need a name.
+                self.steps, model = far, survey.model
         if self.steps:
             self._model = model
         return model

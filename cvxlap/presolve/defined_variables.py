@@ -48,7 +48,12 @@ class DefinedVariables(Substitution):
         # Judging by whole variables makes the same choice in the last period as in the others.
         row, column = row[is_pivot], column[is_pivot]
         best = first_of_each(row, *(group_mean(variable, each)[column] for each in (in_short, uses)))
-        return cls(model, rows[row[best]], column[best]) if survey.is_worth(len(best)) else None
+        row, column = row[best], column[best]
+        # A few entries of a variable, such as one on each simplex, would only make its blocks unlike.
+        is_whole = (
+            2 * np.bincount(variable[column])[variable[column]] > np.bincount(variable)[variable[column]]
+        )
+        return cls(model, rows[row[is_whole]], column[is_whole]) if survey.is_worth(is_whole.sum()) else None
 
 
 def _holding(survey: Survey, is_counted: Array | np.bool_) -> Array:

@@ -25,22 +25,28 @@ def find_levels(model: Composite, pairs: Callable[[], tuple[Array, Array]]) -> A
     own = _shown_by_own_rows(model, np.flatnonzero(is_alone & ~is_limit))
     is_large = np.abs(own) > 0
     sample = np.sort(own[is_large][:: np.count_nonzero(is_large) // _SAMPLE + 1])
-    if len(sample) < 2 or np.median(np.abs(np.diff(sample) / sample[1:])) > _NEAR:
+    if len(sample) < 2 or np.quantile(np.abs(np.diff(sample) / sample[1:]), 0.25) > _NEAR:
         return None
 
     heads, tails = pairs()
     like, centre = like_columns(model, heads, tails), np.zeros(len(own))
     middle = group_median(like[is_large], own[is_large])
-    # With no more digits than the data needs, its sums are exact.
-    grain = np.exp2(np.floor(np.log2(group_median(like[is_large], np.abs(own[is_large] - middle)))))
-    centre[like[is_large]] = np.where(grain > 0, grain * np.rint(middle / grain), middle)
+    spread = group_median(like[is_large], np.abs(own[is_large] - middle))
+    grain = np.exp2(np.floor(np.log2(spread)))  # With no more digits than the data needs, sums are exact.
+    middle = np.where(grain > 0, grain * np.rint(middle / grain), middle)
+    centre[like[is_large]] = middle * (spread <= _NEAR * np.abs(middle))
     centre = centre[like] * (own != 0)
-    terms, left = absolute(matrix) @ np.abs(centre), matrix @ centre + offset
-    is_near = (np.abs(left) <= _NEAR * terms) | (terms == 0)
-    # A bound holds exactly. Another row must not get a larger offset, which would loosen its test.
-    is_slack = is_limit & (left < 0) & (is_alone | (left >= offset))
-    is_apart = np.array_equal(centre[heads], centre[tails]) and not centre[model.quadratic.indices].any()
-    return centre if is_apart and np.all(is_near | is_slack) else None
+    magnitudes = absolute(matrix)
+    for _ in range(2):  # Columns that fail go back to zero, which may fail others.
+        terms, left = magnitudes @ np.abs(centre), matrix @ centre + offset
+        # A bound holds exactly. Another row must not get a larger offset, which would loosen its test.
+        is_slack = is_limit & (left < 0) & (is_alone | (left >= offset))
+        fails = ~((np.abs(left) <= _NEAR * terms) | (terms == 0) | is_slack) @ magnitudes > 0
+        fails[heads[centre[heads] != centre[tails]]] = True
+        if not fails.any():
+            return centre if centre.any() else None
+        centre[np.isin(like, like[fails])] = 0
+    return None
 
 
 def _shown_by_own_rows(model: Composite, rows: Array) -> Array:

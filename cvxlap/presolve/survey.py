@@ -115,3 +115,10 @@ def first_of_each(group: Array, *keys: Array) -> Array:
     """The place of each group's least member, by the first key and then by the next."""
     order = np.lexsort((*keys[::-1], group))
     return order[np.diff(group[order], prepend=-1) > 0]
+
+
+def is_contradictory(model: Composite) -> bool:
+    """Whether bounds cross, or a linear constraint on no column is broken."""
+    rows, (lower, upper) = model.rows[np.diff(model.matrix.indptr) == 0], bounds(model)
+    is_broken = is_linear(rows) & ((rows.offset > 0) | (is_equality(rows) & (rows.offset < 0)))
+    return bool(is_broken.any() or np.any(lower > upper))

@@ -102,7 +102,7 @@ def _slopes(rows: Rows) -> Array:
 
 
 def _balanced(run: Array, group: Array, logs: Array, count: int) -> Array:
-    """The groups' log sizes that make each run's terms most alike, by least squares, as Curtis and Reid do."""
+    """The groups' log sizes that make each run's terms most alike, by Curtis and Reid's least squares."""
     lengths = np.bincount(run)
     uses: Sparse = sp.csr_array(
         (np.ones(len(run)), group, np.append(0, lengths.cumsum())), (len(lengths), count)

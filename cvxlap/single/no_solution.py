@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import lsqr
 
 from cvxlap.arrays import Array
 from cvxlap.functions.rows import Rows
@@ -23,6 +24,7 @@ from cvxlap.termination.sizes import Lengths, floors
 
 # A direction has noise in place of its zeros. Entries below each of these shares of the largest are dropped.
 _NOISE = 0, 1e-12, 1e-9, 1e-6, 1e-3
+_MOST_STEPS = 200  # Of least squares. They cost about as much as a library's solve.
 
 
 class Search:
@@ -80,6 +82,12 @@ class Search:
             yield from _denoised(guess)
         for guess in self._librarys_ray:
             yield from _denoised(guess)
+        # An interior-point method cannot see a line along which no row moves at all.
+        model = self._model
+        rows = sp.vstack([model.matrix, model.quadratic]).T
+        yield from _denoised(
+            rows @ lsqr(rows, model.linear, atol=0, btol=0, iter_lim=_MOST_STEPS)[0] - model.linear
+        )
 
 
 def refutation(program: ConeProgram, cones: Rows, answer: Answer) -> str | None:

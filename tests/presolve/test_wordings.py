@@ -13,6 +13,8 @@ from twins import no_warnings, solve_tightly, targets
 import cvxlap
 from benchmarks.accuracy.medium.families import inventory, worst_case
 from benchmarks.accuracy.medium.wording import Wording
+from cvxlap.compiler.links import scaled
+from cvxlap.results import BY_NODE
 
 DATA = targets(60, 3) + 1
 
@@ -198,3 +200,49 @@ def test_nan_is_an_error_only_where_no_mask_leaves_it_out(name):
     assert value == pytest.approx(solve_tightly(minimize(MASKS[name](x, DATA, seen) + smooth, [])), rel=1e-6)
     with pytest.raises(cvxlap.ModelError, match="NaN"):
         solved(MASKS[name](x, y, np.roll(seen, 1)) + smooth)
+
+
+def stepped(levels):
+    x, copy = cp.Variable((10, 3)), cp.Variable((10, 3))
+    levels, data = np.tile(levels, (10, 1)), np.round(64 * DATA[:10]) / 64
+    cost = cp.sum(cp.huber(x - (data + levels))) + cp.sum(cp.pos(copy - levels))
+    return cost + cp.sum_squares(cp.diff(x, 2, axis=0)), [cp.diff(x, axis=0) >= 0, copy == x + 1]
+
+
+@pytest.mark.parametrize("algorithm", ["single", "admm"])
+@pytest.mark.parametrize("levels", [[1e7, 2e7, 4e7], [0, 3e8, 1e9]])
+def test_each_coefficient_may_have_a_level_of_its_own(algorithm, levels):
+    problem = solved(*stepped(levels), algorithm=algorithm)
+    assert problem.status == "optimal"
+    assert problem.value == pytest.approx(solve_tightly(minimize(*stepped([0, 0, 0]))), rel=1e-6)
+
+
+@pytest.mark.parametrize("attribute", [{"diag": True}, {"sparsity": ([0, 1, 2], [1, 2, 0])}])
+@pytest.mark.filterwarnings("ignore:Reading from a sparse")
+def test_entries_that_are_always_zero_keep_their_columns(attribute):
+    x, steps = [cp.Variable((3, 3), **attribute) for _ in range(5)], [cp.Variable((3, 3)) for _ in range(4)]
+    cost = sum(cp.sum_squares(v - k) for k, v in enumerate(x)) + sum(cp.sum(cp.abs(u)) for u in steps)
+    problem = solved(cost, [u == x[t + 1] - x[t] for t, u in enumerate(steps)], algorithm="admm")
+    assert problem.value == pytest.approx(solve_tightly(problem), rel=1e-6)
+
+
+@pytest.mark.both_ways
+def test_the_plots_show_the_part_that_has_the_users_nodes():
+    x, other = cp.Variable((8, 3)), cp.Variable(50)
+    smooth = cvxlap.penalty(x, [(t, t + 1) for t in range(7)])
+    problem = solved(cp.sum_squares(x - DATA[:8]) + smooth + cp.sum_squares(other - 1))
+    np.testing.assert_allclose(list(problem.solution.attr[BY_NODE].values()), x.value)
+
+
+@pytest.mark.parametrize("seed", [2, 3])
+@pytest.mark.filterwarnings("ignore:Stopped")
+def test_a_start_that_is_far_off_does_not_make_the_objective_seem_zero(monkeypatch, seed):
+    def model(levels):
+        x, lifted = cp.Variable((24, 3)), np.tile(levels, (24, 1))
+        fit = cp.sum(cp.huber(x - (np.round(64 * targets(24, 3, seed)) / 64 + lifted)))
+        return fit + cp.sum_squares(cp.diff(x, 2, axis=0)) + cp.sum(cp.pos(x + 1 - lifted)), [x[0] == levels]
+
+    monkeypatch.setattr(scaled, "find_levels", lambda *_: None)
+    problem = solved(*model([4e8, 1e8, 3e8]), algorithm="admm", max_iters=300)
+    best = solve_tightly(minimize(*model([0, 0, 0])))
+    assert problem.status != "optimal" or problem.value == pytest.approx(best, rel=1e-5)  # It rounds at 1e-7.

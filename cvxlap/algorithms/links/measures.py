@@ -26,6 +26,8 @@ class Measures:
         self._constant = constant
         self._links, self._root, self._relative = links, np.sqrt(stiffness), relative
         self._bounded, self._curvature = np.flatnonzero(links.is_bounded), blocks.curvature()
+        self.gates_gap = np.inf
+        """What the gate allows, unless it takes the objective for zero. A far start makes any seem so."""
         self.start = self.peak = 0.0
         """The sizes of the objective and of `x` at the first visit, or that of a run which this resumes."""
 
@@ -46,7 +48,8 @@ class Measures:
         size = max(objective_size(visit.objective, self._constant), _CANCELLED * parts)
         work = float(np.abs(visit.duals) @ np.abs(visit.chosen))
         # A block may not know its value.
-        return _GAP * self._relative * (work if np.isnan(size) else size) + self._rounding(visit, work)
+        own = _GAP * self._relative * (work if np.isnan(size) else size) + self._rounding(visit, work)
+        return float(np.fmin(own, self.gates_gap))
 
     def _rounding(self, visit: Visit, work: float) -> float:
         """What is left to measure against where the objective vanishes."""

@@ -183,14 +183,18 @@ class LinkedRun:
     def _tested(self, is_last: bool = False) -> Visit:
         measures, is_small = self.measures, len(self._links.offset) <= _SMALL
         visit = self._steps.on_kinks(self.settled())
-        (residuals, subgradient), bound = self._check(visit), measures.bound(visit)
+        residuals, subgradient = self._check(visit)
         errors = partial(gate.errors, residuals, self._tolerances.relative)
+        measures.gates_gap = errors(0).allowed_gap if residuals.objective > residuals.rounding else np.inf
+        bound = measures.bound(visit)
         is_balanced = errors(0, is_flat=True).worst <= 1
         has_waited = self.iteration >= max(
             self._flat_from, _SMALL_WAIT * (is_small and residuals.stationarity > 0)
         )
         may_be_flat = is_balanced and bound <= 1 and has_waited
         doubts = [measures.blur(visit), measures.misstatement(visit, subgradient)]
+        if measures.gates_gap == measures.allowed_gap(visit):  # It has passed only the looser test so far.
+            doubts.append(measures.gap(visit))
         if is_small and not is_last:
             doubts.append(_SMALL_MARGIN * errors(0).stationarity)
         self.errors = errors(max(doubts))

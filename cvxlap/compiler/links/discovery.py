@@ -47,7 +47,7 @@ class Discovery:
     ) -> None:
         """`edges` are the ends of the squared differences that have been taken out of the model."""
         self._model, self._pattern, self._variables, self._edges = model, Pattern(model), variables, edges
-        self._is_left: Array = np.logical_not((places.is_used & (places.column < 0)).any(axis=0))
+        self._is_left = np.min(places.column * places.is_used, axis=0) >= 0
         self._column, self._is_used = places.column.clip(min=0), places.is_used & self._is_left
 
     def blocks(self) -> Blocks:

@@ -131,3 +131,21 @@ def test_holdings_that_a_solver_has_left_near_zero_do_not_stall_the_next_plan():
         counts.append(problem.solver_stats.num_iters)
         assert_solved(problem)
     assert counts[1] <= 1.5 * counts[0]
+
+
+@pytest.mark.with_single
+@pytest.mark.parametrize("algorithm", ["auto", "single", "admm"])
+@pytest.mark.filterwarnings("ignore:.*(cannot be met|infeasible)")
+def test_a_far_limit_hides_no_contradiction(algorithm):
+    x = cp.Variable(DATA.shape)
+    cost = cp.sum_squares(x - DATA) + cp.sum(cp.norm(cp.diff(x, axis=0), axis=1))
+    problem = cp.Problem(cp.Minimize(cost), [x[0] == 1, x[1] == 0, x[0] == x[1], x <= 1e9])
+    assert problem.solve(method="cvxlap", algorithm=algorithm) == np.inf
+
+
+@pytest.mark.with_single
+@pytest.mark.filterwarnings("ignore:.*unbounded")
+def test_a_line_that_keeps_every_equality_is_a_ray():
+    x = cp.Variable(6)
+    problem = cp.Problem(cp.Minimize(targets(1, 6)[0] @ x), [cp.sum(x) == 1])
+    assert (problem.solve(method="cvxlap"), problem.status) == (-np.inf, "unbounded")
