@@ -356,3 +356,9 @@ def test_rounding_does_not_carry_a_step_among_many_kinks_beyond_a_bound(monkeypa
 )
 def test_the_value_is_that_of_the_model_as_written(seed, linked):
     assert {verdict.kind for verdict in trial(seed, np.inf, linked=linked)} == {"ok"}
+
+
+@pytest.mark.with_single
+def test_an_inaccurate_single_solve_is_not_written_to_another_reading():
+    """Its smoothing term lies within the blocks that are then found, so the model is read again."""
+    assert {verdict.kind for verdict in trial(1710507, np.inf, linked=True)} <= {"ok", "status"}

@@ -18,7 +18,7 @@ from cvxlap.kernels.base import Part, Recipe, SolverChoice
 from cvxlap.kernels.composite.model import Composite, concatenate, links_alone
 from cvxlap.kernels.direct.logdet import LogDetRecipe, symmetric_axes
 from cvxlap.kernels.routing import route
-from cvxlap.termination.kkt import Postsolved
+from cvxlap.termination.kkt import KNOWN, Postsolved
 
 _Settings = tuple[SolverChoice, bool, bool, bool]
 Opaque = Mapping[int, Callable[[SolverChoice], Recipe]]
@@ -238,7 +238,7 @@ class Plan:
         if (presolved := self._readings.presolved) is None or not presolved.is_loosened:
             return None
         *_, last = self._partitioned.values()
-        return presolved.postsolved(last.columns_as_read(self._by_source(x, details())[0][-1]))
+        return presolved.postsolved(last.columns_as_read(self._by_source(x, details())[0][-1]), KNOWN)
 
     def _by_source(self, x: Array, details: Sequence[Any]) -> tuple[list[Array], list[Array]]:
         """The columns and the duals."""

@@ -99,7 +99,7 @@ class Presolved(Compiled):
     def is_loosened(self) -> bool:
         return self.is_reduced and any(step.loosens for step in self.presolve.steps)
 
-    def postsolved(self, z: Array) -> Postsolved | None:
+    def postsolved(self, z: Array, noise: float) -> Postsolved | None:
         """It raises if the point is beyond a limit that was set aside."""
         if not self.is_loosened:
             return None
@@ -109,8 +109,8 @@ class Presolved(Compiled):
             raise FarLimitError
         if not any(isinstance(step, Substitution) for step in self.presolve.steps):
             return None
-        if self._original is None or not self._original.fits(model):
-            self._original = Original(model)
+        if self._original is None or not self._original.fits(model, noise):
+            self._original = Original(model, noise)
         constant = self.presolve.cost(self._prices, reduced.constant.sum() - model.constant.sum())[1]
         like = group_largest(self._variable, z)
         return self._original.measure(model.linear + self._prices, model.rows.offset, z, like, constant)

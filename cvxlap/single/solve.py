@@ -27,6 +27,8 @@ class Found(NamedTuple):
     errors: gate.Errors | None = None
     error: Exception | None = None
     """What to raise for a failure, if no other method is left."""
+    reading: Any = None
+    """That of the shares."""
 
     @property
     def is_near(self) -> bool:
@@ -73,11 +75,16 @@ class Single:
         except UnsolvedError as refusal:
             raise refusal.kind(f"In the single solve, {refusal.reason}") from refusal.__cause__
         if point is not None:
-            return Found(status, point.value, point.dual_norm, model.shares(point.z, point.y), point.errors)
+            shares, reading = model.shares(point.z, point.y), (self._readings, self._versions)
+            return Found(status, point.value, point.dual_norm, shares, point.errors, reading=reading)
         if status is not None:
             return Found(status)
         remedy = "Rescale the data, bound the variables, or loosen any constraint that leaves no room at all."
         return Found(None, error=cp.SolverError(f"No solver could solve the model ({reports}). {remedy}"))
+
+    def is_current(self, found: Found) -> bool:
+        """Finding the blocks can lead to another reading, with other rows."""
+        return found.reading in (None, (self._readings, [each.version for each in self._readings]))
 
     def entries(self, found: Found) -> Array:
         """`x`."""

@@ -22,7 +22,7 @@ from cvxlap.kernels.conic.program import cone_program, to_cones
 from cvxlap.kernels.links.graph import squared_cost, with_graph, with_squares
 from cvxlap.presolve.levels import centred, find_levels
 from cvxlap.stiffness import reciprocal
-from cvxlap.termination.kkt import Postsolved, absolute
+from cvxlap.termination.kkt import GUESSED, Postsolved, absolute
 
 _RESCALED = 1e3  # A limit that has changed by this factor needs a new program.
 
@@ -203,7 +203,7 @@ class Undivided:
 
     def postsolved(self, z: Array) -> Postsolved | None:
         last = self._compiled[-1]
-        return last.postsolved(self.shares(z, z)[-1][0]) if isinstance(last, Presolved) else None
+        return last.postsolved(self.shares(z, z)[-1][0], GUESSED) if isinstance(last, Presolved) else None
 
     def shares(self, z: Array, y: Array) -> tuple[tuple[Array, Array], ...]:
         """Each source's columns and duals."""

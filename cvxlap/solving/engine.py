@@ -190,6 +190,7 @@ class Engine:
         """Gives the result, and what its warning should name."""
         options = log.options
         policy = Policy(self._situation(graph, start), options)
+        found = found if found and self._single.is_current(found) else None
         if found is None:
             is_single, reason = policy.first_choice()
             if is_single or self._blocks != "unknown":

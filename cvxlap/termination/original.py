@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxlap.arrays import Array
 from cvxlap.kernels.composite.model import Composite
-from cvxlap.termination.kkt import KNOWN, Conditions, Postsolved
+from cvxlap.termination.kkt import Conditions, Postsolved
 from cvxlap.termination.rows import RowTerms
 from cvxlap.termination.sizes import Lengths, floors
 
@@ -14,13 +14,14 @@ from cvxlap.termination.sizes import Lengths, floors
 class Original:
     """It follows the model's linear costs and offsets."""
 
-    def __init__(self, model: Composite) -> None:
-        self._model, self._lengths = model, Lengths(model)
+    def __init__(self, model: Composite, noise: float) -> None:
+        self._model, self._lengths, self._noise = model, Lengths(model), noise
         # With no entries, each column is sized by its neighbours too.
-        self._conditions = Conditions(replace(model, entry_sign=0 * model.entry_sign), KNOWN)
+        self._conditions = Conditions(replace(model, entry_sign=0 * model.entry_sign), noise)
 
-    def fits(self, model: Composite) -> bool:
-        return model.matrix is self._model.matrix and model.rows.table is self._model.rows.table
+    def fits(self, model: Composite, noise: float) -> bool:
+        is_alike = model.matrix is self._model.matrix and model.rows.table is self._model.rows.table
+        return is_alike and noise == self._noise
 
     def measure(self, q: Array, b: Array, z: Array, like: Array, constant: float) -> Postsolved:
         """`like` has the largest of each column's variable."""
