@@ -27,12 +27,10 @@ TARGETS = {(300, 10): 2, (500, 20): 3}
 """By assets and periods."""
 FACTORS, HISTORY, WEALTH = 15, 300, 1e8
 SAME_TRADES = 1e-3  # Of the largest trade.
-# The fastest two. On these models SCS takes two to three times as long as they do, and OSQP more.
-RIVALS = {False: (cp.PIQP, cp.CLARABEL), True: (cp.CLARABEL,)}
+# At their usual tolerances, the others take at least 1.4 times as long.
+RIVALS = {False: cp.PIQP, True: cp.CLARABEL}
 """By whether there is market impact, which needs cones."""
-MOST_FOR_DPP = (
-    3000  # Holdings. With more, compiling for all values of the Parameters takes longer than it saves.
-)
+MOST_FOR_DPP = 3000  # Holdings. For 10,000, compiling for all values of the Parameters asks for 43 GB.
 MOST_DAYS = {(500, 20, True): 4}  # Clarabel takes a quarter of a minute a day.
 REFERENCE_QP = {"solver": cp.PIQP, "ignore_dpp": True, "eps_abs": 1e-11, "eps_duality_gap_abs": 1e-12}
 REFERENCE = {"solver": cp.CLARABEL, "ignore_dpp": True, "tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11}
@@ -105,10 +103,10 @@ def race(report: Report, assets: int, periods: int, has_impact: bool, days: int)
     name = f"{assets} x {periods}, {'with' if has_impact else 'no'} impact"
     run = partial(backtest, market(assets, days, report.settings.seed), periods, has_impact)
     ours, cold = run(method="cvxlap"), run(method="cvxlap", warm_start=False)
-    rivals = {solver: run(solver=solver, ignore_dpp=True) for solver in RIVALS[has_impact]}
-    best = min(rivals, key=lambda solver: sum(rivals[solver].seconds))
+    solver = RIVALS[has_impact]
+    rivals = {solver: run(solver=solver, ignore_dpp=True)}
     if assets * periods <= MOST_FOR_DPP:
-        rivals[f"{best}, compiled once"] = run(solver=best)
+        rivals[f"{solver}, compiled once"] = run(solver=solver)
     best = min(rivals, key=lambda solver: sum(rivals[solver].seconds))
     # Each day's holdings follow from the last, so the trades differ by the errors of all days so far.
     reference = run(**(REFERENCE if has_impact else REFERENCE_QP)).trades

@@ -78,7 +78,7 @@ class Plan:
         """
         kin = None if self._opaque else kin  # A user's function takes the user's units.
         settings = solver, self._may_level, may_turn and not self._opaque, kin is None
-        if settings != self._settings:
+        if settings != self._settings or (self.scaled and kin and not self.scaled.suits(kin)):
             self._versions, self._settings = {}, settings
         self._partition()
         self._update_parts(solver, settings[2], kin)

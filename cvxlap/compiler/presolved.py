@@ -39,13 +39,16 @@ class Presolved(Compiled):
         reduced = self._current()
         return super().model(is_last_use) if reduced is None else reduced
 
+    def as_read(self) -> Composite:
+        return super().model()
+
     @property
     def is_reduced(self) -> bool:
         return self._current() is not None
 
     def _current(self) -> Composite | None:
         if self._reduced is None or self._reduced[:2] != (self.version.rows, self.source):
-            self._reduced, model = None, self._reduce(super().model())
+            self._reduced, model = None, self._reduce(self.as_read())
             self._reduced = self.version.rows, self.source, model
         return self._reduced[2]
 
@@ -92,7 +95,7 @@ class Presolved(Compiled):
         return super().written_as(self.presolve.original_rows(rows) if self.is_reduced else rows)
 
     def entries(self, z: Array) -> Array:
-        model, z = super().model(), self.presolve.primal(z) if self.is_reduced else z
+        model, z = self.as_read(), self.presolve.primal(z) if self.is_reduced else z
         return model.entry_sign * z[model.entry_column]
 
     @property
@@ -103,7 +106,7 @@ class Presolved(Compiled):
         """It raises if the point is beyond a limit that was set aside."""
         if not self.is_loosened:
             return None
-        model, reduced, first = super().model(), self.model(), self.presolve.steps[0]
+        model, reduced, first = self.as_read(), self.model(), self.presolve.steps[0]
         z = self.presolve.primal(z[: len(reduced.linear)])
         if isinstance(first, FarLimits) and breaks(model.reordered(None, first.removed), z):
             raise FarLimitError

@@ -101,16 +101,17 @@ class Search:
     def by_node(self, x: Array) -> Solution:
         """From the entries of `undivided`."""
         with CVXPY_LOCK:
-            order, layout = self._arranged(self._blocks())
+            order, layout = self._arranged(self._blocks(is_presolved=False))
         return Solution(layout, x.view(complex)[order].view(float) if self._is_complex else x[order])
 
-    def _blocks(self) -> Blocks:
+    def _blocks(self, is_presolved: bool = True) -> Blocks:
         compiled = self._readings.presolved
         assert compiled is not None
         heads, tails, _ = _joined(self._smoothing, [1.0] * len(self._smoothing))
         column, sign = (each[:, : len(self._whole.entry_index)] for each in compiled.lift[:2])
-        places = Places(compiled.reduced_columns(column), sign != 0)
-        return Discovery(compiled.model(), places, self._variables, (heads, tails)).blocks()
+        model = compiled.model() if is_presolved else compiled.as_read()
+        places = Places(compiled.reduced_columns(column) if is_presolved else column, sign != 0)
+        return Discovery(model, places, self._variables, (heads, tails)).blocks()
 
     def _arranged(self, blocks: Blocks) -> tuple[Array, Layout]:
         order, shapes = _arranged(self._variables, blocks.owner)

@@ -33,27 +33,26 @@ def allow_parts(options: Options) -> bool:
 
 
 class Parts:
-    def __init__(
-        self, terms: Terms, constraints: list[cp.Constraint], part: list[int], named: set[int]
-    ) -> None:
-        """`part` numbers that of each term and then of each constraint, or is -1 if it has no variable."""
-        self.problems = [
-            cp.Problem(
-                cp.Minimize(add_up(pair for pair, own in zip(terms, part, strict=False) if own == number)),
-                [
-                    each
-                    for each, own in zip(constraints, part[len(terms) :], strict=True)
-                    if max(own, 0) == number
-                ],
-            )
-            for number in range(max(part) + 1)
-        ]
-        ranks = [
-            (at in named, sum(v.size for v in each.variables())) for at, each in enumerate(self.problems)
-        ]
-        self.problems = [self.problems[at] for at in sorted(range(len(ranks)), key=ranks.__getitem__)]
+    def __init__(self, terms: Terms, constraints: list[cp.Constraint], part: list[int]) -> None:
+        """`part` numbers that of each term and then of each constraint. Constants are in the first."""
+        own_terms, own_constraints = defaultdict(list), defaultdict(list)
+        for pair, number in zip(terms, part, strict=False):
+            own_terms[number].append(pair)
+        for constraint, number in zip(constraints, part[len(terms) :], strict=True):
+            own_constraints[number].append(constraint)
+        problems = {
+            at: cp.Problem(cp.Minimize(add_up(own_terms[at])), own_constraints[at]) for at in set(part)
+        }
+        is_named = {at: any(hasattr(term, TAG) for _, term in own_terms[at]) for at in problems}
+        self.named = sum(is_named.values())
+        """How many have a penalty."""
+        order = sorted(problems, key=lambda at: (is_named[at], sum(v.size for v in problems[at].variables())))
+        self.problems = [problems[at] for at in order]
         """The last is the main one: that with the user's nodes, or else the largest."""
-        self._constant = add_up(pair for pair, own in zip(terms, part, strict=False) if own < 0)
+        self._constant, self._first = (
+            add_up(pair for pair in terms if not pair[1].variables()),
+            order.index(0),
+        )
 
     def solve(self, whole: cp.Problem, options: Options, solve: Callable[[cp.Problem, Options], Any]) -> None:
         deadline = Deadline(options.time_limit)
@@ -65,7 +64,7 @@ class Parts:
         solved = self.problems[: len(values)]
         status = gate.of_parts([each.status for each in solved])
         shown = next(each for each in reversed(solved) if each.status == status)
-        total = math.inf if status == gate.INFEASIBLE else sum(values.tolist()) + float(self._constant.value)
+        total = math.inf if status == gate.INFEASIBLE else sum(values.tolist())
         stats, own = shown.solver_stats.extra_stats, shown.solution.attr[HISTORY]
         history = History(own.residual, own.objective + (total - shown.value if math.isfinite(total) else 0))
         kernels = sum((Counter(each.solver_stats.extra_stats.kernels) for each in solved), Counter[str]())
@@ -74,9 +73,10 @@ class Parts:
 
     def _left_after_cancelling(self, values: Array) -> float:
         """Each part is accurate beside its own objective, and the whole is only this share of those."""
-        if not (values.any() and all(each.status == gate.OPTIMAL for each in self.problems)):
+        if any(each.status != gate.OPTIMAL for each in self.problems):
             return 1.0
-        return gate.objective_size(values.sum(), self._constant.value) / np.abs(values).sum()
+        own = values - self._constant.value * (np.arange(len(values)) == self._first)
+        return gate.objective_size(own.sum(), self._constant.value) / np.abs(own).sum() if own.any() else 1.0
 
     def _solve_each(
         self, options: Options, deadline: Deadline, solve: Callable[[cp.Problem, Options], Any]
@@ -111,9 +111,10 @@ def find_parts(problem: cp.Problem, terms_of: Callable[[cp.Problem], Terms]) -> 
         are_blocks = len(like) >= MANY or sum(len(shapes[own]) for own in like) > _MOST_PARTS
         groups += [like] if are_blocks else zip(like)
     part = {own: at for at, group in enumerate(groups) for own in group}
-    numbers = [part[label[own[0]]] if own else -1 for own in held]
-    named = {own for (_, term), own in zip(terms, numbers, strict=False) if hasattr(term, TAG)}
-    return Parts(terms, constraints, numbers, named) if len(named) <= 1 < len(groups) <= _MOST_PARTS else None
+    if not 1 < len(groups) <= _MOST_PARTS:
+        return None
+    parts = Parts(terms, constraints, [part[label[own[0]]] if own else 0 for own in held])
+    return parts if parts.named <= 1 else None  # The nodes of all penalties are plotted together.
 
 
 @contextmanager

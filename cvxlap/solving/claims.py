@@ -9,13 +9,14 @@ import numpy as np
 
 from cvxlap.algorithms.base import Iterate, Model
 from cvxlap.algorithms.links.base import Visit
-from cvxlap.arrays import Array, as_index, group_mean, totals
+from cvxlap.arrays import Array, as_index, group_largest, group_mean, totals
 from cvxlap.compiler.plan import Plan
 from cvxlap.kernels.base import Part
 from cvxlap.kernels.composite.kernel import CompositeRecipe
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.kernels.links.kernel import LinkKernel
 from cvxlap.solving.sweeper import Sweeper
+from cvxlap.stiffness import reciprocal
 from cvxlap.termination.edges import Edges
 from cvxlap.termination.gate import Residuals
 from cvxlap.termination.kkt import KNOWN, Conditions, Gradient, Mean, Sums
@@ -24,6 +25,8 @@ from cvxlap.termination.sizes import floors, shortest_of
 
 _RESOLVED = 1e-10  # A hundred times the error of the most accurate block solves.
 _SAMPLED = 101  # One in so many rows with an offset is read first.
+# An entry counts as at least this share of the move that its kinks can prevent, or of its block's largest.
+_NOISE = 1e-3
 _OFF = 1e-13  # Of a force. Rounding in the check explains no larger difference.
 
 
@@ -149,6 +152,17 @@ class LinkedClaims:
         z, y = details[-1]
         return self._checked(z, z, y[: len(self._links.model.rows)], value, None, details)[0]
 
+    def _like(self, z: Array, y: Array) -> Array:
+        """Each column's largest kin. Where kinks hold them all near zero, that may be a solver's noise."""
+        links, sweeper, column = self._links, self._sweeper, self._links.model.entry_column
+        largest, forces = group_largest(links.kin, z), links.kink_forces(y)
+        if forces.any() and largest.min() < _NOISE * largest.max():
+            held = forces[column] * reciprocal(sweeper.curvature())
+            np.maximum.at(
+                largest, column, _NOISE * np.minimum(held, group_largest(sweeper.owners(), z[column]))
+            )
+        return largest
+
     def _checked(
         self,
         z: Array,
@@ -161,7 +175,7 @@ class LinkedClaims:
         (conditions, edges), parts, model = self._ties, self._parts, self._links.model
         column, sign, kin = model.entry_column, model.entry_sign, self._links.kin
         with np.errstate(all="ignore"):
-            floor = parts.floors(self._links.like_sizes(z))
+            floor = parts.floors(self._like(z, y))
             own, gradient, sizes, _ = conditions.balance(model.linear, model.rows.offset, z, y, floor)
             x = sign * z[column]
             sums, (residual, cost, held) = parts.gathered(x, 0 * x, sizes[column], last, details)

@@ -149,3 +149,16 @@ def test_a_line_that_keeps_every_equality_is_a_ray():
     x = cp.Variable(6)
     problem = cp.Problem(cp.Minimize(targets(1, 6)[0] @ x), [cp.sum(x) == 1])
     assert (problem.solve(method="cvxlap"), problem.status) == (-np.inf, "unbounded")
+
+
+def test_cash_that_rests_on_its_bound_keeps_a_sound_rho_through_a_back_test(libraries):
+    rng, x = np.random.default_rng(0), cp.Variable((5, 201), nonneg=True)
+    held, forecast = cp.Parameter(201, value=np.append(np.full(200, 1 / 200), 0)), cp.Parameter(200)
+    trades, risky = x - cp.vstack([held[None], x[:-1]]), x[:, :-1]
+    risk = cp.sum_squares(risky @ rng.normal(0, 3e-3, (200, 5))) + 1e-3 * cp.sum_squares(risky)
+    cost = risk - cp.sum(risky @ forecast) + 3e-4 * cp.sum(cp.abs(trades[:, :-1]))
+    problem = cp.Problem(cp.Minimize(cost), [cp.sum(trades, axis=1) == 0])
+    for forecast.value in rng.normal(1e-3, 1e-3, (6, 200)):
+        problem.solve(method="cvxlap", algorithm="admm")
+        held.value = x.value[0]
+        assert problem.status == "optimal" and not libraries  # No block has needed a rescue.

@@ -246,3 +246,17 @@ def test_a_start_that_is_far_off_does_not_make_the_objective_seem_zero(monkeypat
     problem = solved(*model([4e8, 1e8, 3e8]), algorithm="admm", max_iters=300)
     best = solve_tightly(minimize(*model([0, 0, 0])))
     assert problem.status != "optimal" or problem.value == pytest.approx(best, rel=1e-5)  # It rounds at 1e-7.
+
+
+def test_a_graph_term_that_is_switched_on_later_may_join_two_levels():
+    def model(level):
+        x, y, weight = cp.Variable(60), cp.Variable(60), cp.Parameter(nonneg=True, value=0)
+        cost = cp.sum_squares(x - (level + DATA[:, 0])) + cp.sum_squares(y - (level + 8 + DATA[:, 1]))
+        smooth = cp.sum_squares(cp.diff(x)) + cp.sum_squares(cp.diff(y)) + weight * cp.sum_squares(x - y)
+        return minimize(cost + smooth + cp.tv(x) + cp.tv(y)), weight
+
+    (problem, weight), (plain, same) = model(1e7), model(0)
+    for weight.value, same.value in [(0, 0), (1, 1)]:
+        assert problem.solve(method="cvxlap", algorithm="admm") == pytest.approx(
+            solve_tightly(plain), rel=1e-6
+        )

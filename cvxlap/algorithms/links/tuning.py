@@ -139,7 +139,9 @@ class Tuner:
         pushed, held = (
             np.bincount(scale, self._by_group(each)) for each in (forces / self._unit, sizes * self._unit)
         )
-        balanced = np.sqrt(pushed / held)[scale]
+        # Entries that rest on a bound of zero, as cash can, have no length but that of the others.
+        counts = np.bincount(scale, np.bincount(self._group))
+        balanced = np.sqrt(pushed / np.maximum(held, counts * held.sum() / counts.sum() / _RANGE))[scale]
         is_known = is_of_x & (balanced > 0) & (balanced < np.inf)
         level = np.where(is_known, level.clip(balanced / _RANGE**2, balanced * _RANGE), level)
         level = level.clip(min=self._least)

@@ -27,6 +27,14 @@ class Scaled(NamedTuple):
     def apply(self, whole: Composite) -> Composite:
         return self.scaling.apply(centred(whole, self.centre) if self.centre.any() else whole)
 
+    def suits(self, kin: Kin) -> bool:
+        """The graph's term has no offsets, so entries that it joins need one level."""
+        if not self.levels.any():
+            return True
+        numbers, levels = kin(), np.zeros(len(self.levels))
+        levels[numbers] = self.levels
+        return np.array_equal(levels[numbers], self.levels)
+
     def restored(self, z: Array, y: Array) -> tuple[Array, Array]:
         return self.centre + self.scaling.columns * z, self.scaling.rows * y
 

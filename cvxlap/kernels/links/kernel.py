@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cvxlap.arrays import Array, Sparse, entry_rows, group_largest, group_mean, maxima, totals
+from cvxlap.arrays import Array, Sparse, entry_rows, totals
 from cvxlap.coupling.operator import ROW_SUM_ROUNDING, Coupling
 from cvxlap.functions.base import trait
 from cvxlap.functions.piecewise import is_hinge, is_kinked
@@ -20,8 +20,6 @@ from cvxlap.kernels.links.distinct import Distinct
 from cvxlap.kernels.links.system import LinkSystem
 from cvxlap.kernels.splitting.form import Form
 from cvxlap.stiffness import reciprocal
-
-_OF_LIMIT = 1e-2  # Of its mean term. A column that is always smaller may be what a solver left of zero.
 
 
 class LinkKernel:
@@ -91,22 +89,27 @@ class LinkKernel:
 
     @cached_property
     def _hinges(self) -> tuple[Array, Sparse]:
-        """The limits' piecewise linear terms, as arguments, and their coefficients times their slopes."""
-        rows = self._form.rows
-        at = np.flatnonzero(is_hinge(rows) & rows["limited"])
-        slopes = np.maximum(rows[at]["upper"], -rows[at]["lower"])
-        return self.size + at, sp.csr_array(sp.diags_array(slopes) @ abs(self._form.matrix[at]))
+        """For the model's rows with a kink, the head of each one's limit or -1, and their slopes."""
+        rows = self.model.rows
+        at, heads = np.flatnonzero(is_hinge(rows)), np.where(rows["limited"], -1, np.arange(len(rows)))
+        slopes = sp.diags_array(np.maximum(rows[at]["upper"], -rows[at]["lower"]))
+        heads = np.where(rows["limited"], np.maximum.accumulate(heads), -1)[at]
+        return heads, sp.csr_array(slopes @ abs(self.model.matrix[at]))
 
-    def like_sizes(self, z: Array) -> Array:
-        """For each column, the largest of its kin. The terms that one limit adds up are in one unit too."""
-        largest, (at, terms) = group_largest(self.kin, z), self._hinges
-        usual = group_mean(self.limit[at], terms @ largest) * reciprocal(terms @ np.ones(len(z)))
-        return np.maximum(largest, _OF_LIMIT * maxima(terms.indices, usual[entry_rows(terms)], len(z)))
+    def kink_forces(self, y: Array) -> Array:
+        """On each column, the most that its kinks can bear, under these duals of the model's rows."""
+        heads, slopes = self._hinges
+        return np.append(y, 1)[heads] @ slopes
+
+    @cached_property
+    def _lone_terms(self) -> Array:
+        """The arguments that are a limit's terms, each with a kink on one column."""
+        rows = self._form.rows
+        is_alone = np.diff(self._form.matrix.indptr)[: len(rows)] == 1
+        return self.size + np.flatnonzero(is_hinge(rows) & rows["limited"] & is_alone)
 
     def on_kinks(self, z: Array, chosen: Array) -> Array:
-        """With each column exactly on any kink where a limit's term on it alone has put it."""
-        (at, terms), z = self._hinges, z.copy()
-        at = at[(np.diff(terms.indptr) == 1) & (chosen[at] == 0)]
+        at, z = self._lone_terms[chosen[self._lone_terms] == 0], z.copy()
         first = self.matrix.indptr[at]
         z[self.matrix.indices[first]] = 0.0 - self.offset[at] / self.matrix.data[first]
         return z
