@@ -14,7 +14,6 @@ from cvxlap.errors import FarLimitError
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.presolve.chain import Allowed, Presolve
 from cvxlap.presolve.far_limits import FarLimits
-from cvxlap.presolve.substitution import Substitution
 from cvxlap.presolve.survey import Survey
 from cvxlap.termination.kkt import Postsolved
 from cvxlap.termination.original import Original, breaks
@@ -61,10 +60,8 @@ class Presolved(Compiled):
             variable[column[sign != 0]], pinned[column[sign != 0]] = number, id(each) in self.source.borrowed
         entries = self.source.entry_index if self.source.pinned is None else self.source.pinned
         pinned[self.lift.column[0, entries]] = True
-        if (
-            self.is_complex
-            or not self.lift.sign[0, : sum(v.size for v in self.source.leaves.variables)].all()
-        ):
+        size = sum(each.size for each in self.source.leaves.variables)
+        if self.is_complex or not self.lift.sign[0, :size].all():
             pinned[:] = True  # An entry that is always zero stands on another's column.
         reduced = self.presolve.reduce(Survey(model, pinned, variable, self._elsewhere), self.allowed)
         if not (self.presolve.steps and model.is_finite):  # Bad data is named where the user wrote it.
@@ -100,7 +97,10 @@ class Presolved(Compiled):
 
     @property
     def is_loosened(self) -> bool:
-        return self.is_reduced and any(step.loosens for step in self.presolve.steps)
+        """Whether a point can pass the gate in the reduced model, and fail it in the original."""
+        return self.is_reduced and (
+            self.presolve.substitutes or isinstance(self.presolve.steps[0], FarLimits)
+        )
 
     def postsolved(self, z: Array, noise: float) -> Postsolved | None:
         """It raises if the point is beyond a limit that was set aside."""
@@ -110,7 +110,7 @@ class Presolved(Compiled):
         z = self.presolve.primal(z[: len(reduced.linear)])
         if isinstance(first, FarLimits) and breaks(model.reordered(None, first.removed), z):
             raise FarLimitError
-        if not any(isinstance(step, Substitution) for step in self.presolve.steps):
+        if not self.presolve.substitutes:
             return None
         if self._original is None or not self._original.fits(model, noise):
             self._original = Original(model, noise)

@@ -16,8 +16,6 @@ class Reduction(ABC):
 
     name: ClassVar[str]
     """Of what it removes."""
-    loosens: ClassVar[bool] = False
-    """A point can pass the gate in the reduced model, and fail it in the original."""
 
     def __init__(self, model: Composite, removed: Array) -> None:
         self.removed, self._shape = removed, model.matrix.shape

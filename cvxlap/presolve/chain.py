@@ -64,14 +64,19 @@ class Presolve:
     def _reduced(self, survey: Survey) -> Composite:
         shape, steps = self._analysis or ((), [])
         model = survey.model if shape == survey.model.matrix.shape else None
-        self._analysis = None
+        self._analysis, pinned = None, survey.pinned
         for step in steps:
             model = model and step.apply(model)
-        if model is None:
+            pinned = pinned[step.columns] if model else pinned
+        if model is None or pinned.sum() < survey.pinned.sum():
             steps, reduced = _analysed(survey, REDUCTIONS)
             model = reduced.model
         self._analysis, self.steps = (survey.model.matrix.shape, steps), self.steps + steps
         return model
+
+    @property
+    def substitutes(self) -> bool:
+        return any(isinstance(step, Substitution) for step in self.steps)
 
     def describe(self) -> str:
         counts: Counter[str] = Counter()
@@ -106,9 +111,7 @@ class Presolve:
     @np.errstate(all="ignore")
     def postsolve(self, z: Array, y: Array, prices: Array) -> tuple[Array, Array]:
         """Every column and every dual of the original. `prices` add to its linear cost."""
-        if any(
-            isinstance(step, Substitution) for step in self.steps
-        ):  # They need the smooth rows' slopes too.
+        if self.substitutes:  # That needs the slopes of the smooth rows too.
             y = RowTerms(self._model.rows).completed(self._model.matrix @ z + self._model.rows.offset, y)
         costs = [prices]
         for step in self.steps[:-1]:

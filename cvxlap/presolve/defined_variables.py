@@ -35,11 +35,8 @@ class DefinedVariables(Substitution):
         largest = maxima(row, sizes, len(rows))[row]
         is_pivot &= sizes >= LEAST_PIVOT * largest
 
-        uses, alone, bounding = (
-            survey.uses,
-            _holding(survey, np.True_),
-            _holding(survey, is_inequality(model.rows)),
-        )
+        uses, alone = survey.uses, _holding(survey, np.True_)
+        bounding = _holding(survey, is_inequality(model.rows))
         # Its other rows must gain no more entries than go with this one. Functions of it alone count as one.
         others = uses[column] - 1 - is_short * (alone[column] - 1).clip(min=0)
         is_sum = (np.bincount(row, sizes < largest) == 0)[row]  # Other factors would spoil those rows' scale.
@@ -50,9 +47,8 @@ class DefinedVariables(Substitution):
         best = first_of_each(row, *(group_mean(variable, each)[column] for each in (in_short, uses)))
         row, column = row[best], column[best]
         # A few entries of a variable, such as one on each simplex, would only make its blocks unlike.
-        is_whole = (
-            2 * np.bincount(variable[column])[variable[column]] > np.bincount(variable)[variable[column]]
-        )
+        own = variable[column]
+        is_whole = 2 * np.bincount(own)[own] > np.bincount(variable)[own]
         return cls(model, rows[row[is_whole]], column[is_whole]) if survey.is_worth(is_whole.sum()) else None
 
 

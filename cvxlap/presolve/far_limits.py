@@ -22,7 +22,6 @@ _FAR = 1e5  # Times the next length in the data. A solution seldom goes so far, 
 
 class FarLimits(RowRemoval):
     name = "far limits"
-    loosens = True
 
     @classmethod
     def find(cls, survey: Survey) -> Self | None:

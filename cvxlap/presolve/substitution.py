@@ -36,8 +36,6 @@ class _Matrices(NamedTuple):
 class Substitution(Reduction):
     """No column may be defined through itself."""
 
-    loosens = True
-
     def __init__(self, model: Composite, removed: Array, eliminated: Array) -> None:
         super().__init__(model, removed)
         self._eliminated, self._pattern = eliminated, model.matrix[removed]

@@ -46,11 +46,8 @@ def like_columns(model: Composite, heads: Array, tails: Array) -> Array:
     row, sizes = entry_rows(matrix), np.abs(matrix.data)
     is_difference = np.abs(matrix @ np.ones(matrix.shape[1])) <= CANCELLED * totals(row, sizes, len(rows))
     is_pair = (row[1:] == row[:-1]) & (is_difference[row[1:]] | (sizes[1:] == sizes[:-1]))
-    heads, tails = (
-        np.append(heads, matrix.indices[:-1][is_pair]),
-        np.append(tails, matrix.indices[1:][is_pair]),
-    )
-    return components(heads, tails, matrix.shape[1])
+    first, second = matrix.indices[:-1][is_pair], matrix.indices[1:][is_pair]
+    return components(np.append(heads, first), np.append(tails, second), matrix.shape[1])
 
 
 def column_sizes(model: Composite, like: Array) -> Array:
@@ -83,10 +80,8 @@ def values_at(rows: Rows, arguments: Array) -> Array:
 
 def row_lengths(model: Composite, sizes: Array | None = None) -> Array:
     """How far the columns must move to make up each row's offset, in multiples of their sizes."""
-    rows, norms = (
-        model.rows,
-        absolute(model.matrix) @ (np.ones(len(model.linear)) if sizes is None else sizes),
-    )
+    rows, sizes = model.rows, np.ones(len(model.linear)) if sizes is None else sizes
+    norms = absolute(model.matrix) @ sizes
     lengths, terms = np.abs(rows.offset) * reciprocal(norms), np.flatnonzero(rows["limited"])
     if len(terms):
         heads = np.flatnonzero(rows["kind"] == Limit.kind)
@@ -121,9 +116,8 @@ def _levels(model: Composite, relative: Array, part: Array) -> Array:
     offsets = np.maximum(np.abs(rows.offset), trait(rows, "is_smooth") & ~trait(rows, "needs_positive"))
     of_rows = row_lengths(replace(model, rows=rows.changed(offset=offsets)), relative)
     of_costs = np.abs(model.linear) * reciprocal(relative * model.typical_curvature())
-    row_part = part[
-        matrix.indices.take(matrix.indptr[:-1], mode="clip")
-    ]  # A constant head has its first term's.
+    # A head with no column gets the part of its first term.
+    row_part = part[matrix.indices.take(matrix.indptr[:-1], mode="clip")]
     levels, is_limit = np.zeros(part.max() + 1), is_inequality(rows) | (rows["kind"] == Limit.kind)
     # Each overrules the last. A limit may be far off, and a linear cost may be a penalty.
     for owner, lengths in ((part, of_costs), (row_part, of_rows * is_limit), (row_part, of_rows * ~is_limit)):

@@ -162,3 +162,14 @@ def test_cash_that_rests_on_its_bound_keeps_a_sound_rho_through_a_back_test(libr
         problem.solve(method="cvxlap", algorithm="admm")
         held.value = x.value[0]
         assert problem.status == "optimal" and not libraries  # No block has needed a rescue.
+
+
+@pytest.mark.filterwarnings("ignore:.*(cannot be met|infeasible)")
+def test_blocks_that_were_found_on_an_infeasible_day_keep_their_entries():
+    x, copy, cap = cp.Variable(DATA.shape), cp.Variable(DATA.shape), cp.Parameter(value=-1)
+    cost = cp.sum_squares(x - DATA) + cp.sum(cp.abs(cp.diff(copy, axis=0)))
+    problem = cp.Problem(cp.Minimize(cost), [copy == x, x >= 0, copy <= cap])
+    assert problem.solve(method="cvxlap", algorithm="admm") == np.inf
+    cap.value = 1
+    problem.solve(method="cvxlap", algorithm="admm")
+    assert_solved(problem)

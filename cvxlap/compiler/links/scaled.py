@@ -61,12 +61,8 @@ def find_scaled(
         if last is None and _is_curved(whole, twins):
             return None
         centre = np.zeros(len(whole.linear))
-    if (
-        last
-        and len(centre) == len(last.centre)
-        and centre.any() == last.centre.any()
-        and last.scaling.fits(whole.rows)
-    ):
+    is_alike = last and (len(centre), centre.any()) == (len(last.centre), last.centre.any())
+    if last and is_alike and last.scaling.fits(whole.rows):
         if np.array_equal(centre, last.centre):
             return last
         scaling = last.scaling
