@@ -153,7 +153,7 @@ class Engine:
                     options.solver_choice, closed_forms, progress.compiled, log.deadline.checkpoint
                 )
                 run = partial(self._run, graph, log, start, adopt)
-                result, failed = through_presolve(self._readings.presolved, run, found, progress)
+                result, failed = through_presolve(self._readings.presolved, run, found, log)
             except OutOfTimeError:
                 result, failed = log.unsolved(gate.USER_LIMIT, Deployment({})), ""
                 if adopt:
@@ -301,8 +301,11 @@ class Engine:
             with suppress(OutOfTimeError), time_limit(log.deadline.remaining + log.deadline.grace):
                 rows = self._single.blamed(graph, self._plan.link_rows())
             failed = f"The links {self._links.describe(np.flatnonzero(rows))}"
-        log.algorithm = "single"
-        result = log.unsolved(status, self._as_one(), self._labels(nodes))
+        is_single = log.options.algorithm in ("auto", "single")
+        log.algorithm = "single" if is_single else log.algorithm
+        result = log.unsolved(
+            status, self._as_one() if is_single else sweeper.deployment(), self._labels(nodes)
+        )
         return self._adopt(result, None, graph.strength) if adopt else result, failed
 
     def _follow(
@@ -346,6 +349,8 @@ class Engine:
         run: Run | LinkedSolve
         claims: LinkedClaims | UnlinkedClaims
         proofs = Proofs(sweeper, links, options.eps_rel)
+        if log.expects_no_solution:
+            proofs.claim_no_solution()
         if is_linked:
             claims = LinkedClaims(sweeper, links(), plan)
             model, run = None, LinkedSolve(sweeper, links(), turned, options, claims, proofs)

@@ -8,8 +8,8 @@ from cvxlap.compiler.presolved import Presolved
 from cvxlap.errors import BlockError, FarLimitError
 from cvxlap.presolve.far_limits import FarLimits
 from cvxlap.single.solve import Found
-from cvxlap.solving.display import Progress
 from cvxlap.solving.result import Result
+from cvxlap.solving.runlog import RunLog
 from cvxlap.termination import gate
 
 
@@ -24,16 +24,17 @@ def through_presolve(
     presolved: Presolved | None,
     run: Callable[[Found | None], tuple[Result, str]],
     found: Found | None,
-    progress: Progress,
+    log: RunLog,
 ) -> tuple[Result, str]:
     """So a certificate is one of the model as the user wrote it, and a warning names the user's own rows."""
     if presolved is None or not presolved.is_reduced:
         return run(found)
-    progress.removed(presolved.presolve.describe)
+    log.progress.removed(presolved.presolve.describe)
     usual = presolved.allowed
     while True:
         try:
             result, failed = run(found)
+            log.expects_no_solution = result.status in (gate.INFEASIBLE, gate.UNBOUNDED)
             if not _retreat(presolved, result.status):
                 break
         except (FarLimitError, BlockError, cp.SolverError, BlocksNeededError) as error:
@@ -41,7 +42,7 @@ def through_presolve(
             if is_untried or not _retreat(presolved, _status_of(error)):
                 raise
         found = None
-        progress.found("presolve", lambda: "undone, since it has led to no solution")
+        log.progress.found("presolve", lambda: "undone, since it has led to no solution")
     if result.status != gate.OPTIMAL:  # It was not presolve's fault.
         presolved.allow(usual)
     return result, failed

@@ -51,6 +51,11 @@ class Proofs:
                 raise BlockError(verdict.nodes[0], reason) from None
             raise ProvenError(status, verdict.nodes if status == verdict.status else None) from None
 
+    def claim_no_solution(self) -> None:
+        """Before any sweep."""
+        if not self._opaque and (status := self._search.status()):
+            raise ProvenError(status, nodes=None)
+
     def claim_unbounded(self) -> None:
         """The last sweep has gone far out, perhaps along a ray. Only sweeps can follow an opaque block."""
         if self._opaque:

@@ -39,7 +39,8 @@ class RunLog:
 
     def __init__(self, options: Options, is_part: bool = False) -> None:
         """If it `is_part` of a model, that has split already."""
-        self.is_part = is_part
+        self.is_part, self.expects_no_solution = is_part, False
+        """The second is set once the presolved model has been shown to have none."""
         self.options, self.progress = options, Progress(options.verbose)
         self.deadline, self.algorithm = Deadline(options.time_limit), options.algorithm
         self._ready: float | None = None
