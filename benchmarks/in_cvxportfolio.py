@@ -30,7 +30,7 @@ SAME_TRADES = 1e-3  # Of the largest trade.
 # At their usual tolerances, the others take at least 1.4 times as long.
 RIVALS = {False: cp.PIQP, True: cp.CLARABEL}
 """By whether there is market impact, which needs cones."""
-MOST_FOR_DPP = 3000  # Holdings. For 10,000, compiling for all values of the Parameters asks for 43 GB.
+COMPILED_ONCE = 300, 10, False  # On the others, CVXPY needs over 25 GB to compile for all Parameter values.
 MOST_DAYS = {(500, 20, True): 4}  # Clarabel takes a quarter of a minute a day.
 REFERENCE_QP = {"solver": cp.PIQP, "ignore_dpp": True, "eps_abs": 1e-11, "eps_duality_gap_abs": 1e-12}
 REFERENCE = {"solver": cp.CLARABEL, "ignore_dpp": True, "tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11}
@@ -105,7 +105,7 @@ def race(report: Report, assets: int, periods: int, has_impact: bool, days: int)
     ours, cold = run(method="cvxlap"), run(method="cvxlap", warm_start=False)
     solver = RIVALS[has_impact]
     rivals = {solver: run(solver=solver, ignore_dpp=True)}
-    if assets * periods <= MOST_FOR_DPP:
+    if (assets, periods, has_impact) == COMPILED_ONCE:
         rivals[f"{solver}, compiled once"] = run(solver=solver)
     best = min(rivals, key=lambda solver: sum(rivals[solver].seconds))
     # Each day's holdings follow from the last, so the trades differ by the errors of all days so far.
