@@ -167,6 +167,7 @@ HARD_LINKED = {
     "a_gap_that_the_probe_misses": 40075,
     "an_entry_under_a_strained_edge": 41278,
     "weights_twenty_decades_apart": 60004,
+    "a_re_solve_that_is_flatter_than_the_first": 1810348,
 }
 
 

@@ -21,6 +21,7 @@ from cvxlap.single.undivided import Undivided
 from cvxlap.termination import gate
 
 NEAR = 1e3  # In allowances. A point that is further from feasible is no answer, even an inaccurate one.
+_MARGIN = 10  # The last solve's distance over its residuals is only a guide to this one's.
 _INTERIOR, _RETRIES = ("PIQP", "CLARABEL"), 2
 _VERDICTS = "infeasible", "unbounded"
 _CLARABEL = SolverChoice("CLARABEL")
@@ -125,7 +126,7 @@ class Attempts:
         measured = 0.0
         for left in reversed(range(_RETRIES + 1)):
             error = point.errors.worst + 1e-300
-            is_measured = point.errors.worst <= 1 < self._condition * error
+            is_measured = point.errors.worst <= 1 < _MARGIN * self._condition * error
             if not is_measured:
                 yield answer, point
                 self._condition = self._unmeasured  # After a failure, the last measure no longer holds.
