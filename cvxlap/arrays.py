@@ -93,7 +93,7 @@ def repeated(value: float, count: int) -> Array:
 
 def group_largest(group: Array, values: Array) -> Array:
     """For each value, the largest magnitude in its group."""
-    return maxima(group, np.abs(values), len(group))[group]
+    return maxima(group, np.abs(values), group.max(initial=0) + 1)[group]
 
 
 def group_mean(group: Array, values: Array) -> Array:

@@ -168,6 +168,7 @@ HARD_LINKED = {
     "an_entry_under_a_strained_edge": 41278,
     "weights_twenty_decades_apart": 60004,
     "a_re_solve_that_is_flatter_than_the_first": 1810348,
+    "a_variable_for_each_column": 1910193,
 }
 
 

@@ -97,10 +97,8 @@ class Substitution(Reduction):
         powers, on_kept, stays = powers[:-1], rows[:, self.columns], model.matrix[self.rows]
         width = on_kept.shape[1]
         # Only the definitions that are used are written out. A balance's would hold all earlier periods.
-        is_used = (
-            np.bincount(stays.indices, minlength=len(self._position)) + np.diff(model.quadratic.indptr)
-        ) > 0
-        picks = sp.diags_array(1.0 * is_used[eliminated], format="csr")
+        uses = np.bincount(stays.indices, minlength=len(self._position)) + np.diff(model.quadratic.indptr)
+        picks = sp.diags_array(1.0 * (uses[eliminated] > 0), format="csr")
         picks.eliminate_zeros()
         definitions = sp.csr_array(_solved_transposed(powers, picks).T @ on_kept)
         order = np.argsort(np.concatenate([self.columns, eliminated]))
