@@ -3,10 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
-from cvxlap.arrays import Array, entry_rows, index_type, where
+from cvxlap.arrays import Array, components, entry_rows, index_type, where
 from cvxlap.functions.rows import are_apart, ties
 from cvxlap.kernels.composite.model import Composite
 
@@ -75,8 +73,7 @@ def _groups(model: Composite, cone: Array, columns: Array, owners: Array) -> tup
     heads = np.concatenate([ends[kept], vertex[quadratic.indices]])
     tails = np.concatenate([width + cone[row], vertex[entry_rows(quadratic)]])
     size = width + int(cone.max(initial=-1)) + 1
-    links = sp.csr_array((np.ones(len(heads), bool), (tails, heads)), (size, size))
-    labels = connected_components(links, directed=False)[1]
+    labels = components(tails, heads, size)
     return labels[vertex], labels[width:]
 
 

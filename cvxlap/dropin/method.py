@@ -90,13 +90,11 @@ def _known(problem: cp.Problem) -> Decomposition | Search:
 
 
 def _solve_part(part: cp.Problem, options: Options) -> float:
-    log = RunLog(options, is_part=True)
-    _known(part)
-    return _by_cvxlap(part, Keywords(options, {}, {}), log)
+    return _by_cvxlap(part, Keywords(options, {}, {}), RunLog(options, is_part=True))
 
 
 def _by_cvxlap(problem: cp.Problem, given: Keywords, log: RunLog) -> float:
-    known, options, found = _KNOWN[problem], log.options, None
+    known, options, found = _known(problem), log.options, None
     if given.unclaimed and isinstance(known, Decomposition) and known.engine.sources.is_integer:
         known.engine.refuse_links(options)  # Those settings would then be for CVXPY's solver.
     given.refuse_unclaimed()

@@ -49,10 +49,8 @@ class Parts:
         order = sorted(problems, key=lambda at: (is_named[at], sum(v.size for v in problems[at].variables())))
         self.problems = [problems[at] for at in order]
         """The last is the main one: that with the user's nodes, or else the largest."""
-        self._constant, self._first = (
-            add_up(pair for pair in terms if not pair[1].variables()),
-            order.index(0),
-        )
+        self._constant = add_up(pair for pair in terms if not pair[1].variables())
+        self._first = order.index(0)
 
     def solve(self, whole: cp.Problem, options: Options, solve: Callable[[cp.Problem, Options], Any]) -> None:
         deadline = Deadline(options.time_limit)

@@ -156,8 +156,12 @@ class RowFunctions:
         return y
 
 
+def steepest_slopes(rows: Rows) -> Array:
+    return np.maximum(rows["weight"], np.maximum(rows["upper"], -rows["lower"]))
+
+
 def squared_slopes(rows: Rows) -> Array:
     """A rough guess at that of each limit's term, on each of its rows. It is one for any other row."""
-    run, slopes = run_numbers(rows), np.maximum(rows["weight"], np.maximum(rows["upper"], -rows["lower"]))
+    run, slopes = run_numbers(rows), steepest_slopes(rows)
     is_known = rows["limited"] & (is_kinked(rows) | trait(rows, "is_homogeneous"))
     return np.where(is_known, slopes**2 / np.bincount(run)[run], 1)

@@ -27,10 +27,8 @@ class Balances(Substitution):
         if not is_free.any():
             return None
         # Each such column is an edge between its two equalities, or from its only one to the root.
-        columns, largest = (
-            np.flatnonzero(is_free),
-            maxima(entry_rows(equalities), abs(equalities.data), len(rows)),
-        )
+        columns = np.flatnonzero(is_free)
+        largest = maxima(entry_rows(equalities), abs(equalities.data), len(rows))
         own = sp.csc_array(equalities[:, columns])
         ends = np.stack([own.indptr[:-1], own.indptr[1:] - 1])
         (heads, tails), sizes = own.indices[ends], np.abs(own.data[ends])

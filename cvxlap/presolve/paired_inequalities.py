@@ -25,14 +25,14 @@ class PairedInequalities(RowRemoval):
         model, (rows, group) = survey.model, survey.parallel
         twos = rows[np.bincount(group)[group] == 2].reshape(-1, 2)  # Duplicates have gone before.
         one, other = twos[np.isclose(*knots(model, twos.T)[1])].T
-        are_paired = _are_paired(model, one, other)
+        are_paired = _pairing(model, one, other)[0]
         are_bounds = survey.lengths[one] == 1  # Those are best left so, unless their columns can go.
         are_paired &= ~are_bounds | survey.is_worth(np.sum(are_paired & are_bounds))
         return cls(model, one[are_paired], other[are_paired]) if are_paired.any() else None
 
     def _holds(self, model: Composite) -> bool:
-        self._ratio = compare(model, self.removed, self._partners).ratio
-        return bool(_are_paired(model, self.removed, self._partners).all())
+        are_paired, self._ratio = _pairing(model, self.removed, self._partners)
+        return bool(are_paired.all())
 
     def _reduced(self, model: Composite) -> Composite | None:
         if (reduced := super()._reduced(model)) is None:
@@ -49,6 +49,7 @@ class PairedInequalities(RowRemoval):
         return y
 
 
-def _are_paired(model: Composite, one: Array, other: Array) -> Array:
+def _pairing(model: Composite, one: Array, other: Array) -> tuple[Array, Array]:
+    """Which of these leave no room, and the ratios of their coefficients."""
     (ratio, excess), is_one_sided = compare(model, one, other), is_inequality(model.rows)
-    return is_one_sided[one] & is_one_sided[other] & (ratio < 0) & (excess == 0)
+    return is_one_sided[one] & is_one_sided[other] & (ratio < 0) & (excess == 0), ratio

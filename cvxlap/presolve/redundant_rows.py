@@ -22,18 +22,18 @@ class RedundantRows(RowRemoval):
         matrix, limits = model.matrix, bounds(model)
         for ends in (matrix.indptr[:-1], matrix.indptr[1:] - 1):  # Two entries rule most rows out.
             rows = rows[np.isfinite(_largest(matrix.data[ends[rows]], matrix.indices[ends[rows]], *limits))]
-        rows = rows[_highest(model, rows) <= 0] if len(rows) else rows
+        rows = rows[_highest(model, rows, *limits) <= 0] if len(rows) else rows
         return cls(model, rows) if len(rows) else None
 
     def _holds(self, model: Composite) -> bool:
         rows = self.removed
         is_joint = is_inequality(model.rows)[rows] & (np.diff(model.matrix.indptr)[rows] != 1)  # No bound.
-        return bool(np.all(is_joint & (_highest(model, rows) <= 0)))
+        return bool(np.all(is_joint & (_highest(model, rows, *bounds(model)) <= 0)))
 
 
-def _highest(model: Composite, rows: Array) -> Array:
+def _highest(model: Composite, rows: Array, lower: Array, upper: Array) -> Array:
     matrix = model.matrix[rows]
-    terms = _largest(matrix.data, matrix.indices, *bounds(model))
+    terms = _largest(matrix.data, matrix.indices, lower, upper)
     return totals(entry_rows(matrix), terms, len(rows)) + model.rows.offset[rows]
 
 

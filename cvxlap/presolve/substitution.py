@@ -54,10 +54,8 @@ class Substitution(Reduction):
             known = self._known = self._matrices(model)
         if known is None or not is_equality(model.rows[self.removed]).all():
             return None
-        self._model, self._shift = (
-            model,
-            _solved(known.powers, -model.rows.offset[self.removed] / known.pivots),
-        )
+        self._model = model
+        self._shift = _solved(known.powers, -model.rows.offset[self.removed] / known.pivots)
         self._bounds = [each[eliminated] for each in bounds(model)]
         origin = np.zeros(len(self._position))
         origin[eliminated] = self._shift

@@ -14,6 +14,7 @@ from cvxlap.functions.base import trait
 from cvxlap.functions.limit import Limit
 from cvxlap.functions.piecewise import is_inequality, is_square
 from cvxlap.functions.rows import Rows, ties
+from cvxlap.functions.sums import steepest_slopes
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.presolve.survey import CANCELLED
 from cvxlap.stiffness import reciprocal
@@ -74,7 +75,7 @@ def column_sizes(model: Composite, like: Array) -> Array:
 
 def values_at(rows: Rows, arguments: Array) -> Array:
     """Roughly, the size of each row's function at an argument of this size. A constraint has none."""
-    slopes = np.fmin(_slopes(rows), arguments / rows["delta"])
+    slopes = np.fmin(steepest_slopes(rows), arguments / rows["delta"])
     return np.where(np.isfinite(slopes), slopes * arguments, 0)
 
 
@@ -86,14 +87,11 @@ def row_lengths(model: Composite, sizes: Array | None = None) -> Array:
     if len(terms):
         heads = np.flatnonzero(rows["kind"] == Limit.kind)
         limit, own, room = heads.searchsorted(terms) - 1, rows[terms], np.abs(rows.offset[heads])
-        moves = np.where(is_square(own), np.sqrt(2 * own["delta"] * room[limit]), room[limit] / _slopes(own))
+        of_squares = np.sqrt(2 * own["delta"] * room[limit])
+        moves = np.where(is_square(own), of_squares, room[limit] / steepest_slopes(own))
         nearest = maxima(limit, norms[terms] * reciprocal(moves), len(heads))
         lengths[heads] = reciprocal(np.maximum(nearest, norms[heads] * reciprocal(room)))
     return lengths
-
-
-def _slopes(rows: Rows) -> Array:
-    return np.maximum(rows["weight"], np.maximum(rows["upper"], -rows["lower"]))
 
 
 def _balanced(run: Array, group: Array, logs: Array, count: int) -> Array:

@@ -59,9 +59,8 @@ def measure(readings: Readings, graph: Graph) -> Shape:
 def _anchored(model: Composite) -> int:
     matrix, is_alone = model.matrix, np.diff(model.matrix.indptr) == 1
     has_square = model.quadratic.diagonal() > 0
-    has_square[
-        matrix.indices[matrix.indptr[:-1][is_alone & is_square(model.rows) & ~model.rows["limited"]]]
-    ] = True
+    is_own_square = is_alone & is_square(model.rows) & ~model.rows["limited"]
+    has_square[matrix.indices[matrix.indptr[:-1][is_own_square]]] = True
     return int(np.count_nonzero(has_square)) - int(np.count_nonzero(is_constraint(model.rows) & ~is_alone))
 
 

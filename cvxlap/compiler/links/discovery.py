@@ -6,9 +6,8 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
-from cvxlap.arrays import Array
+from cvxlap.arrays import Array, components
 from cvxlap.compiler.links.pattern import FREE, Owners, Pattern
 from cvxlap.compiler.links.slicings import Slicing, shared_axes, slicings
 from cvxlap.compiler.links.sparsity import sparse_blocks
@@ -145,7 +144,6 @@ def _groupings(pattern: Pattern, incidence: sp.csr_array, sizes: Array) -> Itera
     joins = joins[np.lexsort((other[joins], -sizes[other[joins]], -weight[joins], piece[joins]))]
     best = joins[np.diff(piece[joins], prepend=-1) > 0]
     if len(best):
-        graph = sp.csr_array((weight[best], (piece[best], other[best])), together.shape)
-        label = connected_components(graph, directed=False)[1]
+        label = components(piece[best], other[best], together.shape[0])
         yield np.where(is_kept, np.cumsum(np.bincount(label, is_kept) > 0)[label] - 1, FREE)
     yield np.where(is_kept, np.cumsum(is_kept) - 1, FREE)

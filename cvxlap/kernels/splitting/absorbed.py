@@ -40,7 +40,7 @@ class Absorbed:
         duals[self._terms] -= share
 
 
-def find_twins(model: Composite) -> tuple[Array, Array, Array]:
+def find_shared_kinks(model: Composite) -> tuple[Array, Array, Array]:
     """The costs' rows, the terms' rows, and the signs by which they differ."""
     rows, matrix, table = model.rows, model.matrix, model.rows.table
     kinds = [is_hinge(table) & (table["limited"] == each) for each in (False, True)]

@@ -13,14 +13,14 @@ from cvxlap.functions.sums import RowFunctions
 from cvxlap.kernels.composite.folding import Folded
 from cvxlap.kernels.composite.model import Composite, stack_rows
 from cvxlap.kernels.composite.staircase import Staircase, build_ladder
-from cvxlap.kernels.splitting.absorbed import Absorbed, find_twins
+from cvxlap.kernels.splitting.absorbed import Absorbed, find_shared_kinks
 
 
 class Form:
     """Its rows are those of the model's functions, then one for each column with bounds or kinks."""
 
     def __init__(self, model: Composite) -> None:
-        twins = find_twins(model)
+        twins = find_shared_kinks(model)
         self.folded = folded = Folded(model, but=twins[0])
         width, is_squared = len(model.linear), is_square(model.rows) & ~model.rows["limited"] & ~folded.mask
         self.is_kept = ~folded.mask & ~is_squared
