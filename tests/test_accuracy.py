@@ -169,6 +169,8 @@ HARD_LINKED = {
     "weights_twenty_decades_apart": 60004,
     "a_re_solve_that_is_flatter_than_the_first": 1810348,
     "a_variable_for_each_column": 1910193,
+    "a_re_solve_after_a_refined_first": 2012215,
+    "a_re_solve_between_kinks": 3103482,
 }
 
 
@@ -179,7 +181,9 @@ def test_optimal_is_true_of_linked_models(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [1101127, 1101361, 1200494], ids=["stiff_squares", "a_brief_probe", "faint_edges"]
+    "seed",
+    [1101127, 1101361, 1200494, 2030596],
+    ids=["stiff_squares", "a_brief_probe", "faint_edges", "long_rows"],
 )
 def test_and_under_admm(seed):
     verdicts = list(trial(seed, np.inf, linked=True, algorithm="admm", max_iters=600))
@@ -212,6 +216,8 @@ HARD_FOR_SINGLE = {
     "a_flat_valley_in_a_box": (973372, False),
     "stiff_edges_on_mixed_units": (1101261, False),
     "a_stiff_square_beside_a_bound": (1101120, False),
+    "a_refinement_that_is_worse": (2000514, False),
+    "a_bound_that_pushes_nodes_with_no_data": (3000589, False),
 }
 FOR_SINGLE = {f"{seed}-{linked}": (seed, linked) for seed in range(10, 22) for linked in (False, True)}
 FOR_SINGLE |= HARD_FOR_SINGLE
@@ -354,7 +360,9 @@ def test_rounding_does_not_carry_a_step_among_many_kinks_beyond_a_bound(monkeypa
 
 @pytest.mark.with_single
 @pytest.mark.parametrize(
-    ("seed", "linked"), [(1501742, False), (1511248, True)], ids=["stiff_term", "nested_atom"]
+    ("seed", "linked"),
+    [(1501742, False), (1511248, True), (2002603, False)],
+    ids=["stiff_term", "nested_atom", "form_about_a_far_point"],
 )
 def test_the_value_is_that_of_the_model_as_written(seed, linked):
     assert {verdict.kind for verdict in trial(seed, np.inf, linked=linked)} == {"ok"}

@@ -57,6 +57,11 @@ def test_no_status_is_false(seed, algorithm):
     assert verdict.kind == "ok" or (verdict.kind, algorithm) == ("status", "admm")
 
 
+def test_a_reference_that_gains_by_a_violation_convicts_nobody():
+    """Its shedding is at -1e-14, and costs 2e5."""
+    assert [verdict.kind for verdict in trial(2020663, np.inf)] == ["ok"]
+
+
 def test_the_command_takes_them(capsys):
     assert command.main(["0", "1", "--medium", "--only", "^control", "--verbose"]) == 0
     assert capsys.readouterr().out.startswith("OK seed 6 cold control")

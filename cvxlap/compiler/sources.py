@@ -76,6 +76,13 @@ class Sources:
                         worst, culprit = violation, constraint
         return worst, culprit
 
+    def value(self) -> float:
+        """Of the objectives, by CVXPY. It is NaN where that would fail, or would solve an inner model."""
+        if not any(source.leaves.inner_models for source in self):
+            with np.errstate(all="ignore"), suppress(ValueError, np.linalg.LinAlgError):
+                return float(sum(np.sum(source.objective.value) for source in self))
+        return np.nan
+
     def clear_values(self) -> None:
         for source in self:
             for variable in source.leaves.variables:

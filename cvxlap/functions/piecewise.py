@@ -113,8 +113,8 @@ def is_constraint(rows: Array) -> Array:
 
 @by_record
 def is_inequality(rows: Array) -> Array:
-    """A linear one."""
-    return is_constraint(rows) & np.isfinite(rows["lower"])
+    """`matrix @ z + offset <= 0`, outside any limit."""
+    return is_constraint(rows) & (rows["lower"] == 0) & ~rows["limited"]
 
 
 @by_record

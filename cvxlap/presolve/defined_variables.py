@@ -8,8 +8,9 @@ from typing import Self
 import numpy as np
 
 from cvxlap.arrays import Array, entry_rows, group_mean, maxima
+from cvxlap.functions.piecewise import is_inequality
 from cvxlap.presolve.substitution import LEAST_PIVOT, Substitution
-from cvxlap.presolve.survey import Survey, first_of_each, is_inequality
+from cvxlap.presolve.survey import Survey, first_of_each
 
 _SHORT = 3  # Such an equality gives a column as a difference, which links take as cheaply as the column.
 

@@ -3,6 +3,7 @@
 Nothing proves that they cannot bind, so the solution is checked against them.
 """
 
+from collections.abc import Callable
 from typing import Self
 
 import numpy as np
@@ -10,10 +11,11 @@ import numpy as np
 from cvxlap.arrays import Array
 from cvxlap.functions.base import trait
 from cvxlap.functions.limit import Limit
+from cvxlap.functions.piecewise import is_inequality
 from cvxlap.functions.rows import Rows, ties
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.presolve.base import RowRemoval
-from cvxlap.presolve.survey import Survey, is_inequality
+from cvxlap.presolve.survey import Survey
 from cvxlap.presolve.units import row_lengths
 from cvxlap.stiffness import reciprocal
 
@@ -25,22 +27,24 @@ class FarLimits(RowRemoval):
 
     @classmethod
     def find(cls, survey: Survey) -> Self | None:
-        model = survey.model
-        is_slack = _is_slack(model.rows)
-        if not is_slack.any():
-            return None
-        lengths, tie, near = row_lengths(model), ties(model.rows), max(longest(model), survey.elsewhere())
-        steps = np.sort(np.append(lengths[is_slack].clip(min=near), near))
-        steps = steps[steps > 0]
-        gaps = np.flatnonzero(steps[1:] >= _FAR * steps[:-1])
-        if not len(gaps):
-            return None
-        is_far = is_slack & (lengths > steps[gaps[0]])
-        return cls(model, np.flatnonzero(np.bincount(tie, is_far)[tie]))
+        rows = far_limits(survey.model, survey.elsewhere)
+        return cls(survey.model, rows) if len(rows) else None
 
     def _holds(self, model: Composite) -> bool:
         """They are looked for in each model."""
         return True
+
+
+def far_limits(model: Composite, elsewhere: Callable[[], float] = float) -> Array:
+    """Their rows. `elsewhere` gives the longest length in any other models that hold these columns."""
+    is_slack = _is_slack(model.rows)
+    if not is_slack.any():
+        return np.zeros(0, int)
+    lengths, tie, near = row_lengths(model), ties(model.rows), max(longest(model), elsewhere())
+    steps = np.sort(np.append(lengths[is_slack].clip(min=near), near))
+    steps = steps[steps > 0]
+    is_far = is_slack & (lengths > steps[:-1][steps[1:] >= _FAR * steps[:-1]].min(initial=np.inf))
+    return np.flatnonzero(np.bincount(tie, is_far)[tie])
 
 
 @np.errstate(all="ignore")

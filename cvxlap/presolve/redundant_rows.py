@@ -5,9 +5,10 @@ from typing import Self
 import numpy as np
 
 from cvxlap.arrays import Array, entry_rows, totals
+from cvxlap.functions.piecewise import is_inequality
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.presolve.base import RowRemoval
-from cvxlap.presolve.survey import Survey, bounds, is_inequality
+from cvxlap.presolve.survey import Survey, bounds
 
 
 class RedundantRows(RowRemoval):

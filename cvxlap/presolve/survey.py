@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxlap.arrays import Array
-from cvxlap.functions.piecewise import is_constraint
+from cvxlap.functions.piecewise import is_constraint, is_inequality
 from cvxlap.functions.rows import by_record
 from cvxlap.kernels.composite.model import Composite
 
@@ -86,12 +86,6 @@ def is_linear(rows: Array) -> Array:
 @by_record
 def is_equality(rows: Array) -> Array:
     return is_linear(rows) & np.isinf(rows["lower"]) & np.isinf(rows["upper"])
-
-
-@by_record
-def is_inequality(rows: Array) -> Array:
-    """`matrix @ z + offset <= 0`."""
-    return is_linear(rows) & (rows["lower"] == 0)
 
 
 def knots(model: Composite, rows: Array) -> tuple[Array, Array]:

@@ -21,7 +21,8 @@ from cvxlap.single.undivided import Undivided
 from cvxlap.termination import gate
 
 NEAR = 1e3  # In allowances. A point that is further from feasible is no answer, even an inaccurate one.
-_MARGIN = 10  # The last solve's distance over its residuals is only a guide to this one's.
+# The last solve's distance over its residuals is only a guide to this one's, which may be degenerate.
+_MARGIN, _LEAST_CONDITION = 10, 3
 _INTERIOR, _RETRIES = ("PIQP", "CLARABEL"), 2
 _VERDICTS = "infeasible", "unbounded"
 _CLARABEL = SolverChoice("CLARABEL")
@@ -66,7 +67,8 @@ class Attempts:
                     best = min(best or point, point, key=lambda each: each.errors.worst)
             reports.append(f"{choice.name}: {'inaccurate' if point else answer.status}")
             self._residents.discard(choice)
-        return Outcome(best and gate.of_point(best.errors, is_last=True), best, "; ".join(reports))
+        status = gate.of_point(best.errors, is_last=True) if best else self._searched().infeasibility()
+        return Outcome(status, best, "; ".join(reports))
 
     def _solve_integer(self) -> Outcome:
         """There are no duals to check."""
@@ -123,20 +125,22 @@ class Attempts:
 
         So a small program's distance to go is measured by one more refinement, unless `_condition` bounds it.
         """
-        measured = 0.0
-        for left in reversed(range(_RETRIES + 1)):
+        condition = self._condition
+        for turn in range(_RETRIES + 1):
             error = point.errors.worst + 1e-300
-            is_measured = point.errors.worst <= 1 < _MARGIN * self._condition * error
+            is_measured = point.errors.worst <= 1 < _MARGIN * condition * error
             if not is_measured:
                 yield answer, point
-                self._condition = self._unmeasured  # After a failure, the last measure no longer holds.
-            if not ((left or is_measured) and error < 1e300):  # A point that overflows gives no units.
+            if not ((turn < _RETRIES or is_measured) and error < 1e300):  # An overflow gives no units.
                 return
+            # What a refined point shows does not hold for the next solve's first answer.
+            condition = self._condition = self._unmeasured
             refined, other = self._judged(self._rescaled(choice, answer, point))
             if is_measured:
                 distance = self._distance(point, other)
-                self._condition = measured = max(measured, distance / error)
-                best = point if other is None or other.errors.worst > 1 else other
+                if turn == 0:
+                    self._condition = max(distance / error, _LEAST_CONDITION)
+                best = min(point, other or point, key=lambda each: each.errors.worst)
                 yield answer, best._replace(errors=best.errors._replace(distance=distance))
             if other is None:
                 return

@@ -7,6 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array, entrywise_square, group_largest, group_rms, norm
+from cvxlap.functions.piecewise import is_kinked
+from cvxlap.functions.sums import RowFunctions
 from cvxlap.kernels.conic.program import Answer
 from cvxlap.single.undivided import Undivided
 from cvxlap.stiffness import are_hidden, reciprocal
@@ -42,16 +44,18 @@ class Claims:
         self._lengths, self._natural = Lengths(read), NaturalSizes(read)
         self._squares, quadratic = entrywise_square(read.matrix), read.quadratic
         self._norms = np.sqrt(np.ones(len(read.rows)) @ self._squares + quadratic.diagonal())
-        curvature, self._edges, self._hides_edges = read.typical_curvature(), None, False
+        bends = RowFunctions(read.rows).typical_curvature()
+        smooth = quadratic.diagonal() + (bends * ~is_kinked(read.rows)) @ self._squares
+        curvature, self._edges, self._hides_edges = quadratic.diagonal() + bends @ self._squares, None, False
         if (laplacian := model.laplacian) is not None:
             self._edges = Edges(laplacian, model.graph.strength, is_estimated=False)
             degrees = model.graph.strength * laplacian.own_diagonal
             self._hides_edges = bool(are_hidden(degrees, curvature).any())
-            # A node with no data is held by its edges, and has the units of its neighbours.
-            curvature = np.where(curvature > 0, curvature, degrees)
+            # Nodes with no data have their neighbours' units. They move together, against the weakest edge.
+            curvature = np.where(curvature > 0, curvature, self._edges.weakest)
             self._norms = laplacian.components.largest(self._norms)
             quadratic = sp.csr_array(quadratic + laplacian.matrix)
-        self._give = reciprocal(curvature)
+        self._give = reciprocal(np.where(smooth > 0, smooth, curvature))  # Between kinks, only that resists.
         # Columns are alike if they are of one variable, and something ties them.
         keys = model.variable_numbers * (model.width + len(read.rows)) + parts_of(read, quadratic)
         keys = np.where(model.variable_numbers > 0, keys, -1 - np.arange(model.width))

@@ -15,6 +15,7 @@ from cvxlap.kernels.composite.model import Composite
 from cvxlap.kernels.conic.program import Answer, ConeProgram, cone_program, to_cones
 from cvxlap.kernels.conic.residents import Residents
 from cvxlap.limits import fits_in_memory
+from cvxlap.presolve.far_limits import far_limits
 from cvxlap.single import libraries
 from cvxlap.termination import gate
 from cvxlap.termination.certificates import farkas, ray
@@ -47,9 +48,10 @@ class Search:
 
     @cached_property
     def _feasibility(self) -> tuple[ConeProgram, Rows, Answer]:
-        """With no cost, a certificate cannot be spoilt by one, and no graph fills the factor in."""
+        """A cost or a far limit would spoil a certificate, and a graph would fill the factor in."""
         model = self._model
-        constraints = model.reordered(None, np.flatnonzero(RowTerms(model.rows).constrains))
+        rows = np.setdiff1d(np.flatnonzero(RowTerms(model.rows).constrains), far_limits(model))
+        constraints = model.reordered(None, rows)
         program, q, cones = _as_program(constraints)
         program = replace(program, P=sp.csc_array(program.P.shape))
         return program, cones, self._solved(program, 0 * q) if len(program.b) else Answer("solved", 0 * q)

@@ -29,6 +29,8 @@ class Found(NamedTuple):
     """What to raise for a failure, if no other method is left."""
     reading: Any = None
     """That of the shares."""
+    constant: float = 0.0
+    """The objective's."""
 
     @property
     def is_near(self) -> bool:
@@ -76,7 +78,9 @@ class Single:
             raise refusal.kind(f"In the single solve, {refusal.reason}") from refusal.__cause__
         if point is not None:
             shares, reading = model.shares(point.z, point.y), (self._readings, self._versions)
-            return Found(status, point.value, point.dual_norm, shares, point.errors, reading=reading)
+            return Found(
+                status, point.value, point.dual_norm, shares, point.errors, None, reading, model.constant
+            )
         if status is not None:
             return Found(status)
         remedy = "Rescale the data, bound the variables, or loosen any constraint that leaves no room at all."

@@ -2,8 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import replace
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -12,7 +11,6 @@ import numpy as np
 from cvxlap.algorithms.base import Start
 from cvxlap.algorithms.driver import Run
 from cvxlap.arrays import Array
-from cvxlap.compiler.canonical import PROMISED_ACCURACY
 from cvxlap.compiler.plan import Opaque, Plan
 from cvxlap.compiler.readings import Readings
 from cvxlap.coupling.majorizers import majorize
@@ -41,7 +39,8 @@ from cvxlap.solving.shape import Shape, measure
 from cvxlap.solving.sweeper import Sweeper
 from cvxlap.solving.takeover import Takeover
 from cvxlap.solving.unlinked import Unlinked
-from cvxlap.solving.verdicts import failed_nodes, still_broken
+from cvxlap.solving.verdicts import culprits, still_broken
+from cvxlap.solving.writing import Details, Writer
 from cvxlap.termination import gate
 
 
@@ -68,6 +67,7 @@ class Engine:
         self._plan = Plan(readings, opaque, self.is_linked)
         self._links, self._single = Linker(self._plan, layout, edge_cost), single or Single(readings)
         self._unlinked = Unlinked(self._plan, layout, self._convex, self.sources.has_constraints)
+        self._writer = Writer(readings, self._plan, self._single, bool(opaque))
         self._shapes: dict[bool, Shape] = {}
         self._executor: tuple[Any, int | None, Executor] | None = None
         self._lock, self._running = threading.RLock(), False
@@ -272,10 +272,14 @@ class Engine:
             except ProvenError as proof:
                 if proof.nodes is None:
                     return self._explain(proof.status, sweeper, graph, log, adopt)
-                failed = layout.name(proof.nodes) if proof.nodes else "The constraints"
-                failed = failed if proof.rows is None else f"The links {self._links.describe(proof.rows)}"
+                failed = self._named(proof.nodes, proof.rows)
                 result = log.unsolved(proof.status, sweeper.deployment(), self._labels(proof.nodes))
-                return self._adopt(result, None, strength) if adopt else result, failed
+                return self._adopt(result, None, graph) if adopt else result, failed
+
+    def _named(self, nodes: tuple[int, ...], rows: Array | None) -> str:
+        if rows is not None:
+            return f"The links {self._links.describe(rows)}"
+        return self.layout.name(nodes) if nodes else "The constraints"
 
     def _labels(self, nodes: tuple[int, ...]) -> tuple[Any, ...]:
         return tuple(self.layout.labels[node] for node in nodes)
@@ -289,24 +293,14 @@ class Engine:
         self, status: str, sweeper: Sweeper, graph: Graph, log: RunLog, adopt: bool
     ) -> tuple[Result, str]:
         """Find whom to name for a status that the single solve has proven."""
-        has_links = self._plan.links is not None
-        nodes: tuple[int, ...] = (0,)
-        is_tied = has_links or bool(graph.strength and graph.coupling.own_diagonal.any())
-        if is_tied or len(self.layout.labels) > 1:
-            with time_limit(log.deadline.remaining + log.deadline.grace):
-                nodes = failed_nodes(status, sweeper, is_tied)
-        failed = self.layout.name(nodes) if nodes else "The constraints"
-        if has_links and not nodes and status == gate.INFEASIBLE:
-            rows = np.ones(len(self._plan.link_rows()), bool)
-            with suppress(OutOfTimeError), time_limit(log.deadline.remaining + log.deadline.grace):
-                rows = self._single.blamed(graph, self._plan.link_rows())
-            failed = f"The links {self._links.describe(np.flatnonzero(rows))}"
+        nodes, rows = culprits(status, sweeper, self._plan, self._single, graph, log.deadline)
+        failed = self._named(nodes, rows)
         is_single = log.options.algorithm in ("auto", "single")
         log.algorithm = "single" if is_single else log.algorithm
         result = log.unsolved(
             status, self._as_one() if is_single else sweeper.deployment(), self._labels(nodes)
         )
-        return self._adopt(result, None, graph.strength) if adopt else result, failed
+        return self._adopt(result, None, graph) if adopt else result, failed
 
     def _follow(
         self, run: AnyRun, deployment: Callable[[], Deployment], graph: Graph, log: RunLog, adopt: bool
@@ -321,14 +315,14 @@ class Engine:
             grace = log.deadline.grace if is_late else SWEEP_GRACE
             result, details = log.interrupted(deployment(), grace), None
             if not is_late:
-                self._adopt(result, None, graph.strength)
+                self._adopt(result, None, graph)
                 raise
         else:
             is_local = not self._convex and run.algorithm != "single"
             result = log.solved(gate.of_nonconvex(status) if is_local else status, deployment())
         if not adopt:
             return result, ""
-        result = self._adopt(result, details, graph.strength)
+        result = self._adopt(result, details, graph)
         is_cut_short = result.status == gate.USER_LIMIT
         return result, still_broken(self.sources, self._plan.links is not None) if is_cut_short else ""
 
@@ -384,24 +378,9 @@ class Engine:
             proofs,
         )
 
-    def _adopt(self, result: Result, details: Found | list[Any] | None, strength: float) -> Result:
-        """Without details, only the coupled variables get values."""
-        if result.end is None:
-            self.sources.clear_values()
+    def _adopt(self, result: Result, details: Details, graph: Graph) -> Result:
+        result = self._writer.write(result, details, graph)
+        if details is not None and not self._convex:
             self.sources.clear_duals()
-        elif details is None:
-            self.sources.write_coupled(result.end.x)
-            if self._readings.presolved:
-                self._readings.presolved.write_eliminated(result.end.x)
-        else:
-            if isinstance(details, Found):
-                discrepancy = self._single.write(details)
-            else:
-                discrepancy = self._plan.write(result.end.x, details, result.value)
-            if not self._convex:
-                self.sources.clear_duals()
-            allowed = result.errors.allowed_gap if result.errors else 0
-            allowed += PROMISED_ACCURACY * abs(result.value)
-            result = replace(result, status=gate.as_written(result.status, discrepancy, allowed))
-        self.memory = Memory(result, result.end or self.memory.start, self.sources.checksum(strength))
+        self.memory = Memory(result, result.end or self.memory.start, self.sources.checksum(graph.strength))
         return result

@@ -170,8 +170,10 @@ class Policy:
         if shape.smoothed >= _CURVED * shape.variables:
             return _SET_UP, _SET_UP, "the model is small"
         iteration = _CALLS + _LINE * (shape.rows + shape.columns) + _NONZERO * shape.nonzeros
-        if shape.curved + shape.smoothed < _CURVED * shape.variables:
-            return _IF_FLAT * iteration, _IF_FLAT * iteration, "few variables have curvature"
+        if (lacking := _CURVED * shape.variables - shape.curved - shape.smoothed) > 0:
+            # A constraint lends its curvature only where it binds.
+            cost = iteration * (_IF_FLAT if shape.curved_limits < lacking else _FEWEST_IF_HARD)
+            return cost, cost, "few variables have curvature"
         at_worst = _USUAL if shape.anchored >= _CURVED * shape.variables else _FEWEST_IF_HARD
         return _USUAL * iteration, at_worst * iteration, "the model factors with little fill"
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxlap.arrays import Array
 from cvxlap.compiler.readings import Readings
-from cvxlap.functions.base import trait
+from cvxlap.functions.base import is_cone, trait
 from cvxlap.functions.piecewise import Piecewise, is_constraint, is_kinked, is_square
 from cvxlap.functions.rows import Rows, join_rows
 from cvxlap.kernels.composite.model import Composite
@@ -24,7 +24,9 @@ class Shape(NamedTuple):
     smoothed: int
     """The entries on an edge whose cost has curvature."""
     curved: int
-    """The rows and the diagonal entries that have curvature."""
+    """The objective's rows and diagonal entries that have curvature."""
+    curved_limits: int
+    """Such rows in constraints."""
     anchored: int
     """The columns with a square of their own, less the constraints that join columns. Only of one source."""
     has_cones: bool
@@ -39,6 +41,7 @@ def measure(readings: Readings, graph: Graph) -> Shape:
     rows = models[0].rows if len(models) == 1 else join_rows([model.rows for model in models])
     table = rows.table
     is_flat = is_kinked(table) | trait(table, "is_polyhedral")
+    is_cost = ~(table["limited"] | is_cone(table))
     variables = {id(v): v.size for source in readings.sources for v in source.leaves.variables}
     diagonal = sum(int(np.count_nonzero(np.diff(m.quadratic.indptr))) for m in models if m.quadratic.nnz)
     needs_cone = ~is_flat & ((table["kind"] != Piecewise.kind) | table["limited"])
@@ -49,7 +52,8 @@ def measure(readings: Readings, graph: Graph) -> Shape:
         rows=len(rows) + edges,
         nonzeros=sum(model.matrix.nnz + model.quadratic.nnz for model in models) + 2 * edges,
         smoothed=on_edges if edge_cost != "l1" else 0,
-        curved=_count(rows, ~is_flat) + diagonal,
+        curved=_count(rows, ~is_flat & is_cost) + diagonal,
+        curved_limits=_count(rows, ~is_flat & ~is_cost),
         anchored=_anchored(models[0]) if len(models) == 1 else 0,
         has_cones=bool(needs_cone.any() or (edges and edge_cost == "l2")),
         spectral_rows=_count(rows, trait(table, "is_spectral")),

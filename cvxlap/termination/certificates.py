@@ -25,11 +25,14 @@ def farkas(program: ConeProgram, cones: Rows, y: Array) -> Farkas:
     lengths = np.abs(b * shares)[b * shares != 0]
     # A column that is faint in every row that ties it to others is in larger units than they are.
     units = maxima(matrix.indices, sizes.data * (shares * (counts > 1)).repeat(counts), matrix.shape[1])
-    imbalance = np.abs(y @ matrix) - ROUNDING * (np.abs(y) @ sizes)
-    leak = np.sum(imbalance.clip(min=0) / np.where(units > 0, units, 1))
-    return Farkas(
-        -(y @ b) - ROUNDING * np.abs(y) @ np.abs(b), leak * (np.median(lengths) if len(lengths) else 1)
-    )
+    reach = (np.median(lengths) if len(lengths) else 1) / np.where(units > 0, units, 1)
+    # A column that has a bound on the side that it is pushed to goes no further.
+    pull, rows = y @ matrix, np.flatnonzero(counts[: program.equalities + program.inequalities] == 1)
+    gains, columns = matrix.data[matrix.indptr[rows]], matrix.indices[matrix.indptr[rows]]
+    stops = gains * pull[columns] < 0
+    np.minimum.at(reach, columns[stops], np.abs(b[rows[stops]] / gains[stops]) / REACH)
+    imbalance = (np.abs(pull) - ROUNDING * (np.abs(y) @ sizes)).clip(min=0)
+    return Farkas(-(y @ b) - ROUNDING * np.abs(y) @ np.abs(b), imbalance @ reach)
 
 
 def ray(model: Composite, z: Array, direction: Array) -> Ray:

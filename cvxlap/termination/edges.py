@@ -22,7 +22,8 @@ class Edges:
         np.maximum.at(softest, rows[is_edge], 1 / np.abs(matrix.data[is_edge]))
         softest = self._components.largest(softest.repeat(coupling.width))[:: coupling.width]
         self._is_tied = softest > 0
-        self._weakest = strength / np.where(self._is_tied, softest, np.inf)
+        self.weakest = strength / np.where(self._is_tied, softest, np.inf)
+        """The least weight in each row's component."""
         self._anchors, self._degrees = (
             strength * np.abs(coupling.own_row_sums),
             strength * coupling.own_diagonal,
@@ -51,11 +52,11 @@ class Edges:
         common = self._of_components(residual, own, sizes, rounding)
 
         # What strained edges pull against is left out too, or it would hide a faint cost.
-        own += self._times(self._weakest, sizes)
+        own += self._times(self.weakest, sizes)
         held.reshape(len(self._is_tied), -1)[self._is_tied] = 0
         term = self._of_term(z, anchor, sizes, own, longest)
         rounding += self._rounding(z)
-        rounding += self._times(ROUNDING * self._weakest, sizes)
+        rounding += self._times(ROUNDING * self.weakest, sizes)
         return Sums.of([common, term, gradient.sums(sizes, rounding, mean)])
 
     def _of_term(self, z: Array, anchor: Array, sizes: Array, own: Array, longest: float) -> Sums:

@@ -5,12 +5,13 @@ columns that it has in common with others.
 """
 
 from collections.abc import Callable, Iterable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxlap.arrays import Array, entry_rows, maxima
+from cvxlap.arrays import Array, entry_rows, entrywise_square, maxima
 from cvxlap.kernels.composite.model import Composite
 from cvxlap.stiffness import reciprocal
 from cvxlap.termination.gate import Residuals, objective_size
@@ -142,6 +143,10 @@ class Conditions:
         if self._has_constraints and not (noise == KNOWN and model.coupled.all()):
             self._by_column = reciprocal(self._absolute_transpose @ self._by_row)
 
+    @cached_property
+    def _squares(self) -> sp.csr_array:
+        return entrywise_square(self._A)
+
     def balance(
         self, q: Array, b: Array, z: Array, y: Array, floor: Array, library: Library | None = None
     ) -> Balance:
@@ -159,7 +164,7 @@ class Conditions:
         slopes = rows.slope_sizes(u, y, row_sizes)
         rho = (_NEAR_DUALS * rows.by_run(np.abs(y)) if library else slopes) / row_sizes
         y, gap = rows.subgradient(u, y, values, rho, keeps_duals=bool(library))
-        bent, duals, values = self._P @ z, np.abs(y), values[rows.is_cost]
+        bent, duals, of_rows, values = self._P @ z, np.abs(y), values, values[rows.is_cost]
         slope = q + bent
         if shift is not None:
             unbent = self._P @ shift
@@ -185,6 +190,9 @@ class Conditions:
             outside, vanished = rows.outside(u), self._noise * row_sizes
             if library:
                 vanished = np.maximum(vanished, KNOWN * rows.by_run(self._absolute_A @ library.least))
+            # A long row's terms have both signs, so their sum would overstate it.
+            squares = self._squares @ z**2 + b**2 if outside.any() else 0 * b
+            own = rows.by_run(rows.limit_sizes(np.sqrt(squares), of_rows))
             violation = self._worst_violation(outside, own, vanished, sizes)
             sums = sums._replace(
                 violation=violation, doubt=(1 if library else _DUAL_ERROR) * (duals @ outside)

@@ -64,7 +64,7 @@ def _with_losses_apart(model: Composite, y: Array, around: Surroundings) -> Shar
     if curvature is None or not (curvature.any() and is_loss.any()):
         return None
     at, sizes, u = where(is_loss), np.maximum(np.abs(x), floor), model.matrix @ x + rows.offset
-    is_slack = is_inequality(rows) & ~rows["limited"] & (u < 0) & (y == 0)
+    is_slack = is_inequality(rows) & (u < 0) & (y == 0)
     losses, slopes, others = RowFunctions(rows[at]), np.zeros(len(y)), np.flatnonzero(~(is_loss | is_slack))
     u, bends = u[at], curvature * sizes
     if not (terms := np.abs(losses.values(u)).sum()) > _EXACT_FIT * (bends @ sizes):

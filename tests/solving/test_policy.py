@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from twins import assert_agrees, chain, nearest, simplex_fit, targets, written
 
+from benchmarks.assorted_models import feeder_voltages
 from cvxlap import Block, Problem, limits
 from cvxlap.kernels.conic.fill import Work
 from cvxlap.single.solve import Single
@@ -45,6 +46,11 @@ def test_a_linear_program_goes_straight_to_the_single_solve(capsys):
     (line,) = [line for line in capsys.readouterr().out.splitlines() if line.startswith("method")]
     assert line == "method: the single solve, because few variables have curvature"
     assert_agrees(model, model, duals=False)
+
+
+def test_so_does_a_sparse_one_whose_only_curvature_is_in_its_constraints(capsys):
+    assert algorithm_of(feeder_voltages(np.random.default_rng(0)), verbose=True) == "single"
+    assert "method: the single solve, because few variables have curvature" in capsys.readouterr().out
 
 
 def test_a_winner_iterates(capsys, monkeypatch):

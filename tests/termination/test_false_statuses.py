@@ -221,6 +221,43 @@ class TestWhatMustLoosenNothing:
         assert not reaches(problem, "optimal") or problem.value == pytest.approx(best, rel=1e-6)
 
 
+@pytest.mark.parametrize("edge_cost", ["squared", "l1", "l2"])
+def test_the_value_of_forms_about_a_far_point(reaches, edge_cost):
+    rng = np.random.default_rng(0)
+    form, targets = np.cov(rng.normal(size=(3, 9))), rng.normal(size=(4, 3))
+
+    def at(level):
+        x = [cp.Variable(3) for _ in targets]
+        blocks = [Block(v, cp.quad_form(v - level - t, form)) for v, t in zip(x, targets, strict=True)]
+        return Problem(blocks, chain(4), strength=0.1, edge_cost=edge_cost)
+
+    near, far = at(0), at(1e6)
+    assert reaches(near, "optimal") and reaches(far, "optimal")
+    assert far.value == pytest.approx(near.value, rel=1e-6)
+
+
+SLACK_LIMITS = {
+    "box": lambda x, far: [x <= far, x >= -far],
+    "l1": lambda x, far: [cp.norm1(x) <= far],
+    "l2": lambda x, far: [cp.norm(x) <= far],
+}
+
+
+@pytest.mark.parametrize("far", [1e2, 1e9, 1e15])
+@pytest.mark.parametrize("name", SLACK_LIMITS)
+@pytest.mark.parametrize(("demand", "status"), [(19, "optimal"), (25, "infeasible")])
+def test_a_slack_limit_in_a_block_hides_no_status(name, far, demand, status):
+    targets = np.random.default_rng(0).normal(size=(20, 5))
+    shares = [cp.Variable(5) for _ in targets]
+    blocks = [
+        Block(x, cp.sum_squares(x - target), [cp.sum(x) == 1, x >= 0, *SLACK_LIMITS[name](x, far)])
+        for x, target in zip(shares, targets, strict=True)
+    ]
+    problem = Problem(blocks, chain(20), edge_cost="l1", links=[sum(shares)[0] >= demand])
+    problem.solve(algorithm="single")
+    assert problem.status == status
+
+
 ZEROS = {
     "complex_distance": (True, lambda z: cp.abs(z - (1 + 1j))),
     "complex_square": (True, lambda z: cp.square(cp.abs(z - 1e3j))),

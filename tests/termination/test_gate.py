@@ -57,6 +57,12 @@ def test_a_solution_passes_and_a_point_or_a_dual_beside_it_fails(seed, decades, 
     assert status(model, z * np.nan, y, constant) is None
 
 
+@pytest.mark.parametrize(("excess", "expected"), [(1e-5, "optimal"), (1e-3, None)])
+def test_a_long_row_gets_no_allowance_for_each_of_its_terms(excess, expected):
+    z = np.resize([1.0, -1.0], 10_000) + excess / 10_000
+    assert status(program(-z, np.ones((1, len(z))), np.zeros(1), 1.0), z, np.zeros(1)) == expected
+
+
 @pytest.mark.parametrize(("leak", "expected"), [(0, "infeasible"), (1e-11, "infeasible"), (1e-6, None)])
 def test_a_farkas_vector_must_reach_far(leak, expected):
     """With a leak, the two rows meet at a distance of its reciprocal."""
@@ -64,6 +70,17 @@ def test_a_farkas_vector_must_reach_far(leak, expected):
     rows = ConeProgram(sp.csc_array((2, 2)), matrix, np.array([1.0, -2.0]), 0, 2, [], np.zeros(2))
     cones = make_rows(np.zeros(2), upper=np.inf)
     assert gate.of_farkas_vector(farkas(rows, cones, np.ones(2))) == expected
+
+
+@pytest.mark.parametrize(
+    ("sign", "bound", "expected"), [(1, 9e5, "infeasible"), (1, 1.1e6, None), (-1, 1, None)]
+)
+def test_unless_a_bound_stops_the_column_that_leaks(sign, bound, expected):
+    """The first two rows meet where the second column is 1e6."""
+    matrix = sp.csc_array([[1.0, 1.0], [-1.0, -1.0 - 1e-6], [0.0, sign]])
+    rows = ConeProgram(sp.csc_array((2, 2)), matrix, np.array([1.0, -2.0, bound]), 0, 3, [], np.zeros(2))
+    cones = make_rows(np.zeros(3), upper=np.inf)
+    assert gate.of_farkas_vector(farkas(rows, cones, np.array([1.0, 1.0, 0.0]))) == expected
     assert gate.of_farkas_vector(farkas(rows, cones, np.array([1.0, 0.5]))) is None
 
 

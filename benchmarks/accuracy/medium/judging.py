@@ -21,6 +21,8 @@ share of the duals' sum."""
 
 class Reference(NamedTuple):
     value: float
+    gained: float
+    """By breaking constraints."""
     point: list[np.ndarray]
 
     @property
@@ -39,7 +41,9 @@ def find_reference(plain: Wording) -> Reference | None:
         return None
     if not problem.status.startswith(cp.OPTIMAL) or _violation(plain) > MOST_VIOLATION:
         return None
-    return Reference(problem.value, [np.array(variable.value) for variable in plain.variables])
+    # Against a large dual, as of shedding at -1e-14, a violation gains more than `DOUBT`.
+    gained = sum(np.sum(np.abs(each.dual_value) * each.violation()) for each in problem.constraints)
+    return Reference(problem.value, gained, [np.array(variable.value) for variable in plain.variables])
 
 
 def judge(plain: Wording, dressed: Wording, reference: Reference) -> list[str]:
@@ -53,7 +57,8 @@ def judge(plain: Wording, dressed: Wording, reference: Reference) -> list[str]:
     gap = (value - reference.value) / abs(reference.value)
     figures = {"gap": (gap, OBJECTIVE_TOLERANCE), "violation": (_violation(plain), CONSTRAINT_TOLERANCE)}
     if plain.is_unique and gap > 0:  # Otherwise the answer is the better of the two.
-        figures["solution off"] = _distance(plain, reference), SOLUTION_TOLERANCE + SPREAD * (gap < DOUBT)
+        is_in_doubt = gap < DOUBT + reference.gained / abs(reference.value)
+        figures["solution off"] = _distance(plain, reference), SOLUTION_TOLERANCE + SPREAD * is_in_doubt
     if plain.rules:
         figures["duals off"] = _dual_slope(plain, dressed, reference), DUAL_TOLERANCE
     return [f"{name} {figure:.1e}" for name, (figure, most) in figures.items() if not figure <= most]
