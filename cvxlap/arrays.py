@@ -103,6 +103,8 @@ def group_mean(group: Array, values: Array) -> Array:
 
 def group_median(group: Array, values: Array) -> Array:
     """For each value, the lower one of its group."""
+    if is_uniform(group):
+        return np.full(len(values), np.partition(values, middle := (len(values) - 1) // 2)[middle])
     counts = np.bincount(group)
     return values[np.lexsort((values, group))[(np.cumsum(counts) - counts // 2 - 1)[group]]]
 
@@ -113,7 +115,8 @@ def group_rms(group: Array, values: Array) -> Array:
 
 def components(heads: Array, tails: Array, count: int) -> Array:
     """For each of so many vertices, the number of the connected part that these edges put it in."""
-    graph = sp.csr_array((np.ones(len(heads), bool), (heads, tails)), (count, count))
+    graph = sp.coo_array((np.ones(len(heads)), (heads, tails)), (count, count))
+    graph.has_canonical_format = True  # Repeated edges do no harm, and merging them would take a sort.
     return connected_components(graph, directed=False)[1]
 
 

@@ -29,6 +29,7 @@ from cvxlap.solving.runlog import RunLog
 from cvxlap.termination import gate
 
 _KNOWN: weakref.WeakKeyDictionary[cp.Problem, Decomposition | Search] = weakref.WeakKeyDictionary()
+_TERMS: weakref.WeakKeyDictionary[cp.Problem, Terms] = weakref.WeakKeyDictionary()
 _PARTS: weakref.WeakKeyDictionary[cp.Problem, Parts | None] = weakref.WeakKeyDictionary()
 
 
@@ -71,7 +72,9 @@ def solve(
 
 
 def _terms(problem: cp.Problem) -> Terms:
-    return list(summands(to_minimize(problem.objective), whole=lambda term: hasattr(term, TAG)))
+    if problem not in _TERMS:
+        _TERMS[problem] = list(summands(to_minimize(problem.objective), lambda term: hasattr(term, TAG)))
+    return _TERMS[problem]
 
 
 def _parts(problem: cp.Problem) -> Parts | None:

@@ -37,18 +37,23 @@ class Scaling(NamedTuple):
             linear=self.columns * model.linear,
             quadratic=scale(model.quadratic, self.columns, self.columns),
             matrix=scale(model.matrix, self.rows, self.columns),
-            rows=self._rescaled(model.rows),
+            rows=self._rescaled(model.rows) if len(model.rows) else model.rows,
         )
 
     def _rescaled(self, rows: Rows) -> Rows:
-        """Neighbours with one record and one factor go on sharing a record."""
-        is_new = np.ones(len(rows), bool)
-        is_new[1:] = np.any([each[1:] != each[:-1] for each in (rows.code, self.rows, self.terms)], axis=0)
-        table, argument, term = rows.table[rows.code[is_new]], self.rows[is_new], self.terms[is_new]
+        """Rows with one record and the same factors go on sharing a record."""
+        key = rows.code.astype(np.int64)
+        for factors in self.rows, self.terms:
+            powers = np.frexp(factors)[1]
+            key = key * (np.ptp(powers) + 1) + powers - powers.min()
+        is_new = np.append(True, key[1:] != key[:-1])  # Sorting is quicker with neighbours merged.
+        _, firsts, code = np.unique(key[is_new], return_index=True, return_inverse=True)
+        firsts = np.flatnonzero(is_new)[firsts]
+        table, argument, term = rows.table.take(rows.code[firsts]), self.rows[firsts], self.terms[firsts]
         for name in ("lower", "upper", "weight"):
             table[name] *= term / argument
         table["delta"] *= argument**2 / term
-        return Rows(self.rows * rows.offset, np.cumsum(is_new, dtype=np.uint32) - 1, table)
+        return Rows(self.rows * rows.offset, code.astype(np.uint32)[np.cumsum(is_new) - 1], table)
 
 
 @np.errstate(all="ignore")

@@ -70,11 +70,12 @@ class Survey:
         """Of these rows on one column, all but the usual lower and upper bound that leave it room."""
         model, (gains, limits) = self.model, knots(self.model, rows)
         column, is_equal = model.matrix.indices[model.matrix.indptr[rows]], is_equality(model.rows)[rows]
-        count, sides, room = (
-            np.bincount(column, each)[column]
-            for each in (None, np.sign(gains) + 3 * is_equal, np.sign(gains) * limits)
-        )
-        return rows[(count > 1) & ~((count == 2) & (sides == 0) & (room > CANCELLED * np.abs(limits)))]
+        count, signs = np.bincount(column), np.sign(gains)
+        if count.max(initial=0) < 2:
+            return rows[:0]
+        sides = np.bincount(column, signs + 3 * is_equal)
+        room = np.bincount(column, signs * limits - CANCELLED / 2 * np.abs(limits))
+        return rows[((count > 1) & ~((count == 2) & (sides == 0) & (room > 0)))[column]]
 
 
 @by_record

@@ -37,8 +37,9 @@ def share_a_unit(model: Composite) -> bool:
 
 def _range(values: Array) -> float:
     """The ratio between the largest and the smallest, but for zeros and a few outliers."""
-    low, high = np.quantile(values[values > 0], [_OUTLIERS, 1 - _OUTLIERS]) if values.any() else (1, 1)
-    return float(high / low)
+    values = np.sort(values[values > 0])
+    outliers = int(_OUTLIERS * len(values))
+    return float(values[-1 - outliers] / values[outliers]) if len(values) else 1.0
 
 
 def like_columns(model: Composite, heads: Array, tails: Array) -> Array:
@@ -113,12 +114,17 @@ def _levels(model: Composite, relative: Array, part: Array) -> Array:
     # The argument of an exponential has a unit of its own.
     offsets = np.maximum(np.abs(rows.offset), trait(rows, "is_smooth") & ~trait(rows, "needs_positive"))
     of_rows = row_lengths(replace(model, rows=rows.changed(offset=offsets)), relative)
-    of_costs = np.abs(model.linear) * reciprocal(relative * model.typical_curvature())
     # A head with no column gets the part of its first term.
     row_part = part[matrix.indices.take(matrix.indptr[:-1], mode="clip")]
     levels, is_limit = np.zeros(part.max() + 1), is_inequality(rows) | (rows["kind"] == Limit.kind)
-    # Each overrules the last. A limit may be far off, and a linear cost may be a penalty.
-    for owner, lengths in ((part, of_costs), (row_part, of_rows * is_limit), (row_part, of_rows * ~is_limit)):
-        owner, lengths = owner[lengths > 0], lengths[lengths > 0]
-        levels[owner] = group_median(owner, lengths)
+
+    def fill(owner: Array, lengths: Array) -> None:
+        counts = (lengths > 0) & (levels[owner] == 0)
+        levels[owner[counts]] = group_median(owner[counts], lengths[counts])
+
+    # The first that shows a length counts. A limit may be far off, and a linear cost may be a penalty.
+    fill(row_part, of_rows * ~is_limit)
+    fill(row_part, of_rows * is_limit)
+    if not levels.all():
+        fill(part, np.abs(model.linear) * reciprocal(relative * model.typical_curvature()))
     return levels

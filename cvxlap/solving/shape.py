@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxlap.arrays import Array
 from cvxlap.compiler.readings import Readings
-from cvxlap.functions.base import is_cone, trait
+from cvxlap.functions.base import trait
 from cvxlap.functions.piecewise import Piecewise, is_constraint, is_kinked, is_square
 from cvxlap.functions.rows import Rows, join_rows
 from cvxlap.kernels.composite.model import Composite
@@ -41,7 +41,7 @@ def measure(readings: Readings, graph: Graph) -> Shape:
     rows = models[0].rows if len(models) == 1 else join_rows([model.rows for model in models])
     table = rows.table
     is_flat = is_kinked(table) | trait(table, "is_polyhedral")
-    is_cost = ~(table["limited"] | is_cone(table))
+    is_cost = ~(table["limited"] | trait(table, "is_cone"))
     variables = {id(v): v.size for source in readings.sources for v in source.leaves.variables}
     diagonal = sum(int(np.count_nonzero(np.diff(m.quadratic.indptr))) for m in models if m.quadratic.nnz)
     needs_cone = ~is_flat & ((table["kind"] != Piecewise.kind) | table["limited"])

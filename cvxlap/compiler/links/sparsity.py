@@ -16,8 +16,8 @@ def sparse_blocks(pattern: Pattern) -> Array | None:
     for longest, busiest in sorted(cuts, key=lambda cut: np.sum(lengths > cut[0]) + np.sum(degrees > cut[1])):
         is_kept = degrees <= busiest
         kept = (lengths <= longest)[bundle] & is_kept[incidence.indices]
-        ends = incidence.indices[kept], pattern.width + bundle[kept]
-        label = components(*ends, pattern.width + len(lengths))[: pattern.width]
+        column, is_joined = incidence.indices[kept], np.diff(bundle[kept]) == 0
+        label = components(column[:-1][is_joined], column[1:][is_joined], pattern.width)
         if 2 * np.bincount(label[is_kept]).max() <= np.count_nonzero(is_kept):
             return np.where(is_kept, label, FREE)
     return None
@@ -25,5 +25,6 @@ def sparse_blocks(pattern: Pattern) -> Array | None:
 
 def _cuts(counts: Array) -> list[int]:
     """The largest count, and each one that is at most half of the next, down to the median."""
-    levels = np.unique(counts[counts >= np.median(counts)]) if len(counts) else np.zeros(1, int)
+    tally = np.bincount(counts if len(counts) else [0])
+    levels = np.flatnonzero(tally * (2 * tally.cumsum() > tally.sum()))
     return levels[np.append(2 * levels[:-1] <= levels[1:], True)].tolist()
