@@ -171,6 +171,7 @@ HARD_LINKED = {
     "a_variable_for_each_column": 1910193,
     "a_re_solve_after_a_refined_first": 2012215,
     "a_re_solve_between_kinks": 3103482,
+    "a_gain_that_is_lost_in_rounding": 3110592,
 }
 
 
@@ -216,6 +217,7 @@ HARD_FOR_SINGLE = {
     "a_flat_valley_in_a_box": (973372, False),
     "stiff_edges_on_mixed_units": (1101261, False),
     "a_stiff_square_beside_a_bound": (1101120, False),
+    "a_faint_pull_onto_an_ordering": (3111180, True),
     "a_refinement_that_is_worse": (2000514, False),
     "a_bound_that_pushes_nodes_with_no_data": (3000589, False),
 }

@@ -46,6 +46,7 @@ class Attempts:
         in_turn = libraries.in_turn(program)
         self._others = [choice for choice in in_turn if choice.name != users.name]
         self._unmeasured = np.inf if program.is_small and (program.cones or program.P.nnz) else 0.0
+        self._may_polish = bool(self._unmeasured) and not program.cones
         self._condition = self._unmeasured
         """The distance to go over the residuals, as the last solve has measured it."""
         self._search: Search | None = None
@@ -123,7 +124,8 @@ class Attempts:
     ) -> Iterator[tuple[Answer, Point]]:
         """Where curvature is faint, small residuals can leave an entry far off.
 
-        So a small program's distance to go is measured by one more refinement, unless `_condition` bounds it.
+        So a small program's answer is polished, or else its distance to go is measured by one more
+        refinement, unless `_condition` bounds that.
         """
         condition = self._condition
         for turn in range(_RETRIES + 1):
@@ -135,16 +137,30 @@ class Attempts:
                 return
             # What a refined point shows does not hold for the next solve's first answer.
             condition = self._condition = self._unmeasured
-            refined, other = self._judged(self._rescaled(choice, answer, point))
-            if is_measured:
-                distance = self._distance(point, other)
-                if turn == 0:
-                    self._condition = max(distance / error, _LEAST_CONDITION)
+            refined, other, is_exact = self._refined(choice, answer, point)
+            distance = self._distance(point, other)
+            if is_measured and turn == 0:
+                self._condition = max(distance / error, _LEAST_CONDITION)
+            if is_exact and other:
+                yield refined, other
+            elif is_measured:
                 best = min(point, other or point, key=lambda each: each.errors.worst)
                 yield answer, best._replace(errors=best.errors._replace(distance=distance))
             if other is None:
                 return
             answer, point = refined, other
+
+    @np.errstate(all="ignore")
+    def _refined(
+        self, choice: SolverChoice, answer: Answer, point: Point
+    ) -> tuple[Answer, Point | None, bool]:
+        """Also says whether it has been polished."""
+        step = self._rescaling.step(answer, point)
+        if self._may_polish:
+            polished, exact = self._judged(step.polished(answer.y))
+            if exact is not None and exact.errors.worst <= 1:
+                return polished, exact, True
+        return *self._judged(step.unscaled(self._once(choice, step.program, step.q))), False
 
     def _distance(self, point: Point, refined: Point | None) -> float:
         """A move that gains nothing may lead to another solution, unless a column has its own square."""
@@ -159,11 +175,6 @@ class Attempts:
     @cached_property
     def _rescaling(self) -> Rescaling:
         return Rescaling(self._model)
-
-    def _rescaled(self, choice: SolverChoice, answer: Answer, point: Point) -> Answer:
-        with np.errstate(all="ignore"):
-            step = self._rescaling.step(answer, point)
-            return step.unscaled(self._once(choice, step.program, step.q))
 
     def _searched(self) -> Search:
         self._search = self._search or Search(self._model.composite(), self.relative)

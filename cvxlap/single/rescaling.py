@@ -1,5 +1,6 @@
 """The program for the step from an answer that has failed its check, in units that suit that answer."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from cvxlap.coupling.operator import Coupling
 from cvxlap.kernels.composite.equilibration import scale
 from cvxlap.kernels.conic.program import Answer, ConeProgram
 from cvxlap.single.claims import Point
+from cvxlap.single.polish import polish
 from cvxlap.single.undivided import Undivided
 from cvxlap.stiffness import reciprocal
 from cvxlap.termination.kkt import OF_NEIGHBOURS, absolute
@@ -26,6 +28,12 @@ class Step(NamedTuple):
     columns: Array
     duals: Array
     """The units of both."""
+
+    def polished(self, y: Array) -> Answer:
+        """From the centre's duals. The program must have no cones."""
+        program, duals = replace(self.program, P=self.program.P / _OBJECTIVE), self.duals * _OBJECTIVE
+        y = np.pad(y / duals, (len(program.b) - len(y), 0))
+        return self._replace(duals=duals).unscaled(polish(program, self.q / _OBJECTIVE, y))
 
     def unscaled(self, answer: Answer) -> Answer:
         if answer.status != "solved":
