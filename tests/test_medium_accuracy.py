@@ -57,6 +57,11 @@ def test_no_status_is_false(seed, algorithm):
     assert verdict.kind == "ok" or (verdict.kind, algorithm) == ("status", "admm")
 
 
+def test_a_run_goes_on_while_an_edges_dual_drifts():
+    (verdict,) = trial(3410311, np.inf, algorithm="admm")
+    assert (verdict.kind, verdict.algorithm) == ("ok", "admm")
+
+
 def test_a_reference_that_gains_by_a_violation_convicts_nobody():
     """Its shedding is at -1e-14, and costs 2e5."""
     assert [verdict.kind for verdict in trial(2020663, np.inf)] == ["ok"]

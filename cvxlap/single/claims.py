@@ -51,8 +51,8 @@ class Claims:
             self._edges = Edges(laplacian, model.graph.strength, is_estimated=False)
             degrees = model.graph.strength * laplacian.own_diagonal
             self._hides_edges = bool(are_hidden(degrees, curvature).any())
-            # Nodes with no data have their neighbours' units. They move together, against the weakest edge.
-            curvature = np.where(curvature > 0, curvature, self._edges.weakest)
+            # A node with no data is held by its edges, and has the units of its neighbours.
+            curvature = np.where(curvature > 0, curvature, degrees)
             self._norms = laplacian.components.largest(self._norms)
             quadratic = sp.csr_array(quadratic + laplacian.matrix)
         self._give = reciprocal(np.where(smooth > 0, smooth, curvature))  # Between kinks, only that resists.
@@ -109,8 +109,10 @@ class Claims:
 
     def _distance(self, z: Array, y: Array, sizes: Array, cost: Array, natural: Array) -> float:
         """With no curvature a column may lie on a face, so its cost is taken to move it only a little."""
-        give = self._squares @ np.where(self._give > 0, self._give, OF_NEIGHBOURS * sizes * reciprocal(cost))
+        give = np.where(self._give > 0, self._give, OF_NEIGHBOURS * sizes * reciprocal(cost))
+        if self._edges is not None:  # Columns with no cost move together, against the weakest edge.
+            give = np.maximum(give, (cost == 0) * reciprocal(self._edges.weakest))
         largest = np.maximum(self._of_like(z, group_largest), natural.clip(max=np.abs(z).max()))
         sizes = np.maximum(sizes, _OF_LARGEST * largest)
-        move = self._conditions.undecided(self._model.offset, z, y, sizes, give)
+        move = self._conditions.undecided(self._model.offset, z, y, sizes, self._squares @ give)
         return max(gate.in_allowances(move, self._relative), _UNSEEN * self._hides_edges)

@@ -13,6 +13,7 @@ from cvxlap import Block, Problem
 from cvxlap.kernels.conic.piqp_solver import Piqp
 from cvxlap.kernels.conic.program import Answer
 from cvxlap.kernels.conic.solvers import Clarabel
+from cvxlap.single import rescaling
 from cvxlap.solving import policy
 
 pytestmark = pytest.mark.with_single
@@ -29,6 +30,7 @@ FAULTS = {
 
 
 def spoil(monkeypatch, fault, *kinds):
+    monkeypatch.setattr(rescaling, "polish", lambda *_: Answer("failed"))  # It would mend the fault.
     for kind in kinds:
         monkeypatch.setattr(kind, "solve", lambda *arguments, solve=kind.solve: fault(solve(*arguments)))
 

@@ -70,6 +70,7 @@ def test_a_farkas_vector_must_reach_far(leak, expected):
     rows = ConeProgram(sp.csc_array((2, 2)), matrix, np.array([1.0, -2.0]), 0, 2, [], np.zeros(2))
     cones = make_rows(np.zeros(2), upper=np.inf)
     assert gate.of_farkas_vector(farkas(rows, cones, np.ones(2))) == expected
+    assert gate.of_farkas_vector(farkas(rows, cones, np.array([1.0, 0.5]))) is None
 
 
 @pytest.mark.parametrize(
@@ -81,7 +82,6 @@ def test_unless_a_bound_stops_the_column_that_leaks(sign, bound, expected):
     rows = ConeProgram(sp.csc_array((2, 2)), matrix, np.array([1.0, -2.0, bound]), 0, 3, [], np.zeros(2))
     cones = make_rows(np.zeros(3), upper=np.inf)
     assert gate.of_farkas_vector(farkas(rows, cones, np.array([1.0, 1.0, 0.0]))) == expected
-    assert gate.of_farkas_vector(farkas(rows, cones, np.array([1.0, 0.5]))) is None
 
 
 @pytest.mark.parametrize(

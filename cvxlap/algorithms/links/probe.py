@@ -31,12 +31,14 @@ class Probe:
         self._picks = links.matrix[: links.size]
         self._copies = np.bincount(self._picks.indices)
         self._markers: list[tuple[int, Array]] = []
+        self._latest: list[Array] = []
+        """The answers of the last two iterations."""
         self._iteration = self._disbelieved = 0
         self.has_factored = False
         """The last one has left the links with a factor of its own."""
 
     def follow(self, visit: Visit, iteration: int) -> None:
-        self._iteration = iteration
+        self._iteration, self._latest = iteration, [*self._latest[-1:], visit.answer]
         if not self._markers or iteration >= _MARKER_GROWTH * self._markers[-1][0]:
             self._markers = [*self._markers[-_MARKERS:], (iteration, visit.answer)]
 
@@ -75,8 +77,9 @@ class Probe:
                 self._furthest(visit, move @ self._picks / self._copies, allowed),
                 np.abs(on_blocks) @ np.abs(move) / allowed_gap,
             )
-            if margin * alone <= 1:
-                return float(margin * alone)
+            if margin * alone <= 1:  # A kink's dual may still be on its way, and take entries along.
+                drift = 0 if may_be_flat else np.max(np.abs(visit.answer - self._latest[0]) / allowed)
+                return float(max(margin * alone, drift / _OUTLYING))
 
         weights = np.maximum.reduceat(weighed(pull, slice(None)), links.firsts)[links.run]
         if (move := self._let_go(visit, pull[:size], weights[:size])) is None:
