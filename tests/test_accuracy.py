@@ -199,6 +199,11 @@ def test_a_librarys_answer_that_only_the_distance_refutes(seed, linked):
     assert next(trial(seed, np.inf, linked=linked)).kind == "ok"
 
 
+def test_refinements_that_disagree_on_a_strictly_convex_cost_prove_nothing():
+    verdict = next(trial(3131571, np.inf, linked=True, algorithm="single"))
+    assert verdict.kind in ("ok", "status") and verdict.algorithm == "single"
+
+
 @pytest.mark.with_single
 def test_a_single_solve_from_far_off():
     assert {verdict.kind for verdict in trial(6107, np.inf, linked=True)} == {"ok"}
@@ -218,6 +223,9 @@ HARD_FOR_SINGLE = {
     "stiff_edges_on_mixed_units": (1101261, False),
     "a_stiff_square_beside_a_bound": (1101120, False),
     "a_faint_pull_onto_an_ordering": (3111180, True),
+    "counts_with_a_raw_feature_near_zero": (3020222, False),
+    "small_entries_under_a_log_det": (3123031, True),
+    "a_quartic_at_a_high_level": (3133086, True),
     "a_refinement_that_is_worse": (2000514, False),
     "a_bound_that_pushes_nodes_with_no_data": (3000589, False),
 }

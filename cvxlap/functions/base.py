@@ -131,3 +131,8 @@ def is_cone(rows: Rows) -> Array:
 def is_smooth(rows: Rows) -> Array:
     """Piecewise rows do not count, even if they are squares."""
     return trait(rows, "is_smooth")
+
+
+def has_exponent(rows: Rows) -> Array:
+    """Such a row's argument has a unit of its own."""
+    return is_smooth(rows) & ~trait(rows, "needs_positive")

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg
 
 from cvxlap.arrays import Array, Sparse, components, entry_rows, group_median, maxima, totals
-from cvxlap.functions.base import trait
+from cvxlap.functions.base import has_exponent
 from cvxlap.functions.limit import Limit
 from cvxlap.functions.piecewise import is_inequality, is_square
 from cvxlap.functions.rows import Rows, ties
@@ -111,8 +111,7 @@ def _balanced(run: Array, group: Array, logs: Array, count: int) -> Array:
 def _levels(model: Composite, relative: Array, part: Array) -> Array:
     """For each part, the median factor that makes its rows' terms as large as their offsets, or zero."""
     matrix, rows = model.matrix, model.rows
-    # The argument of an exponential has a unit of its own.
-    offsets = np.maximum(np.abs(rows.offset), trait(rows, "is_smooth") & ~trait(rows, "needs_positive"))
+    offsets = np.maximum(np.abs(rows.offset), has_exponent(rows))
     of_rows = row_lengths(replace(model, rows=rows.changed(offset=offsets)), relative)
     # A head with no column gets the part of its first term.
     row_part = part[matrix.indices.take(matrix.indptr[:-1], mode="clip")]

@@ -49,13 +49,15 @@ class Attempts:
         self._may_polish = bool(self._unmeasured) and not program.cones
         self._condition = self._unmeasured
         """The distance to go over the residuals, as the last solve has measured it."""
+        self._last_distance = 0.0
+        """Of this solve. A refinement that fails does not disprove it."""
         self._search: Search | None = None
         self._interior = next(choice for choice in in_turn if choice.name in _INTERIOR)
 
     def solve(self) -> Outcome:
         if self._model.program.integrality.any():
             return self._solve_integer()
-        best, reports, self._search = None, [], None
+        best, reports, self._search, self._last_distance = None, [], None, 0.0
         for choice in [self.users] * (self.users.name is not None) + self._others:
             for answer, point in self._answers(choice):
                 if point is None:
@@ -139,11 +141,13 @@ class Attempts:
             condition = self._condition = self._unmeasured
             refined, other, is_exact = self._refined(choice, answer, point)
             distance = self._distance(point, other)
+            distance = self._last_distance if distance is None else distance
             if is_measured and turn == 0:
                 self._condition = max(distance / error, _LEAST_CONDITION)
             if is_exact and other:
                 yield refined, other
             elif is_measured:
+                self._last_distance = distance
                 best = min(point, other or point, key=lambda each: each.errors.worst)
                 yield answer, best._replace(errors=best.errors._replace(distance=distance))
             if other is None:
@@ -162,14 +166,18 @@ class Attempts:
                 return polished, exact, True
         return *self._judged(step.unscaled(self._once(choice, step.program, step.q))), False
 
-    def _distance(self, point: Point, refined: Point | None) -> float:
-        """A move that gains nothing may lead to another solution, unless a column has its own square."""
+    def _distance(self, point: Point, refined: Point | None) -> float | None:
+        """None if the refinement has failed.
+
+        A move that gains nothing may lead to another solution, unless the cost is strictly convex.
+        """
         if refined is None or refined.errors.feasibility > 1:
-            return 0.0
+            return None
         model, counts = self._model, self._model.variable_numbers > 0
         if not point.value - refined.value > point.residuals.rounding:
-            has_own_square = np.diff(sp.csr_array(model.quadratic).indptr)[: model.width] == 1
-            counts &= has_own_square & refined.errors.residuals_pass
+            if not refined.errors.residuals_pass:
+                return None
+            counts &= model.is_strictly_convex
         return gate.in_allowances(np.max(counts * np.abs(refined.z - point.z) / point.sizes), self.relative)
 
     @cached_property

@@ -14,9 +14,11 @@ from cvxlap.compiler.compiled import Compiled
 from cvxlap.compiler.partitioned import Partitioned
 from cvxlap.compiler.presolved import Presolved
 from cvxlap.coupling.operator import Coupling
+from cvxlap.functions.base import trait
 from cvxlap.functions.euclidean_norm import EuclideanNorm
 from cvxlap.functions.limit import Limit
-from cvxlap.functions.piecewise import is_constraint, is_kinked
+from cvxlap.functions.negated_log_det import NegatedLogDet
+from cvxlap.functions.piecewise import Piecewise, is_constraint, is_kinked
 from cvxlap.kernels.composite.model import Composite, concatenate
 from cvxlap.kernels.conic.program import cone_program, to_cones
 from cvxlap.kernels.links.graph import squared_cost, with_graph, with_squares
@@ -200,6 +202,17 @@ class Undivided:
                 column, sign = compiled.columns_of(variable)
                 numbers[self._column[first + column[sign != 0]]] = next(count)
         return numbers
+
+    @cached_property
+    def is_strictly_convex(self) -> Array:
+        """For each column, whether a term of its own shows that of the objective."""
+        rows, matrix = self.read.rows, self.read.matrix
+        is_curved = trait(rows, "scalar") & ~np.isin(rows["kind"], (Piecewise.kind, Limit.kind))
+        is_own = (is_curved | (rows["kind"] == NegatedLogDet.kind)) & ~rows["limited"]
+        is_own &= (np.diff(matrix.indptr) == 1) & (rows["weight"] > 0)
+        found = np.diff(sp.csr_array(self.quadratic).indptr)[: self.width] == 1
+        found[matrix.indices[matrix.indptr[:-1][is_own]]] = True
+        return found
 
     def postsolved(self, z: Array) -> Postsolved | None:
         last = self._compiled[-1]

@@ -6,6 +6,7 @@ import numpy as np
 
 from cvxlap.arrays import Array, totals
 from cvxlap.functions.base import is_cone, is_smooth, trait
+from cvxlap.functions.high_power import HighPower
 from cvxlap.functions.limit import Limit
 from cvxlap.functions.piecewise import is_constraint, is_inequality, is_square
 from cvxlap.functions.rows import Rows, are_apart, run_numbers
@@ -36,7 +37,8 @@ class RowTerms:
         self.is_cost = ~(is_term | is_head | is_linear | is_cone(rows))
         self.constrains = is_term | ~is_finite
         self.is_inequality = is_head | is_inequality(rows)
-        self.is_finite, self.is_kinked, self._is_curved = is_finite, is_finite & ~is_curved, is_curved
+        self.is_finite, self._is_curved = is_finite, is_curved
+        self.is_kinked = is_finite & ~is_curved & (rows["kind"] != HighPower.kind)
         self._is_square, self._ones = is_square(rows), np.broadcast_to(1.0, len(rows))
 
     def _batches(self, is_member: Array) -> list[Batch]:

@@ -4,7 +4,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cvxlap.arrays import Array, entry_rows, entrywise_square, group_largest
+from cvxlap.arrays import Array, concatenated_ranges, entry_rows, entrywise_square, group_largest
+from cvxlap.functions.base import has_exponent
+from cvxlap.functions.negated_log import NegatedLog
+from cvxlap.functions.negated_log_det import NegatedLogDet
 from cvxlap.functions.piecewise import is_inequality
 from cvxlap.functions.rows import ties
 from cvxlap.kernels.composite.model import Composite
@@ -18,14 +21,23 @@ class Lengths:
     """Those that the offsets and the linear costs show, in models with this one's matrices."""
 
     def __init__(self, model: Composite, rows: Array | slice = slice(None)) -> None:
-        """Only these `rows` may have offsets."""
+        """Only these `rows` are read."""
         matrix, self._rows = model.matrix if isinstance(rows, slice) else model.matrix[rows], rows
         self._by_row = reciprocal(absolute(matrix) @ np.ones(len(model.linear)))
-        self._by_column = reciprocal(model.quadratic.diagonal())
+        self._by_column, own = reciprocal(model.quadratic.diagonal()), model.rows[rows]
+        self._of_exponents = self._by_row[has_exponent(own)]
+        # A logarithm with a price is least at its weight over that.
+        logs = np.flatnonzero(own.spread(np.isin(own.table["kind"], (NegatedLog.kind, NegatedLogDet.kind))))
+        counts = matrix.indptr[logs + 1] - matrix.indptr[logs]
+        self._in_logs = matrix.indices[concatenated_ranges(matrix.indptr[logs], counts)]
+        self._weights = own[logs]["weight"].repeat(counts)
 
     def shortest(self, q: Array, b: Array) -> float:
         """It is at most one. A solution of zero is measured against it."""
-        lengths = np.append(np.abs(b[self._rows]) * self._by_row, np.abs(q) * self._by_column).clip(max=1)
+        of_rows, of_logs = np.abs(b[self._rows]) * self._by_row, reciprocal(np.abs(q[self._in_logs]))
+        lengths = np.concatenate(
+            [of_rows, np.abs(q) * self._by_column, self._of_exponents, self._weights * of_logs]
+        ).clip(max=1)
         return lengths.min(initial=1, where=lengths > _NOISE * lengths.max(initial=0))
 
 
