@@ -79,8 +79,8 @@ class Sources:
     def value(self) -> float:
         """Of the objectives, by CVXPY. It is NaN where that would fail, or would solve an inner model."""
         if not any(source.leaves.inner_models for source in self):
-            with np.errstate(all="ignore"), suppress(ValueError, np.linalg.LinAlgError):
-                return float(sum(np.sum(source.objective.value) for source in self))
+            with np.errstate(all="ignore"), suppress(ValueError, RecursionError):
+                return float(sum(np.sum(source.objective.value).real for source in self))
         return np.nan
 
     def clear_values(self) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,14 +16,12 @@ from cvxlap.limits import fits_in_memory
 from cvxlap.single import libraries
 from cvxlap.single.claims import Claims, Point
 from cvxlap.single.no_solution import Search, refutation
-from cvxlap.single.rescaling import Rescaling
+from cvxlap.single.refinement import Refinement
 from cvxlap.single.undivided import Undivided
 from cvxlap.termination import gate
 
 NEAR = 1e3  # In allowances. A point that is further from feasible is no answer, even an inaccurate one.
-# The last solve's distance over its residuals is only a guide to this one's, which may be degenerate.
-_MARGIN, _LEAST_CONDITION = 10, 3
-_INTERIOR, _RETRIES = ("PIQP", "CLARABEL"), 2
+_INTERIOR = "PIQP", "CLARABEL"
 _VERDICTS = "infeasible", "unbounded"
 _CLARABEL = SolverChoice("CLARABEL")
 
@@ -45,19 +43,14 @@ class Attempts:
         self._is_too_large = not fits_in_memory(program.work.memory)
         in_turn = libraries.in_turn(program)
         self._others = [choice for choice in in_turn if choice.name != users.name]
-        self._unmeasured = np.inf if program.is_small and (program.cones or program.P.nnz) else 0.0
-        self._may_polish = bool(self._unmeasured) and not program.cones
-        self._condition = self._unmeasured
-        """The distance to go over the residuals, as the last solve has measured it."""
-        self._last_distance = 0.0
-        """Of this solve. A refinement that fails does not disprove it."""
+        self._refinement = Refinement(model, self._claims, relative)
         self._search: Search | None = None
         self._interior = next(choice for choice in in_turn if choice.name in _INTERIOR)
 
     def solve(self) -> Outcome:
         if self._model.program.integrality.any():
             return self._solve_integer()
-        best, reports, self._search, self._last_distance = None, [], None, 0.0
+        best, reports, self._search, self._refinement.last_distance = None, [], None, 0.0
         for choice in [self.users] * (self.users.name is not None) + self._others:
             for answer, point in self._answers(choice):
                 if point is None:
@@ -97,10 +90,6 @@ class Attempts:
         residents.load(program)
         return self._run(residents, choice, program, q)
 
-    def _judged(self, answer: Answer) -> tuple[Answer, Point | None]:
-        with np.errstate(all="ignore"):
-            return answer, self._claims.point(answer) if answer.status == "solved" else None
-
     def _answers(self, choice: SolverChoice) -> Iterator[tuple[Answer, Point | None]]:
         """A library's, and then an interior-point method's in the units of that."""
         program, slope, centre = self._model.program, self._model.q, self._model.centre()
@@ -108,81 +97,17 @@ class Attempts:
             program, slope = program.like(b=program.b - program.A @ centre), self._model.gradient(centre)
         self._residents.update(program)
         step = self._run(self._residents, choice, program, slope)
-        answer, point = self._judged(step._replace(z=centre + step.z) if step.status == "solved" else step)
-        if point is None:
+        answer = step._replace(z=centre + step.z) if step.status == "solved" else step
+        if (point := self._claims.judged(answer)) is None:
             yield answer, None
             if answer.status not in _VERDICTS or (z := self._searched().point) is None:
                 return
             # It has no proof, and any feasible point gives units.
-            z, y = np.pad(z, (0, len(slope) - len(z))), np.zeros(len(program.b))
-            answer, point = self._judged(Answer("solved", z, y))
+            answer = Answer("solved", np.pad(z, (0, len(slope) - len(z))), np.zeros(len(program.b)))
+            point = self._claims.judged(answer)
         if point is not None:
-            yield from self._refinements(
-                choice if choice.name in _INTERIOR else self._interior, answer, point
-            )
-
-    def _refinements(
-        self, choice: SolverChoice, answer: Answer, point: Point
-    ) -> Iterator[tuple[Answer, Point]]:
-        """Where curvature is faint, small residuals can leave an entry far off.
-
-        So a small program's answer is polished, or else its distance to go is measured by one more
-        refinement, unless `_condition` bounds that.
-        """
-        condition = self._condition
-        for turn in range(_RETRIES + 1):
-            error = point.errors.worst + 1e-300
-            is_measured = point.errors.worst <= 1 < _MARGIN * condition * error
-            if not is_measured:
-                yield answer, point
-            if not ((turn < _RETRIES or is_measured) and error < 1e300):  # An overflow gives no units.
-                return
-            # What a refined point shows does not hold for the next solve's first answer.
-            condition = self._condition = self._unmeasured
-            refined, other, is_exact = self._refined(choice, answer, point)
-            distance = self._distance(point, other)
-            distance = self._last_distance if distance is None else distance
-            if is_measured and turn == 0:
-                self._condition = max(distance / error, _LEAST_CONDITION)
-            if is_exact and other:
-                yield refined, other
-            elif is_measured:
-                self._last_distance = distance
-                best = min(point, other or point, key=lambda each: each.errors.worst)
-                yield answer, best._replace(errors=best.errors._replace(distance=distance))
-            if other is None:
-                return
-            answer, point = refined, other
-
-    @np.errstate(all="ignore")
-    def _refined(
-        self, choice: SolverChoice, answer: Answer, point: Point
-    ) -> tuple[Answer, Point | None, bool]:
-        """Also says whether it has been polished."""
-        step = self._rescaling.step(answer, point)
-        if self._may_polish:
-            polished, exact = self._judged(step.polished(answer.y))
-            if exact is not None and exact.errors.worst <= 1:
-                return polished, exact, True
-        return *self._judged(step.unscaled(self._once(choice, step.program, step.q))), False
-
-    def _distance(self, point: Point, refined: Point | None) -> float | None:
-        """None if the refinement has failed.
-
-        A move that gains nothing may lead to another solution, unless the cost is strictly convex.
-        """
-        if refined is None or refined.errors.feasibility > 1:
-            return None
-        model, counts = self._model, self._model.variable_numbers > 0
-        if not point.value - refined.value > point.residuals.rounding:
-            if not refined.errors.residuals_pass:
-                return None
-            counts &= model.is_strictly_convex
-        return gate.in_allowances(np.max(counts * np.abs(refined.z - point.z) / point.sizes), self.relative)
-
-    @cached_property
-    def _rescaling(self) -> Rescaling:
-        return Rescaling(self._model)
+            solve = partial(self._once, choice if choice.name in _INTERIOR else self._interior)
+            yield from ((answer, each) for each in self._refinement.points(answer, point, solve))
 
     def _searched(self) -> Search:
         self._search = self._search or Search(self._model.composite(), self.relative)

@@ -61,8 +61,11 @@ class Claims:
         keys = np.where(model.variable_numbers > 0, keys, -1 - np.arange(model.width))
         self._group = np.unique(keys, return_inverse=True)[1]
 
-    def point(self, answer: Answer) -> Point:
-        """The first of a few readings of it whose residuals pass, or else the nearest."""
+    @np.errstate(all="ignore")
+    def judged(self, answer: Answer) -> Point | None:
+        """The first of a few readings of a solution whose residuals pass, or else the nearest."""
+        if answer.status != "solved":
+            return None
         model, anchor = self._model, answer.z[: self._model.width]
         z, y = model.within_bounds(anchor), model.duals(answer.y)
         typical, shortest = self._of_like(z, group_rms), self._lengths.shortest(model.linear, model.offset)

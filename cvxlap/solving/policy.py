@@ -28,7 +28,7 @@ _CALLS, _LINE, _NONZERO = 2e-3, 4e-7, 1.4e-8
 # With its set-up, a run takes about so many iterations if this share of the variables has curvature, and
 # otherwise the second number.
 _CURVED, _USUAL, _IF_FLAT = 0.75, 24, 1000
-_IF_LENT = 36  # The same if constraints make up that share. They have curvature only where they bind.
+_IF_CONIC = 36  # Or so many if constraints make up that share. They have curvature only where they bind.
 _SPECTRAL_ROW = 10  # Other rows that cost a cone solver as much, at least.
 _SET_UP = 0.03  # Of any run. Where a graph's term holds most variables, that is all that it is sure to cost.
 _WORTH_LEAVING_THE_PAPER = 0.1  # The least saving for which its own form starts with another method.
@@ -172,9 +172,8 @@ class Policy:
             return _SET_UP, _SET_UP, "the model is small"
         iteration = _CALLS + _LINE * (shape.rows + shape.columns) + _NONZERO * shape.nonzeros
         if (lacking := _CURVED * shape.variables - shape.curved - shape.smoothed) > 0:
-            usual, at_worst = (
-                (_IF_FLAT,) * 2 if shape.curved_limits < lacking else (_IF_LENT, _FEWEST_IF_HARD)
-            )
+            is_flat = shape.curved_limits < lacking
+            usual, at_worst = (_IF_FLAT, _IF_FLAT) if is_flat else (_IF_CONIC, _FEWEST_IF_HARD)
             return usual * iteration, at_worst * iteration, "few variables have curvature"
         at_worst = _USUAL if shape.anchored >= _CURVED * shape.variables else _FEWEST_IF_HARD
         return _USUAL * iteration, at_worst * iteration, "the model factors with little fill"
