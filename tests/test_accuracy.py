@@ -172,6 +172,7 @@ HARD_LINKED = {
     "a_re_solve_after_a_refined_first": 2012215,
     "a_re_solve_between_kinks": 3103482,
     "a_gain_that_is_lost_in_rounding": 3110592,
+    "a_re_solve_after_a_long_polish": 2110881,
 }
 
 

@@ -47,7 +47,7 @@ class Refinement:
             # What a refined point shows does not hold for the next solve's first answer.
             condition = self._condition = self._unmeasured
             answer, other, is_polished = self._refined(answer, point, solve)
-            distance = self._distance(point, other)
+            distance = self._distance(point, other, is_polished)
             if is_measured and turn == 0:
                 self._condition = max(distance / error, _LEAST_CONDITION)
             if is_polished and other:
@@ -75,12 +75,12 @@ class Refinement:
         refined = step.unscaled(solve(step.program, step.q))
         return refined, self._claims.judged(refined), False
 
-    def _distance(self, point: Point, refined: Point | None) -> float:
-        """A move that gains nothing may lead to another solution, unless the cost is strictly convex."""
+    def _distance(self, point: Point, refined: Point | None, is_polished: bool) -> float:
+        """An interior point's move that gains nothing may lead to another solution, if there can be one."""
         if refined is None or refined.errors.feasibility > 1:
             return self.last_distance
         counts = self._model.variable_numbers > 0
-        if not point.value - refined.value > point.residuals.rounding:
+        if not (is_polished or point.value - refined.value > point.residuals.rounding):
             if not refined.errors.residuals_pass:
                 return self.last_distance
             counts &= self._model.is_strictly_convex
