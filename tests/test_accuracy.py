@@ -206,6 +206,12 @@ def test_refinements_that_disagree_on_a_strictly_convex_cost_prove_nothing():
 
 
 @pytest.mark.with_single
+@pytest.mark.parametrize(("seed", "linked"), [(2200799, False), (2210979, True)], ids=["norm", "quantile"])
+def test_an_exact_fit_is_not_excused_by_a_point_that_has_run_off(seed, linked):
+    assert next(trial(seed, np.inf, linked=linked, algorithm="single")).kind in ("ok", "status")
+
+
+@pytest.mark.with_single
 def test_a_single_solve_from_far_off():
     assert {verdict.kind for verdict in trial(6107, np.inf, linked=True)} == {"ok"}
 

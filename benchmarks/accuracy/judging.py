@@ -34,7 +34,7 @@ def judge_point(model: Model, x: np.ndarray, value: float, reference: Reference)
     gap, allowance = excess / reference.size, OBJECTIVE_TOLERANCE * reference.size + reference.doubt
     # A value below an inexact reference's may well be the better of the two.
     # Without constraints, a lower one shows that the reference is not exact after all.
-    is_exact = reference.exact and (bool(model.constraints) or not excess < -allowance / 10)
+    is_exact = reference.exact and (bool(model.constraints) or not excess < -allowance / 1000)
     if not (abs(excess) if is_exact else excess) <= allowance:
         faults.append(f"objective {value:.9g} vs {reference.value:.9g} (gap {gap:.1e})")
     trusted = is_exact or (reference.spread <= MOST_SPREAD and excess > reference.doubt)

@@ -16,6 +16,7 @@ _FAINTEST = 1e-3  # Of the objective. A column with less curvature has the shift
 _REFINEMENTS = 6
 
 
+@np.errstate(all="ignore")
 def polish(program: ConeProgram, q: Array, y: Array) -> Answer:
     """The KKT point near zero and `y`, to rounding. Rows, columns and the objective must be near one."""
     kkt = sp.block_array([[program.P, program.A.T], [program.A, None]], format="csr")

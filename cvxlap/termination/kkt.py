@@ -28,6 +28,7 @@ _DUAL_ERROR = 0.1
 _CANCELLED = 1e-4  # An objective whose terms cancel is measured against this share of them.
 ZERO = 1e-12
 """An objective that is below this share of its slope over the columns' sizes counts as zero."""
+_FITTED = 10  # That slope, and terms that cancel, count as at most so many times the data under kinks.
 _NEAR_DUALS = 1e-4  # The `rho` that leaves the duals as they are, as a share of the natural one.
 ROUNDING = 2e-15
 """The relative error of a sum."""
@@ -177,14 +178,16 @@ class Conditions:
         steepness = (
             np.abs(slope) @ lengths + np.where(rows.is_kinked, slopes, duals * rows.is_cost) @ row_lengths
         )
+        # An interior point can run far along an exact fit, and must not be excused by its own size.
+        most = (_FITTED * (slopes * rows.is_kinked) @ offsets if library else 0) or np.inf
         own_lengths = np.minimum(own, row_lengths) if self._has_constraints else row_lengths
         sums = Sums(
             longest=longest,
             value=z @ (q + bent / 2) + values.sum(),
             complementarity=gap,
-            terms=np.abs(slope) @ np.abs(z) + np.abs(values).sum(),
+            terms=min(np.abs(slope) @ np.abs(z) + np.abs(values).sum(), most),
             rounding=ROUNDING * (duals @ own_lengths),
-            zero=ZERO * (steepness + ZERO * (cost @ lengths)),
+            zero=ZERO * (min(steepness, most) + ZERO * (cost @ lengths)),
         )
         if self._has_constraints:
             outside, vanished = rows.outside(u), self._noise * row_sizes
