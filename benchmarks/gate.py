@@ -13,7 +13,7 @@ from unittest.mock import patch
 from benchmarks import covariance, portfolio, stratified
 from benchmarks.harness.case import Case
 from benchmarks.harness.report import Report, print_table
-from cvxlap.single.claims import Claims
+from cvxlap.methods.single.claims import Claims
 from cvxlap.solving.claims import LinkedClaims, UnlinkedClaims
 
 MOST_SHARE, RUNS = 0.1, 3

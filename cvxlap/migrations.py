@@ -101,7 +101,7 @@ def _problem(attributes: State) -> State:
         "laplacian": _laplacian(forms.coupling),
         "strength": attributes.pop("_strength"),
         "result": result,
-        "start": engine._resume and dict(zip(("x", "force", "base_rho"), engine._resume[:3], strict=True)),
+        "start": engine._resume and dict(zip(("x", "force", "base_rho"), engine._resume, strict=False)),
     }
 
 

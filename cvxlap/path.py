@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxlap.algorithms.base import Start
-from cvxlap.algorithms.predictor import Predictor
 from cvxlap.arguments import nonnegative
 from cvxlap.arrays import Array
 from cvxlap.coupling.operator import Coupling
 from cvxlap.errors import ModelError
 from cvxlap.limits import listed
+from cvxlap.methods.base import Start
+from cvxlap.methods.predictor import Predictor
 from cvxlap.solving.engine import Engine
 from cvxlap.solving.layout import Solution
 from cvxlap.solving.options import Options

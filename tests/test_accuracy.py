@@ -15,7 +15,7 @@ from benchmarks.accuracy.families.family import Family
 from benchmarks.accuracy.graphs import from_edges
 from benchmarks.accuracy.ties.tie import Piece, Tie
 from cvxlap.kernels import routing
-from cvxlap.kernels.newton import tall
+from cvxlap.kernels.active_set import tall
 
 UNITS = np.array([1e6, 1e-6])
 SOLUTION = np.array([[2, 0], [3, 0], [3, 0], [3, 0]]) * UNITS

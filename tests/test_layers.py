@@ -15,9 +15,7 @@ ROOT = Path(cvxlap.__file__).parent
 # Any layer but the estimators may import every leaf. A leaf imports only those before it.
 LEAVES = [
     "arrays",
-    "anderson",
     "cg",
-    "damping",
     "stiffness",
     "locks",
     "interruption",
@@ -28,34 +26,36 @@ LEAVES = [
     "stored",
     "results",
 ]
+MATHEMATICS = [
+    *LEAVES,
+    "coupling",
+    "functions",
+    "admm",
+    "model",
+    "kernels",
+    "ties",
+    "termination",
+    "presolve",
+]
 MAY_IMPORT = {
     **{leaf: LEAVES[:at] for at, leaf in enumerate(LEAVES)},
     "graphs": LEAVES,
     "coupling": [*LEAVES, "graphs"],
     "functions": LEAVES,
-    "kernels": [*LEAVES, "coupling", "functions"],
-    "termination": [*LEAVES, "coupling", "functions", "kernels.base", "kernels.composite", "kernels.conic"],
-    "algorithms": [*LEAVES, "coupling", "termination.gate"],
+    "admm": LEAVES,
+    "model": [*LEAVES, "coupling", "functions"],
+    "kernels": [*LEAVES, "functions", "admm", "model"],
+    "ties": [*LEAVES, "coupling", "functions", "admm", "model", "kernels.composite"],
+    "termination": [*LEAVES, "coupling", "functions", "model", "kernels.base", "kernels.conic"],
     "executors": [*LEAVES, "kernels.base"],
-    "presolve": [*LEAVES, "functions", "kernels.composite", "termination"],
-    "compiler": [*LEAVES, "functions", "kernels", "termination", "presolve"],
+    "presolve": [*LEAVES, "functions", "model", "termination"],
+    "structure": [*LEAVES, "functions", "model", "presolve"],
+    "compiler": [*LEAVES, "functions", "model", "kernels", "termination", "presolve", "structure"],
     "blocks": [*LEAVES, "compiler"],
-    "single": [*LEAVES, "coupling", "functions", "kernels", "termination", "presolve", "compiler"],
-    "solving": [
-        *LEAVES,
-        "coupling",
-        "functions",
-        "kernels",
-        "termination",
-        "presolve",
-        "algorithms",
-        "executors",
-        "compiler",
-        "blocks",
-        "single",
-    ],
-    "checking": [*LEAVES, "coupling", "algorithms", "executors.guards", "compiler", "blocks", "solving"],
-    "path": [*LEAVES, "coupling", "termination.gate", "algorithms", "solving"],
+    "methods": [*MATHEMATICS, "compiler"],
+    "solving": [*MATHEMATICS, "executors", "compiler", "blocks", "methods"],
+    "checking": [*LEAVES, "coupling", "methods.base", "executors.guards", "compiler", "blocks", "solving"],
+    "path": [*LEAVES, "coupling", "termination.gate", "methods", "solving"],
     "dropin": [
         *LEAVES,
         "graphs",
@@ -63,9 +63,11 @@ MAY_IMPORT = {
         "kernels.conic.time_limits",
         "termination.gate",
         "presolve",
+        "model",
+        "structure",
         "compiler",
         "blocks",
-        "single",
+        "methods.single",
         "solving",
         "checking",
     ],
@@ -77,7 +79,7 @@ MAY_IMPORT = {
 }
 # Within a layer, a folder or file imports only those before it. What is not listed is not restricted.
 INNER_ORDER = {
-    "kernels": ["base", "composite", "conic", "direct", "newton", "splitting", "links", "coupled", "routing"],
+    "kernels": ["base", "composite", "conic", "direct", "active_set", "splitting", "routing"],
     "executors": ["base", "local", "remote", "processes", "dask", "choice"],
 }
 
@@ -159,8 +161,11 @@ def test_only_the_gate_issues_optimal():
 
 def test_the_mathematics_needs_no_cvxpy():
     assert "blocks" in importers("cvxpy")
-    layers = "graphs", "coupling", "functions", "algorithms"
-    assert not [module for module in importers("cvxpy") if is_within(module, *layers)]
+    layers = "graphs", "coupling", "functions", "admm", "model", "ties", "methods"
+    needing = importers("cvxpy") | importers("cvxlap.compiler")
+    assert not [
+        each for each in needing if is_within(each, *layers) and not is_within(each, "methods.single")
+    ]
 
 
 @pytest.mark.parametrize("library", ["multiprocess", "pathos"])

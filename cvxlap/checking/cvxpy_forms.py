@@ -7,7 +7,6 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxlap.algorithms.base import Start, proximal_weights
 from cvxlap.arrays import Array
 from cvxlap.blocks import Block, DeferredBlock, ProxBlock, Stack
 from cvxlap.compiler.plain import Plain, with_inner_models_opened, without_infinities
@@ -18,6 +17,7 @@ from cvxlap.coupling.edge_costs import differences
 from cvxlap.coupling.majorizers import majorize
 from cvxlap.coupling.operator import Coupling
 from cvxlap.errors import BlockError, ModelError
+from cvxlap.methods.base import Start, proximal_weights
 from cvxlap.solving.layout import Layout
 from cvxlap.solving.nodes import Nodes, build
 

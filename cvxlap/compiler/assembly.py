@@ -15,7 +15,7 @@ from cvxlap.compiler.source import Source
 from cvxlap.functions.limit import Limit
 from cvxlap.functions.piecewise import is_kinked
 from cvxlap.functions.rows import Rows, join_rows, make_rows, ties
-from cvxlap.kernels.composite.model import Composite, stack_rows
+from cvxlap.model.composite import Composite, stack_rows
 
 
 class Lift(NamedTuple):

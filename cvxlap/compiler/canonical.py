@@ -17,7 +17,7 @@ from cvxlap.functions.power_cone import GeneralPowerCone, PowerCone
 from cvxlap.functions.rows import RECORD, Rows
 from cvxlap.functions.second_order_cone import SecondOrderCone
 from cvxlap.functions.semidefinite_cone import SemidefiniteCone
-from cvxlap.kernels.composite.model import BOOLEAN, INTEGER
+from cvxlap.model.composite import BOOLEAN, INTEGER
 
 # Constraints `entry k == (k + 1) * _MARK` show which column each entry became, whatever reductions
 # ran. No model has such right-hand sides, and the rows are dropped again.

@@ -18,8 +18,8 @@ from cvxlap.compiler.plain import Plain, with_inner_models_opened, without_infin
 from cvxlap.compiler.reader import Mark, Reader, dual_shape
 from cvxlap.compiler.source import Source
 from cvxlap.compiler.trees import add_up, find_leaves, summands, write_dual, write_value
-from cvxlap.kernels.composite.model import Composite
 from cvxlap.locks import CVXPY_LOCK
+from cvxlap.model.composite import Composite
 
 Checkpoint = Callable[[], None] | None
 

@@ -17,7 +17,7 @@ from cvxlap.compiler.reader import Reader
 from cvxlap.compiler.source import Source
 from cvxlap.compiler.trees import dense_value, find_leaves
 from cvxlap.functions.rows import Rows, join_rows
-from cvxlap.kernels.composite.model import Composite, stack_rows
+from cvxlap.model.composite import Composite, stack_rows
 
 _REPEATS = 4  # Looking costs about as much as so many readings.
 

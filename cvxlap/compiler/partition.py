@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxlap.arrays import Array, components, entry_rows, index_type, where
 from cvxlap.functions.rows import are_apart, ties
-from cvxlap.kernels.composite.model import Composite
+from cvxlap.model.composite import Composite
 
 
 class TiedNodesError(Exception):

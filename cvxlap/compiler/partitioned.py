@@ -9,12 +9,12 @@ import numpy as np
 from cvxlap.arrays import Array
 from cvxlap.compiler.assembly import check_finite
 from cvxlap.compiler.compiled import Compiled
-from cvxlap.compiler.links.cut import Twins, cut
 from cvxlap.compiler.partition import TiedNodesError, assign_owners, sort_by_owner
 from cvxlap.compiler.trees import add_up, show
 from cvxlap.errors import ModelError, TieError
-from cvxlap.kernels.composite.model import Composite
 from cvxlap.locks import CVXPY_LOCK
+from cvxlap.model.composite import Composite
+from cvxlap.structure.cut import Twins, cut
 
 
 class Partitioned:

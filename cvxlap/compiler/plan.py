@@ -8,16 +8,16 @@ import numpy as np
 
 from cvxlap.arrays import Array, Sparse, as_index, concatenated_ranges, index_type
 from cvxlap.compiler.compiled import Checkpoint, Version
-from cvxlap.compiler.links.joining import find_twins, join
-from cvxlap.compiler.links.scaled import Kin, Scaled, find_scaled
+from cvxlap.compiler.joining import find_twins, join
 from cvxlap.compiler.partitioned import Partitioned
 from cvxlap.compiler.readings import Counter, Readings
 from cvxlap.compiler.rotation import column_map, principal_axes, turned
 from cvxlap.errors import LINKS
 from cvxlap.kernels.base import Part, Recipe, SolverChoice
-from cvxlap.kernels.composite.model import Composite, concatenate, links_alone
 from cvxlap.kernels.direct.logdet import LogDetRecipe, symmetric_axes
 from cvxlap.kernels.routing import route
+from cvxlap.model.composite import Composite, concatenate, links_alone
+from cvxlap.structure.scaled import Kin, Scaled, find_scaled
 from cvxlap.termination.kkt import KNOWN, Postsolved
 
 _Settings = tuple[SolverChoice, bool, bool, bool]

@@ -11,7 +11,7 @@ from cvxlap.compiler.compiled import Compiled
 from cvxlap.compiler.source import Source
 from cvxlap.compiler.trees import write_value
 from cvxlap.errors import FarLimitError
-from cvxlap.kernels.composite.model import Composite
+from cvxlap.model.composite import Composite
 from cvxlap.presolve.chain import Allowed, Presolve
 from cvxlap.presolve.far_limits import FarLimits
 from cvxlap.presolve.survey import Survey

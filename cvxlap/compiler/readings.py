@@ -11,8 +11,8 @@ from cvxlap.compiler.compiled import Checkpoint, Compiled
 from cvxlap.compiler.presolved import Presolved
 from cvxlap.compiler.sources import Sources
 from cvxlap.compiler.trees import stored_numbers
-from cvxlap.kernels.composite.model import concatenate
 from cvxlap.locks import CVXPY_LOCK
+from cvxlap.model.composite import concatenate
 from cvxlap.presolve.far_limits import longest
 
 MANY_NODES = 20  # With fewer, CVXPY compiles each one in a tenth of a second all told.

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from cvxlap.arrays import Array, Sparse
 from cvxlap.functions.rows import are_apart
 from cvxlap.functions.sums import RowFunctions
-from cvxlap.kernels.composite.model import Composite
+from cvxlap.model.composite import Composite
 
 _WIDEST = 64
 _COLLINEAR, _DEPENDENT = 1e-4, 1e-14

@@ -10,9 +10,8 @@ import numpy as np
 
 from cvxlap.arrays import Array
 from cvxlap.compiler.compiled import Checkpoint
-from cvxlap.compiler.links.discovery import Blocks, Discovery, Places
-from cvxlap.compiler.links.smoothing import Smoothing, find_smoothing
 from cvxlap.compiler.readings import Readings
+from cvxlap.compiler.smoothing import Smoothing, find_smoothing
 from cvxlap.compiler.source import Source
 from cvxlap.compiler.sources import Sources
 from cvxlap.compiler.trees import add_up
@@ -20,12 +19,13 @@ from cvxlap.coupling.assembly import from_entries
 from cvxlap.coupling.operator import Coupling
 from cvxlap.dropin.decomposition import Decomposition, Terms, is_nonnegative
 from cvxlap.locks import CVXPY_LOCK
+from cvxlap.methods.single.solve import Single
 from cvxlap.presolve.chain import Allowed
-from cvxlap.single.solve import Single
 from cvxlap.solving.engine import Engine
 from cvxlap.solving.layout import Layout, Solution
 from cvxlap.solving.nodes import check_sources
 from cvxlap.solving.options import Options
+from cvxlap.structure.discovery import Blocks, Discovery, Places
 
 
 class Search:

@@ -19,7 +19,7 @@ from cvxlap.interruption import OutOfTimeError
 from cvxlap.kernels.conic.time_limits import takes_time_limit, with_time_limit
 from cvxlap.limits import within_limits
 from cvxlap.locks import CVXPY_LOCK
-from cvxlap.single.solve import Found
+from cvxlap.methods.single.solve import Found
 from cvxlap.solving.advice import warn_of_outcome
 from cvxlap.solving.deadline import Deadline
 from cvxlap.solving.options import Options

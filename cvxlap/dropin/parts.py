@@ -11,7 +11,6 @@ import cvxpy as cp
 import numpy as np
 
 from cvxlap.arrays import Array, components
-from cvxlap.compiler.links.slicings import MANY
 from cvxlap.compiler.source import is_integer
 from cvxlap.compiler.trees import add_up, stored_value
 from cvxlap.compiler.unpacking import unpack
@@ -20,6 +19,7 @@ from cvxlap.dropin.penalties import TAG
 from cvxlap.results import BY_NODE, HISTORY, History
 from cvxlap.solving.deadline import Deadline
 from cvxlap.solving.options import Options
+from cvxlap.structure.slicings import MANY
 from cvxlap.termination import gate
 
 _MOST_PARTS = 8  # Each pays for a set-up of its own. More are better batched, as blocks.

@@ -11,22 +11,22 @@ import numpy as np
 
 from cvxlap.arrays import Array
 from cvxlap.errors import LINKS
+from cvxlap.kernels.active_set.dense import DenseRecipe
+from cvxlap.kernels.active_set.dense_system import LARGEST_INVERTED
+from cvxlap.kernels.active_set.lowrank import LowRankRecipe
+from cvxlap.kernels.active_set.sparse import SparseRecipe
+from cvxlap.kernels.active_set.swarm import SwarmRecipe
+from cvxlap.kernels.active_set.tall import TallRecipe
 from cvxlap.kernels.base import Recipe, SolverChoice
-from cvxlap.kernels.composite.kernel import CompositeRecipe
-from cvxlap.kernels.composite.model import Composite
-from cvxlap.kernels.composite.profile import Profile
+from cvxlap.kernels.composite import CompositeRecipe
 from cvxlap.kernels.conic.kernel import ConicRecipe
 from cvxlap.kernels.direct.logdet import LogDetRecipe
 from cvxlap.kernels.direct.lone_logdet import LoneLogDetRecipe, is_lone_log_det
 from cvxlap.kernels.direct.separable import SeparableRecipe
-from cvxlap.kernels.newton.dense import DenseRecipe
-from cvxlap.kernels.newton.dense_system import LARGEST_INVERTED
-from cvxlap.kernels.newton.lowrank import LowRankRecipe
-from cvxlap.kernels.newton.sparse import SparseRecipe
-from cvxlap.kernels.newton.swarm import SwarmRecipe
-from cvxlap.kernels.newton.tall import TallRecipe
+from cvxlap.kernels.profile import Profile
 from cvxlap.kernels.splitting.finish import Routes
 from cvxlap.kernels.splitting.kernel import SplittingRecipe
+from cvxlap.model.composite import Composite
 
 LOW_RANK_COLUMNS_A_ROW = 2
 """Its system has one equation a row, which pays only if that is well below the number of columns."""

@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from cvxlap.arrays import Array, Sparse
-from cvxlap.kernels.composite.model import Composite
+from cvxlap.model.composite import Composite
 from cvxlap.presolve.survey import Survey
 
 

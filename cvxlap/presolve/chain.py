@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxlap.arrays import Array
-from cvxlap.kernels.composite.model import Composite
+from cvxlap.model.composite import Composite
 from cvxlap.presolve.balances import Balances
 from cvxlap.presolve.base import Reduction
 from cvxlap.presolve.constant_rows import ConstantRows

@@ -8,7 +8,7 @@ import numpy as np
 from cvxlap.arrays import Array
 from cvxlap.functions.piecewise import Piecewise
 from cvxlap.functions.rows import Rows, by_record
-from cvxlap.kernels.composite.model import Composite
+from cvxlap.model.composite import Composite
 from cvxlap.presolve.base import RowRemoval
 from cvxlap.presolve.survey import Survey
 

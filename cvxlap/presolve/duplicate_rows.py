@@ -5,7 +5,7 @@ from typing import Self
 import numpy as np
 
 from cvxlap.arrays import Array
-from cvxlap.kernels.composite.model import Composite
+from cvxlap.model.composite import Composite
 from cvxlap.presolve.base import RowRemoval
 from cvxlap.presolve.parallel import compare
 from cvxlap.presolve.survey import Survey, first_of_each, is_equality, knots

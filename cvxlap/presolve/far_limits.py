@@ -13,7 +13,7 @@ from cvxlap.functions.base import trait
 from cvxlap.functions.limit import Limit
 from cvxlap.functions.piecewise import is_inequality
 from cvxlap.functions.rows import Rows, ties
-from cvxlap.kernels.composite.model import Composite
+from cvxlap.model.composite import Composite
 from cvxlap.presolve.base import RowRemoval
 from cvxlap.presolve.survey import Survey
 from cvxlap.presolve.units import row_lengths

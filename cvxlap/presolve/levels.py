@@ -7,7 +7,7 @@ import numpy as np
 
 from cvxlap.arrays import Array, group_median
 from cvxlap.functions.piecewise import is_inequality
-from cvxlap.kernels.composite.model import Composite
+from cvxlap.model.composite import Composite
 from cvxlap.presolve.survey import bounds, knots
 from cvxlap.presolve.units import like_columns
 from cvxlap.termination.kkt import absolute

@@ -8,7 +8,7 @@ import numpy as np
 from cvxlap.arrays import Array
 from cvxlap.functions.piecewise import is_inequality
 from cvxlap.functions.rows import join_rows, make_rows
-from cvxlap.kernels.composite.model import Composite
+from cvxlap.model.composite import Composite
 from cvxlap.presolve.base import RowRemoval
 from cvxlap.presolve.parallel import compare
 from cvxlap.presolve.survey import Survey, knots

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxlap.arrays import Array, concatenated_ranges
-from cvxlap.kernels.composite.model import Composite
+from cvxlap.model.composite import Composite
 from cvxlap.presolve.survey import CANCELLED, is_linear, knots
 
 

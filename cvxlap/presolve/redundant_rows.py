@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxlap.arrays import Array, entry_rows, totals
 from cvxlap.functions.piecewise import is_inequality
-from cvxlap.kernels.composite.model import Composite
+from cvxlap.model.composite import Composite
 from cvxlap.presolve.base import RowRemoval
 from cvxlap.presolve.survey import Survey, bounds
 

@@ -10,8 +10,8 @@ from cvxlap.functions.base import is_cone, trait
 from cvxlap.functions.limit import Limit
 from cvxlap.functions.piecewise import Piecewise
 from cvxlap.functions.rows import Rows, run_numbers, ties
-from cvxlap.kernels.composite.equilibration import scale
-from cvxlap.kernels.composite.model import Composite
+from cvxlap.model.composite import Composite
+from cvxlap.model.equilibration import scale
 from cvxlap.presolve.units import column_sizes, values_at
 from cvxlap.termination.kkt import absolute
 

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order
 
 from cvxlap.arrays import Array, Sparse, entry_rows, with_narrow_indices
-from cvxlap.kernels.composite.model import Composite, stack_rows
+from cvxlap.model.composite import Composite, stack_rows
 from cvxlap.presolve.base import Reduction
 from cvxlap.presolve.survey import CANCELLED, bounds, is_equality
 from cvxlap.termination.kkt import absolute

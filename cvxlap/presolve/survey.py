@@ -9,7 +9,7 @@ import numpy as np
 from cvxlap.arrays import Array
 from cvxlap.functions.piecewise import is_constraint, is_inequality
 from cvxlap.functions.rows import by_record
-from cvxlap.kernels.composite.model import Composite
+from cvxlap.model.composite import Composite
 
 CANCELLED = 1e-13
 """A sum that is below this share of its terms is their rounding."""

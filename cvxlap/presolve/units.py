@@ -15,7 +15,7 @@ from cvxlap.functions.limit import Limit
 from cvxlap.functions.piecewise import is_inequality, is_square
 from cvxlap.functions.rows import Rows, ties
 from cvxlap.functions.sums import steepest_slopes
-from cvxlap.kernels.composite.model import Composite
+from cvxlap.model.composite import Composite
 from cvxlap.presolve.survey import CANCELLED
 from cvxlap.stiffness import reciprocal
 from cvxlap.termination.kkt import absolute

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from cvxlap.algorithms.base import Start
-from cvxlap.single.solve import Found, Single
+from cvxlap.methods.base import Start
+from cvxlap.methods.single.solve import Found, Single
 
 
 class Answered:

@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from cvxlap.algorithms.base import Iterate, Model
-from cvxlap.algorithms.links.base import Visit
 from cvxlap.arrays import Array, as_index, group_largest, group_mean, totals
 from cvxlap.compiler.plan import Plan
 from cvxlap.kernels.base import Part
-from cvxlap.kernels.composite.kernel import CompositeRecipe
-from cvxlap.kernels.composite.model import Composite
-from cvxlap.kernels.links.kernel import LinkKernel
+from cvxlap.kernels.composite import CompositeRecipe
+from cvxlap.methods.base import Iterate, Model
+from cvxlap.methods.links.base import Visit
+from cvxlap.model.composite import Composite
 from cvxlap.solving.sweeper import Sweeper
 from cvxlap.stiffness import reciprocal
 from cvxlap.termination.edges import Edges
@@ -22,6 +21,7 @@ from cvxlap.termination.gate import Residuals
 from cvxlap.termination.kkt import KNOWN, Conditions, Gradient, Mean, Sums
 from cvxlap.termination.parts import Surroundings, kernel_share, share
 from cvxlap.termination.sizes import floors, shortest_of
+from cvxlap.ties.links import LinkKernel
 
 _RESOLVED = 1e-10  # A hundred times the error of the most accurate block solves.
 _SAMPLED = 101  # One in so many rows with an offset is read first.

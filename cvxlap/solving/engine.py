@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from cvxlap.algorithms.base import Start
-from cvxlap.algorithms.driver import Run
 from cvxlap.arrays import Array
 from cvxlap.compiler.plan import Opaque, Plan
 from cvxlap.compiler.readings import Readings
@@ -19,8 +17,10 @@ from cvxlap.errors import ModelError, ProvenError, warn
 from cvxlap.executors import Executor, make_executor
 from cvxlap.executors.guards import solving
 from cvxlap.interruption import OutOfTimeError, time_limit
-from cvxlap.single.solve import Found, Single
-from cvxlap.single.undivided import Graph
+from cvxlap.methods.base import Start
+from cvxlap.methods.driver import Run
+from cvxlap.methods.single.solve import Found, Single
+from cvxlap.methods.single.undivided import Graph
 from cvxlap.solving.advice import warn_of_outcome
 from cvxlap.solving.answered import Answered
 from cvxlap.solving.claims import LinkedClaims, UnlinkedClaims

@@ -7,18 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from cvxlap.algorithms.base import Blocks, Start
-from cvxlap.algorithms.links.base import Visit
-from cvxlap.algorithms.links.infeasible import blamed, gap
-from cvxlap.algorithms.links.run import LinkedRun
 from cvxlap.arrays import Array
 from cvxlap.compiler.plan import Plan
 from cvxlap.compiler.trees import show
 from cvxlap.coupling.operator import Coupling
 from cvxlap.errors import BlockError, LinkedNonconvexError, ModelError, NoSolutionError
-from cvxlap.kernels.composite.model import links_alone
-from cvxlap.kernels.links.graph import with_graph
-from cvxlap.kernels.links.kernel import LinkKernel
+from cvxlap.methods.base import Blocks, Start
+from cvxlap.methods.links.base import Visit
+from cvxlap.methods.links.infeasible import blamed, gap
+from cvxlap.methods.links.run import LinkedRun
+from cvxlap.model.composite import links_alone
+from cvxlap.model.graph_term import with_graph
 from cvxlap.solving.claims import LinkedClaims
 from cvxlap.solving.layout import Layout
 from cvxlap.solving.merged import Merged
@@ -26,6 +25,7 @@ from cvxlap.solving.options import Options
 from cvxlap.solving.proofs import Proofs
 from cvxlap.solving.sweeper import Sweeper
 from cvxlap.termination import gate
+from cvxlap.ties.links import LinkKernel
 
 _MOST_SHOWN = 5
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
-from cvxlap.algorithms.base import Advance, Sweep
 from cvxlap.arrays import Array
-from cvxlap.kernels.links.distinct import Distinct
+from cvxlap.methods.base import Advance, Sweep
 from cvxlap.solving.sweeper import Sweeper
+from cvxlap.ties.distinct import Distinct
 
 
 class Merged:

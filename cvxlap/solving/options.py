@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from cvxlap.algorithms.stopping import Tolerances
 from cvxlap.arguments import check_solver, nonnegative, one_of, refuse_unknown
 from cvxlap.coupling.majorizers import KINDS
 from cvxlap.errors import ModelError
 from cvxlap.executors import check_choice
 from cvxlap.kernels.base import SolverChoice
+from cvxlap.methods.stopping import Tolerances
 from cvxlap.results import Record
 
 

@@ -10,18 +10,18 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from cvxlap.algorithms.base import Model, Start
-from cvxlap.algorithms.shared import STEPS_AN_ITERATION
 from cvxlap.kernels.base import Recipe
 from cvxlap.kernels.conic.fill import Work
-from cvxlap.kernels.coupled.newton import MOST_STEPS
-from cvxlap.kernels.links.kernel import LinkKernel
 from cvxlap.kernels.splitting.kernel import SplittingRecipe
 from cvxlap.limits import fits_in_memory
+from cvxlap.methods.base import Model, Start
+from cvxlap.methods.newton.iteration import MOST_STEPS
+from cvxlap.methods.shared import STEPS_AN_ITERATION
 from cvxlap.solving.deadline import Deadline
 from cvxlap.solving.options import Options
 from cvxlap.solving.routes import Route, UnlinkedRoute
 from cvxlap.solving.shape import Shape
+from cvxlap.ties.links import LinkKernel
 
 # Before the blocks are known: what an iteration takes for its calls, a row or a column, and a nonzero.
 _CALLS, _LINE, _NONZERO = 2e-3, 4e-7, 1.4e-8

@@ -6,8 +6,8 @@ import cvxpy as cp
 
 from cvxlap.compiler.presolved import Presolved
 from cvxlap.errors import BlockError, FarLimitError
+from cvxlap.methods.single.solve import Found
 from cvxlap.presolve.far_limits import FarLimits
-from cvxlap.single.solve import Found
 from cvxlap.solving.result import Result
 from cvxlap.solving.runlog import RunLog
 from cvxlap.termination import gate

@@ -8,17 +8,17 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from cvxlap.algorithms.base import TIGHTEST
 from cvxlap.arrays import Array, norm
 from cvxlap.errors import BlockError, NoSolutionError, ProvenError
 from cvxlap.functions.rows import join_rows, make_rows
-from cvxlap.kernels.composite.kernel import CompositeRecipe
-from cvxlap.kernels.composite.model import Composite, stack_rows
-from cvxlap.kernels.links.kernel import LinkKernel
-from cvxlap.kernels.links.whole import Whole
-from cvxlap.single.no_solution import Search
+from cvxlap.kernels.composite import CompositeRecipe
+from cvxlap.methods.base import TIGHTEST
+from cvxlap.methods.single.no_solution import Search
+from cvxlap.model.composite import Composite, stack_rows
 from cvxlap.solving.sweeper import Sweeper
 from cvxlap.termination import gate
+from cvxlap.ties.links import LinkKernel
+from cvxlap.ties.whole import Whole
 
 
 class Proofs:

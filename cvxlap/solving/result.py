@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-from cvxlap.algorithms.base import Start
+from cvxlap.methods.base import Start
 from cvxlap.results import History, SolverStats
 from cvxlap.termination.gate import Errors
 

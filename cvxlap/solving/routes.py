@@ -6,21 +6,21 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
-from cvxlap.algorithms.base import Model, Start
-from cvxlap.algorithms.links.run import Found
 from cvxlap.arrays import Array
 from cvxlap.coupling.resolvent import Resolvent
-from cvxlap.kernels.composite.kernel import CompositeRecipe
-from cvxlap.kernels.coupled.banded import BandedSystem
-from cvxlap.kernels.coupled.judge import Judge, Point
-from cvxlap.kernels.coupled.layout import Arrangement, least_price
-from cvxlap.kernels.coupled.newton import Newton
-from cvxlap.kernels.coupled.system import System
-from cvxlap.kernels.coupled.terms import is_all_smooth, takes_all
-from cvxlap.kernels.coupled.unlinked import UnlinkedSystem, is_separable, suits, unlinked_price
-from cvxlap.kernels.links.kernel import LinkKernel
-from cvxlap.kernels.links.whole import Whole
+from cvxlap.kernels.composite import CompositeRecipe
+from cvxlap.methods.base import Model, Start
+from cvxlap.methods.links.run import Found
+from cvxlap.methods.newton.banded import BandedSystem
+from cvxlap.methods.newton.iteration import Newton
+from cvxlap.methods.newton.judge import Judge, Point
+from cvxlap.methods.newton.layout import Arrangement, least_price
+from cvxlap.methods.newton.system import System
+from cvxlap.methods.newton.terms import is_all_smooth, takes_all
+from cvxlap.methods.newton.unlinked import UnlinkedSystem, is_separable, suits, unlinked_price
 from cvxlap.solving.sweeper import Sweeper
+from cvxlap.ties.links import LinkKernel
+from cvxlap.ties.whole import Whole
 
 _MANY_NODES = 500  # With fewer the band is narrow, and it is the surer way.
 

@@ -6,8 +6,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from cvxlap.algorithms.base import Start
 from cvxlap.interruption import OutOfTimeError, remaining, time_limit
+from cvxlap.methods.base import Start
 from cvxlap.results import History, Record, SolverStats
 from cvxlap.solving.deadline import Deadline
 from cvxlap.solving.display import Progress

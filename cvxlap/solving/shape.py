@@ -9,8 +9,8 @@ from cvxlap.compiler.readings import Readings
 from cvxlap.functions.base import trait
 from cvxlap.functions.piecewise import Piecewise, is_constraint, is_kinked, is_square
 from cvxlap.functions.rows import Rows, join_rows
-from cvxlap.kernels.composite.model import Composite
-from cvxlap.single.undivided import Graph
+from cvxlap.methods.single.undivided import Graph
+from cvxlap.model.composite import Composite
 
 
 class Shape(NamedTuple):

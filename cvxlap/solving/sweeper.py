@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from cvxlap.algorithms.base import Advance, Sweep
 from cvxlap.arrays import Array, as_index
 from cvxlap.errors import BlockError, NoSolutionError
 from cvxlap.executors.base import Cues, Executor, Question
 from cvxlap.executors.guards import limit_blas
 from cvxlap.kernels.base import Cue, Outcome, Part, Verdict
-from cvxlap.kernels.composite.kernel import CompositeRecipe
+from cvxlap.kernels.composite import CompositeRecipe
+from cvxlap.methods.base import Advance, Sweep
 from cvxlap.solving.result import Deployment
 
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import cvxpy as cp
 
-from cvxlap.algorithms.base import Start
-from cvxlap.algorithms.driver import Run
 from cvxlap.arrays import Array
 from cvxlap.errors import BlockError
-from cvxlap.kernels.coupled.judge import Point
-from cvxlap.single.solve import Found
+from cvxlap.methods.base import Start
+from cvxlap.methods.driver import Run
+from cvxlap.methods.newton.judge import Point
+from cvxlap.methods.single.solve import Found
 from cvxlap.solving.answered import Answered
 from cvxlap.solving.claims import LinkedClaims, UnlinkedClaims
 from cvxlap.solving.linked import LinkedSolve

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxlap.algorithms.base import Model
 from cvxlap.arrays import Array
 from cvxlap.compiler.plan import Plan
 from cvxlap.coupling.operator import Coupling
 from cvxlap.coupling.resolvent import Resolvent
+from cvxlap.methods.base import Model
 from cvxlap.solving.layout import Layout
 from cvxlap.solving.options import Options
 from cvxlap.solving.sweeper import Sweeper

@@ -11,8 +11,8 @@ from cvxlap.compiler.sources import Sources
 from cvxlap.compiler.trees import show
 from cvxlap.errors import BlockError, NoSolutionError
 from cvxlap.interruption import OutOfTimeError, time_limit
-from cvxlap.single.solve import Single
-from cvxlap.single.undivided import Graph
+from cvxlap.methods.single.solve import Single
+from cvxlap.methods.single.undivided import Graph
 from cvxlap.solving.deadline import Deadline
 from cvxlap.solving.sweeper import Sweeper
 from cvxlap.termination import gate

@@ -10,10 +10,10 @@ from cvxlap.compiler.canonical import PROMISED_ACCURACY
 from cvxlap.compiler.plan import Plan
 from cvxlap.compiler.readings import Readings
 from cvxlap.compiler.sources import Sources
-from cvxlap.kernels.composite.model import links_alone
-from cvxlap.kernels.links.graph import with_graph
-from cvxlap.single.solve import Found, Single
-from cvxlap.single.undivided import Graph
+from cvxlap.methods.single.solve import Found, Single
+from cvxlap.methods.single.undivided import Graph
+from cvxlap.model.composite import links_alone
+from cvxlap.model.graph_term import with_graph
 from cvxlap.solving.result import Result
 from cvxlap.termination import gate
 from cvxlap.termination.kkt import ROUNDING

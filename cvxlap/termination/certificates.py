@@ -6,8 +6,8 @@ import scipy.sparse as sp
 from cvxlap.arrays import Array, maxima
 from cvxlap.functions.rows import Rows
 from cvxlap.functions.sums import RowFunctions
-from cvxlap.kernels.composite.model import Composite
 from cvxlap.kernels.conic.program import ConeProgram
+from cvxlap.model.composite import Composite
 from cvxlap.stiffness import reciprocal
 from cvxlap.termination.gate import REACH, Farkas, Ray
 from cvxlap.termination.kkt import ROUNDING, absolute

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array, entry_rows, entrywise_square, maxima
-from cvxlap.kernels.composite.model import Composite
+from cvxlap.model.composite import Composite
 from cvxlap.stiffness import reciprocal
 from cvxlap.termination.gate import Residuals, objective_size
 from cvxlap.termination.rows import RowTerms

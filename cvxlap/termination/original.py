@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxlap.arrays import Array
-from cvxlap.kernels.composite.model import Composite
+from cvxlap.model.composite import Composite
 from cvxlap.termination.kkt import Conditions, Postsolved
 from cvxlap.termination.rows import RowTerms
 from cvxlap.termination.sizes import Lengths, floors

@@ -9,7 +9,7 @@ from cvxlap.functions.base import is_smooth, trait
 from cvxlap.functions.piecewise import is_inequality
 from cvxlap.functions.sums import RowFunctions
 from cvxlap.kernels.base import Kernel
-from cvxlap.kernels.composite.model import Composite
+from cvxlap.model.composite import Composite
 from cvxlap.stiffness import reciprocal
 from cvxlap.termination.kkt import KNOWN, Conditions, Gradient, Sums
 

@@ -10,7 +10,7 @@ from cvxlap.functions.negated_log import NegatedLog
 from cvxlap.functions.negated_log_det import NegatedLogDet
 from cvxlap.functions.piecewise import is_inequality
 from cvxlap.functions.rows import ties
-from cvxlap.kernels.composite.model import Composite
+from cvxlap.model.composite import Composite
 from cvxlap.stiffness import reciprocal
 from cvxlap.termination.kkt import OF_NEIGHBOURS, absolute
 

@@ -9,8 +9,8 @@ from twins import assert_agrees, assert_same, chain, no_warnings, solve_and_comp
 from benchmarks import decomposed, references, workloads
 from cvxlap import Block, Problem, Stack
 from cvxlap.kernels import routing
-from cvxlap.kernels.newton import descent, swarm
-from cvxlap.kernels.newton.swarm import SwarmKernel
+from cvxlap.kernels.active_set import descent, swarm
+from cvxlap.kernels.active_set.swarm import SwarmKernel
 
 pytestmark = pytest.mark.usefixtures("sweeps_alone")
 

@@ -13,8 +13,8 @@ from twins import no_warnings, solve_tightly, targets
 import cvxlap
 from benchmarks.accuracy.medium.families import inventory, worst_case
 from benchmarks.accuracy.medium.wording import Wording
-from cvxlap.compiler.links import scaled
 from cvxlap.results import BY_NODE
+from cvxlap.structure import scaled
 
 DATA = targets(60, 3) + 1
 

@@ -8,8 +8,8 @@ from clusters import local_cluster
 from twins import assert_agrees, chain, laplacian_of, nearest, no_warnings, solve_tightly, targets
 
 from cvxlap import Block, DeferredBlock, ModelError, Problem, ProxBlock, Stack, penalty
-from cvxlap.kernels.links import system
 from cvxlap.solving.policy import Choice, Pace, Policy, SinglePrice
+from cvxlap.ties import link_system
 
 pytestmark = pytest.mark.both_ways
 
@@ -177,8 +177,8 @@ def test_the_single_solve_finishes_a_slow_run(monkeypatch, unit):
 
 @pytest.mark.parametrize("levels_price", [-1, np.inf], ids=["multigrid", "diagonal"])
 def test_conjugate_gradients_stand_in_for_a_factor(monkeypatch, levels_price):
-    monkeypatch.setattr(system, "_LEVELS_IN_STEPS", levels_price)
-    monkeypatch.setattr(system, "_can_factor", lambda _: False)
+    monkeypatch.setattr(link_system, "_LEVELS_IN_STEPS", levels_price)
+    monkeypatch.setattr(link_system, "_can_factor", lambda _: False)
     problem, budget = with_a_budget(-3, edge_cost="l1")
     solved(problem, algorithm="admm")
     assert budget.dual_value == pytest.approx(0.2, abs=1e-4)
@@ -186,7 +186,7 @@ def test_conjugate_gradients_stand_in_for_a_factor(monkeypatch, levels_price):
 
 def test_a_row_with_unsorted_columns_is_factored():
     matrix = sp.csr_array(([1.0, 2, 3, 4, 5], [2, 0, 1, 2, 0], [0, 2, 4, 5]))
-    gram, solver = (matrix.T @ matrix).toarray(), system.LinkSystem(matrix, sp.csr_array((3, 3)))
+    gram, solver = (matrix.T @ matrix).toarray(), link_system.LinkSystem(matrix, sp.csr_array((3, 3)))
     for rho in (1.0, 2.0):
         solver.factor(np.full(3, rho))
         np.testing.assert_allclose(rho * gram @ solver.solve(np.ones(3)), 1)

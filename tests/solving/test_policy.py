@@ -10,7 +10,7 @@ from twins import assert_agrees, chain, nearest, simplex_fit, targets, written
 from benchmarks.assorted_models import feeder_voltages
 from cvxlap import Block, Problem, limits
 from cvxlap.kernels.conic.fill import Work
-from cvxlap.single.solve import Single
+from cvxlap.methods.single.solve import Single
 from cvxlap.solving.policy import Policy
 
 pytestmark = pytest.mark.with_single

@@ -18,7 +18,7 @@ from twins import (
 
 from cvxlap import Block, Problem, Stack
 from cvxlap.coupling import resolvent
-from cvxlap.kernels.coupled import unlinked
+from cvxlap.methods.newton import unlinked
 from cvxlap.solving import routes
 from cvxlap.solving.policy import Pace
 

@@ -9,9 +9,9 @@ from twins import chain, simplex_fit, solve_and_compare, written
 
 from cvxlap import Problem
 from cvxlap.functions.rows import make_rows
-from cvxlap.kernels.composite.kernel import CompositeKernel
-from cvxlap.kernels.composite.model import links_alone
+from cvxlap.kernels.composite import CompositeKernel
 from cvxlap.kernels.conic.program import ConeProgram
+from cvxlap.model.composite import links_alone
 from cvxlap.solving.routes import BandedRoute
 from cvxlap.termination import gate
 from cvxlap.termination.certificates import farkas, ray

@@ -11,12 +11,12 @@ from cvxlap.arrays import Array
 from cvxlap.functions.base import is_smooth
 from cvxlap.functions.rows import make_rows
 from cvxlap.kernels.base import SolverChoice
-from cvxlap.kernels.composite.model import Composite
 from cvxlap.kernels.conic.attempts import Attempts
 from cvxlap.kernels.conic.boosts import Boosts
 from cvxlap.kernels.conic.normalized import NormalizedCones, Solution
 from cvxlap.kernels.conic.program import to_cones
 from cvxlap.kernels.conic.residents import UnsolvedError
+from cvxlap.model.composite import Composite
 
 _REBALANCINGS = 6
 _DRIFT = 2

@@ -18,7 +18,7 @@ from cvxlap.functions.piecewise import Piecewise
 from cvxlap.functions.power_cone import PowerCone
 from cvxlap.functions.rows import run_numbers
 from cvxlap.functions.second_order_cone import SecondOrderCone
-from cvxlap.kernels.composite.model import Composite
+from cvxlap.model.composite import Composite
 
 # An inequality may be slack, so its limit says little about a size. The ridge settles what nothing does.
 _LIMIT_WEIGHT, _RIDGE = 1e-3, 1e-9

@@ -12,11 +12,11 @@ from cvxlap.errors import BlockError, NoSolutionError
 from cvxlap.functions.base import trait
 from cvxlap.kernels.backoff import Backoff
 from cvxlap.kernels.base import Kernel, SolverChoice
-from cvxlap.kernels.composite.kernel import CompositeKernel, CompositeRecipe
-from cvxlap.kernels.composite.model import Composite
-from cvxlap.kernels.composite.profile import Profile
+from cvxlap.kernels.composite import CompositeKernel, CompositeRecipe
 from cvxlap.kernels.conic.balanced import BalancedCones
 from cvxlap.kernels.conic.residents import UnsolvedError
+from cvxlap.kernels.profile import Profile
+from cvxlap.model.composite import Composite
 
 # Tiny nodes share the cost of a solver's call. Larger ones would each wait for the slowest to converge.
 _BATCH_NONZEROS = 1500

@@ -13,11 +13,11 @@ import scipy.sparse as sp
 from cvxlap.arrays import Array
 from cvxlap.functions.base import is_cone
 from cvxlap.functions.piecewise import is_kinked
-from cvxlap.kernels.composite.equilibration import equilibrate, scale, typical_length
-from cvxlap.kernels.composite.model import Composite
 from cvxlap.kernels.conic.attempts import PROVEN, Attempts
 from cvxlap.kernels.conic.program import Answer, cone_program
 from cvxlap.kernels.conic.residents import UnsolvedError
+from cvxlap.model.composite import Composite
+from cvxlap.model.equilibration import equilibrate, scale, typical_length
 
 _DRIFT = 30
 _REFINEMENTS = 4

@@ -15,9 +15,9 @@ from cvxlap.functions.power_cone import GeneralPowerCone, PowerCone
 from cvxlap.functions.rows import Rows
 from cvxlap.functions.second_order_cone import SecondOrderCone
 from cvxlap.functions.semidefinite_cone import SemidefiniteCone
-from cvxlap.kernels.composite.lowering import Lowered, lower
-from cvxlap.kernels.composite.model import Composite
 from cvxlap.kernels.conic.fill import Work, estimate_work
+from cvxlap.model.composite import Composite
+from cvxlap.model.lowering import Lowered, lower
 
 _CONE_ORDER = SecondOrderCone, SemidefiniteCone, ExponentialCone, PowerCone, GeneralPowerCone
 _SMALL = 20_000  # Nonzeros. A library solves so few in hundredths of a second.

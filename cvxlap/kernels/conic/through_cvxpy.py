@@ -11,12 +11,12 @@ from cvxlap.functions.exponential_cone import ExponentialCone
 from cvxlap.functions.power_cone import GeneralPowerCone, PowerCone
 from cvxlap.functions.second_order_cone import SecondOrderCone
 from cvxlap.interruption import remaining
-from cvxlap.kernels.composite.model import BOOLEAN
 from cvxlap.kernels.conic.bounded import linear_answer
 from cvxlap.kernels.conic.program import Answer, Cone, ConeProgram
 from cvxlap.kernels.conic.solvers import Solver
 from cvxlap.kernels.conic.time_limits import with_time_limit
 from cvxlap.locks import CVXPY_LOCK
+from cvxlap.model.composite import BOOLEAN
 
 _TIGHT: dict[str, dict[str, Any]] = {
     "ECOS": {"abstol": 1e-11, "reltol": 1e-11, "feastol": 1e-11},

@@ -14,7 +14,7 @@ from cvxlap.arrays import Array, Sparse, norm
 from cvxlap.errors import NoSolutionError
 from cvxlap.functions.matrices import triangle
 from cvxlap.kernels.base import Kernel, Outcome, Recipe
-from cvxlap.kernels.composite.profile import similar_batches
+from cvxlap.kernels.profile import similar_batches
 
 _BATCH_ENTRIES = 3.5e4  # A correction holds several matrices a node, which should stay in the cache.
 _CORRECTIONS, _SLOWEST_RATE = 5, 0.3

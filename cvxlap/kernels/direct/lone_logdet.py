@@ -10,10 +10,10 @@ from cvxlap.functions.matrices import packed, side_of, triangle, unpacked
 from cvxlap.functions.negated_log_det import NegatedLogDet
 from cvxlap.functions.semidefinite_cone import SemidefiniteCone
 from cvxlap.kernels.base import Kernel, Outcome
-from cvxlap.kernels.composite.kernel import CompositeKernel, CompositeRecipe
-from cvxlap.kernels.composite.model import Composite
-from cvxlap.kernels.composite.profile import Profile
+from cvxlap.kernels.composite import CompositeKernel, CompositeRecipe
 from cvxlap.kernels.direct.logdet import LogDetRecipe
+from cvxlap.kernels.profile import Profile
+from cvxlap.model.composite import Composite
 
 _ROUNDING = 1e-14
 

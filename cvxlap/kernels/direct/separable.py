@@ -10,12 +10,12 @@ from cvxlap.errors import NoSolutionError
 from cvxlap.functions.base import FUNCTIONS
 from cvxlap.functions.sums import RowFunctions
 from cvxlap.kernels.base import Kernel
-from cvxlap.kernels.composite.folding import Folded
-from cvxlap.kernels.composite.kernel import CompositeKernel, CompositeRecipe
-from cvxlap.kernels.composite.model import Composite
-from cvxlap.kernels.composite.profile import Profile, similar_batches
-from cvxlap.kernels.composite.staircase import Staircase, build_ladder
+from cvxlap.kernels.composite import CompositeKernel, CompositeRecipe
 from cvxlap.kernels.conic.kernel import check_bounded
+from cvxlap.kernels.profile import Profile, similar_batches
+from cvxlap.model.composite import Composite
+from cvxlap.model.folding import Folded
+from cvxlap.model.subdifferential import Staircase, build_ladder
 
 _BATCH_COLUMNS = 1e5  # An update is a few passes over them, which should stay in the cache.
 

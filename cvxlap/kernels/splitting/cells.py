@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from cvxlap.arrays import Array, Sparse, as_index
-from cvxlap.kernels.composite.lines import Lines, densify
+from cvxlap.model.lines import Lines, densify
 
 # Shares of a column's whole curvature that it must have on its own. They damp a correction and leave the
 # answer as it is. Woodbury's formula divides by that part, so it needs more.

@@ -7,8 +7,8 @@ from functools import cached_property
 from cvxlap.arrays import Array
 from cvxlap.errors import NoSolutionError
 from cvxlap.kernels.base import SolverChoice
-from cvxlap.kernels.composite.kernel import CompositeKernel, CompositeRecipe
-from cvxlap.kernels.composite.model import Composite
+from cvxlap.kernels.composite import CompositeKernel, CompositeRecipe
+from cvxlap.model.composite import Composite
 
 Routes = Callable[[Composite], Iterator[tuple[type[CompositeRecipe], Array]]]
 

@@ -9,9 +9,9 @@ from copy import copy
 import numpy as np
 
 from cvxlap.arrays import Array
-from cvxlap.kernels.splitting.form import Form
 from cvxlap.kernels.splitting.penalties import Penalties
 from cvxlap.kernels.splitting.system import System
+from cvxlap.model.split_form import Form
 
 # A node's solution that vanishes is measured against this share of its forces, and those against the others'.
 _VANISHED = 1e-4

@@ -7,19 +7,19 @@ from itertools import count, islice
 
 import numpy as np
 
-from cvxlap.anderson import Anderson
+from cvxlap.admm.anderson import Anderson
 from cvxlap.arrays import Array, norm
 from cvxlap.functions.base import trait
 from cvxlap.interruption import OutOfTimeError, check_time, remaining
 from cvxlap.kernels.backoff import Backoff
 from cvxlap.kernels.base import Cue, Kernel, Outcome, Stride
-from cvxlap.kernels.composite.kernel import CompositeKernel, CompositeRecipe
-from cvxlap.kernels.composite.model import Composite
-from cvxlap.kernels.composite.profile import Profile, similar_batches
+from cvxlap.kernels.composite import CompositeKernel, CompositeRecipe
 from cvxlap.kernels.conic.kernel import check_bounded
+from cvxlap.kernels.profile import Profile, similar_batches
 from cvxlap.kernels.splitting.finish import Finisher, Routes
-from cvxlap.kernels.splitting.form import Form
 from cvxlap.kernels.splitting.iteration import Iteration
+from cvxlap.model.composite import Composite
+from cvxlap.model.split_form import Form
 
 _BATCH_ENTRIES = 3e4  # A step is many passes over the rows, which should stay in the cache.
 _CELLS_AN_ENTRY, _SPECTRAL_ENTRY = 25, 3  # What a coefficient and a decomposed entry weigh beside them.

@@ -6,10 +6,10 @@ each run is kept within a band around what its columns resist with.
 
 import numpy as np
 
+from cvxlap.admm.rho import NOISE, Bands, damped
 from cvxlap.arrays import Array, totals
-from cvxlap.damping import NOISE, Bands, damped
 from cvxlap.functions.piecewise import is_kinked
-from cvxlap.kernels.splitting.form import Form
+from cvxlap.model.split_form import Form
 from cvxlap.stiffness import reciprocal
 
 _EQUALITY = 1e3  # Its function is infinitely curved for good.

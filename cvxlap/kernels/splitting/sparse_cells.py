@@ -10,8 +10,8 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from cvxlap.arrays import Array, norm
 from cvxlap.cg import ConjugateGradients
-from cvxlap.kernels.composite.model import stack_rows
 from cvxlap.kernels.splitting.cells import Cells, Members
+from cvxlap.model.composite import stack_rows
 
 _DAMPING = 1e-8  # Of a column's whole curvature. QDLDL does not pivot, so it needs that much on its own.
 _REDUCTION = 3e-2  # Of a solve's residual. The next correction takes up the rest.

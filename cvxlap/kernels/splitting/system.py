@@ -11,10 +11,10 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from cvxlap.arrays import Array, Sparse, totals
-from cvxlap.kernels.composite.model import stack_rows
 from cvxlap.kernels.splitting.cells import Cells, DenseCells, LowRankCells, Members
-from cvxlap.kernels.splitting.form import Form
 from cvxlap.kernels.splitting.sparse_cells import SparseCells
+from cvxlap.model.composite import stack_rows
+from cvxlap.model.split_form import Form
 
 # A dense product runs over this many cells in the time that a sparse factor takes for one nonzero.
 _CELLS_A_NONZERO = 12

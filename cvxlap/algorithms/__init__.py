@@ -1,1 +1,0 @@
-"""Iterations that know the blocks only through one call: a sweep of proximal operators."""

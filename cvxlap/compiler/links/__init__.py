@@ -1,1 +1,0 @@
-"""Finds the blocks and the links of a model, and ties the two together."""

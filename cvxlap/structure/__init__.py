@@ -1,0 +1,1 @@
+"""Finds the blocks and the links of a model, cuts the two apart, and scales them."""

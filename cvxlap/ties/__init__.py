@@ -1,0 +1,1 @@
+"""What ties the blocks together: the graph's term, or links. It stays with the driver."""
