@@ -29,13 +29,13 @@ class ConjugateGradients:
         while True:
             yield
             del self.preconditioned  # On a large system each array counts towards the peak.
-            image = self._multiply(direction)
-            curvature = _column_dots(direction, image)
+            product = self._multiply(direction)
+            curvature = _column_dots(direction, product)
             self.met_nonpositive_curvature |= bool((curvature <= 0).any())
             step = _quotient(self.energy, curvature)
-            self.residual -= np.multiply(step, image, out=image)
-            self.solution += np.multiply(step, direction, out=image)
-            del image
+            self.residual -= np.multiply(step, product, out=product)
+            self.solution += np.multiply(step, direction, out=product)
+            del product
             self.preconditioned = self._precondition(self.residual)
             previous, self.energy = self.energy, _column_dots(self.residual, self.preconditioned)
             ratio = _quotient(self.energy, previous)

@@ -9,7 +9,7 @@ import math
 import pytest
 
 from cvxlap.kernels.conic.residents import Residents
-from cvxlap.solving.policy import Pace, SinglePrice
+from cvxlap.solving.policy import Pace, SingleCost
 from cvxlap.solving.routes import BandedRoute, UnlinkedRoute
 
 
@@ -24,7 +24,7 @@ def has_single(request, monkeypatch):
     """Without it, a model is treated as one whose single solve would not fit in memory."""
     is_allowed = getattr(request, "param", request.node.get_closest_marker("with_single") is not None)
     if not is_allowed:
-        monkeypatch.setattr(SinglePrice, "price", math.inf)
+        monkeypatch.setattr(SingleCost, "cost", math.inf)
     return is_allowed
 
 
@@ -32,12 +32,12 @@ def has_single(request, monkeypatch):
 def sweeps_alone(monkeypatch):
     """As on a model that is too large for Newton's method too."""
     for route in (BandedRoute, UnlinkedRoute):
-        monkeypatch.setattr(route, "price", math.inf)
+        monkeypatch.setattr(route, "cost", math.inf)
 
 
 @pytest.fixture
 def newton_first(monkeypatch):
-    monkeypatch.setattr(Pace, "pays_at_once", lambda _, way: way.price < math.inf)
+    monkeypatch.setattr(Pace, "pays_at_once", lambda _, candidate: candidate.cost < math.inf)
 
 
 @pytest.fixture

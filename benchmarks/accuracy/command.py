@@ -22,7 +22,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.accuracy.linking import draw
 from benchmarks.accuracy.medium import trials as medium
 from benchmarks.accuracy.trials import TIME_LIMIT, Verdict, trial
-from cvxlap.solving.policy import SinglePrice
+from cvxlap.solving.policy import SingleCost
 
 DECOMPOSED = "decomposed"
 MOST_OPEN = 0.005
@@ -127,7 +127,7 @@ def _describe(seed: int, models: str | None) -> str:
 def _run(seed: int, time_limit: float, models: str | None, algorithm: str) -> list[Verdict]:
     with threadpool_limits(1), ExitStack() as stack:
         if algorithm == DECOMPOSED:
-            stack.enter_context(patch.object(SinglePrice, "price", np.inf))
+            stack.enter_context(patch.object(SingleCost, "cost", np.inf))
             algorithm = "auto"
         run = medium.trial if models == "medium" else partial(trial, linked=models == "linked")
         return list(run(seed, time_limit, algorithm=algorithm))

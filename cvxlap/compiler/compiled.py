@@ -31,7 +31,7 @@ class Version(NamedTuple):
     """How often each has changed."""
 
     rows: int
-    prices: int
+    parametric: int
 
 
 @dataclass
@@ -71,16 +71,16 @@ class Compiled:
     @cached_property
     def _all_terms(self) -> tuple[list[tuple[Any, cp.Expression]], list[tuple[Any, cp.Expression]]]:
         """The *prices*, which are the affine terms with Parameters, and the other terms."""
-        prices: list[tuple[Any, cp.Expression]] = []
+        parametric: list[tuple[Any, cp.Expression]] = []
         others = list(summands(self.source.objective))
         if self.source.leaves.parameters:
             terms, others = others, []
             trial = Reader(self.source.leaves.variables)
             for pair in terms:
                 rows = len(trial.blocks)
-                priced = pair[1].is_affine() and _parameters([pair]) and _reads(trial.read_term, *pair)
-                (prices if priced and len(trial.blocks) == rows else others).append(pair)
-        return prices, others
+                is_parametric = pair[1].is_affine() and _parameters([pair]) and _reads(trial.read_term, *pair)
+                (parametric if is_parametric and len(trial.blocks) == rows else others).append(pair)
+        return parametric, others
 
     @cached_property
     def _opened(self) -> Plain:
@@ -90,8 +90,8 @@ class Compiled:
     @cached_property
     def _structural_parameters(self) -> set[int]:
         """The ids of those that affect more than the linear cost."""
-        source, (prices, others) = self.source, self._all_terms
-        if not prices:
+        source, (parametric, others) = self.source, self._all_terms
+        if not parametric:
             return set(map(id, source.leaves.parameters))
         return _parameters([*others, source.constraints, source.leaves.variables])
 
@@ -102,7 +102,7 @@ class Compiled:
 
     def outdate(self, changed: set[int], replaced: set[int], has_infinite_parameter: bool) -> None:
         """The Parameters with these ids have new values, or the old ones in another array."""
-        self.version = self.version._replace(prices=self.version.prices + 1)
+        self.version = self.version._replace(parametric=self.version.parametric + 1)
         self._has_infinite_parameter = has_infinite_parameter
         if not changed.isdisjoint(self._structural_parameters):
             self._changed |= changed | replaced
@@ -156,7 +156,7 @@ class Compiled:
             fields = node_fields(source, self.lift, self._model.constant[0], self.is_complex)
             self._model = replace(self._model, **fields)
 
-    def prices(self) -> tuple[Array, float] | None:
+    def parametric(self) -> tuple[Array, float] | None:
         """What they add to the linear cost and to the constant, at present."""
         if not self._all_terms[0]:
             return None
@@ -247,9 +247,9 @@ class Compiled:
             reading = _Reading(reader, with_log_det, [reader.mark()])
         reader, marks, terms, constraints = reading.reader, reading.marks, *self.plain[:2]
         last = self._last if len(marks) == 1 and not with_log_det and self.plain is self._opened else None
-        ways: list[Callable[..., None]] = [reader.read_term]
+        readers: list[Callable[..., None]] = [reader.read_term]
         if powers and self._is_among_many:
-            ways.append(reader.read_by_template)
+            readers.append(reader.read_by_template)
         for at in range(len(marks) - 1, len(terms) + len(constraints)):
             self._reading = None  # Ctrl-C can leave a piece half read.
             side, place = (0, at) if at < len(terms) else (1, at - len(terms))
@@ -260,7 +260,7 @@ class Compiled:
             elif side:
                 is_read = _reads(reader.read_constraint, constraints[place])
             else:
-                is_read = any(_reads(way, *terms[place]) for way in ways)
+                is_read = any(_reads(read, *terms[place]) for read in readers)
             if not is_read:
                 reading.left[side].append(place)
             marks.append(reader.mark())

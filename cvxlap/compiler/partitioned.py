@@ -38,17 +38,19 @@ class Partitioned:
             if self.twins and self._columns is not None:
                 self.twins = self.twins.moved(self._sorted_columns())
         check_finite(self.source, model)
-        self._unpriced = model
+        self._without_parametric = model
 
-    def priced(self) -> Composite:
+    def with_parametric(self) -> Composite:
         """At the present prices. It shares its matrices with the last one."""
-        model, prices = self._unpriced, self._compiled.prices()
+        model, parametric = self._without_parametric, self._compiled.parametric()
         if not self.source.leaves.parameters:
-            del self._unpriced  # Nothing can change, so the caller's is the only one that is needed.
-        if prices is None:
+            del (
+                self._without_parametric
+            )  # Nothing can change, so the caller's is the only one that is needed.
+        if parametric is None:
             return model
-        linear, constant = prices[0], model.constant.copy()
-        constant[0] += prices[1]
+        linear, constant = parametric[0], model.constant.copy()
+        constant[0] += parametric[1]
         linear = np.pad(linear, (0, len(model.linear) - len(linear))) if self.twins else linear
         linear = model.linear + (linear if self._columns is None else linear[self._columns])
         model = replace(model, linear=linear, constant=constant)

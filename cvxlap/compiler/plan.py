@@ -11,13 +11,13 @@ from cvxlap.compiler.compiled import Checkpoint, Version
 from cvxlap.compiler.joining import find_twins, join
 from cvxlap.compiler.partitioned import Partitioned
 from cvxlap.compiler.readings import Counter, Readings
-from cvxlap.compiler.rotation import column_map, principal_axes, turned
+from cvxlap.compiler.rotation import column_map, principal_axes, rotated
 from cvxlap.errors import LINKS
 from cvxlap.kernels.base import Part, Recipe, SolverChoice
 from cvxlap.kernels.direct.logdet import LogDetRecipe, symmetric_axes
 from cvxlap.kernels.routing import route
 from cvxlap.model.composite import Composite, concatenate, links_alone
-from cvxlap.structure.scaled import Kin, Scaled, find_scaled
+from cvxlap.structure.scaled import Groups, Scaled, find_scaled
 from cvxlap.termination.kkt import KNOWN, Postsolved
 
 _Settings = tuple[SolverChoice, bool, bool, bool]
@@ -41,10 +41,10 @@ class Plan:
         """Of the readings that those come from."""
         self._settings: _Settings | None = None
         self._may_level = False
-        self._renewed, self._repriced = np.zeros((2, len(self._offsets)), bool)
+        self._renewed, self._has_new_linear = np.zeros((2, len(self._offsets)), bool)
         """The nodes that have been read since their parts were made."""
         self._places: list[tuple[Array, tuple[Array | slice, ...]]] = []
-        self._turn: Sparse | None = None
+        self._rotation: Sparse | None = None
         self._axes: Array | Sparse | None = None
         """If set, the kernels' entries are each node's coordinates along these columns."""
         self._parts: list[Part] = []
@@ -70,18 +70,20 @@ class Plan:
         closed_forms = closed_forms and is_unnamed and not self._is_linked
         self._readings.refresh(closed_forms, is_unnamed, progress, checkpoint)
 
-    def refresh(self, solver: SolverChoice, may_turn: bool = False, kin: Kin | None = None) -> list[Part]:
+    def refresh(
+        self, solver: SolverChoice, may_rotate: bool = False, groups: Groups | None = None
+    ) -> list[Part]:
         """The parts for what has been read. One whose data has not changed is the same object.
 
-        With `may_turn`, their entries may lie along other axes than the user's.
-        With `kin`, a linked model may be scaled.
+        With `may_rotate`, their entries may lie along other axes than the user's.
+        With `groups`, a linked model may be scaled.
         """
-        kin = None if self._opaque else kin  # A user's function takes the user's units.
-        settings = solver, self._may_level, may_turn and not self._opaque, kin is None
-        if settings != self._settings or (self.scaled and kin and not self.scaled.suits(kin)):
+        groups = None if self._opaque else groups  # A user's function takes the user's units.
+        settings = solver, self._may_level, may_rotate and not self._opaque, groups is None
+        if settings != self._settings or (self.scaled and groups and not self.scaled.suits(groups)):
             self._versions, self._settings = {}, settings
         self._partition()
-        self._update_parts(solver, settings[2], kin)
+        self._update_parts(solver, settings[2], groups)
         if self._is_linked and not self._partitioned:
             self.links = links_alone(int(self._offsets[-1]))
         if self._opaque_parts is None or self._opaque_parts[0] != solver:
@@ -116,26 +118,26 @@ class Plan:
                 is_new = seen is None or seen.rows != compiled.version.rows
                 if is_new:
                     self._partitioned[position] = Partitioned(compiled)
-                model = self._partitioned[position].priced()
+                model = self._partitioned[position].with_parametric()
                 self._models[position] = replace(model, constant=np.zeros(len(model.constant)))
                 self._constants[position] = float(model.constant.sum())
-                (self._renewed if is_new else self._repriced)[compiled.source.nodes] = True
+                (self._renewed if is_new else self._has_new_linear)[compiled.source.nodes] = True
                 self._versions[position] = compiled.version
 
-    def _update_parts(self, solver: SolverChoice, may_turn: bool, kin: Kin | None) -> None:
-        renewed, repriced = self._renewed.copy(), self._repriced
-        if not (renewed.any() or repriced.any()):
+    def _update_parts(self, solver: SolverChoice, may_rotate: bool, groups: Groups | None) -> None:
+        renewed, has_new_linear = self._renewed.copy(), self._has_new_linear
+        if not (renewed.any() or has_new_linear.any()):
             return
         self._renewed[:] = True  # An error below leaves every part to be made again.
         if renewed.any():
-            self._group(solver, renewed, may_turn, kin)
-        if repriced.any():
-            self._reprice(repriced)
-        self._renewed[:] = self._repriced[:] = False
+            self._group(solver, renewed, may_rotate, groups)
+        if has_new_linear.any():
+            self._update_linear(has_new_linear)
+        self._renewed[:] = self._has_new_linear[:] = False
         if not self._readings.has_parameters:
             self._models.clear()  # Without Parameters, the parts' own copies are all that is needed.
 
-    def _group(self, solver: SolverChoice, renewed: Array, may_turn: bool, kin: Kin | None) -> None:
+    def _group(self, solver: SolverChoice, renewed: Array, may_rotate: bool, groups: Groups | None) -> None:
         models = list(self._models.values())
         whole = concatenate(models)
         self._sizes = np.array([(len(model.linear), len(model.rows)) for model in models])
@@ -147,16 +149,16 @@ class Plan:
         )
         self.links = None
         if self._is_linked or whole.nodes[-1] == LINKS:
-            whole, may_turn = self._link(whole, renewed, kin), False
+            whole, may_rotate = self._link(whole, renewed, groups), False
         else:
             renewed |= self.scaled is not None
             self._linked_columns, self.scaled, self._of_levels = np.zeros(0, int), None, 0.0
         self._entry_columns, self._entry_signs = whole.entry_column, whole.entry_sign
-        axes = principal_axes(whole) if may_turn and not log_det.any() else None
-        self._turn = None if axes is None else column_map(whole, axes)
-        if self._turn is not None:
-            whole = turned(whole, self._turn)
-        offsets, packed = self._offsets, may_turn and bool(log_det.all())
+        axes = principal_axes(whole) if may_rotate and not log_det.any() else None
+        self._rotation = None if axes is None else column_map(whole, axes)
+        if self._rotation is not None:
+            whole = rotated(whole, self._rotation)
+        offsets, packed = self._offsets, may_rotate and bool(log_det.all())
         if packed:  # One triangle of each matrix halves the algorithm's work.
             axes = symmetric_axes(round(offsets[1] ** 0.5))
             offsets = np.arange(len(offsets)) * axes.shape[1]
@@ -183,11 +185,11 @@ class Plan:
             places.append((owners, selection))
         self._parts, self._places = parts, places
 
-    def _link(self, whole: Composite, renewed: Array, kin: Kin | None) -> Composite:
+    def _link(self, whole: Composite, renewed: Array, groups: Groups | None) -> Composite:
         twins = find_twins(list(self._partitioned.values()), np.cumsum([0, *self._sizes[:, 0]]))
         places, size = _entries(self._offsets, whole.nodes[whole.nodes != LINKS]), int(self._offsets[-1])
         last, self._of_levels = self.scaled, 0.0
-        self.scaled = kin and find_scaled(whole, places, twins, kin, last)
+        self.scaled = groups and find_scaled(whole, places, twins, groups, last)
         renewed |= self.scaled is not last
         if self.scaled:
             self._of_levels, whole = float(whole.linear @ self.scaled.centre), self.scaled.apply(whole)
@@ -210,18 +212,18 @@ class Plan:
         own, compiled = self.link_rows(), list(self._readings)
         return compiled[-1].written_as(own[rows[rows < len(own)]]) if compiled else []
 
-    def _reprice(self, repriced: Array) -> None:
+    def _update_linear(self, has_new_linear: Array) -> None:
         linear = np.concatenate([model.linear for model in self._models.values()])
-        linear = linear if self._turn is None else self._turn.T @ linear
+        linear = linear if self._rotation is None else self._rotation.T @ linear
         if self.scaled:
             self._of_levels, linear = float(linear @ self.scaled.centre), linear * self.scaled.scaling.columns
         if self.links and len(own := self._link_place.columns):
             padding = 0, len(self.links.linear) - len(own)
             self.links = replace(self.links, linear=np.pad(linear[own], padding))
         for at, (part, (_, selection)) in enumerate(zip(self._parts, self._places, strict=True)):
-            if repriced[part.nodes].any():
+            if has_new_linear[part.nodes].any():
                 recipe: Any = part.recipe
-                self._parts[at] = replace(part, recipe=recipe.repriced(linear[selection[0]]))
+                self._parts[at] = replace(part, recipe=recipe.with_linear(linear[selection[0]]))
 
     def write(self, x: Array, details: Sequence[Any], value: float) -> float:
         """Set all values and duals from the details of the parts, and last those of any links.
@@ -256,7 +258,7 @@ class Plan:
             agreed = self.links.entry_sign * link_z[self.links.entry_column]
             z[self._entry_columns[used]] = (self._entry_signs * agreed[self._entry_places])[used]
             z[twins.in_links] = twins.sign * z[twins.in_block]
-        z = z if self._turn is None else self._turn @ z
+        z = z if self._rotation is None else self._rotation @ z
         z, y = self.scaled.restored(z, y) if self.scaled else (z, y)
         column_ends, row_ends = np.cumsum(self._sizes, axis=0)[:-1].T
         return np.split(z, column_ends), np.split(y, row_ends)

@@ -71,12 +71,12 @@ class Presolved(Compiled):
         self._position[kept] = np.arange(len(kept))
         return reduced
 
-    def prices(self) -> tuple[Array, float] | None:
-        prices = super().prices()
+    def parametric(self) -> tuple[Array, float] | None:
+        parametric = super().parametric()
         if not self.is_reduced:
-            return prices
-        self._prices = prices[0] if prices else np.zeros(len(self._position))
-        return prices and self.presolve.cost(*prices)
+            return parametric
+        self._parametric = parametric[0] if parametric else np.zeros(len(self._position))
+        return parametric and self.presolve.cost(*parametric)
 
     def columns_of(self, variable: cp.Variable) -> tuple[Array, Array]:
         """An eliminated entry has the sign zero."""
@@ -114,9 +114,9 @@ class Presolved(Compiled):
             return None
         if self._original is None or not self._original.fits(model, noise):
             self._original = Original(model, noise)
-        constant = self.presolve.cost(self._prices, reduced.constant.sum() - model.constant.sum())[1]
+        constant = self.presolve.cost(self._parametric, reduced.constant.sum() - model.constant.sum())[1]
         like = group_largest(self._variable, z)
-        return self._original.measure(model.linear + self._prices, model.rows.offset, z, like, constant)
+        return self._original.measure(model.linear + self._parametric, model.rows.offset, z, like, constant)
 
     def write_eliminated(self, x: Array) -> None:
         """Give a value to each variable that `x` alone determines."""
@@ -132,5 +132,5 @@ class Presolved(Compiled):
 
     def write(self, z: Array, y: Array, value: float) -> float:
         if self.is_reduced:
-            z, y = self.presolve.postsolve(z[: len(self.model().linear)], y, self._prices)
+            z, y = self.presolve.postsolve(z[: len(self.model().linear)], y, self._parametric)
         return super().write(z, y, value)

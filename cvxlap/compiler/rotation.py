@@ -65,7 +65,7 @@ def column_map(model: Composite, axes: Array) -> Sparse:
     return sp.csr_array((np.concatenate([values, np.ones(len(private))]), places), (len(model.linear),) * 2)
 
 
-def turned(model: Composite, columns: Sparse) -> Composite:
+def rotated(model: Composite, columns: Sparse) -> Composite:
     matrix, quadratic = (
         sp.csr_array(model.matrix @ columns),
         sp.csr_array(columns.T @ model.quadratic @ columns),

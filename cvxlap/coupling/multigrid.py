@@ -71,11 +71,11 @@ class Cycle:
         level, rho, step, kept = self._levels[depth]
 
         def smoothed(z: Array) -> Array:
-            pull = level.matrix @ z
-            np.subtract(rhs, pull, out=pull)
-            pull *= step
+            correction = level.matrix @ z
+            np.subtract(rhs, correction, out=correction)
+            correction *= step
             z *= kept
-            z += pull
+            z += correction
             return z
 
         z = step * rhs

@@ -49,8 +49,8 @@ class Coupling:
     def apply_to_differences(self, x: Array) -> Array:
         """Lx, more slowly, but accurate where neighbours are large and nearly equal."""
         rows, weights = self.squares
-        pulls = rows @ x.reshape(-1, self.width)
-        return (self._gather @ (pulls if weights is None else weights * pulls)).ravel()
+        differences = rows @ x.reshape(-1, self.width)
+        return (self._gather @ (differences if weights is None else weights * differences)).ravel()
 
     @cached_property
     def _gather(self) -> sp.csc_array:

@@ -157,19 +157,19 @@ class _Solver:
         # A planar graph's factor grows faster than its nodes.
         self._budget = FACTOR_IN_STEPS * max(rows / TYPICAL_GRID, 1) ** 0.5 * self._copies / coupling.width
         is_cheap = self._budget <= QUICK_CG_STEPS or coupling.size <= ITERATES_FIRST or resolvent.has_no_fill
-        self._way: Factored | Iterative
+        self._method: Factored | Iterative
         if (is_cheap or isinstance(coupling.matrix, np.ndarray)) and resolvent.can_factor(self._copies):
-            self._way = Factored(system)
+            self._method = Factored(system)
         else:
-            self._way = resolvent.iterative(system)
+            self._method = resolvent.iterative(system)
 
     def solve(self, rhs: Array, guess: Array, tolerance: float, share: float) -> Array:
         self._budget += SOLVE_IN_STEPS
-        while isinstance(self._way, Iterative):
-            z = self._way.solve(rhs, guess, tolerance, share, self._budget)
+        while isinstance(self._method, Iterative):
+            z = self._method.solve(rhs, guess, tolerance, share, self._budget)
             if z is not None:
                 return z
             if self._resolvent.can_factor(self._copies):
-                self._way = Factored(self._system)
+                self._method = Factored(self._system)
             self._budget = math.inf
-        return self._way.solve(rhs, guess, tolerance, share)
+        return self._method.solve(rhs, guess, tolerance, share)

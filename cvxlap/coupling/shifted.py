@@ -40,19 +40,19 @@ class Shifted:
         self.stiffness = float((self.diagonal / rho).max())
 
     def multiply(self, z: Array) -> Array:
-        image = self.coupling.matrix @ z
-        image *= self.strength
-        image += self.rho * z
-        return image
+        product = self.coupling.matrix @ z
+        product *= self.strength
+        product += self.rho * z
+        return product
 
     @cached_property
     def _mass(self) -> Array:
         return self.coupling.floating @ self.rho
 
-    def shift(self, force: Array) -> Array:
-        """The constant on each floating component with which rho balances the sum of `force`."""
+    def shift(self, load: Array) -> Array:
+        """The constant on each floating component with which rho balances the sum of `load`."""
         floating: Sparse = self.coupling.floating
-        return floating.T @ (floating @ force / self._mass)
+        return floating.T @ (floating @ load / self._mass)
 
     def centred(self, z: Array, rhs: Array) -> Array:
         return z + self.shift(rhs - self.rho * z)

@@ -65,13 +65,15 @@ class Limit(Function):
             done |= high - low <= _ROUNDING * multiplier
             if done.all():
                 break
-            last, aim = (multiplier, excess), multiplier + excess / np.maximum(slope, 1e-200)
-            is_fit = (aim > np.maximum(low, 0)) & (aim < high) & (slope > 0)
+            last, candidate = (multiplier, excess), multiplier + excess / np.maximum(slope, 1e-200)
+            is_fit = (candidate > np.maximum(low, 0)) & (candidate < high) & (slope > 0)
             if trial % 3 == 2:  # Secants can creep up on a root from one side.
                 is_fit &= (trial == 2) | (high - low < last_width / 2)
                 last_width = high - low
-            if (done | (is_fit & (aim < _GROWTH * multiplier))).all():  # The usual case, with fewer calls.
-                multiplier = np.where(done, multiplier, aim)
+            if (
+                done | (is_fit & (candidate < _GROWTH * multiplier))
+            ).all():  # The usual case, with fewer calls.
+                multiplier = np.where(done, multiplier, candidate)
                 continue
             # Until the bracket is closed, the strides grow.
             stride = _GROWTH ** (1.0 + trial // 2)
@@ -79,8 +81,10 @@ class Limit(Function):
             between = np.where(
                 low > 0, np.sqrt(np.abs(low) * np.minimum(high, 1e200)), high / stride * (low == 0)
             )
-            aim = np.where(high == np.inf, np.minimum(aim, upward), np.where(is_fit, aim, between))
-            multiplier = np.where(done, multiplier, np.minimum(aim, 1e100))
+            candidate = np.where(
+                high == np.inf, np.minimum(candidate, upward), np.where(is_fit, candidate, between)
+            )
+            multiplier = np.where(done, multiplier, np.minimum(candidate, 1e100))
         self.multiplier, self._slope = multiplier, slope
         self._last_positive = np.where(multiplier > 0, multiplier, self._last_positive)
         # What is left of the excess goes to the head, where it shows as a residual.

@@ -40,11 +40,16 @@ def increasing_root(
             value, slope = equation(x)
             low, high = np.where(value <= 0, x, low), np.where(value >= 0, x, high)
             step, size = value / slope, np.abs(x) + scale
-            aim, length = x - step, np.abs(step)
+            candidate, length = x - step, np.abs(step)
             is_last = length <= _LAST_STEP * size
-            is_good = (aim >= low) & (aim <= high) & (is_last | (2 * length <= before)) & (slope < np.inf)
-            aim = np.where(is_good, aim, (low + high) / 2)
-            x, before, last = aim, last, np.abs(aim - x)
+            is_good = (
+                (candidate >= low)
+                & (candidate <= high)
+                & (is_last | (2 * length <= before))
+                & (slope < np.inf)
+            )
+            candidate = np.where(is_good, candidate, (low + high) / 2)
+            x, before, last = candidate, last, np.abs(candidate - x)
             if np.all(np.where(is_good, is_last, ~(high - low > 1e-15 * size))):
                 break
     return x

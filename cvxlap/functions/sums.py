@@ -23,7 +23,7 @@ class Batch(NamedTuple):
     def of(self, values: Array) -> Array:
         return values[self.members].reshape(self.shape)
 
-    def firmness(self, rho: Array) -> Array:
+    def rho_of(self, rho: Array) -> Array:
         """`rho`, as its function's prox takes it."""
         return self.of(rho) if self.function.takes_uneven_rho else rho[self.firsts]
 
@@ -117,7 +117,7 @@ class RowFunctions:
             if isinstance(batch.function, Limit) and self._has_terms:
                 u[batch.members] = self._project(batch.function, batch.members, v, rho, u)
             else:
-                u[batch.members] = batch.function.prox(batch.of(v), batch.firmness(rho)).ravel()
+                u[batch.members] = batch.function.prox(batch.of(v), batch.rho_of(rho)).ravel()
         return u
 
     @cached_property
@@ -131,14 +131,14 @@ class RowFunctions:
 
     def _project(self, limit: Limit, heads: Array | slice, v: Array, rho: Array, u: Array) -> Array:
         """Gives the heads, and writes the terms' rows into `u`."""
-        given = [(batch.of(v), batch.firmness(rho).T) for batch, *_ in self._terms]
+        given = [(batch.of(v), batch.rho_of(rho).T) for batch, *_ in self._terms]
         found: list[Array] = []
 
         def sums(multipliers: Array) -> Array:
             found.clear()
             total = np.zeros(len(multipliers))
-            for (batch, owners, firsts, counts), (point, firmness) in zip(self._terms, given, strict=True):
-                found.append(batch.function.prox(point, (firmness / multipliers[owners].repeat(counts)).T))
+            for (batch, owners, firsts, counts), (point, own) in zip(self._terms, given, strict=True):
+                found.append(batch.function.prox(point, (own / multipliers[owners].repeat(counts)).T))
                 total[owners] += np.add.reduceat(batch.function.value(found[-1]), firsts)
             return total
 

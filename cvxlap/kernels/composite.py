@@ -28,11 +28,11 @@ class CompositeKernel(Kernel):
         """The model as its recipe has it, whatever the kernel makes of that."""
 
     @abstractmethod
-    def reprice(self, model: Composite) -> None:
+    def update_linear(self, model: Composite) -> None:
         """Take the linear cost and the constants of a model that is otherwise the same."""
 
     @abstractmethod
-    def minimize(self, weight: Array, pull: Array, tolerance: float) -> tuple[Array, float, float]:
+    def minimize(self, weight: Array, rhs: Array, tolerance: float) -> tuple[Array, float, float]:
         """Minimize `f(z) + weight @ z**2 / 2 - pull @ z`. Gives `z`, `f(z)` and the relative error."""
 
     @abstractmethod
@@ -80,7 +80,7 @@ class CompositeRecipe(Recipe):
 
     def start(self, previous: Kernel | None = None) -> Kernel:
         if isinstance(previous, CompositeKernel) and previous.matrix is self.model.matrix:
-            previous.reprice(self.model)
+            previous.update_linear(self.model)
             kernel = previous
         else:
             kernel = self.build(previous)
@@ -107,5 +107,5 @@ class CompositeRecipe(Recipe):
             )[0]
         return known[model.entry_column]
 
-    def repriced(self, linear: Array) -> "CompositeRecipe":
+    def with_linear(self, linear: Array) -> "CompositeRecipe":
         return replace(self, model=replace(self.model, linear=linear))

@@ -13,8 +13,8 @@ from cvxlap.model.composite import Composite
 class Absorbed:
     """Its methods take vectors on the model's rows that are kept."""
 
-    def __init__(self, model: Composite, twins: tuple[Array, Array, Array], is_kept: Array) -> None:
-        self._costs, self._terms, self._sign = twins
+    def __init__(self, model: Composite, pairs: tuple[Array, Array, Array], is_kept: Array) -> None:
+        self._costs, self._terms, self._sign = pairs
         self._at, rows = as_index((np.cumsum(is_kept) - 1)[self._terms]), model.rows[self._costs]
         ends = self._sign * rows["lower"], self._sign * rows["upper"]
         self._lower, self._upper = np.minimum(*ends), np.maximum(*ends)

@@ -76,8 +76,8 @@ class Composite:
     def typical_curvature(self, z: Array | None = None) -> Array:
         """By column, a rough guess that scales as a second derivative does. `z` shows where it is flat."""
         matrix, functions = self.matrix, RowFunctions(self.rows) if z is None else self.functions
-        bend = functions.typical_curvature(None if z is None else matrix @ z + functions.offset)
-        return self.quadratic.diagonal() + entrywise_square(matrix).T @ bend
+        second_derivative = functions.typical_curvature(None if z is None else matrix @ z + functions.offset)
+        return self.quadratic.diagonal() + entrywise_square(matrix).T @ second_derivative
 
     def without_quadratic(self) -> "Composite":
         return replace(self, quadratic=sp.csr_array(self.quadratic.shape))

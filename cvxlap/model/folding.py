@@ -85,13 +85,13 @@ class Folded:
         finite = where(np.isfinite(right - left))
         self.kinks = column[finite], knot[finite], left[finite], right[finite]
 
-    def duals(self, z: Array, force: Array) -> Array:
+    def duals(self, z: Array, subgradient: Array) -> Array:
         """Share each column's subgradient among its rows. Only a row on its knot has any choice."""
         column, knot, left, right = self._steps
         on_knot = z[column] == knot
         share = np.where(on_knot, np.clip(0, left, right), np.where(z[column] > knot, right, left))
         share[np.isinf(share)] = 0
-        remainder = force - totals(column, share, len(z))
+        remainder = subgradient - totals(column, share, len(z))
         # Kinks take their share before constraints do, so a needless bound gets a zero dual.
         waiting = np.flatnonzero(on_knot)
         waiting = waiting[np.argsort(np.isinf(right - left)[waiting], kind="stable")]

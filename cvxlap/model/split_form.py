@@ -13,19 +13,19 @@ from cvxlap.functions.sums import RowFunctions
 from cvxlap.model.absorbed import Absorbed, find_shared_kinks
 from cvxlap.model.composite import Composite, stack_rows
 from cvxlap.model.folding import Folded
-from cvxlap.model.subdifferential import Staircase, build_ladder
+from cvxlap.model.subdifferential import Subdifferential, build_breakpoints
 
 
 class Form:
     """Its rows are those of the model's functions, then one for each column with bounds or kinks."""
 
     def __init__(self, model: Composite) -> None:
-        twins = find_shared_kinks(model)
-        self.folded = folded = Folded(model, but=twins[0])
+        pairs = find_shared_kinks(model)
+        self.folded = folded = Folded(model, but=pairs[0])
         width, is_squared = len(model.linear), is_square(model.rows) & ~model.rows["limited"] & ~folded.mask
         self.is_kept = ~folded.mask & ~is_squared
-        self.is_kept[twins[0]] = False
-        self.absorbed = Absorbed(model, twins, self.is_kept) if len(twins[0]) else None
+        self.is_kept[pairs[0]] = False
+        self.absorbed = Absorbed(model, pairs, self.is_kept) if len(pairs[0]) else None
         self.rows = rows = model.rows[self.is_kept]
         self.functions, self.own = RowFunctions(rows), slice(len(rows))
 
@@ -34,8 +34,8 @@ class Form:
         has_steps[column] = True
         self.stepped, self.steps = np.flatnonzero(has_steps), slice(len(rows), None)
         count, place = len(self.stepped), np.cumsum(has_steps) - 1
-        self.stairs = Staircase(
-            build_ladder(folded.lower[has_steps], folded.upper[has_steps], (place[column], *kinks))  # type: ignore[arg-type]
+        self.subdifferential = Subdifferential(
+            build_breakpoints(folded.lower[has_steps], folded.upper[has_steps], (place[column], *kinks))  # type: ignore[arg-type]
         )
         picks = sp.csr_array((np.ones(count), self.stepped, np.arange(count + 1)), (count, width))
         self.matrix = stack_rows([_rows_of(model.matrix, self.is_kept), picks], [0, 0], width)
@@ -61,9 +61,9 @@ class Form:
         self.cross = sp.csr_array(model.quadratic - sp.diags_array(diagonal))
         """The Hessian is this, plus `diagonal`, plus the Gram matrix of `squares`."""
         self._stepped = as_index(self.stepped)
-        self.reprice(model)
+        self.update_linear(model)
 
-    def reprice(self, model: Composite) -> None:
+    def update_linear(self, model: Composite) -> None:
         self.model, self.slope = model, model.linear + self._data_slope
 
     @cached_property
@@ -80,7 +80,9 @@ class Form:
         own, steps, v = self.own, self.steps, self.absorbed.prox(v, rho) if self.absorbed else v
         if not len(self.stepped):
             return self.functions.prox(v, rho)
-        return np.concatenate([self.functions.prox(v[own], rho[own]), self.stairs.prox(v[steps], rho[steps])])
+        return np.concatenate(
+            [self.functions.prox(v[own], rho[own]), self.subdifferential.prox(v[steps], rho[steps])]
+        )
 
     def duals(self, v: Array, u: Array, rho: Array) -> Array:
         own, steps = self.own, self.steps
@@ -98,9 +100,9 @@ class Form:
 
     def model_duals(self, z: Array, y: Array) -> Array:
         """One for each of the model's rows."""
-        duals, force = np.zeros(len(self.is_kept)), np.zeros(len(z))
-        force[self._stepped] = y[self.steps]
-        duals[self.is_kept], duals[self.folded.mask] = y[self.own], self.folded.duals(z, force)
+        duals, subgradient = np.zeros(len(self.is_kept)), np.zeros(len(z))
+        subgradient[self._stepped] = y[self.steps]
+        duals[self.is_kept], duals[self.folded.mask] = y[self.own], self.folded.duals(z, subgradient)
         if self.absorbed:
             self.absorbed.share_out(duals)
         return duals

@@ -12,45 +12,49 @@ Subset = Array | slice
 
 
 @dataclass(frozen=True, eq=False)
-class Staircase:
+class Subdifferential:
     """One function for each slot of a (nodes, slots) array.
 
-    Along its first axis `ladder` runs `-inf, knot, slope, knot, ..., knot, inf`, padded with `inf`.
+    Along its first axis `breakpoints` runs `-inf, knot, slope, knot, ..., knot, inf`, padded with `inf`.
     The outer knots are the bounds. A coordinate's *rung* is its place there: odd on a knot, even on
     a segment. Either way the rungs above and below limit what is left free, force or position.
     """
 
-    ladder: Array
+    breakpoints: Array
 
     @cached_property
     def _slots(self) -> Array:
-        return np.arange(self.ladder[0].size).reshape(self.ladder.shape[1:])
+        return np.arange(self.breakpoints[0].size).reshape(self.breakpoints.shape[1:])
 
     @cached_property
     def is_flat(self) -> bool:
         """There is no bound and no kink."""
-        return len(self.ladder) == 5 and bool(np.isinf(self.ladder[1::2]).all()) and not self.ladder[2].any()
+        return (
+            len(self.breakpoints) == 5
+            and bool(np.isinf(self.breakpoints[1::2]).all())
+            and not self.breakpoints[2].any()
+        )
 
     @cached_property
     def _is_bounded(self) -> tuple[bool, bool]:
-        return bool(np.isfinite(self.ladder[1]).any()), bool(np.isfinite(self.ladder[-2]).any())
+        return bool(np.isfinite(self.breakpoints[1]).any()), bool(np.isfinite(self.breakpoints[-2]).any())
 
     @cached_property
     def _is_sloped(self) -> list[bool]:
-        return [bool(slope.any()) for slope in self.ladder[2:-1:2]]
+        return [bool(slope.any()) for slope in self.breakpoints[2:-1:2]]
 
-    def rungs(self, w: Array, nodes: Subset = slice(None)) -> Array:
+    def states(self, w: Array, nodes: Subset = slice(None)) -> Array:
         below, above = self._is_bounded
-        rung = np.full(w.shape, 0 if below else 2, np.int8)
-        for knot in self.ladder[1 if below else 3 : None if above else -2 : 2]:
-            rung += (w > knot[nodes]).view(np.int8)
-            rung += (w >= knot[nodes]).view(np.int8)
-        return rung
+        state = np.full(w.shape, 0 if below else 2, np.int8)
+        for knot in self.breakpoints[1 if below else 3 : None if above else -2 : 2]:
+            state += (w > knot[nodes]).view(np.int8)
+            state += (w >= knot[nodes]).view(np.int8)
+        return state
 
-    def around(self, rung: Array, nodes: Subset = slice(None)) -> tuple[Array, Array, Array]:
+    def around(self, state: Array, nodes: Subset = slice(None)) -> tuple[Array, Array, Array]:
         """The ladder just below, at and just above each rung."""
         step = self._slots.size
-        flat, below = self.ladder.ravel(), np.multiply(rung - 1, step, dtype=np.intp)
+        flat, below = self.breakpoints.ravel(), np.multiply(state - 1, step, dtype=np.intp)
         below += self._slots[nodes]
         return flat.take(below), flat[step:].take(below), flat[2 * step :].take(below)
 
@@ -59,40 +63,44 @@ class Staircase:
         v: Array,
         curvature: Array | float,
         nodes: Subset | int = slice(None),
-        bend: Callable[[Array], None] | None = None,
+        then: Callable[[Array], None] | None = None,
     ) -> Array:
         """Minimize `g(w) + curvature * (w - v)**2 / 2` in every slot.
 
-        To add another function of each slot, give `bend`, which overwrites its argument with that one's prox.
+        To add another function of each slot, give `then`, which overwrites its argument with that one's prox.
         """
-        (below, above), slopes = self._is_bounded, self.ladder[2:-1:2]
-        w = self.ladder[1][nodes]
-        for level, (slope, knot) in enumerate(zip(slopes, self.ladder[3::2], strict=True)):
+        (below, above), slopes = self._is_bounded, self.breakpoints[2:-1:2]
+        w = self.breakpoints[1][nodes]
+        for level, (slope, knot) in enumerate(zip(slopes, self.breakpoints[3::2], strict=True)):
             reach = v - slope[nodes] / curvature if self._is_sloped[level] else v.copy()
-            if bend is not None:
-                bend(reach)
+            if then is not None:
+                then(reach)
             if above or level < len(slopes) - 1:
                 np.minimum(reach, knot[nodes], out=reach)
             w = np.maximum(w, reach, out=reach) if below or level else reach
         return w
 
-    def unmet(self, w: Array, force: Array) -> Array:
-        """How far `force` is from being a subgradient at `w`."""
+    def residual_from(self, w: Array, dual: Array) -> Array:
+        """How far `dual` is from being a subgradient at `w`."""
         if self.is_flat:
-            return np.abs(force)
+            return np.abs(dual)
         # On a knot these are the slopes on either side, and on a segment its own slope twice.
-        rung, step, flat = self.rungs(w), self._slots.size, self.ladder.ravel()
-        left, right = (np.multiply(side & ~1, step, dtype=np.intp) + self._slots for side in (rung, rung + 1))
-        return np.maximum(np.maximum(flat.take(left) - force, force - flat.take(right)), 0)
+        state, step, flat = self.states(w), self._slots.size, self.breakpoints.ravel()
+        left, right = (
+            np.multiply(side & ~1, step, dtype=np.intp) + self._slots for side in (state, state + 1)
+        )
+        return np.maximum(np.maximum(flat.take(left) - dual, dual - flat.take(right)), 0)
 
-    def slots(self, which: slice) -> "Staircase":
-        ladder = self.ladder[:, :, which]
-        while len(ladder) > 5 and np.all(ladder[-3] == np.inf):  # Only other slots have that many knots.
-            ladder = ladder[:-2]
-        return Staircase(np.ascontiguousarray(ladder))
+    def slots(self, which: slice) -> "Subdifferential":
+        breakpoints = self.breakpoints[:, :, which]
+        while len(breakpoints) > 5 and np.all(
+            breakpoints[-3] == np.inf
+        ):  # Only other slots have that many knots.
+            breakpoints = breakpoints[:-2]
+        return Subdifferential(np.ascontiguousarray(breakpoints))
 
 
-def build_ladder(lower: Array, upper: Array, kinks: tuple[Array, Array, Array, Array]) -> Array:
+def build_breakpoints(lower: Array, upper: Array, kinks: tuple[Array, Array, Array, Array]) -> Array:
     """The ladders of flat slots, from bounds and each kink's slot, knot, and slopes on either side."""
     slot, knot, left, right = kinks
     first_slope = totals(slot, np.where(knot <= lower[slot], right, left), len(lower))
@@ -108,12 +116,12 @@ def build_ladder(lower: Array, upper: Array, kinks: tuple[Array, Array, Array, A
     depth = counts.max(initial=0)
     rank = np.arange(len(slot)) - (np.cumsum(counts) - counts)[slot]
 
-    ladder = np.full((2 * depth + 5, len(lower)), np.inf)
-    ladder[0], ladder[1] = -np.inf, lower
-    ladder[2] = np.where(lower < upper, first_slope, np.inf)
+    breakpoints = np.full((2 * depth + 5, len(lower)), np.inf)
+    breakpoints[0], breakpoints[1] = -np.inf, lower
+    breakpoints[2] = np.where(lower < upper, first_slope, np.inf)
     for level in range(depth):
         here = rank == level
-        ladder[2 * level + 3, slot[here]] = knot[here]
-        ladder[2 * level + 4, slot[here]] = ladder[2 * level + 2, slot[here]] + jump[here]
-    ladder[2 * counts + 3, np.arange(len(lower))] = np.where(lower < upper, upper, np.inf)
-    return ladder
+        breakpoints[2 * level + 3, slot[here]] = knot[here]
+        breakpoints[2 * level + 4, slot[here]] = breakpoints[2 * level + 2, slot[here]] + jump[here]
+    breakpoints[2 * counts + 3, np.arange(len(lower))] = np.where(lower < upper, upper, np.inf)
+    return breakpoints

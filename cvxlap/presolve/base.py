@@ -43,8 +43,8 @@ class Reduction(ABC):
         """This and `dual` take a solution back to the last model that was reduced."""
         return z
 
-    def dual(self, z: Array, y: Array, prices: Array) -> Array:
-        """`z` has been taken back already. `prices` add to the model's linear cost."""
+    def dual(self, z: Array, y: Array, added_linear: Array) -> Array:
+        """`z` has been taken back already. `added_linear` add to the model's linear cost."""
         duals = np.zeros(self._shape[0])
         duals[self.rows] = y
         return duals

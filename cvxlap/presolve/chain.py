@@ -109,11 +109,11 @@ class Presolve:
         return z
 
     @np.errstate(all="ignore")
-    def postsolve(self, z: Array, y: Array, prices: Array) -> tuple[Array, Array]:
-        """Every column and every dual of the original. `prices` add to its linear cost."""
+    def postsolve(self, z: Array, y: Array, added_linear: Array) -> tuple[Array, Array]:
+        """Every column and every dual of the original. `added_linear` add to its linear cost."""
         if self.substitutes:  # That needs the slopes of the smooth rows too.
             y = RowTerms(self._model.rows).completed(self._model.matrix @ z + self._model.rows.offset, y)
-        costs = [prices]
+        costs = [added_linear]
         for step in self.steps[:-1]:
             costs.append(step.cost(costs[-1])[0])
         for step in reversed(self.steps):

@@ -35,8 +35,8 @@ class ConstantRows(RowRemoval):
         constant[0] += self._duals @ (rows.offset - rows["delta"] * self._duals / 2)
         return replace(reduced, constant=constant)
 
-    def dual(self, z: Array, y: Array, prices: Array) -> Array:
-        y = super().dual(z, y, prices)
+    def dual(self, z: Array, y: Array, added_linear: Array) -> Array:
+        y = super().dual(z, y, added_linear)
         y[self.removed] = self._duals
         return y
 

@@ -43,8 +43,8 @@ class PairedInequalities(RowRemoval):
         equalities = make_rows(model.rows.offset[self._partners], lower=-np.inf, upper=np.inf)
         return replace(reduced, rows=join_rows([model.rows, equalities])[order[self.rows]])
 
-    def dual(self, z: Array, y: Array, prices: Array) -> Array:
-        y = super().dual(z, y, prices)
+    def dual(self, z: Array, y: Array, added_linear: Array) -> Array:
+        y = super().dual(z, y, added_linear)
         y[self.removed] = (y[self._partners] / self._ratio).clip(min=0)
         y[self._partners] = y[self._partners].clip(min=0)
         return y

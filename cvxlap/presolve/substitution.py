@@ -121,11 +121,11 @@ class Substitution(Reduction):
         whole[self.columns], whole[self._eliminated] = z, own
         return whole
 
-    def dual(self, z: Array, y: Array, prices: Array) -> Array:
+    def dual(self, z: Array, y: Array, added_linear: Array) -> Array:
         assert self._known is not None
         model, known = self._model, self._known
-        y = super().dual(z, y, prices)
-        gradient = (model.linear + prices + model.quadratic @ z + y @ model.matrix)[self._eliminated]
+        y = super().dual(z, y, added_linear)
+        gradient = (model.linear + added_linear + model.quadratic @ z + y @ model.matrix)[self._eliminated]
         y[self.removed] = -_solved_transposed(known.powers, gradient) / known.pivots
         return y
 

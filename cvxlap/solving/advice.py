@@ -23,7 +23,7 @@ def warn_of_outcome(result: Result, failed: str, options: Options, point: float 
         remedy = "Call solve() again to go on, or raise" if may_resume else "Raise"
         message = f"Stopped at {limit} before converging. {failed}{remedy} {limit}{faster}."
     elif result.status == gate.INACCURATE:
-        message = f"The solution may be inaccurate: {_doubt(result.errors, options)}"
+        message = f"The solution may be inaccurate: {_shortfall(result.errors, options)}"
     elif result.status == gate.INFEASIBLE and not result.stats.failed_nodes:
         message = f"{failed} cannot be met. Relax them, or any constraints of the blocks that they tie."
     elif result.status == gate.INFEASIBLE:
@@ -35,7 +35,7 @@ def warn_of_outcome(result: Result, failed: str, options: Options, point: float 
     warn(message if point is None else f"{message} (At strength {point:g}.)")
 
 
-def _doubt(errors: gate.Errors | None, options: Options) -> str:
+def _shortfall(errors: gate.Errors | None, options: Options) -> str:
     """The condition that has failed, and what to do."""
     if errors is None or errors.worst <= 1:
         return "the value of an atom differs from that of its cone form. Rescale that atom's argument."

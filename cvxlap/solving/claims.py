@@ -21,7 +21,7 @@ from cvxlap.termination.gate import Residuals
 from cvxlap.termination.kkt import KNOWN, Conditions, Gradient, Mean, Sums
 from cvxlap.termination.parts import Surroundings, kernel_share, share
 from cvxlap.termination.sizes import floors, shortest_of
-from cvxlap.ties.links import LinkKernel
+from cvxlap.ties.links import Links
 
 _RESOLVED = 1e-10  # A hundred times the error of the most accurate block solves.
 _SAMPLED = 101  # One in so many rows with an offset is read first.
@@ -44,7 +44,7 @@ class _Parts:
     def gathered(
         self,
         x: Array,
-        force: Array,
+        tie_gradient: Array,
         floor: Array,
         last: tuple[Array, Array] | None,
         details: Sequence[Any] | None,
@@ -57,7 +57,7 @@ class _Parts:
         def around(part: Part) -> Surroundings:
             at = as_index(part.entries)
             return Surroundings(
-                x[at], force[at], floor[at], least, None if curvature is None else curvature[at]
+                x[at], tie_gradient[at], floor[at], least, None if curvature is None else curvature[at]
             )
 
         details = details or sweeper.kept
@@ -76,7 +76,7 @@ class _Parts:
             if found is None:
                 assert last is not None
                 own = np.abs(last[0][at]) + last[1][at] * np.maximum(np.abs(x[at]), floor[at])
-                found = Sums(longest=np.inf), Gradient(last[0][at] + force[at], own, 0 * own)
+                found = Sums(longest=np.inf), Gradient(last[0][at] + tie_gradient[at], own, 0 * own)
             sums.append(found[0])
             for whole, piece in zip(gradient, found[1], strict=True):
                 whole[at] = piece
@@ -115,12 +115,15 @@ class UnlinkedClaims:
         details: Sequence[Any] | None = None,
     ) -> tuple[Residuals, Array | None]:
         edges, parts, components = self._edges, self._parts, self._model.coupling.components
-        floor, force = parts.floors(components.largest(np.abs(x))), edges.force(anchor) if edges else 0 * x
-        sums, gradient = parts.gathered(x, force, floor, last, details, self._model.curvature)
+        floor, tie_gradient = (
+            parts.floors(components.largest(np.abs(x))),
+            edges.tie_gradient(anchor) if edges else 0 * x,
+        )
+        sums, gradient = parts.gathered(x, tie_gradient, floor, last, details, self._model.curvature)
         true, sizes = None, np.maximum(np.abs(x), floor, out=floor)
         # Only an iterative kernel's error is a residual, which can understate that in `x`.
         if last is not None and self._model.blocks.shares_steps():
-            true = np.subtract(gradient.residual, force, out=force)
+            true = np.subtract(gradient.residual, tie_gradient, out=tie_gradient)
             is_off = np.abs(true - last[0]) > _OFF * (gradient.cost + gradient.held + np.abs(true))
             np.copyto(true, last[0], where=~is_off)
         sums = _whole(sums, edges, gradient, x, anchor, sizes, components.mean)
@@ -129,7 +132,7 @@ class UnlinkedClaims:
 
 
 class LinkedClaims:
-    def __init__(self, sweeper: Sweeper, links: LinkKernel, plan: Plan) -> None:
+    def __init__(self, sweeper: Sweeper, links: Links, plan: Plan) -> None:
         self._parts, self._links = _Parts(sweeper, links.model), links
         self._plan, self._sweeper, self.constant = plan, sweeper, plan.constant
 
@@ -155,7 +158,7 @@ class LinkedClaims:
     def _like(self, z: Array, y: Array) -> Array:
         """Each column's largest kin. Where kinks hold them all near zero, that may be a solver's noise."""
         links, sweeper, column = self._links, self._sweeper, self._links.model.entry_column
-        largest, forces = group_largest(links.kin, z), links.kink_forces(y)
+        largest, forces = group_largest(links.groups, z), links.kink_forces(y)
         if forces.any() and largest.min() < _NOISE * largest.max():
             held = forces[column] * reciprocal(sweeper.curvature())
             np.maximum.at(
@@ -173,7 +176,7 @@ class LinkedClaims:
         details: Sequence[Any] | None = None,
     ) -> tuple[Residuals, Array]:
         (conditions, edges), parts, model = self._ties, self._parts, self._links.model
-        column, sign, kin = model.entry_column, model.entry_sign, self._links.kin
+        column, sign, groups = model.entry_column, model.entry_sign, self._links.groups
         with np.errstate(all="ignore"):
             floor = parts.floors(self._like(z, y))
             own, gradient, sizes, _ = conditions.balance(model.linear, model.rows.offset, z, y, floor)
@@ -182,8 +185,10 @@ class LinkedClaims:
             for whole, piece in zip(gradient, (sign * residual, cost, held), strict=True):
                 whole += totals(column, piece, len(z))
             if edges:
-                gradient.residual[:] += edges.force(anchor)
-            sums = _whole(Sums.of([own, sums]), edges, gradient, z, anchor, sizes, partial(group_mean, kin))
+                gradient.residual[:] += edges.tie_gradient(anchor)
+            sums = _whole(
+                Sums.of([own, sums]), edges, gradient, z, anchor, sizes, partial(group_mean, groups)
+            )
             original = self._plan.postsolved(x, lambda: details or [*self._sweeper.details(), (z, y)])
             return sums.residuals(value, self.constant, original), residual
 

@@ -28,7 +28,7 @@ from cvxlap.solving.deadline import SWEEP_GRACE
 from cvxlap.solving.layout import Layout, Solution
 from cvxlap.solving.linked import LinkedSolve, Linker, refuse_with_links
 from cvxlap.solving.options import Options
-from cvxlap.solving.policy import Pace, Policy, Priced, Situation
+from cvxlap.solving.policy import Candidate, Pace, Policy, Situation
 from cvxlap.solving.presolving import BlocksNeededError, through_presolve
 from cvxlap.solving.proofs import Proofs
 from cvxlap.solving.result import Deployment, Memory, Result
@@ -250,8 +250,8 @@ class Engine:
         majorizer = majorize(coupling, options.majorizer, layout.offsets, strength, layout.shapes)
         self._single.release()
         # eps_abs is in the user's units.
-        kin = None if options.eps_abs else lambda: coupling.components.numbers()
-        parts = plan.refresh(options.solver_choice, self._unlinked.may_turn(coupling, options), kin)
+        groups = None if options.eps_abs else lambda: coupling.components.numbers()
+        parts = plan.refresh(options.solver_choice, self._unlinked.may_rotate(coupling, options), groups)
         with self._at_work(options) as executor:
             if (checkpoint := log.deadline.checkpoint) is not None:
                 executor.load(parts, checkpoint)
@@ -339,7 +339,7 @@ class Engine:
     ) -> Takeover:
         (coupling, strength, *_), options = graph, log.options
         plan, links = self._plan, partial(self._links.kernel, coupling, strength, sweeper)
-        turned, is_linked = start.mapped(plan.to_kernel_axes), plan.links is not None
+        rotated, is_linked = start.mapped(plan.to_kernel_axes), plan.links is not None
         run: Run | LinkedSolve
         claims: LinkedClaims | UnlinkedClaims
         proofs = Proofs(sweeper, links, options.eps_rel)
@@ -347,17 +347,17 @@ class Engine:
             proofs.claim_no_solution()
         if is_linked:
             claims = LinkedClaims(sweeper, links(), plan)
-            model, run = None, LinkedSolve(sweeper, links(), turned, options, claims, proofs)
+            model, run = None, LinkedSolve(sweeper, links(), rotated, options, claims, proofs)
         else:
             model = self._unlinked.model(sweeper, coupling, strength, majorizer)
             claims = UnlinkedClaims(sweeper, model, plan)
             run = Run(
-                model, options.algorithm, turned, options.tolerances, claims.of_sweep, proofs.claim_unbounded
+                model, options.algorithm, rotated, options.tolerances, claims.of_sweep, proofs.claim_unbounded
             )
-        ways: list[Priced] = [policy.single] if policy.single and is_single_untried else []
-        may_join = self._convex and len(turned.x) == len(start.x) and policy.may_use_newton
+        candidates: list[Candidate] = [policy.single] if policy.single and is_single_untried else []
+        may_join = self._convex and len(rotated.x) == len(start.x) and policy.may_use_newton
         if may_join and sweeper.may_join(is_linked):
-            ways += routes(sweeper, links, model)
+            candidates += routes(sweeper, links, model)
         pace = Pace([part.recipe for part in sweeper.parts], model or links(), start, options, log.deadline)
 
         def solve_as_one() -> Answered | None:
@@ -368,8 +368,8 @@ class Engine:
             run,
             sweeper,
             pace,
-            ways,
-            turned,
+            candidates,
+            rotated,
             options.eps_rel,
             solve_as_one,
             plan.to_user_axes,

@@ -25,7 +25,7 @@ from cvxlap.solving.options import Options
 from cvxlap.solving.proofs import Proofs
 from cvxlap.solving.sweeper import Sweeper
 from cvxlap.termination import gate
-from cvxlap.ties.links import LinkKernel
+from cvxlap.ties.links import Links
 
 _MOST_SHOWN = 5
 
@@ -46,9 +46,9 @@ class Linker:
 
     def __init__(self, plan: Plan, layout: Layout, edge_cost: str) -> None:
         self._plan, self._layout, self._edge_cost = plan, layout, edge_cost
-        self._known: tuple[tuple[Any, ...], LinkKernel] | None = None
+        self._known: tuple[tuple[Any, ...], Links] | None = None
 
-    def kernel(self, coupling: Coupling, strength: float, sweeper: Sweeper) -> LinkKernel:
+    def kernel(self, coupling: Coupling, strength: float, sweeper: Sweeper) -> Links:
         """With no links, it is the graph's term alone."""
         links, layout = self._plan.links, self._layout
         if self._known is None or self._known[0] != (links, coupling, strength):
@@ -58,7 +58,7 @@ class Linker:
                 gains[: coupling.size] *= scaled.units
             graph = coupling, strength, self._edge_cost, layout.offsets, layout.is_complex
             model = replace(with_graph(replace(own, entry_sign=gains), *graph), entry_sign=own.entry_sign)
-            kernel = LinkKernel(model, sweeper.owners(), scaled.scaling.cost if scaled else 1.0)
+            kernel = Links(model, sweeper.owners(), scaled.scaling.cost if scaled else 1.0)
             self._known = (links, coupling, strength), kernel
         return self._known[1]
 
@@ -77,7 +77,7 @@ class LinkedSolve:
     def __init__(
         self,
         sweeper: Sweeper,
-        links: LinkKernel,
+        links: Links,
         start: Start,
         options: Options,
         claims: LinkedClaims,

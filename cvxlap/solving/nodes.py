@@ -117,7 +117,9 @@ def check_sources(sources: Iterable[Source], layout: Layout) -> None:
             if source.has_nan() and all(p.value is not None for p in source.leaves.parameters):
                 compiled = Compiled(source, layout.is_complex)
                 compiled.refresh(closed_forms=True, own_kernels=True)
-                Partitioned(compiled).priced()  # It names the node of any NaN that no mask leaves out.
+                Partitioned(
+                    compiled
+                ).with_parametric()  # It names the node of any NaN that no mask leaves out.
             with source.within_depth():
                 source.check_convex()
 

@@ -21,7 +21,7 @@ from cvxlap.solving.deadline import Deadline
 from cvxlap.solving.options import Options
 from cvxlap.solving.routes import Route, UnlinkedRoute
 from cvxlap.solving.shape import Shape
-from cvxlap.ties.links import LinkKernel
+from cvxlap.ties.links import Links
 
 # Before the blocks are known: what an iteration takes for its calls, a row or a column, and a nonzero.
 _CALLS, _LINE, _NONZERO = 2e-3, 4e-7, 1.4e-8
@@ -45,7 +45,7 @@ _CYCLES, _TUNING = 3e-7, 5e-4  # What a stiff run adds: an entry for multigrid, 
 _ORDERING = 2e-6  # Seconds a nonzero, at most, for a block's first factors.
 
 # A run's pace shows after so many iterations, and counts once it has cost this share of the price.
-_LONG_RUN, _OF_PRICE = 8, 0.5
+_LONG_RUN, _OF_COST = 8, 0.5
 _DECADES = 7  # By which a residual usually falls before the test passes.
 _TAIL = 0.5  # Whatever its pace, a run is taken to go on for this share of its length.
 _MOST_TO_IMPROVE = 1000  # Iterations. A run that has not bettered the single solve by then seldom does.
@@ -75,22 +75,22 @@ class Choice(NamedTuple):
     reason: str
 
 
-class Priced(Protocol):
+class Candidate(Protocol):
     """A way to solve the whole model."""
 
     @property
-    def least_price(self) -> float:
-        """The part of `price` that is quick to find."""
+    def least_cost(self) -> float:
+        """The part of `cost` that is quick to find."""
 
     @property
-    def price(self) -> float: ...
+    def cost(self) -> float: ...
 
 
-def _costs_at_most(way: Priced, seconds: float) -> bool:
-    return way.least_price <= seconds and way.price <= seconds
+def _costs_at_most(candidate: Candidate, seconds: float) -> bool:
+    return candidate.least_cost <= seconds and candidate.cost <= seconds
 
 
-class SinglePrice:
+class SingleCost:
     def __init__(self, situation: Situation) -> None:
         self._situation = situation
 
@@ -100,12 +100,12 @@ class SinglePrice:
         return Work(shape.columns, shape.rows + _SPECTRAL_ROW * shape.spectral_rows, shape.nonzeros)
 
     @cached_property
-    def least_price(self) -> float:
+    def least_cost(self) -> float:
         work = self._without_fill
         return work.clarabel_seconds if self._situation.shape().has_cones else work.piqp_seconds
 
     @cached_property
-    def price(self) -> float:
+    def cost(self) -> float:
         """It is infinite if the single solve would not fit in memory."""
         if not fits_in_memory(self._without_fill.memory):
             return math.inf
@@ -120,7 +120,7 @@ class Policy:
         self._situation, self._options = situation, options
         is_free = options.algorithm == "auto" and options.stopping == "relative" and options.eps_rel > 0
         self.may_use_newton = is_free and options.solver is None
-        self.single = SinglePrice(situation) if is_free and situation.can_join else None
+        self.single = SingleCost(situation) if is_free and situation.can_join else None
 
     def first_choice(self) -> Choice:
         options, single, limit = self._options, self.single, self._options.time_limit
@@ -133,9 +133,9 @@ class Policy:
         reason = "it found the last solution" if is_repeat else self._favours(single)
         if reason is None:
             return Choice(False, "it is likely to be faster than a single solve")
-        if not is_repeat and single.price == math.inf:
+        if not is_repeat and single.cost == math.inf:
             return Choice(False, "a single solve would not fit in memory")
-        if limit is not None and single.price > limit:  # It has no feasible point until its last.
+        if limit is not None and single.cost > limit:  # It has no feasible point until its last.
             return Choice(False, "a single solve would not fit in time_limit")
         return Choice(True, reason)
 
@@ -150,20 +150,20 @@ class Policy:
         }
         return next((name for name, is_given in given.items() if is_given), None)
 
-    def _favours(self, single: SinglePrice) -> str | None:
+    def _favours(self, single: SingleCost) -> str | None:
         situation = self._situation
         if self._options.solver is not None:
             return "a solver is named"
         if situation.is_one_block and not situation.has_own_blocks:
             return "the model does not split"
-        usual, at_worst, reason = self._price_of_iterating()
-        if single.least_price > usual:
+        usual, at_worst, reason = self._cost_of_iterating()
+        if single.least_cost > usual:
             return None
         if situation.is_papers_form():
             at_worst = usual - _WORTH_LEAVING_THE_PAPER
         return reason if _costs_at_most(single, at_worst) else None
 
-    def _price_of_iterating(self) -> tuple[float, float, str]:
+    def _cost_of_iterating(self) -> tuple[float, float, str]:
         """The usual one, that at which a single solve is the safer bet, and what makes them high."""
         if (last := self._situation.start.cost) is not None:
             return last, last, "the last runs cost more"
@@ -185,7 +185,7 @@ class Pace:
     def __init__(
         self,
         recipes: Sequence[Recipe],
-        tie: Model | LinkKernel,
+        tie: Model | Links,
         start: Start,
         options: Options,
         deadline: Deadline,
@@ -195,72 +195,74 @@ class Pace:
         self._is_repeat, self._earlier = start.found_by == "newton", start.cost
         self._sharing = sharing = [each for each in recipes if isinstance(each, SplittingRecipe)]
         self._step, self._upkeep = sum(each.cost for each in recipes), _UPKEEP * sum(e.cost for e in sharing)
-        self._step += tie.cost if isinstance(tie, LinkKernel) else _COUPLING * tie.coupling.size
+        self._step += tie.cost if isinstance(tie, Links) else _COUPLING * tie.coupling.size
 
-    def _is_stiff(self, way: Priced | None) -> bool:
+    def _is_stiff(self, candidate: Candidate | None) -> bool:
         """It counts only where Newton's steps and ADMM's both come down to solves with the Laplacian."""
-        return isinstance(way, UnlinkedRoute) and self._has_stiff_edges
+        return isinstance(candidate, UnlinkedRoute) and self._has_stiff_edges
 
     @cached_property
     def _has_stiff_edges(self) -> bool:
         tie = self._tie
         return isinstance(tie, Model) and bool(tie.majorizer.sum() > _STIFF * tie.curvature.sum())
 
-    def cost(self, iterations: float, beside: Priced | None = None) -> float:
+    def cost(self, iterations: float, beside: Candidate | None = None) -> float:
         step, tie = self._step + self._upkeep * isinstance(beside, Route), self._tie
         if isinstance(tie, Model) and self._is_stiff(beside):
             step += _TUNING + _CYCLES * tie.coupling.size * (not tie.resolvent.has_no_fill)
-        return iterations * step * (STEPS_AN_ITERATION if self._sharing or isinstance(tie, LinkKernel) else 1)
+        return iterations * step * (STEPS_AN_ITERATION if self._sharing or isinstance(tie, Links) else 1)
 
     def usual(self, cost: float) -> float:
         """What the problem's runs have lately cost, with this one."""
         return cost if self._earlier is None else self._earlier + (cost - self._earlier) / _REMEMBERED
 
-    def pays_at_once(self, way: Priced) -> bool:
+    def pays_at_once(self, candidate: Candidate) -> bool:
         """`Policy` has decided that of the single solve."""
-        if not isinstance(way, Route):
+        if not isinstance(candidate, Route):
             return False
-        if self._is_repeat and way.price < math.inf and way.is_smooth:  # A few steps will do.
+        if self._is_repeat and candidate.cost < math.inf and candidate.is_smooth:  # A few steps will do.
             return True
-        if self._pays_within(way, _FEWEST):
+        if self._pays_within(candidate, _FEWEST):
             return True
-        may_pay = way.least_price <= self._most_for(way, _FEWEST_IF_HARD)
-        is_hard = may_pay and (self._is_repeat or self._is_stiff(way) or _is_raw(way))
-        return is_hard and self._pays_within(way, _FEWEST_IF_HARD)
+        may_pay = candidate.least_cost <= self._most_for(candidate, _FEWEST_IF_HARD)
+        is_hard = may_pay and (self._is_repeat or self._is_stiff(candidate) or _is_raw(candidate))
+        return is_hard and self._pays_within(candidate, _FEWEST_IF_HARD)
 
-    def _most_for(self, way: Route, iterations: int) -> float:
-        return self.cost(iterations, way) + _ORDERING * sum(each.model.matrix.nnz for each in self._sharing)
+    def _most_for(self, candidate: Route, iterations: int) -> float:
+        return self.cost(iterations, candidate) + _ORDERING * sum(
+            each.model.matrix.nnz for each in self._sharing
+        )
 
-    def _pays_within(self, way: Route, iterations: int) -> bool:
+    def _pays_within(self, candidate: Route, iterations: int) -> bool:
         """Whether so many would cost more, with the blocks' own factors."""
-        if not _costs_at_most(way, self._most_for(way, iterations)):
+        if not _costs_at_most(candidate, self._most_for(candidate, iterations)):
             return False
         factors = (min(each.exact_cost, _ORDERING * each.model.matrix.nnz) for each in self._sharing)
-        return way.price <= self.cost(iterations, way) + sum(factors)
+        return candidate.cost <= self.cost(iterations, candidate) + sum(factors)
 
-    def pays_after(self, seen: list[float], way: Priced) -> bool:
+    def pays_after(self, seen: list[float], candidate: Candidate) -> bool:
         """From the residuals so far. The pace is that of the later half of the run."""
-        if len(seen) < _LONG_RUN or way.least_price > self.cost(len(seen) / _OF_PRICE, way):
+        if len(seen) < _LONG_RUN or candidate.least_cost > self.cost(len(seen) / _OF_COST, candidate):
             return False
         half = len(seen) // 2
         with np.errstate(all="ignore"):
             first, middle, last = np.log10([max(seen[:half]), min(seen[:half]), min(seen)])
             to_go = max(_DECADES - (first - last), 1) / (middle - last) * (len(seen) - half)
         to_go = np.maximum(to_go, _TAIL * len(seen))
-        return _costs_at_most(way, self.cost(np.fmin(to_go, len(seen) / _OF_PRICE), way))
+        return _costs_at_most(candidate, self.cost(np.fmin(to_go, len(seen) / _OF_COST), candidate))
 
-    def pays_for_accuracy(self, iterations: int, way: Priced) -> bool:
-        return _costs_at_most(way, self.cost(_FOR_ACCURACY * max(iterations, 1), way))
+    def pays_for_accuracy(self, iterations: int, candidate: Candidate) -> bool:
+        return _costs_at_most(candidate, self.cost(_FOR_ACCURACY * max(iterations, 1), candidate))
 
     def should_settle(self, iterations: int) -> bool:
         """For an inaccurate answer of the single solve, which the run has not bettered."""
         return iterations >= _MOST_TO_IMPROVE
 
-    def has_room(self, way: Priced, iterations: int) -> bool:
+    def fits_limits(self, candidate: Candidate, iterations: int) -> bool:
         """Whether the user's limits allow it. Under constraints, only its last point is of any use."""
         is_hurried = iterations + MOST_STEPS > self._options.max_iters
-        is_hurried |= way.price > self._deadline.remaining + self._deadline.grace
-        return not is_hurried or (isinstance(way, Route) and way.is_smooth)
+        is_hurried |= candidate.cost > self._deadline.remaining + self._deadline.grace
+        return not is_hurried or (isinstance(candidate, Route) and candidate.is_smooth)
 
 
 def _is_raw(route: Route) -> bool:

@@ -17,14 +17,14 @@ from cvxlap.methods.single.no_solution import Search
 from cvxlap.model.composite import Composite, stack_rows
 from cvxlap.solving.sweeper import Sweeper
 from cvxlap.termination import gate
-from cvxlap.ties.links import LinkKernel
+from cvxlap.ties.links import Links
 from cvxlap.ties.whole import Whole
 
 
 class Proofs:
     """Each method raises a `ProvenError` if the gate accepts a certificate."""
 
-    def __init__(self, sweeper: Sweeper, links: Callable[[], LinkKernel], relative: float) -> None:
+    def __init__(self, sweeper: Sweeper, links: Callable[[], Links], relative: float) -> None:
         self._sweeper, self._links, self._relative = sweeper, links, relative
         self._opaque = [part for part in sweeper.parts if not isinstance(part.recipe, CompositeRecipe)]
 

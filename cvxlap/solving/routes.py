@@ -14,12 +14,12 @@ from cvxlap.methods.links.run import Found
 from cvxlap.methods.newton.banded import BandedSystem
 from cvxlap.methods.newton.iteration import Newton
 from cvxlap.methods.newton.judge import Judge, Point
-from cvxlap.methods.newton.layout import Arrangement, least_price
+from cvxlap.methods.newton.layout import Arrangement, least_cost
 from cvxlap.methods.newton.system import System
 from cvxlap.methods.newton.terms import is_all_smooth, takes_all
-from cvxlap.methods.newton.unlinked import UnlinkedSystem, is_separable, suits, unlinked_price
+from cvxlap.methods.newton.unlinked import UnlinkedSystem, is_separable, suits, unlinked_cost
 from cvxlap.solving.sweeper import Sweeper
-from cvxlap.ties.links import LinkKernel
+from cvxlap.ties.links import Links
 from cvxlap.ties.whole import Whole
 
 _MANY_NODES = 500  # With fewer the band is narrow, and it is the surer way.
@@ -34,12 +34,12 @@ class Route(ABC):
 
     @property
     @abstractmethod
-    def least_price(self) -> float:
-        """The part of `price` that is quick to find."""
+    def least_cost(self) -> float:
+        """The part of `cost` that is quick to find."""
 
     @property
     @abstractmethod
-    def price(self) -> float:
+    def cost(self) -> float:
         """In seconds. It is infinite for a model that Newton's method does not take."""
 
     @property
@@ -61,7 +61,7 @@ class Route(ABC):
 
 
 class BandedRoute(Route):
-    def __init__(self, sweeper: Sweeper, links: Callable[[], LinkKernel], is_linked: bool) -> None:
+    def __init__(self, sweeper: Sweeper, links: Callable[[], Links], is_linked: bool) -> None:
         super().__init__(sweeper)
         self._links, self._is_linked = links, is_linked
 
@@ -70,13 +70,13 @@ class BandedRoute(Route):
         return Arrangement(self.models, self._places(), self._links().model)
 
     @cached_property
-    def least_price(self) -> float:
-        return least_price(self.models)
+    def least_cost(self) -> float:
+        return least_cost(self.models)
 
     @property
-    def price(self) -> float:
+    def cost(self) -> float:
         is_taken = self._takes_blocks() and takes_all(self._links().model.rows)
-        return self._arrangement.price if is_taken else math.inf
+        return self._arrangement.cost if is_taken else math.inf
 
     @property
     def is_smooth(self) -> bool:
@@ -85,7 +85,7 @@ class BandedRoute(Route):
     def points(self, starts: list[Array], relative: float, constant: float) -> Iterator[Point]:
         self._whole = whole = Whole(self.recipes, self._places(), self._links())
         self.system = system = BandedSystem(whole, self._arrangement)
-        newton = Newton(system, Judge(system, self._links().kin, relative, constant))
+        newton = Newton(system, Judge(system, self._links().groups, relative, constant))
         return newton.points([whole.columns_at(x) for x in starts])
 
     def resumption(self, point: Point, size: int) -> Start:
@@ -107,32 +107,32 @@ class UnlinkedRoute(Route):
         self._resolvent, self._strength = resolvent, strength
 
     @cached_property
-    def least_price(self) -> float:
-        return unlinked_price(self.recipes, self._resolvent)
+    def least_cost(self) -> float:
+        return unlinked_cost(self.recipes, self._resolvent)
 
     @property
-    def price(self) -> float:
+    def cost(self) -> float:
         is_taken = self._takes_blocks() and suits(self.recipes, self._resolvent)
-        return self.least_price if is_taken else math.inf
+        return self.least_cost if is_taken else math.inf
 
     def points(self, starts: list[Array], relative: float, constant: float) -> Iterator[Point]:
         self.system = system = UnlinkedSystem(self.recipes, self._places(), self._resolvent, self._strength)
-        kin = self._resolvent.coupling.components.numbers()
-        return Newton(system, Judge(system, kin, relative, constant)).points(starts)
+        groups = self._resolvent.coupling.components.numbers()
+        return Newton(system, Judge(system, groups, relative, constant)).points(starts)
 
     def resumption(self, point: Point, size: int) -> Start:
-        return Start(point.z, self.system.force(point.z) if point.has_converged else None)
+        return Start(point.z, self.system.gradient(point.z) if point.has_converged else None)
 
     def details(self, point: Point) -> list[Any]:
         return self.system.shares(point.z, self.system.duals)
 
 
-def routes(sweeper: Sweeper, links: Callable[[], LinkKernel], model: Model | None) -> list[Route]:
+def routes(sweeper: Sweeper, links: Callable[[], Links], model: Model | None) -> list[Route]:
     """Those that are worth pricing. With links there is no `model`."""
     banded = BandedRoute(sweeper, links, is_linked=model is None)
     if model is None or not model.is_coupled:
         return [banded]
     unlinked = UnlinkedRoute(sweeper, model.resolvent, model.strength)
     if is_separable(banded.recipes):
-        return [unlinked if unlinked.price < math.inf else banded]
+        return [unlinked if unlinked.cost < math.inf else banded]
     return [banded, unlinked] if len(model.offsets) > _MANY_NODES else [banded]

@@ -16,7 +16,7 @@ from cvxlap.methods.single.solve import Found
 from cvxlap.solving.answered import Answered
 from cvxlap.solving.claims import LinkedClaims, UnlinkedClaims
 from cvxlap.solving.linked import LinkedSolve
-from cvxlap.solving.policy import Pace, Priced
+from cvxlap.solving.policy import Candidate, Pace
 from cvxlap.solving.proofs import Proofs
 from cvxlap.solving.routes import Route
 from cvxlap.solving.sweeper import Sweeper
@@ -31,7 +31,7 @@ class Takeover:
         run: Run | LinkedSolve,
         sweeper: Sweeper,
         pace: Pace,
-        ways: list[Priced],
+        candidates: list[Candidate],
         start: Start,
         relative: float,
         solve_as_one: Callable[[], Answered | None],
@@ -41,7 +41,13 @@ class Takeover:
         proofs: Proofs,
     ) -> None:
         """`reserve` is an inaccurate answer of the single solve, which the run may improve on."""
-        self._run, self._sweeper, self._pace, self._ways, self._start = run, sweeper, pace, ways, start
+        self._run, self._sweeper, self._pace, self._candidates, self._start = (
+            run,
+            sweeper,
+            pace,
+            candidates,
+            start,
+        )
         self._relative, self._solve_as_one, self._to_user_axes = relative, solve_as_one, to_user_axes
         self._iterates: Iterator[Any] = iter(run)
         self._iterate: Any = None
@@ -50,7 +56,7 @@ class Takeover:
         self._newtons: gate.Errors | None = None
         self._answered: Answered | None = None
         self._residuals: list[float] = []
-        self._price = math.inf
+        self._cost = math.inf
         """That of the last way that has had its turn."""
 
     @property
@@ -100,11 +106,13 @@ class Takeover:
 
     def _after_failure(self, failure: BlockError) -> Iterator[Any]:
         """Unless the model is at fault, any other way is now worth its price."""
-        if failure.kind is not cp.SolverError or not (yield from self._try(lambda way: way.price < math.inf)):
+        if failure.kind is not cp.SolverError or not (
+            yield from self._try(lambda candidate: candidate.cost < math.inf)
+        ):
             raise failure
 
     def _end_in_doubt(self) -> Iterator[Any]:
-        waiting = len(self._ways)
+        waiting = len(self._candidates)
         if (yield from self._try(partial(self._pace.pays_for_accuracy, len(self._residuals)))):
             return
         if self._reserve and (
@@ -113,16 +121,18 @@ class Takeover:
         ):
             self._answered = self._reserve
             yield from self._answered
-        elif len(self._ways) < waiting:
+        elif len(self._candidates) < waiting:
             yield self._iterate
 
-    def _try(self, pays: Callable[[Priced], bool]) -> Generator[Any, None, bool]:
+    def _try(self, pays: Callable[[Candidate], bool]) -> Generator[Any, None, bool]:
         """Each way has one turn, the cheapest first. Says whether one has found the solution."""
-        for way in sorted(filter(pays, self._ways), key=lambda each: each.price):
-            self._ways.remove(way)
-            self._price = way.price
-            if self._pace.has_room(way, len(self._residuals)) and (
-                yield from (self._by_newton(way) if isinstance(way, Route) else self._by_library())
+        for candidate in sorted(filter(pays, self._candidates), key=lambda each: each.cost):
+            self._candidates.remove(candidate)
+            self._cost = candidate.cost
+            if self._pace.fits_limits(candidate, len(self._residuals)) and (
+                yield from (
+                    self._by_newton(candidate) if isinstance(candidate, Route) else self._by_library()
+                )
             ):
                 return True
         return False
@@ -177,10 +187,10 @@ class Takeover:
         if self._answered and isinstance(iterate, Found):
             end = self._answered.resumption(iterate)
             # One slow run among quick ones does not give the single solve all later ones.
-            return end if self._start.cost is None else Start(end.x, cost=pace.usual(cost + self._price))
+            return end if self._start.cost is None else Start(end.x, cost=pace.usual(cost + self._cost))
         if isinstance(iterate, Point):
             end = self._route.resumption(iterate, len(self._start.x))
-            end = end._replace(found_by="newton", cost=pace.usual(cost + self._route.price))
+            end = end._replace(found_by="newton", cost=pace.usual(cost + self._route.cost))
         else:
             end = self._run.resumption(iterate)._replace(cost=pace.usual(cost))
         return end.mapped(self._to_user_axes)

@@ -21,7 +21,7 @@ class Unlinked:
         self._plan, self._layout, self._convex, self._has_duals = plan, layout, convex, has_duals
         self._known: tuple[Coupling, Resolvent] | None = None
 
-    def may_turn(self, coupling: Coupling, options: Options) -> bool:
+    def may_rotate(self, coupling: Coupling, options: Options) -> bool:
         """Whether the iteration looks the same along any axes."""
         alike = self._layout.is_uniform and coupling.width == self._layout.offsets[1]
         return alike and not options.tolerances.frobenius and isinstance(options.majorizer, str)

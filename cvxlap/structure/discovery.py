@@ -20,7 +20,7 @@ _HUB = 3  # A piece with this many times the usual number of neighbours is share
 _BELONGS = 0.6  # A piece joins another that is in more than this share of its rows. In a chain each has half.
 _LOPSIDED = 0.9  # A block with more of the columns leaves nothing to gain.
 _ENTANGLED = 4  # With more nonzeros a column in rows across many blocks, those rows are the model.
-_LONGEST_PRICED = 10  # A longer row in the links costs no more for each nonzero.
+_LONGEST_COSTED = 10  # A longer row in the links costs no more for each nonzero.
 _INNER_DIFFERENCE = 0.1  # What a nonzero of a difference costs inside a block. In the links it costs least.
 _WORTH_SWITCHING = 0.5  # From a more usual partition.
 
@@ -111,7 +111,7 @@ class Discovery:
         costly = is_link & ~pattern.is_difference & (nonzeros > 1)
         inner = nonzeros[~is_link & pattern.is_difference].sum() + 2 * np.sum(node[heads] == node[tails])
         return float(
-            nonzeros[costly] @ nonzeros[costly].clip(max=_LONGEST_PRICED) + _INNER_DIFFERENCE * inner
+            nonzeros[costly] @ nonzeros[costly].clip(max=_LONGEST_COSTED) + _INNER_DIFFERENCE * inner
         )
 
     def _coupled(self, piece: Array, node: Array, owners: Owners, count: int) -> Array:

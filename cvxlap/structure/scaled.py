@@ -13,7 +13,7 @@ from cvxlap.presolve.scaling import Scaling, equilibrate
 from cvxlap.presolve.units import like_columns, share_a_unit
 from cvxlap.structure.cut import Twins
 
-Kin = Callable[[], Array]
+Groups = Callable[[], Array]
 """It gives a number for each entry of `x`, which those share that the graph joins."""
 
 
@@ -27,11 +27,11 @@ class Scaled(NamedTuple):
     def apply(self, whole: Composite) -> Composite:
         return self.scaling.apply(centred(whole, self.centre) if self.centre.any() else whole)
 
-    def suits(self, kin: Kin) -> bool:
+    def suits(self, groups: Groups) -> bool:
         """The graph's term has no offsets, so entries that it joins need one level."""
         if not self.levels.any():
             return True
-        numbers, levels = kin(), np.zeros(len(self.levels))
+        numbers, levels = groups(), np.zeros(len(self.levels))
         levels[numbers] = self.levels
         return np.array_equal(levels[numbers], self.levels)
 
@@ -40,7 +40,7 @@ class Scaled(NamedTuple):
 
 
 def find_scaled(
-    whole: Composite, places: Array, twins: Twins, kin: Kin, last: Scaled | None
+    whole: Composite, places: Array, twins: Twins, groups: Groups, last: Scaled | None
 ) -> Scaled | None:
     """`places` are those of the entries in `x`. The `last` is kept if it fits, and with it a run's state.
 
@@ -52,7 +52,7 @@ def find_scaled(
     columns, places = whole.entry_column[is_used], places[is_used]
 
     def pairs() -> tuple[Array, Array]:
-        numbers, first = kin()[places], np.zeros(size, int)
+        numbers, first = groups()[places], np.zeros(size, int)
         first[numbers] = columns
         return np.append(twins.in_block, columns), np.append(twins.in_links, first[numbers])
 

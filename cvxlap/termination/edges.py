@@ -29,7 +29,7 @@ class Edges:
             strength * coupling.own_diagonal,
         )
 
-    def force(self, anchor: Array) -> Array:
+    def tie_gradient(self, anchor: Array) -> Array:
         return self._strength * self._coupling.apply_to_differences(anchor)
 
     def sums(
@@ -42,7 +42,7 @@ class Edges:
         longest: float,
         mean: Mean | None = None,
     ) -> Sums:
-        """Of all the columns. The gradient holds the edges' duals, as their `force` at `anchor`.
+        """Of all the columns. The gradient holds the edges' duals, as their `tie_gradient` at `anchor`.
 
         It overwrites `rounding`, and the gradient's sizes.
         """
@@ -66,17 +66,17 @@ class Edges:
             stationarity=max(self._apart(z, anchor, sizes), unseen),
             value=energy,
             complementarity=0.0 if anchor is z else self._energy(z - anchor),
-            doubt=_LAST_DIGIT * (rounding @ np.abs(z)) / 2,  # Far out, rounding alone stretches edges.
+            error_bound=_LAST_DIGIT * (rounding @ np.abs(z)) / 2,  # Far out, rounding alone stretches edges.
             terms=energy,
             zero=ZERO**2 * np.sum(self._times(self._degrees, np.abs(z).clip(max=longest) ** 2)),
         )
 
     def _of_components(self, residual: Array, own: Array, sizes: Array, rounding: Array) -> Sums:
-        """Moving a whole one gains `doubt`, if its forces change in proportion to the move."""
+        """Moving a whole one gains `error_bound`, if its forces change in proportion to the move."""
         totals, counts = self._components.totals, self._components.counts
-        net, forces = np.fmax(np.abs(totals(residual)) - totals(rounding), 0) * (counts > 1), totals(own)
-        drift, gains = np.divide(net, forces, out=0 * net, where=forces > 0), net * totals(sizes) / counts
-        return Sums(stationarity=drift.max(), doubt=np.vdot(gains, drift) / 2, dual_gap=gains.sum())
+        net, scales = np.fmax(np.abs(totals(residual)) - totals(rounding), 0) * (counts > 1), totals(own)
+        drift, gains = np.divide(net, scales, out=0 * net, where=scales > 0), net * totals(sizes) / counts
+        return Sums(stationarity=drift.max(), error_bound=np.vdot(gains, drift) / 2, dual_gap=gains.sum())
 
     def _apart(self, z: Array, anchor: Array, sizes: Array) -> float:
         """Over each component's largest entry, unless that vanishes."""

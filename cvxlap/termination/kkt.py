@@ -56,7 +56,7 @@ class Sums(NamedTuple):
     """The greatest length that the data shows."""
     value: float = 0.0
     complementarity: float = 0.0
-    doubt: float = 0.0
+    error_bound: float = 0.0
     """What may add to that, or take from it."""
     dual_gap: float = 0.0
     """What the dual residual can hide, if no column is off by more than its size."""
@@ -77,7 +77,7 @@ class Sums(NamedTuple):
             stricter = self._replace(violation=violation, terms=terms)
             return stricter.residuals(value + original.constant, constant - original.constant)
         size = np.fmax(objective_size(value, constant), _CANCELLED * self.terms)
-        gap = abs(self.complementarity) + self.doubt
+        gap = abs(self.complementarity) + self.error_bound
         rounding = self.rounding + (self.zero if size <= self.zero else 0)
         return Residuals(self.violation, self.stationarity, gap, self.dual_gap, float(size), rounding)
 
@@ -138,7 +138,7 @@ class Conditions:
         self._absolute_A, self._absolute_P = absolute(self._A), absolute(self._P)
         self._transpose, self._absolute_transpose = self._A.T, self._absolute_A.T
         self._norms = self._absolute_A @ np.ones(self._A.shape[1])
-        self._by_row, self._give = reciprocal(self._norms), reciprocal(self._P.diagonal())
+        self._by_row, self._inverse_curvature = reciprocal(self._norms), reciprocal(self._P.diagonal())
         self._has_constraints, self._by_column = bool(self._rows.constrains.any()), None
         # Where floors are known, only private columns need their neighbours for a size.
         if self._has_constraints and not (noise == KNOWN and model.coupled.all()):
@@ -165,8 +165,8 @@ class Conditions:
         slopes = rows.slope_sizes(u, y, row_sizes)
         rho = (_NEAR_DUALS * rows.by_run(np.abs(y)) if library else slopes) / row_sizes
         y, gap = rows.subgradient(u, y, values, rho, keeps_duals=bool(library))
-        bent, duals, of_rows, values = self._P @ z, np.abs(y), values, values[rows.is_cost]
-        slope = q + bent
+        quadratic_gradient, duals, of_rows, values = self._P @ z, np.abs(y), values, values[rows.is_cost]
+        slope = q + quadratic_gradient
         if shift is not None:
             unbent = self._P @ shift
             slope, gap = slope - unbent, gap + shift @ unbent / 2
@@ -183,7 +183,7 @@ class Conditions:
         own_lengths = np.minimum(own, row_lengths) if self._has_constraints else row_lengths
         sums = Sums(
             longest=longest,
-            value=z @ (q + bent / 2) + values.sum(),
+            value=z @ (q + quadratic_gradient / 2) + values.sum(),
             complementarity=gap,
             terms=min(np.abs(slope) @ np.abs(z) + np.abs(values).sum(), most),
             rounding=ROUNDING * (duals @ own_lengths),
@@ -198,7 +198,7 @@ class Conditions:
             own = rows.by_run(rows.limit_sizes(np.sqrt(squares), of_rows))
             violation = self._worst_violation(outside, own, vanished, sizes)
             sums = sums._replace(
-                violation=violation, doubt=(1 if library else _DUAL_ERROR) * (duals @ outside)
+                violation=violation, error_bound=(1 if library else _DUAL_ERROR) * (duals @ outside)
             )
             held = self._absolute_transpose @ (duals * ~rows.is_cost)
         found = Balance(sums, Gradient(slope + self._transpose @ y, cost, held), sizes)
@@ -217,14 +217,14 @@ class Conditions:
 
     def _longest(self, q: Array, offsets: Array) -> float:
         """A point that has run beyond all the data must not be excused by its own rounding."""
-        return max(np.max(offsets * self._by_row, initial=1), np.max(np.abs(q) * self._give))
+        return max(np.max(offsets * self._by_row, initial=1), np.max(np.abs(q) * self._inverse_curvature))
 
-    def undecided(self, b: Array, z: Array, y: Array, sizes: Array, give: Array) -> float:
+    def undecided(self, b: Array, z: Array, y: Array, sizes: Array, inverse_curvature: Array) -> float:
         """The largest relative move that would put a row on its kink, or else let its dual go.
 
-        An interior point leaves both a slack and a dual. `give` is each row's move under a unit force.
+        An interior point leaves both a slack and a dual. `inverse_curvature` has one entry a row.
         """
-        moves = self._rows.moves(self._A @ z + b, y, give)
+        moves = self._rows.moves(self._A @ z + b, y, inverse_curvature)
         return np.max(moves * reciprocal(self._rows.by_run(self._absolute_A @ sizes)), initial=0)
 
     def _column_sizes(self, sizes: Array, is_active: Array | np.bool_) -> Array:

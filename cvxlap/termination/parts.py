@@ -23,7 +23,7 @@ class Surroundings(NamedTuple):
     """Of a part's entries."""
 
     x: Array
-    force: Array
+    tie_gradient: Array
     """What the rest of the model adds to the gradient."""
     floor: Array
     least: float
@@ -40,7 +40,7 @@ def kernel_share(around: Surroundings, kernel: Kernel) -> Share | None:
 
 @np.errstate(all="ignore")
 def share(model: Composite, z: Array, y: Array, around: Surroundings) -> Share:
-    x, force, floor, least, _ = around
+    x, tie_gradient, floor, least, _ = around
     column, sign, width, is_used = model.entry_column, model.entry_sign, len(z), model.entry_sign != 0
     is_plain = np.array_equal(column, np.arange(width)) and np.all(sign == 1)
     if is_plain and (found := _with_losses_apart(model, y, around)):
@@ -52,28 +52,28 @@ def share(model: Composite, z: Array, y: Array, around: Surroundings) -> Share:
     sums = Sums.of([sums, private.sums(sizes[~model.coupled], private.rounding)])
     # The copies of a column, as in a symmetric matrix, share it evenly.
     each = reciprocal(totals(column, is_used, width))[column]
-    residual = (gradient.residual + totals(column, sign * force, width))[column] * sign * each
+    residual = (gradient.residual + totals(column, sign * tie_gradient, width))[column] * sign * each
     cost = np.where(is_used, gradient.cost[column] * each, np.inf)
     return sums, Gradient(residual, cost, gradient.held[column] * each)
 
 
 def _with_losses_apart(model: Composite, y: Array, around: Surroundings) -> Share | None:
     """Smooth losses hold most of the data. Their duals are slopes, and the curvature gives their size."""
-    (x, force, floor, _, curvature), rows = around, model.rows
+    (x, tie_gradient, floor, _, curvature), rows = around, model.rows
     is_loss = (is_smooth(rows) | (rows["delta"] > 0)) & trait(rows, "is_finite") & ~rows["limited"]
     if curvature is None or not (curvature.any() and is_loss.any()):
         return None
     at, sizes, u = where(is_loss), np.maximum(np.abs(x), floor), model.matrix @ x + rows.offset
     is_slack = is_inequality(rows) & (u < 0) & (y == 0)
     losses, slopes, others = RowFunctions(rows[at]), np.zeros(len(y)), np.flatnonzero(~(is_loss | is_slack))
-    u, bends = u[at], curvature * sizes
-    if not (terms := np.abs(losses.values(u)).sum()) > _EXACT_FIT * (bends @ sizes):
+    u, curvature_terms = u[at], curvature * sizes
+    if not (terms := np.abs(losses.values(u)).sum()) > _EXACT_FIT * (curvature_terms @ sizes):
         return None
     slopes[at], rest = losses.slopes(u), model.reordered(None, others)
     sums, (residual, cost, held), *_ = Conditions(rest, KNOWN).balance(
         rest.linear, rest.rows.offset, x, y[others], floor
     )
-    pull = slopes @ model.matrix
+    row_gradient = slopes @ model.matrix
     return sums._replace(terms=sums.terms + terms), Gradient(
-        residual + pull + force, cost + bends + np.abs(pull), held
+        residual + row_gradient + tie_gradient, cost + curvature_terms + np.abs(row_gradient), held
     )

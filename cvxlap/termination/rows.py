@@ -63,7 +63,7 @@ class RowTerms:
         distance, rigid = np.zeros(len(u)), np.broadcast_to(1 / _NOTHING, len(u))
         for batch in self._batches(~self.is_finite):
             own = batch.of(u)
-            distance[batch.members] = np.abs(own - batch.function.prox(own, batch.firmness(rigid))).ravel()
+            distance[batch.members] = np.abs(own - batch.function.prox(own, batch.rho_of(rigid))).ravel()
         return distance
 
     def _multipliers(self, y: Array) -> Array:
@@ -92,8 +92,8 @@ class RowTerms:
             slopes[batch.firsts] = np.maximum(value(own), value(-own)).ravel() / sizes[batch.firsts]
         for batch in self._functions.batches:
             if batch.function.is_smooth or self._is_square[batch.firsts][0]:
-                bends = (batch.function.curvature(batch.of(u)) * batch.of(sizes)).ravel()
-                slopes[batch.members] = np.maximum(slopes[batch.members], bends)
+                curvature_terms = (batch.function.curvature(batch.of(u)) * batch.of(sizes)).ravel()
+                slopes[batch.members] = np.maximum(slopes[batch.members], curvature_terms)
         slopes *= self._multipliers(y)
         return self.by_run(np.maximum(np.abs(y), slopes, out=slopes))
 
@@ -116,16 +116,19 @@ class RowTerms:
                 exact[at] = y[at].clip(min=0)
                 gap -= float(exact[at] @ u[at])
             else:
-                duals, firmness = batch.of(y), batch.of(rho)
-                near = function.prox(own + duals / firmness, batch.firmness(relative))
-                exact[at] = (duals := duals + firmness * (move := own - near)).ravel()
+                duals, own_rho = batch.of(y), batch.of(rho)
+                near = function.prox(own + duals / own_rho, batch.rho_of(relative))
+                exact[at] = (duals := duals + own_rho * (move := own - near)).ravel()
                 excess = values[batch.firsts] - function.value(near).ravel()
                 gap += float(np.sum(weights[batch.firsts] * excess) - np.vdot(duals, move))
         return Subgradient(exact, gap)
 
-    def moves(self, u: Array, y: Array, give: Array) -> Array:
+    def moves(self, u: Array, y: Array, inverse_curvature: Array) -> Array:
         """How far each row with a kink goes, if only its function resists its dual."""
-        give = self.by_run(give).clip(min=_NOTHING)
-        moves = np.abs(u - self._functions.prox(u + give * y, 1 / (give * self._multipliers(y))))
+        inverse_curvature = self.by_run(inverse_curvature).clip(min=_NOTHING)
+        moves = np.abs(
+            u
+            - self._functions.prox(u + inverse_curvature * y, 1 / (inverse_curvature * self._multipliers(y)))
+        )
         moves[self._heads] = moves[self._is_curved] = 0
         return moves

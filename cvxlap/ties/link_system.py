@@ -67,10 +67,10 @@ class LinkSystem:
             self._summed = with_narrow_indices(summed + sp.triu(summed, k=1).T)
 
     def _multiply(self, z: Array) -> Array:
-        image = self._summed @ z
+        product = self._summed @ z
         if self._height:
-            image += self._long.T @ (self._long_rho[:, None] * (self._long @ z))
-        return image
+            product += self._long.T @ (self._long_rho[:, None] * (self._long @ z))
+        return product
 
     def _precondition(self, residual: Array) -> Array:
         return self._cycle(residual) if self._cycle else residual / self._diagonal[:, None]

@@ -22,7 +22,7 @@ from cvxlap.ties.distinct import Distinct
 from cvxlap.ties.link_system import LinkSystem
 
 
-class LinkKernel:
+class Links:
     def __init__(self, model: Composite, owners: Array, usual_cost: float) -> None:
         """`owners` has each entry's node."""
         self.model, self._form, self.usual_cost = model, Form(model), usual_cost
@@ -34,7 +34,7 @@ class LinkKernel:
         self._column, self._sign = column, sign
         form, size, width = self._form, len(column), len(model.linear)
         self.size, self.energy = size, Coupling(model.quadratic)
-        form.reprice(model.without_quadratic())  # It would cancel in the value.
+        form.update_linear(model.without_quadratic())  # It would cancel in the value.
         picks = sp.csr_array((sign, column, np.arange(size + 1)), (size, width))
         self.matrix = stack_rows([picks, form.matrix], [0, 0], width)
         self.matrix.sum_duplicates()
@@ -79,7 +79,7 @@ class LinkKernel:
         return LinkSystem(stack_rows([self.matrix, squares], [0, 0], squares.shape[1]), self._hessian)
 
     @cached_property
-    def kin(self) -> Array:
+    def groups(self) -> Array:
         ones = np.ones(len(self._copies))
         rows = stack_rows([self._form.matrix, self._form.squares], [0, 0], len(ones))
         rows = rows[np.abs(rows @ ones) <= ROW_SUM_ROUNDING * (abs(rows) @ ones)]

@@ -12,11 +12,11 @@ from cvxlap.kernels.composite import CompositeRecipe
 from cvxlap.model.composite import concatenate, links_alone, stack_rows, widened
 from cvxlap.model.graph_term import with_squares
 from cvxlap.stiffness import reciprocal
-from cvxlap.ties.links import LinkKernel
+from cvxlap.ties.links import Links
 
 
 class Whole:
-    def __init__(self, recipes: Sequence[CompositeRecipe], places: Array, kernel: LinkKernel) -> None:
+    def __init__(self, recipes: Sequence[CompositeRecipe], places: Array, kernel: Links) -> None:
         """`places` are those of the recipes' entries in `x`."""
         links, self._kernel = with_squares(kernel.model.without_quadratic(), kernel.energy), kernel
         self._sizes = np.array([(len(each.model.linear), len(each.model.rows)) for each in recipes])

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from twins import chain, single_problem, solve_tightly
 
 from cvxlap import Block, Problem, Stack
-from cvxlap.solving.policy import SinglePrice
+from cvxlap.solving.policy import SingleCost
 
 
 @pytest.fixture(
@@ -27,7 +27,7 @@ def way(request):
 @pytest.fixture
 def has_single(way, monkeypatch):
     if not way.startswith("default"):
-        monkeypatch.setattr(SinglePrice, "price", np.inf)
+        monkeypatch.setattr(SingleCost, "cost", np.inf)
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from clusters import local_cluster
 from twins import assert_agrees, chain, laplacian_of, nearest, no_warnings, solve_tightly, targets
 
 from cvxlap import Block, DeferredBlock, ModelError, Problem, ProxBlock, Stack, penalty
-from cvxlap.solving.policy import Choice, Pace, Policy, SinglePrice
+from cvxlap.solving.policy import Choice, Handovers, Policy, SingleCost
 from cvxlap.ties import link_system
 
 pytestmark = pytest.mark.both_ways
@@ -167,17 +167,17 @@ def test_the_single_solve_finishes_a_slow_run(monkeypatch, unit):
 
     expected = answer("admm")
     monkeypatch.setattr(Policy, "first_choice", lambda _: Choice(False, ""))
-    monkeypatch.setattr(Pace, "pays_at_once", lambda *_: False)
+    monkeypatch.setattr(Handovers, "pays_at_once", lambda *_: False)
     monkeypatch.setattr(
-        Pace, "pays_after", lambda _, seen, way: len(seen) == 2 and isinstance(way, SinglePrice)
+        Handovers, "pays_after", lambda _, seen, way: len(seen) == 2 and isinstance(way, SingleCost)
     )
     np.testing.assert_allclose(answer("auto"), expected, atol=1e-3)
     assert (problem.solver_stats.algorithm, problem.solver_stats.num_iters) == ("single", 3)
 
 
-@pytest.mark.parametrize("levels_price", [-1, np.inf], ids=["multigrid", "diagonal"])
-def test_conjugate_gradients_stand_in_for_a_factor(monkeypatch, levels_price):
-    monkeypatch.setattr(link_system, "_LEVELS_IN_STEPS", levels_price)
+@pytest.mark.parametrize("levels_cost", [-1, np.inf], ids=["multigrid", "diagonal"])
+def test_conjugate_gradients_stand_in_for_a_factor(monkeypatch, levels_cost):
+    monkeypatch.setattr(link_system, "_LEVELS_IN_STEPS", levels_cost)
     monkeypatch.setattr(link_system, "_can_factor", lambda _: False)
     problem, budget = with_a_budget(-3, edge_cost="l1")
     solved(problem, algorithm="admm")

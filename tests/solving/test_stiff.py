@@ -31,8 +31,8 @@ GRAPHS = {
 
 @pytest.fixture(autouse=True)
 def as_on_a_large_graph(monkeypatch):
-    monkeypatch.setattr(Pace, "pays_at_once", lambda _, way: way.price < np.inf)
-    monkeypatch.setattr(routes.BandedRoute, "price", np.inf)
+    monkeypatch.setattr(Pace, "pays_at_once", lambda _, candidate: candidate.cost < np.inf)
+    monkeypatch.setattr(routes.BandedRoute, "cost", np.inf)
     monkeypatch.setattr(routes, "_MANY_NODES", 0)
     monkeypatch.setattr(resolvent, "ITERATES_FIRST", 0)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxlap.arrays import Array
 from cvxlap.kernels.active_set.dense_system import LARGEST_INVERTED, DenseSystem
-from cvxlap.kernels.active_set.kernel import NewtonKernel, StepSolver
+from cvxlap.kernels.active_set.kernel import ActiveSetKernel, StepSolver
 from cvxlap.kernels.active_set.pivoting import Linearization, pivot, subset
 from cvxlap.kernels.active_set.saddle import Evaluation, Saddle
 from cvxlap.kernels.base import Kernel
@@ -32,8 +32,8 @@ class DenseRecipe(CompositeRecipe):
     def cost(self) -> float:
         return 3e-4 + 2e-8 * self.model.matrix.nnz + 2e-7 * len(self.model.linear)
 
-    def build(self, previous: Kernel | None) -> NewtonKernel:
-        return NewtonKernel(self.model, DenseSteps, previous)
+    def build(self, previous: Kernel | None) -> ActiveSetKernel:
+        return ActiveSetKernel(self.model, DenseSteps, previous)
 
 
 class DenseSteps(StepSolver):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxlap.arrays import Array
-from cvxlap.model.subdifferential import Staircase
+from cvxlap.model.subdifferential import Subdifferential
 
 _MOST_PASSES = 12
 _JUMP_IN_PASSES = 4  # What a solve on the free slots costs.
@@ -22,21 +22,22 @@ class Quadratics(NamedTuple):
     matrices: Array
     added: Array
     diagonal: Array
-    stairs: Staircase
+    subdifferential: Subdifferential
     """It may have one node for all, as `added` may."""
 
     def of(self, nodes: Array) -> "Quadratics":
         arrays = (
-            each if each.shape[-1] == 1 else each.take(nodes, -1) for each in (*self[:3], self.stairs.ladder)
+            each if each.shape[-1] == 1 else each.take(nodes, -1)
+            for each in (*self[:3], self.subdifferential.breakpoints)
         )
-        matrices, added, diagonal, ladder = arrays
-        return Quadratics(matrices, added, diagonal, Staircase(ladder))
+        matrices, added, diagonal, breakpoints = arrays
+        return Quadratics(matrices, added, diagonal, Subdifferential(breakpoints))
 
 
 def descend(
-    model: Quadratics, z: Array, gradient: Array, scales: Array, aim: Array, jumps: bool = False
+    model: Quadratics, z: Array, gradient: Array, scales: Array, target: Array, jumps: bool = False
 ) -> tuple[Array, Array]:
-    """Move `z`, in place, until each node's error is within its `aim`, or passes run out.
+    """Move `z`, in place, until each node's error is within its `target`, or passes run out.
 
     It overwrites the quadratics' `gradient` at `z`. It gives the staircase's slopes at the end, and for each
     node the largest residual over its slot's scale.
@@ -45,18 +46,18 @@ def descend(
     for count in range(_MOST_PASSES):
         _pass(model, z, gradient, slopes, spare)
         error = np.divide(np.abs(spare, out=spare), scales, out=spare).max(axis=0)
-        is_going = error > aim
+        is_going = error > target
         going = np.count_nonzero(is_going)
         if not going or count == _MOST_PASSES - 1:
             break
         if going < _FEW * len(error) and len(error) > _WORTH_PICKING:
             nodes = np.flatnonzero(is_going)
             own_z, own_gradient, own_scales = (each.take(nodes, 1) for each in (z, gradient, scales))
-            found = descend(model.of(nodes), own_z, own_gradient, own_scales, aim[nodes], jumps=True)
+            found = descend(model.of(nodes), own_z, own_gradient, own_scales, target[nodes], jumps=True)
             z[:, nodes], (slopes[:, nodes], error[nodes]) = own_z, found
             break
         sample = slice(None, None, len(error) // _WORTH_PICKING + 1)
-        decades = float(np.log10(np.maximum(error[sample] / aim[sample], 1)).mean())
+        decades = float(np.log10(np.maximum(error[sample] / target[sample], 1)).mean())
         jumps = jumps or decades > _JUMP_IN_PASSES * (last - decades)
         if jumps:
             _jump(model, z, gradient, slopes)
@@ -64,27 +65,29 @@ def descend(
     return slopes, error
 
 
-def _pass(model: Quadratics, z: Array, gradient: Array, slopes: Array, unmet: Array) -> None:
-    """It fills the last two. What a slot leaves `unmet` is the force of the moves that come after its own."""
-    matrices, _, diagonal, stairs = model
-    for slot, (old, slope, curvature, move) in enumerate(zip(z, gradient, diagonal, unmet, strict=True)):
+def _pass(model: Quadratics, z: Array, gradient: Array, slopes: Array, dual_residual: Array) -> None:
+    """It fills the last two. A slot's dual residual comes from the moves after its own."""
+    matrices, _, diagonal, subdifferential = model
+    for slot, (old, slope, curvature, move) in enumerate(
+        zip(z, gradient, diagonal, dual_residual, strict=True)
+    ):
         if slot:
-            slope += np.einsum("jn,jn->n", matrices[slot, :slot], unmet[:slot])
-        new = stairs.prox(old - slope / curvature, curvature, slot)
+            slope += np.einsum("jn,jn->n", matrices[slot, :slot], dual_residual[:slot])
+        new = subdifferential.prox(old - slope / curvature, curvature, slot)
         np.subtract(new, old, out=move)
         old[:] = new
         slope += np.multiply(curvature, move, out=new)
     np.negative(gradient, out=slopes)
     for slot in range(len(z)):
-        np.einsum("jn,jn->n", matrices[slot, slot + 1 :], unmet[slot + 1 :], out=unmet[slot])
-    gradient += unmet
+        np.einsum("jn,jn->n", matrices[slot, slot + 1 :], dual_residual[slot + 1 :], out=dual_residual[slot])
+    gradient += dual_residual
 
 
 def _jump(model: Quadratics, z: Array, gradient: Array, slopes: Array) -> None:
     """To the least with the slots on knots held, and back to any knot that this crosses."""
-    matrices, added, diagonal, stairs = model
-    rung = stairs.rungs(z)
-    is_free, (below, _, above) = rung & 1 == 0, stairs.around(rung)
+    matrices, added, diagonal, subdifferential = model
+    state = subdifferential.states(z)
+    is_free, (below, _, above) = state & 1 == 0, subdifferential.around(state)
     # Cholesky's factor, with a column of zeros for a slot that is held.
     factor, inverse, move = np.empty_like(matrices), np.empty_like(z), -(gradient + slopes)
     for slot in range(len(z)):

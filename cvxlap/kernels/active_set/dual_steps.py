@@ -10,7 +10,7 @@ from cvxlap.kernels.active_set.kernel import StepSolver
 from cvxlap.kernels.active_set.pivoting import Linearization, pivot, subset
 from cvxlap.kernels.active_set.saddle import Evaluation, Saddle
 from cvxlap.model.lines import Lines
-from cvxlap.model.subdifferential import Staircase, Subset
+from cvxlap.model.subdifferential import Subdifferential, Subset
 
 _NEWTON_STEPS, _SEARCH_STEPS = 60, 60
 _WORTH_AMENDING, _PIECE_CELLS = 5000, 100_000
@@ -31,8 +31,8 @@ class DualSteps(StepSolver):
     def __init__(self, saddle: Saddle) -> None:
         super().__init__(saddle)
         self._rows = saddle.dualized.dense
-        self._columns = saddle.stairs.slots(slice(saddle.width))
-        self.duals = saddle.stairs.slots(slice(saddle.width, None))
+        self._columns = saddle.subdifferential.slots(slice(saddle.width))
+        self.duals = saddle.subdifferential.slots(slice(saddle.width, None))
         count, depth, _ = self._rows.shape
         self._schur = DenseSystem(np.zeros((count, depth, depth)), definite=True)
 
@@ -63,32 +63,32 @@ class DualSteps(StepSolver):
         z, count = self._columns.prox(target, curvature), len(y)
         going, stuck = nodes if y.size else nodes[:0], nodes[:0]
         if len(going):
-            rung, residual = self._columns.rungs(z), residual - rows.forward(z - start.z)
+            state, residual = self._columns.states(z), residual - rows.forward(z - start.z)
         for _ in range(_NEWTON_STEPS if len(going) else 0):
-            self._update_schur((rung & 1) == 0, going)
-            aim, move, unsettled = pivot(
+            self._update_schur((state & 1) == 0, going)
+            candidate, move, unsettled = pivot(
                 self._schur, Linearization(self.duals, y, residual, noise), going, 50
             )
             if len(unsettled):
                 stuck = np.union1d(stuck, unsettled)
             shift = rows.backward(move)
-            aimed = target - shift / curvature
-            trial = self._columns.prox(aimed, curvature)
-            trial_rung = self._columns.rungs(trial)
+            shifted = target - shift / curvature
+            trial = self._columns.prox(shifted, curvature)
+            trial_state = self._columns.states(trial)
             # Where no column changed its rung, the step was exact.
-            going = going[(trial_rung != rung).any(axis=1)[going]]
+            going = going[(trial_state != state).any(axis=1)[going]]
             if not len(going):
-                y, z, target = aim, trial, aimed
+                y, z, target = candidate, trial, shifted
                 break
             length, here = np.ones((count, 1)), subset(going, count)
             arrays = curvature, self._compliance, target, z, shift
             ray = _Ray(self._columns, here, *(array[here] for array in arrays))
             length[here, 0], trial[here] = ray.search(move[here], residual[here], trial[here])
             if length.min() < 1:
-                aim, move = np.where(length == 1, aim, y + length * move), length * move
-                aimed, trial_rung = target - length * shift / curvature, self._columns.rungs(trial)
+                candidate, move = np.where(length == 1, candidate, y + length * move), length * move
+                shifted, trial_state = target - length * shift / curvature, self._columns.states(trial)
             residual = residual + self._compliance * move - rows.forward(trial - z)
-            y, z, target, rung = aim, trial, aimed, trial_rung
+            y, z, target, state = candidate, trial, shifted, trial_state
         return DualPoint(target, z, y, residual), np.concatenate([stuck, going])
 
     def _linear_step(self, start: DualPoint) -> DualPoint:
@@ -145,7 +145,7 @@ class DualSteps(StepSolver):
 class _Ray(NamedTuple):
     """The negated dual function along a Newton step. Its slope is piecewise linear and rises."""
 
-    stairs: Staircase
+    subdifferential: Subdifferential
     nodes: Subset
     curvature: Array
     compliance: Array
@@ -155,11 +155,11 @@ class _Ray(NamedTuple):
 
     def search(self, move: Array, residual: Array, z: Array) -> tuple[Array, Array]:
         """A step length near the minimum, and the columns there. `z` has them at length one."""
-        first, bend = np.vecdot(move, residual), np.vecdot(move, self.compliance * move)
+        first, second_derivative = np.vecdot(move, residual), np.vecdot(move, self.compliance * move)
         length, low, high = np.ones(len(z)), np.zeros(len(z)), np.ones(len(z))
         low_slope, high_slope = first, first
         for attempt in range(_SEARCH_STEPS):
-            slope = first + length * bend - np.vecdot(self.shift, z - self.z)
+            slope = first + length * second_derivative - np.vecdot(self.shift, z - self.z)
             good = (slope <= -0.1 * first) & ((slope >= 0.1 * first) | (length == 1)) | (first >= 0)
             if good.all():
                 break
@@ -172,5 +172,5 @@ class _Ray(NamedTuple):
                 guess = low - low_slope * (high - low) / np.maximum(high_slope - low_slope, 1e-300)
             length = np.where(good, length, guess)
             moved = self.target - length[:, None] * self.shift / self.curvature
-            z = self.stairs.prox(moved, self.curvature, self.nodes)
+            z = self.subdifferential.prox(moved, self.curvature, self.nodes)
         return length, z

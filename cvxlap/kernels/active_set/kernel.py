@@ -75,7 +75,7 @@ class _Assessment(NamedTuple):
     """The duals' conditions are further from their tolerance than the columns' are."""
 
 
-class NewtonKernel(CompositeKernel):
+class ActiveSetKernel(CompositeKernel):
     def __init__(self, model: Composite, solver: type[StepSolver], previous: Kernel | None) -> None:
         super().__init__(model)
         self._model, self._column_scale, self._row_scale = equilibrate(model)
@@ -85,18 +85,18 @@ class NewtonKernel(CompositeKernel):
         self._prepared_for: Array | None = None
         self._backoff, self._solvable = Backoff(saddle.shape[0]), False
         self._reserve: tuple[Array, ConicKernel] | None = None
-        is_warm = isinstance(previous, NewtonKernel) and previous._w.shape == saddle.shape
+        is_warm = isinstance(previous, ActiveSetKernel) and previous._w.shape == saddle.shape
         self._start_at(previous._w.copy() if is_warm else np.zeros(saddle.shape))  # type: ignore[union-attr]
 
     def _start_at(self, start: Array) -> None:
         saddle = self._saddle
         saddle.smooth.enter_domain(start[:, : saddle.width])
-        self._move_to(saddle.stairs.prox(start, RIGID))
+        self._move_to(saddle.subdifferential.prox(start, RIGID))
         self._solver.refresh(self._evaluation, np.arange(saddle.shape[0]))
 
-    def reprice(self, model: Composite) -> None:
+    def update_linear(self, model: Composite) -> None:
         self._model = replace(self._model, linear=model.linear * self._column_scale)
-        self._saddle.reprice(self._model)
+        self._saddle.update_linear(self._model)
         self._reserve, self._solvable = None, False
         self._move_to(self._w)
 
@@ -113,10 +113,10 @@ class NewtonKernel(CompositeKernel):
     def _z(self) -> Array:
         return self._w[:, : self._saddle.width]
 
-    def minimize(self, weight: Array, pull: Array, tolerance: float) -> tuple[Array, float, float]:
+    def minimize(self, weight: Array, rhs: Array, tolerance: float) -> tuple[Array, float, float]:
         saddle = self._saddle
-        self._pull = saddle.columns.padded(pull)
-        self._pull_size = np.abs(self._pull)
+        self._rhs = saddle.columns.padded(rhs)
+        self._rhs_size = np.abs(self._rhs)
         if weight is not self._prepared_for:
             self._prepare(weight)
         self._rescued: tuple[Array, Array] | None = None
@@ -127,7 +127,7 @@ class NewtonKernel(CompositeKernel):
             self._backoff.record(met)
             if not met.all():
                 try:
-                    error[~met] = self._rescue(np.flatnonzero(~met), weight, pull, tolerance)
+                    error[~met] = self._rescue(np.flatnonzero(~met), weight, rhs, tolerance)
                 except (BlockError, NoSolutionError):
                     # No proximal term takes away a solution, so the last step stands, with its error.
                     if not self._solvable:
@@ -146,25 +146,29 @@ class NewtonKernel(CompositeKernel):
     def _clear_noise(self, tolerance: float) -> None:
         """Damped steps only near an answer that rows hold at zero, and what they leave has no scale."""
         size = line_maxima(np.abs(self._z()))
-        faint = (size > 0) & (size < _VANISHED * line_maxima(self._evaluation.force) / self._stiffness)
+        faint = (size > 0) & (
+            size < _VANISHED * line_maxima(self._evaluation.gradient_scale) / self._stiffness
+        )
         if faint.any():
-            w, stairs = self._w, self._saddle.stairs
-            cleared = stairs.prox(np.where(faint & (np.arange(w.shape[1]) < self._saddle.width), 0, w), RIGID)
+            w, subdifferential = self._w, self._saddle.subdifferential
+            cleared = subdifferential.prox(
+                np.where(faint & (np.arange(w.shape[1]) < self._saddle.width), 0, w), RIGID
+            )
             self._move_to(cleared)
             self._move_to(np.where(self._assess(self._residual(), tolerance).met[:, None], cleared, w))
 
-    def _accept(self, w: Array, pull: Array) -> None:
+    def _accept(self, w: Array, rhs: Array) -> None:
         """Take as the last answer one that was found, for this padded pull, without Newton's steps."""
-        self._pull = pull
+        self._rhs = rhs
         self._move_to(w)
 
     def _prepare(self, weight: Array) -> None:
         saddle, solver = self._saddle, self._solver
         self._prepared_for, self._weight_by_slot = None, saddle.columns.padded(weight)
         curvature = solver.curvature + self._weight_by_slot
-        force = line_maxima(self._evaluation.force + self._pull_size)
+        gradient_scale = line_maxima(self._evaluation.gradient_scale + self._rhs_size)
         self._stiffness = np.maximum(
-            line_maxima(curvature), force / np.where(self._length > 0, self._length, np.inf)
+            line_maxima(curvature), gradient_scale / np.where(self._length > 0, self._length, np.inf)
         )
         self._damp(np.ones_like(self._stiffness))
         self._measure_curvature()
@@ -197,7 +201,7 @@ class NewtonKernel(CompositeKernel):
         error = np.full(saddle.shape[0], np.inf)
         for _ in range(_QP_STEPS if quadratic else _SMOOTH_STEPS):
             check_time()
-            at = Linearization(saddle.stairs, self._w, residual, self._noise)
+            at = Linearization(saddle.subdifferential, self._w, residual, self._noise)
             w, stuck = self._solver.step(at, self._evaluation, nodes)
             if not np.isfinite(w.sum()):
                 lost = ~np.isfinite(w.sum(axis=1))
@@ -224,61 +228,71 @@ class NewtonKernel(CompositeKernel):
 
     def _residual(self) -> Array:
         residual = self._evaluation.residual.copy()
-        residual[:, : self._saddle.width] += self._weight_by_slot * self._z() - self._pull
+        residual[:, : self._saddle.width] += self._weight_by_slot * self._z() - self._rhs
         return residual
 
     def _scales(self) -> Array:
         """By slot, the size of the terms that cancel in its condition: a force or a length."""
         saddle, size = self._saddle, np.abs(self._z())
-        force = self._evaluation.force + self._pull_size
-        largest = line_maxima(force) + TINY
-        force += self._root_curvature * line_maxima(self._root_curvature * size)
-        force += 1e-3 * largest
+        gradient_scale = self._evaluation.gradient_scale + self._rhs_size
+        largest = line_maxima(gradient_scale) + TINY
+        gradient_scale += self._root_curvature * line_maxima(self._root_curvature * size)
+        gradient_scale += 1e-3 * largest
         if not len(saddle.dualized):
-            return force
+            return gradient_scale
         length = np.maximum(line_maxima(size), 1e-8 * largest / self._stiffness)
-        return np.concatenate([force, length + np.abs(saddle.offset) + saddle.delta * largest], axis=1)
+        return np.concatenate(
+            [gradient_scale, length + np.abs(saddle.offset) + saddle.delta * largest], axis=1
+        )
 
     def _assess(self, residual: Array, tolerance: float) -> _Assessment:
         saddle, scales = self._saddle, self._scales()
         self._noise = _ROUNDING * scales
-        unmet = saddle.stairs.unmet(self._w, -residual)
-        unmet /= scales
-        error = line_maxima(unmet)[:, 0]
+        dual_residual = saddle.subdifferential.residual_from(self._w, -residual)
+        dual_residual /= scales
+        error = line_maxima(dual_residual)[:, 0]
         if not saddle.smooth.quadratic:  # Far out, an exponential's curvature would excuse any residual.
-            error = np.maximum(error, _BALANCED * self._is_unbalanced((unmet * scales)[:, : saddle.width]))
+            error = np.maximum(
+                error, _BALANCED * self._is_unbalanced((dual_residual * scales)[:, : saddle.width])
+            )
         met = (error <= tolerance) & ~saddle.contradictory
         met[saddle.smooth.outside(self._evaluation.smooth)] = False
-        rows = line_maxima(unmet[:, saddle.width :])[:, 0] if len(saddle.dualized) else np.zeros(len(error))
+        rows = (
+            line_maxima(dual_residual[:, saddle.width :])[:, 0]
+            if len(saddle.dualized)
+            else np.zeros(len(error))
+        )
         met &= rows <= FEASIBILITY
         coarse = met & (rows > _FINEST)
         if coarse.any():
-            coarse &= self._breaks_a_small_row(unmet * scales) | self._understates_cost(unmet * scales)
+            coarse &= self._breaks_a_small_row(dual_residual * scales) | self._understates_cost(
+                dual_residual * scales
+            )
         rows_lag = coarse | (rows * max(tolerance / FEASIBILITY, 1) >= error)
         return _Assessment(error, met, met & ~coarse, rows_lag)
 
-    def _is_unbalanced(self, unmet: Array) -> Array:
+    def _is_unbalanced(self, dual_residual: Array) -> Array:
         """By node. Each column counts on its own, since a bound may bear the largest force."""
-        force = self._evaluation.force
-        given = line_maxima(self._saddle.fixed_force + self._pull_size + _ROW_NOISE * force)
-        return np.any(unmet > _BALANCED * (force + given) + TINY, axis=1)
+        gradient_scale = self._evaluation.gradient_scale
+        given = line_maxima(self._saddle.fixed_scale + self._rhs_size + _ROW_NOISE * gradient_scale)
+        return np.any(dual_residual > _BALANCED * (gradient_scale + given) + TINY, axis=1)
 
-    def _breaks_a_small_row(self, unmet: Array) -> Array:
+    def _breaks_a_small_row(self, dual_residual: Array) -> Array:
         """By node. An entry in small units makes a node's length far more than some rows' terms."""
         saddle = self._saddle
         terms = self._absolute_rows @ np.abs(saddle.columns.flat(self._z()))
         own = saddle.dualized.lines.padded(terms) + np.abs(saddle.offset)
-        unmet, length = unmet[:, saddle.width :], line_maxima(np.abs(self._z()))
-        is_noise = (unmet <= _ROW_NOISE * length) & (own <= _ROW_NOISE * length)
-        return np.any((unmet > _OF_OWN_TERMS * own) & ~is_noise, axis=1)
+        dual_residual, length = dual_residual[:, saddle.width :], line_maxima(np.abs(self._z()))
+        is_noise = (dual_residual <= _ROW_NOISE * length) & (own <= _ROW_NOISE * length)
+        return np.any((dual_residual > _OF_OWN_TERMS * own) & ~is_noise, axis=1)
 
-    def _understates_cost(self, unmet: Array) -> Array | bool:
+    def _understates_cost(self, dual_residual: Array) -> Array | bool:
         """By node. A private column that bounds a term from above is cheaper for each row that it breaks."""
-        prices, width = np.abs(self._model.linear) * ~self._model.coupled, self._saddle.width
-        if not prices.any():
+        costs, width = np.abs(self._model.linear) * ~self._model.coupled, self._saddle.width
+        if not costs.any():
             return False
-        cost = np.vecdot(self._saddle.columns.padded(prices), np.abs(self._z()))
-        return np.vecdot(np.abs(self._w[:, width:]), unmet[:, width:]) > _OF_OWN_TERMS * cost
+        cost = np.vecdot(self._saddle.columns.padded(costs), np.abs(self._z()))
+        return np.vecdot(np.abs(self._w[:, width:]), dual_residual[:, width:]) > _OF_OWN_TERMS * cost
 
     @cached_property
     def _absolute_rows(self) -> Sparse:
@@ -289,24 +303,24 @@ class NewtonKernel(CompositeKernel):
         y[saddle.is_dualized] = saddle.dualized.lines.flat(self._w[:, saddle.width :])
         return y
 
-    def _rescue(self, nodes: Array, weight: Array, pull: Array, tolerance: float) -> Array:
+    def _rescue(self, nodes: Array, weight: Array, rhs: Array, tolerance: float) -> Array:
         """Solve these nodes with a conic solver, then polish from the active set that it shows."""
         saddle, model = self._saddle, self._model
         columns, rows, _ = model.select(nodes)
         if self._reserve is None or not np.array_equal(nodes, self._reserve[0]):
             self._reserve = nodes, ConicKernel(model.take(nodes), SolverChoice("CLARABEL"))
         fallback = self._reserve[1]
-        _, _, fallback_error = fallback.minimize(weight[columns], pull[columns], min(tolerance, 1e-9))
+        _, _, fallback_error = fallback.minimize(weight[columns], rhs[columns], min(tolerance, 1e-9))
         z, y = saddle.columns.flat(self._z()).copy(), self._duals()
         z[columns], y[rows] = fallback.details()
         # That error is relative to these nodes' answers, which may be nothing beside the batch's.
         fallback_error *= norm((z * model.coupled)[columns]) / (norm(z * model.coupled) or 1)
-        rough = saddle.stairs.prox(saddle.slots(z, y[saddle.is_dualized]), RIGID)
+        rough = saddle.subdifferential.prox(saddle.slots(z, y[saddle.is_dualized]), RIGID)
         self._move_to(rough)
 
         curvature = np.where(np.arange(saddle.shape[1]) < saddle.width, self._stiffness, 1 / self._stiffness)
         snapped = rough.copy()
-        snapped[nodes] = saddle.stairs.prox(rough - self._residual() / curvature, curvature)[nodes]
+        snapped[nodes] = saddle.subdifferential.prox(rough - self._residual() / curvature, curvature)[nodes]
         self._move_to(snapped)
         self._solver.refresh(self._evaluation, nodes)
         self._prepare(weight)
@@ -323,8 +337,10 @@ class NewtonKernel(CompositeKernel):
 
     def details(self) -> tuple[Array, Array]:
         saddle, y = self._saddle, self._duals()
-        z, force = (saddle.columns.flat(lines[:, : saddle.width]) for lines in (self._w, -self._residual()))
-        y[saddle.folded.mask] = saddle.folded.duals(z, force)
+        z, gradient_scale = (
+            saddle.columns.flat(lines[:, : saddle.width]) for lines in (self._w, -self._residual())
+        )
+        y[saddle.folded.mask] = saddle.folded.duals(z, gradient_scale)
         if self._rescued is not None:
             y = np.where(*self._rescued, y)
         return z * self._column_scale, y * self._row_scale

@@ -12,7 +12,7 @@ import numpy as np
 from cvxlap.arrays import Array
 from cvxlap.functions.piecewise import is_square
 from cvxlap.kernels.active_set.dual_steps import DualPoint, DualSteps
-from cvxlap.kernels.active_set.kernel import FEASIBILITY, NewtonKernel
+from cvxlap.kernels.active_set.kernel import FEASIBILITY, ActiveSetKernel
 from cvxlap.kernels.base import Kernel
 from cvxlap.kernels.composite import CompositeRecipe
 from cvxlap.kernels.profile import Profile, similar_batches
@@ -36,14 +36,14 @@ class LowRankRecipe(CompositeRecipe):
         usual = 3e-4 + 5e-9 * self.model.matrix.nnz + 1e-7 * len(self.model.linear)
         return usual / 3 if is_square(self.model.rows).all() else usual  # No active set.
 
-    def build(self, previous: Kernel | None) -> NewtonKernel:
+    def build(self, previous: Kernel | None) -> ActiveSetKernel:
         return LowRankKernel(self.model, DualSteps, previous)
 
 
 class _Verified(NamedTuple):
     """From the last full check. Its scales hold while each node's pull stays within `reach`."""
 
-    pull: Array
+    rhs: Array
     reach: Array
     scales: Array
 
@@ -54,45 +54,45 @@ class _Shortcut(NamedTuple):
     uses: int = 0
 
 
-class LowRankKernel(NewtonKernel):
+class LowRankKernel(ActiveSetKernel):
     """While only the pull changes, the columns' closed forms stay exact, and only the rows need a check."""
 
     _solver: DualSteps
     _shortcut: _Shortcut | None = None
 
-    def reprice(self, model: Composite) -> None:
+    def update_linear(self, model: Composite) -> None:
         self._shortcut = None
-        super().reprice(model)
+        super().update_linear(model)
 
-    def minimize(self, weight: Array, pull: Array, tolerance: float) -> tuple[Array, float, float]:
+    def minimize(self, weight: Array, rhs: Array, tolerance: float) -> tuple[Array, float, float]:
         shortcut, self._shortcut = self._shortcut, None
         if shortcut is not None and weight is self._prepared_for and shortcut.uses < _LONGEST_SHORTCUT:
             with np.errstate(over="ignore", invalid="ignore"):
-                found = self._follow(shortcut, pull, tolerance)
+                found = self._follow(shortcut, rhs, tolerance)
             if found is not None:
                 return found
-        found = super().minimize(weight, pull, tolerance)
+        found = super().minimize(weight, rhs, tolerance)
         if self._rescued is None and not self._is_damped and len(self._saddle.dualized):
             width, residual = self._saddle.width, self._residual()
             target = self._z() - residual[:, :width] / self._solver.full_curvature
             point = DualPoint(target, self._z(), self._w[:, width:], residual[:, width:])
-            reach = _lengths(self._evaluation.force + self._pull_size) / 3
-            self._shortcut = _Shortcut(_Verified(self._pull, reach, self._scales()[:, width:]), point)
+            reach = _lengths(self._evaluation.gradient_scale + self._rhs_size) / 3
+            self._shortcut = _Shortcut(_Verified(self._rhs, reach, self._scales()[:, width:]), point)
         return found
 
-    def _follow(self, last: _Shortcut, pull: Array, tolerance: float) -> tuple[Array, float, float] | None:
+    def _follow(self, last: _Shortcut, rhs: Array, tolerance: float) -> tuple[Array, float, float] | None:
         saddle, solver = self._saddle, self._solver
-        pull = saddle.columns.padded(pull)
-        if not np.all(_lengths(pull - last.verified.pull) <= last.verified.reach):
+        rhs = saddle.columns.padded(rhs)
+        if not np.all(_lengths(rhs - last.verified.rhs) <= last.verified.reach):
             return None
-        start = last.point._replace(target=last.point.target + (pull - self._pull) / solver.full_curvature)
-        point, stuck = solver.settle(start, self._noise[:, saddle.width :], np.arange(len(pull)))
+        start = last.point._replace(target=last.point.target + (rhs - self._rhs) / solver.full_curvature)
+        point, stuck = solver.settle(start, self._noise[:, saddle.width :], np.arange(len(rhs)))
         arguments = saddle.dualized.forward(point.z) + saddle.offset
         point = point._replace(residual=saddle.delta * point.y - arguments)
-        error = float((solver.duals.unmet(point.y, -point.residual) / last.verified.scales).max())
+        error = float((solver.duals.residual_from(point.y, -point.residual) / last.verified.scales).max())
         if len(stuck) or not error <= min(tolerance, FEASIBILITY):
             return None
-        self._accept(np.concatenate([point.z, point.y], axis=1), pull)
+        self._accept(np.concatenate([point.z, point.y], axis=1), rhs)
         self._shortcut = last._replace(point=point, uses=last.uses + 1)
         z = saddle.columns.flat(point.z)
         value = saddle.value(z, saddle.dualized.lines.flat(arguments))

@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxlap.arrays import Array
 from cvxlap.interruption import check_time
-from cvxlap.model.subdifferential import Staircase, Subset
+from cvxlap.model.subdifferential import Subdifferential, Subset
 
 _PATIENCE = 3
 
@@ -23,8 +23,8 @@ class LinearSystem(Protocol):
 class Linearization:
     """The condition `0 in residual + K (u - w) + stairs'(u)`, met once within `noise`."""
 
-    def __init__(self, stairs: Staircase, w: Array, residual: Array, noise: Array) -> None:
-        self.stairs, self.w, self.residual, self.noise = stairs, w, residual, noise
+    def __init__(self, subdifferential: Subdifferential, w: Array, residual: Array, noise: Array) -> None:
+        self.subdifferential, self.w, self.residual, self.noise = subdifferential, w, residual, noise
 
 
 class Step(NamedTuple):
@@ -43,18 +43,18 @@ def subset(nodes: Array, total: int) -> Subset:
 def pivot(system: LinearSystem, at: Linearization, nodes: Array, limit: int) -> Step:
     """Solve for `u` at these nodes."""
     answer, moves = at.w.copy(), np.zeros_like(at.w)
-    if at.stairs.is_flat:
+    if at.subdifferential.is_flat:
         here = subset(nodes, len(answer))
         moves[here] -= system.solve(at.residual[here], np.ones((len(nodes), answer.shape[1]), bool), here)
         return Step(answer + moves, moves, nodes[:0])
-    rung = at.stairs.rungs(at.w[nodes], subset(nodes, len(answer)))
+    state = at.subdifferential.states(at.w[nodes], subset(nodes, len(answer)))
     fewest, patience = np.full(len(nodes), np.inf), np.full(len(nodes), _PATIENCE)
     for _ in range(limit):
         check_time()
         here = subset(nodes, len(answer))
         w, residual = at.w[here], at.residual[here]
-        below, anchor, above = at.stairs.around(rung, here)
-        free = (rung & 1) == 0
+        below, anchor, above = at.subdifferential.around(state, here)
+        free = (state & 1) == 0
         move = np.where(free, 0, anchor - w)
         pushed = residual + system.multiply(move, here) if move.any() else residual
         move += system.solve(np.where(free, -pushed - anchor, 0), free, here)
@@ -72,8 +72,8 @@ def pivot(system: LinearSystem, at: Linearization, nodes: Array, limit: int) -> 
         fewest = np.minimum(fewest, faults)
         if (careful := patience < 0).any():
             change[careful] *= np.cumsum(change[careful] != 0, axis=1) == 1
-        rung = rung + change
+        state = state + change
         if settled.any():
-            nodes, rung, fewest, patience = (a[~settled] for a in (nodes, rung, fewest, patience))
+            nodes, state, fewest, patience = (a[~settled] for a in (nodes, state, fewest, patience))
     answer[nodes], moves[nodes] = at.w[nodes], 0
     return Step(answer, moves, nodes)

@@ -15,13 +15,13 @@ from cvxlap.kernels.active_set.smooth import SmoothPoint, smooth_terms
 from cvxlap.model.composite import Composite
 from cvxlap.model.folding import Folded
 from cvxlap.model.lines import Lines, RowSet
-from cvxlap.model.subdifferential import Staircase, build_ladder
+from cvxlap.model.subdifferential import Subdifferential, build_breakpoints
 
 
 class Evaluation(NamedTuple):
     residual: Array
     """`F(w)` for the blocks alone, without the proximal term."""
-    force: Array
+    gradient_scale: Array
     """By column, the size of the terms that make up its residual."""
     smooth: SmoothPoint
     dualized_arguments: Array
@@ -48,11 +48,11 @@ class Saddle:
         upper = self.slots(folded.upper, self.dualized.rows["upper"])
         column, knot, left, right = folded.kinks
         slot = model.column_owner[column] * self.shape[1] + self.columns.rank[column]
-        ladder = build_ladder(lower.ravel(), upper.ravel(), (slot, knot, left, right))
-        self.stairs = Staircase(ladder.reshape(-1, *self.shape))
-        self._data_force = self.columns.padded(totals(column, right - left, len(model.linear)))
-        self._data_force += self.smooth.rounding_scale()
-        self.reprice(model)
+        breakpoints = build_breakpoints(lower.ravel(), upper.ravel(), (slot, knot, left, right))
+        self.subdifferential = Subdifferential(breakpoints.reshape(-1, *self.shape))
+        self._data_scale = self.columns.padded(totals(column, right - left, len(model.linear)))
+        self._data_scale += self.smooth.rounding_scale()
+        self.update_linear(model)
 
     @cached_property
     def column_units(self) -> Array:
@@ -62,10 +62,10 @@ class Saddle:
         sizes *= self.columns.padded(self.model.coupled)  # The others are in like units already.
         return np.where(sizes > 0, sizes / (sizes.max(axis=1, keepdims=True) + 1e-300), 1)
 
-    def reprice(self, model: Composite) -> None:
+    def update_linear(self, model: Composite) -> None:
         self.model = model
         self._linear = self.columns.padded(model.linear + self.folded.linear)
-        self.fixed_force = self._data_force + np.abs(self._linear)
+        self.fixed_scale = self._data_scale + np.abs(self._linear)
 
     def slots(self, columns: Array, duals: Array) -> Array:
         """`w` from flat values."""
@@ -74,7 +74,7 @@ class Saddle:
     def evaluate(self, w: Array) -> Evaluation:
         z, y = w[:, : self.width], w[:, self.width :]
         terms, smooth, dualized = [], SmoothPoint(np.zeros(0), value=0.0), np.zeros(0)
-        residual, force = np.empty(self.shape), self.fixed_force
+        residual, gradient_scale = np.empty(self.shape), self.fixed_scale
         if self.model.quadratic.nnz:
             terms.append(self.columns.padded(self.model.quadratic @ self.columns.flat(z)))
         if len(self.smooth.rows):
@@ -87,9 +87,9 @@ class Saddle:
         gradient = self._linear + self._separable * z
         for term in terms:
             gradient += term
-            force = force + np.abs(term)
+            gradient_scale = gradient_scale + np.abs(term)
         residual[:, : self.width] = gradient
-        return Evaluation(residual, force, smooth, dualized)
+        return Evaluation(residual, gradient_scale, smooth, dualized)
 
     def value(self, z: Array, dualized_arguments: Array) -> float:
         """`f` at flat columns, without the smooth rows."""

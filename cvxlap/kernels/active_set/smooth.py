@@ -82,8 +82,8 @@ class SmoothTerms:
             entries = curvatures[members] / np.sqrt(runs["weight"]), members, np.append(starts, len(members))
             sums = sp.csr_array(entries, (len(starts), len(rows)))
             lines = Lines(rows.lines.owner[members[starts]], rows.lines.shape[0])
-            bends = densify(sums @ rows.matrix, lines, rows.columns)[nodes]
-            hessians -= bends.mT @ bends
+            rank_one = densify(sums @ rows.matrix, lines, rows.columns)[nodes]
+            hessians -= rank_one.mT @ rank_one
         return hessians
 
     def hessians_by_slot(self, point: SmoothPoint) -> Array:
@@ -129,8 +129,8 @@ class _Squares(SmoothTerms):
             moved = gradient + times(self._hessians, move)
             reached = values + np.einsum("ni,ni->n", move, gradient + moved) / 2
             # Where a node's terms cancel, as in an exact fit, only the rows give its slope along flat axes.
-            bulk = values + np.einsum("ni,ni,nii->n", move, move, self._hessians)
-            if np.all(bulk <= _LARGEST_CANCELLATION * reached):
+            absolute_terms = values + np.einsum("ni,ni,nii->n", move, move, self._hessians)
+            if np.all(absolute_terms <= _LARGEST_CANCELLATION * reached):
                 return SmoothPoint(moved, value=float(reached.sum()))
         point = super().at(z)
         values = np.bincount(self.rows.lines.owner, self._functions.values(point.arguments), len(z))

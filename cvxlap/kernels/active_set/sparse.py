@@ -7,7 +7,7 @@ import qdldl
 import scipy.sparse as sp
 
 from cvxlap.arrays import Array
-from cvxlap.kernels.active_set.kernel import NewtonKernel, StepSolver
+from cvxlap.kernels.active_set.kernel import ActiveSetKernel, StepSolver
 from cvxlap.kernels.active_set.pivoting import Linearization, pivot
 from cvxlap.kernels.active_set.saddle import Evaluation, Saddle
 from cvxlap.kernels.base import Kernel
@@ -31,8 +31,8 @@ class SparseRecipe(CompositeRecipe):
     def cost(self) -> float:
         return 3e-4 + 1e-7 * (self.model.matrix.nnz + self.model.quadratic.nnz)
 
-    def build(self, previous: Kernel | None) -> NewtonKernel:
-        return NewtonKernel(self.model, SparseSteps, previous)
+    def build(self, previous: Kernel | None) -> ActiveSetKernel:
+        return ActiveSetKernel(self.model, SparseSteps, previous)
 
 
 class _Factor:

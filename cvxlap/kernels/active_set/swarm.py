@@ -11,7 +11,7 @@ import numpy as np
 from cvxlap.arrays import Array, norm
 from cvxlap.kernels.active_set.dense import DenseRecipe, DenseSteps
 from cvxlap.kernels.active_set.descent import Quadratics, descend
-from cvxlap.kernels.active_set.kernel import RIGID, TINY, NewtonKernel
+from cvxlap.kernels.active_set.kernel import RIGID, TINY, ActiveSetKernel
 from cvxlap.kernels.active_set.smooth import OVERSHOOT, smooth_terms
 from cvxlap.kernels.backoff import Backoff
 from cvxlap.kernels.base import Kernel
@@ -21,12 +21,15 @@ from cvxlap.kernels.profile import Profile, similar_batches
 from cvxlap.model.composite import Composite
 from cvxlap.model.folding import Folded
 from cvxlap.model.lines import Lines, RowSet, densify
-from cvxlap.model.subdifferential import Staircase, build_ladder
+from cvxlap.model.subdifferential import Subdifferential, build_breakpoints
 
 _BATCH_CELLS = 4e6  # Of the Hessians and the rows. A call must run along thousands of nodes to pay.
 _QP_STEPS, _SMOOTH_STEPS = 2, 12
 _UNEVEN = 10  # The nodes meet a tolerance in the mean square, and none is more than this many times off.
-_FIRST_AIM, _LATER_AIM = 3, 0.3  # Times the tolerance. Most nodes end far inside what the worst is allowed.
+_FIRST_TARGET, _LATER_TARGET = (
+    3,
+    0.3,
+)  # Times the tolerance. Most nodes end far inside what the worst is allowed.
 _MODELLED = 3e-3  # Of a smooth node's first residual. Its quadratic model is good for no more.
 _ROUNDING = 1e-14
 _TRUSTED = 1e-10  # Up from this tolerance, the descent's own account of its error will do.
@@ -65,16 +68,18 @@ class SwarmKernel(CompositeKernel):
         self._smooth = smooth_terms(RowSet(model, ~folded.mask, columns))
         self._cost, self._is_contradictory = folded.cost, self._by_slot(folded.contradictory).any(axis=0)
         self._curvature, self._own_linear = self._constant(folded.curvature), self._constant(folded.linear)
-        self._stairs = Staircase(self._constant(build_ladder(folded.lower, folded.upper, folded.kinks)))
+        self._subdifferential = Subdifferential(
+            self._constant(build_breakpoints(folded.lower, folded.upper, folded.kinks))
+        )
         self._prepared_for: Array | None = None
         self._backoff = Backoff()
-        self._reserve: tuple[Array, NewtonKernel] | None = None
+        self._reserve: tuple[Array, ActiveSetKernel] | None = None
         is_warm = isinstance(previous, SwarmKernel) and previous._z.shape == columns.shape[::-1]
         start = previous._z if is_warm else np.zeros(columns.shape[::-1])  # type: ignore[union-attr]
         self._model = model
         self._hessians: Array | None = None
-        self._move_to(self._stairs.prox(start, RIGID))
-        self.reprice(model)
+        self._move_to(self._subdifferential.prox(start, RIGID))
+        self.update_linear(model)
 
     def _by_slot(self, flat: Array) -> Array:
         return np.ascontiguousarray(flat.reshape(*flat.shape[:-1], *self._columns.shape).mT)
@@ -85,7 +90,7 @@ class SwarmKernel(CompositeKernel):
         is_alike = np.array_equal(flat[..., width:], flat[..., :-width])
         return flat[..., :width, None].copy() if is_alike else self._by_slot(flat)
 
-    def reprice(self, model: Composite) -> None:
+    def update_linear(self, model: Composite) -> None:
         self._model, self._reserve = model, None
         self._linear = self._constant(model.linear) + self._own_linear
 
@@ -99,49 +104,49 @@ class SwarmKernel(CompositeKernel):
         hessians, quadratic = self._smooth.hessians_by_slot(self._point), self._model.quadratic
         return hessians + densify(quadratic, self._columns, self._columns).T if quadratic.nnz else hessians
 
-    def minimize(self, weight: Array, pull: Array, tolerance: float) -> tuple[Array, float, float]:
+    def minimize(self, weight: Array, rhs: Array, tolerance: float) -> tuple[Array, float, float]:
         if weight is not self._prepared_for:
             self._added, self._prepared_for = self._constant(weight) + self._curvature, weight
         start, model = self._z, self._model
-        self._pull = pull
+        self._rhs = rhs
         with np.errstate(all="ignore"):
             error = np.full(len(model.nodes), np.inf)
-            error = self._iterate(self._by_slot(pull), tolerance) if self._backoff.due()[0] else error
+            error = self._iterate(self._by_slot(rhs), tolerance) if self._backoff.due()[0] else error
             failed = np.flatnonzero(~(error <= _UNEVEN * tolerance) | self._is_contradictory)
             self._backoff.record(2 * len(failed) < len(error))
             if len(failed):
-                error[failed] = self._finish(failed, start, weight, pull, tolerance)
+                error[failed] = self._finish(failed, start, weight, rhs, tolerance)
         z = self._z.T.ravel()
         value = self._cost(z) + self._smooth.value(self._point)
         value += z @ model.linear + (z @ (model.quadratic @ z) / 2 if model.quadratic.nnz else 0)
         return z, float(value), _mean(error)
 
-    def _iterate(self, pull: Array, tolerance: float) -> Array:
+    def _iterate(self, rhs: Array, tolerance: float) -> Array:
         """Gives each node's relative error."""
-        is_quadratic, added, pull = self._smooth.quadratic, self._added, pull - self._linear
+        is_quadratic, added, rhs = self._smooth.quadratic, self._added, rhs - self._linear
         hessians = self._hessians = self._fresh_hessians() if self._hessians is None else self._hessians
-        given = np.abs(pull) + (np.abs(self._linear) + TINY)
-        residual, diagonal = self._gradient + added * self._z - pull, np.einsum("iin->in", hessians) + added
+        given = np.abs(rhs) + (np.abs(self._linear) + TINY)
+        residual, diagonal = self._gradient + added * self._z - rhs, np.einsum("iin->in", hessians) + added
         scales = self._scales(given, diagonal, tolerance)
         for count in range(_QP_STEPS if is_quadratic else _SMOOTH_STEPS):
-            z, aim = (
+            z, target = (
                 self._z.copy(),
-                np.full(len(scales[0]), tolerance * (_LATER_AIM if count else _FIRST_AIM)),
+                np.full(len(scales[0]), tolerance * (_LATER_TARGET if count else _FIRST_TARGET)),
             )
             if not is_quadratic:
-                last = (self._stairs.unmet(z, -residual) / scales).max(axis=0)
-                aim = np.maximum(aim, _MODELLED * last.clip(max=1))
-            model = Quadratics(hessians, added, diagonal, self._stairs)
-            slopes, error = descend(model, z, residual, scales, aim)
+                last = (self._subdifferential.residual_from(z, -residual) / scales).max(axis=0)
+                target = np.maximum(target, _MODELLED * last.clip(max=1))
+            model = Quadratics(hessians, added, diagonal, self._subdifferential)
+            slopes, error = descend(model, z, residual, scales, target)
             is_cut = self._step_to(z, hessians)
             if is_quadratic and tolerance > _TRUSTED and _meets(error, tolerance):
                 break
-            residual = self._gradient + added * z - pull
+            residual = self._gradient + added * z - rhs
             scales = self._scales(given, diagonal, tolerance) if count or not is_quadratic else scales
             error = np.where(is_cut, np.inf, (np.abs(residual + slopes) / scales).max(axis=0))
             if _meets(error, tolerance):
                 break
-            if not is_quadratic and (_mean(error) > _SLOW * _mean(last) or np.any(error > last / 2 + aim)):
+            if not is_quadratic and (_mean(error) > _SLOW * _mean(last) or np.any(error > last / 2 + target)):
                 hessians = self._hessians = self._fresh_hessians()
                 diagonal = np.einsum("iin->in", hessians) + added
         return error
@@ -176,13 +181,13 @@ class SwarmKernel(CompositeKernel):
         scales *= self._added / diagonal + _ROUNDING / tolerance
         return scales
 
-    def _finish(self, nodes: Array, start: Array, weight: Array, pull: Array, tolerance: float) -> float:
+    def _finish(self, nodes: Array, start: Array, weight: Array, rhs: Array, tolerance: float) -> float:
         z, columns = self._z.copy(), self._model.select(nodes).columns
         z[:, nodes] = start[:, nodes]
         try:
             if self._reserve is None or not np.array_equal(nodes, self._reserve[0]):
-                self._reserve = nodes, NewtonKernel(self._model.take(nodes), DenseSteps, None)
-            found, _, error = self._reserve[1].minimize(weight[columns], pull[columns], tolerance)
+                self._reserve = nodes, ActiveSetKernel(self._model.take(nodes), DenseSteps, None)
+            found, _, error = self._reserve[1].minimize(weight[columns], rhs[columns], tolerance)
             z[:, nodes] = found.reshape(len(nodes), -1).T
         finally:
             self._move_to(z)
@@ -196,7 +201,7 @@ class SwarmKernel(CompositeKernel):
         z, count = self._z.T.ravel(), len(self._model.rows)
         folded, slope = Folded(self._model), self._gradient + self._added * self._z + self._linear
         duals = np.zeros(count)
-        duals[folded.mask] = folded.duals(z, self._pull - slope.T.ravel())
+        duals[folded.mask] = folded.duals(z, self._rhs - slope.T.ravel())
         return z, duals
 
 

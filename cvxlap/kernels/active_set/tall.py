@@ -10,7 +10,7 @@ import numpy as np
 
 from cvxlap.arrays import Array
 from cvxlap.kernels.active_set.dense_system import DenseSystem
-from cvxlap.kernels.active_set.kernel import RIGID, NewtonKernel, StepSolver
+from cvxlap.kernels.active_set.kernel import RIGID, ActiveSetKernel, StepSolver
 from cvxlap.kernels.active_set.pivoting import Linearization, pivot, subset
 from cvxlap.kernels.active_set.saddle import Evaluation, Saddle
 from cvxlap.kernels.base import Kernel
@@ -18,7 +18,7 @@ from cvxlap.kernels.composite import CompositeRecipe
 from cvxlap.kernels.profile import Profile, similar_batches
 from cvxlap.model.equilibration import typical_length
 from cvxlap.model.lines import densify
-from cvxlap.model.subdifferential import Staircase
+from cvxlap.model.subdifferential import Subdifferential
 
 _BATCH_CELLS = 2e6  # Of the dense rows, with ten more for each row's own vectors.
 
@@ -35,8 +35,8 @@ class TallRecipe(CompositeRecipe):
     def cost(self) -> float:
         return 1e-3 + 1e-7 * self.model.matrix.nnz
 
-    def build(self, previous: Kernel | None) -> NewtonKernel:
-        return NewtonKernel(self.model, PrimalSteps, previous)
+    def build(self, previous: Kernel | None) -> ActiveSetKernel:
+        return ActiveSetKernel(self.model, PrimalSteps, previous)
 
 
 class PrimalSteps(StepSolver):
@@ -44,7 +44,7 @@ class PrimalSteps(StepSolver):
 
     def __init__(self, saddle: Saddle) -> None:
         super().__init__(saddle)
-        self._rows, self._columns = saddle.dualized.dense, saddle.stairs.slots(slice(saddle.width))
+        self._rows, self._columns = saddle.dualized.dense, saddle.subdifferential.slots(slice(saddle.width))
         rows, lines = saddle.dualized.rows, saddle.dualized.lines
         self._lower, self._upper = (lines.padded(rows[end]) for end in ("lower", "upper"))
         self._hessians = densify(saddle.model.quadratic, saddle.columns, saddle.columns)
@@ -75,11 +75,11 @@ class PrimalSteps(StepSolver):
             pushed = gradient[here] + np.vecmat(duals - y[here], rows)
             stiffness = ((duals == start) & (lower < upper)) / compliance
             system = DenseSystem(hessians + rows.mT @ (stiffness[:, :, None] * rows), definite=True)
-            stairs = Staircase(np.ascontiguousarray(self._columns.ladder[:, here]))
-            aim, move, unsettled = _newton(
-                system, Linearization(stairs, z[here], pushed, at.noise[here, :width])
+            subdifferential = Subdifferential(np.ascontiguousarray(self._columns.breakpoints[:, here]))
+            candidate, move, unsettled = _newton(
+                system, Linearization(subdifferential, z[here], pushed, at.noise[here, :width])
             )
-            change, bend = np.matvec(rows, move), np.matvec(hessians, move)
+            change, curving = np.matvec(rows, move), np.matvec(hessians, move)
             speed = change / compliance
             end = start + speed
             crossed = (((end > upper) != (start > upper)) | ((end < lower) != (start < lower))) & (
@@ -90,10 +90,12 @@ class PrimalSteps(StepSolver):
             length = np.ones((len(nodes), 1))
             if going.any():
                 ends = (lower[going] - start[going], upper[going] - start[going])
-                length[going, 0] = _lengths(np.vecdot(move, bend)[going], change[going], speed[going], *ends)
+                length[going, 0] = _lengths(
+                    np.vecdot(move, curving)[going], change[going], speed[going], *ends
+                )
             # The refined move can end just beyond a bound.
-            z[here] = np.where(length == 1, aim, stairs.prox(z[here] + length * move, RIGID))
-            gradient[here] = pushed + length * bend
+            z[here] = np.where(length == 1, candidate, subdifferential.prox(z[here] + length * move, RIGID))
+            gradient[here] = pushed + length * curving
             y[here], unclipped[here] = duals, start + length * speed
             nodes = nodes[going]
             if not len(nodes):
@@ -104,16 +106,16 @@ class PrimalSteps(StepSolver):
 
 def _newton(system: DenseSystem, at: Linearization) -> tuple[Array, Array, Array]:
     """The step's end, the step, and the nodes that have none. The duals magnify the step's rounding."""
-    aim, move, unsettled = pivot(system, at, np.arange(len(at.w)), 30 + 2 * at.w.shape[1])
-    rung, everyone = at.stairs.rungs(aim), slice(None)
-    free = (rung & 1) == 0
-    left = at.residual + system.multiply(move, everyone) + at.stairs.around(rung)[1]
+    candidate, move, unsettled = pivot(system, at, np.arange(len(at.w)), 30 + 2 * at.w.shape[1])
+    state, everyone = at.subdifferential.states(candidate), slice(None)
+    free = (state & 1) == 0
+    left = at.residual + system.multiply(move, everyone) + at.subdifferential.around(state)[1]
     move -= system.solve(np.where(free, left, 0), free, everyone)
     move[unsettled] = 0
-    return aim, move, unsettled
+    return candidate, move, unsettled
 
 
-def _lengths(bend: Array, change: Array, speed: Array, below: Array, above: Array) -> Array:
+def _lengths(curving: Array, change: Array, speed: Array, below: Array, above: Array) -> Array:
     """Where, up to one, the slope along a Newton step has risen by as much as the step expected.
 
     A row adds curvature while its dual, moving at `speed`, is between `below` and `above`.
@@ -122,15 +124,15 @@ def _lengths(bend: Array, change: Array, speed: Array, below: Array, above: Arra
         first, second = below / speed, above / speed
     enters, leaves = (np.nan_to_num(f(first, second)).clip(0, 1) for f in (np.fmin, np.fmax))
     curvature = change * speed
-    expected = bend + np.vecdot(curvature, (below <= 0) & (above >= 0) & (below < above))
+    expected = curving + np.vecdot(curvature, (below <= 0) & (above >= 0) & (below < above))
     curvature *= enters < leaves
-    times = np.concatenate([enters, leaves, np.ones((len(bend), 1))], axis=1)
+    times = np.concatenate([enters, leaves, np.ones((len(curving), 1))], axis=1)
     order = np.argsort(times, axis=1)
     times = np.take_along_axis(times, order, axis=1)
     jumps = np.take_along_axis(
-        np.concatenate([curvature, -curvature, 0 * bend[:, None]], axis=1), order, axis=1
+        np.concatenate([curvature, -curvature, 0 * curving[:, None]], axis=1), order, axis=1
     )
-    before = bend[:, None] + np.maximum(np.cumsum(jumps, axis=1) - jumps, 0)
+    before = curving[:, None] + np.maximum(np.cumsum(jumps, axis=1) - jumps, 0)
     risen = np.cumsum(before * np.diff(times, axis=1, prepend=0), axis=1)
-    at = np.arange(len(bend)), np.minimum((risen < expected[:, None]).sum(axis=1), times.shape[1] - 1)
+    at = np.arange(len(curving)), np.minimum((risen < expected[:, None]).sum(axis=1), times.shape[1] - 1)
     return np.minimum(times[at] - (risen[at] - expected) / (before[at] + 1e-300), 1)

@@ -56,9 +56,9 @@ class BalancedCones:
         self._octaves = octaves
         self._normalized = NormalizedCones(boosted, self._linear, self._curvature, self._attempts)
 
-    def reprice(self, linear: Array) -> None:
+    def update_linear(self, linear: Array) -> None:
         self._linear = np.pad(linear, self._padding)
-        self._normalized.reprice(self._linear)
+        self._normalized.update_linear(self._linear)
 
     def resume(self, other: "BalancedCones") -> None:
         if other._cones.matrix.shape != self._cones.matrix.shape or len(other._octaves) != len(self._octaves):
@@ -68,15 +68,15 @@ class BalancedCones:
             self._boost(other._octaves)
         self._normalized.resume(other._normalized)
 
-    def solve(self, weight: Array, pull: Array, tolerance: float) -> tuple[Array, Array, float]:
+    def solve(self, weight: Array, rhs: Array, tolerance: float) -> tuple[Array, Array, float]:
         """The columns, the rows' duals, and the error relative to the coupled columns."""
-        weight, pull = (np.pad(part, self._padding) for part in (weight, pull))
+        weight, rhs = (np.pad(part, self._padding) for part in (weight, rhs))
         failures: list[UnsolvedError] = []
         guesses, feasible = self._other_sizes(), self._attempts.feasible
         for _ in range(_REBALANCINGS):
             self._attempts.feasible = feasible  # An answer proves that only if its cones are in balance.
             try:
-                found = self._normalized.solve(weight, pull, tolerance)
+                found = self._normalized.solve(weight, rhs, tolerance)
             except UnsolvedError as unsolved:
                 if not self._adapts or len(self.nodes) > 1:
                     raise

@@ -71,34 +71,34 @@ class ConicKernel(CompositeKernel):
             self._whole.cones.resume(previous._whole.cones)
         self._z, self._y = np.zeros(len(model.linear)), np.zeros(len(model.rows))
 
-    def reprice(self, model: Composite) -> None:
+    def update_linear(self, model: Composite) -> None:
         for cones, columns, _ in (self._whole, *self._singles):
-            cones.reprice(model.linear[columns])
+            cones.update_linear(model.linear[columns])
         self._model, self._solvable = model, False
 
-    def minimize(self, weight: Array, pull: Array, tolerance: float) -> tuple[Array, float, float]:
+    def minimize(self, weight: Array, rhs: Array, tolerance: float) -> tuple[Array, float, float]:
         error = None
         if len(self._model.nodes) > 1 and self._together.due():
             with suppress(UnsolvedError):
-                error = self._solve(self._whole, weight, pull, tolerance)
+                error = self._solve(self._whole, weight, rhs, tolerance)
             self._together.record(error is not None)
         if error is None:
-            error = self._solve_singly(weight, pull, tolerance)
+            error = self._solve_singly(weight, rhs, tolerance)
         self._solvable = True
         return self._z.copy(), self._model.value(self._z), error / (norm(self._z[self._model.coupled]) or 1)
 
-    def _solve(self, group: _Group, weight: Array, pull: Array, tolerance: float) -> float:
+    def _solve(self, group: _Group, weight: Array, rhs: Array, tolerance: float) -> float:
         """Gives the error as a length."""
         cones, columns, rows = group
         error = np.inf
         try:
-            self._z[columns], self._y[rows], error = cones.solve(weight[columns], pull[columns], tolerance)
+            self._z[columns], self._y[rows], error = cones.solve(weight[columns], rhs[columns], tolerance)
         finally:
             if error > _LOST:  # Scales that a far-off answer has left behind may be the cause.
                 cones.forget()
         return error * norm((self._z * self._model.coupled)[columns])
 
-    def _solve_singly(self, weight: Array, pull: Array, tolerance: float) -> float:
+    def _solve_singly(self, weight: Array, rhs: Array, tolerance: float) -> float:
         model, error = self._model, 0.0
         self._singles = self._singles or [
             _Group(BalancedCones(model.take(one), self._choice), *model.select(one)[:2])
@@ -107,7 +107,7 @@ class ConicKernel(CompositeKernel):
         verdicts: dict[str, list[int]] = {"infeasible": [], "unbounded": []}
         for node, group in zip(model.nodes.tolist(), self._singles, strict=True):
             try:
-                error = max(error, self._solve(group, weight, pull, tolerance))
+                error = max(error, self._solve(group, weight, rhs, tolerance))
             except UnsolvedError as unsolved:
                 if self._solvable:
                     # No proximal term takes away a solution. The last one stands, and is wholly in doubt.

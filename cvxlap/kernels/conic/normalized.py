@@ -57,7 +57,7 @@ class _Look(NamedTuple):
 class NormalizedCones:
     def __init__(self, cones: Composite, linear: Array, curvature: Array, attempts: Attempts) -> None:
         """`linear` is added to the program's own cost. `curvature` is a guess for the coupled columns."""
-        self._cones, self._priced, self.guess, self._attempts = cones, linear, curvature, attempts
+        self._cones, self._given_linear, self.guess, self._attempts = cones, linear, curvature, attempts
         self._integer = bool(cones.integrality.any())
         self._is_inequality = is_kinked(cones.rows) & np.isfinite(cones.rows["lower"])
         self._is_argument = is_cone(cones.rows) | (abs(cones.matrix) @ ~cones.coupled > 0)
@@ -71,10 +71,10 @@ class NormalizedCones:
         self._units, self._curvature = units, self._model.quadratic.diagonal()
         self._typical, self._links = typical_length(self._model), abs(self._model.matrix).T
         self._forget()
-        self.reprice(self._priced)
+        self.update_linear(self._given_linear)
 
     def _forget(self) -> None:
-        self._length = self._force = self._weight = np.zeros(0)
+        self._length = self._gradient_scale = self._weight = np.zeros(0)
         self._centre = np.zeros(len(self._units))
         self._last: Answer | None = None
 
@@ -87,72 +87,72 @@ class NormalizedCones:
         unlike = model.largest(model.column_owner, excess) > _UNLIKE_OCTAVES
         return np.exp2(-np.round(excess / 2) * unlike[model.column_owner])
 
-    def reprice(self, linear: Array) -> None:
-        self._priced, self._linear = linear, self._model.linear + linear * self._column_scale
+    def update_linear(self, linear: Array) -> None:
+        self._given_linear, self._linear = linear, self._model.linear + linear * self._column_scale
 
     def resume(self, other: "NormalizedCones") -> None:
         if other._last is not None:
-            self._last, self._length, self._force = other._last, other._length, other._force
+            self._last, self._length, self._gradient_scale = other._last, other._length, other._gradient_scale
             self._centre = other._centre * other._column_scale / self._column_scale
             self._shortest = other._shortest
 
-    def solve(self, weight: Array, pull: Array, tolerance: float) -> Solution:
+    def solve(self, weight: Array, rhs: Array, tolerance: float) -> Solution:
         if self.guess.any() and not np.array_equal(units := self._wanted_units(weight), self._units):
             self._set_units(units)
-        weight, pull = weight * self._column_scale**2, pull * self._column_scale
+        weight, rhs = weight * self._column_scale**2, rhs * self._column_scale
         if not np.array_equal(weight, self._weight):
-            first = self._first_length(weight, pull)
+            first = self._first_length(weight, rhs)
         try:
-            found = self._find(weight, pull, self._length if len(self._length) else first, tolerance)
+            found = self._find(weight, rhs, self._length if len(self._length) else first, tolerance)
         except UnsolvedError:
             self._forget()
             raise
-        return found.solution if self._integer else self._refine(found, weight, pull, tolerance)
+        return found.solution if self._integer else self._refine(found, weight, rhs, tolerance)
 
-    def _find(self, weight: Array, pull: Array, length: Array, tolerance: float) -> _Look:
+    def _find(self, weight: Array, rhs: Array, length: Array, tolerance: float) -> _Look:
         """An answer at the scale that is known, or else at a longer one."""
         model, owner = self._model, self._model.column_owner
         if self._centre.any():
             with suppress(UnsolvedError):
-                return self._look(self._centre, weight, pull, length, tolerance)
+                return self._look(self._centre, weight, rhs, length, tolerance)
             self._forget()
-            length = self._first_length(weight, pull)
+            length = self._first_length(weight, rhs)
         try:
-            return self._look(self._centre, weight, pull, length, tolerance)
+            return self._look(self._centre, weight, rhs, length, tolerance)
         except UnsolvedError:
             if self._integer or not weight.any():
                 raise
             # A weak proximal term can put the answer so far off that solvers lose it.
-            reach = model.largest(owner, np.abs(self._linear) + np.abs(pull)) / model.largest(owner, weight)
+            reach = model.largest(owner, np.abs(self._linear) + np.abs(rhs)) / model.largest(owner, weight)
             for share in (0.5, 0.75, 1) if np.any(reach > _IN_SIGHT * length) else ():
                 longer = length * np.maximum(reach / length, 1) ** share
                 with suppress(UnsolvedError):
-                    found = self._look(self._centre, weight, pull, longer, tolerance)
+                    found = self._look(self._centre, weight, rhs, longer, tolerance)
                     if np.any(model.largest(owner, found.z * model.coupled) > length):
                         return found
                     break  # The answer is not far off after all, and the longer scale only hides its faults.
             raise
 
-    def _refine(self, found: _Look, weight: Array, pull: Array, tolerance: float) -> Solution:
+    def _refine(self, found: _Look, weight: Array, rhs: Array, tolerance: float) -> Solution:
         """Solve again from the answer and at its own scale, for as long as that promises a better one."""
         for turn in range(_REFINEMENTS):
-            coarseness = np.max(self._force / self._forces(found.z, weight, pull, found.length)[1])
+            coarseness = np.max(self._gradient_scale / self._gradient(found.z, weight, rhs, found.length)[1])
             blurred = coarseness > _DRIFT and coarseness * found.error > tolerance
             rough = turn == 0 and found.error > max(tolerance, PROVEN)
             if not (blurred or rough or found.strayed or _drifted(found.length, self._length)):
                 break
             try:
-                found = self._look(found.z, weight, pull, found.length, tolerance)
+                found = self._look(found.z, weight, rhs, found.length, tolerance)
             except UnsolvedError:
                 self._forget()
                 break
         return found.solution
 
-    def _look(self, centre: Array, weight: Array, pull: Array, length: Array, tolerance: float) -> _Look:
+    def _look(self, centre: Array, weight: Array, rhs: Array, length: Array, tolerance: float) -> _Look:
         model, owner = self._model, self._model.column_owner
-        gradient, force = self._forces(centre, weight, pull, length)
-        self._normalize(weight, centre, length, force)
-        answer, error = self._attempts.solve(gradient / self._force[owner], tolerance, self._last)
+        gradient, gradient_scale = self._gradient(centre, weight, rhs, length)
+        self._normalize(weight, centre, length, gradient_scale)
+        answer, error = self._attempts.solve(gradient / self._gradient_scale[owner], tolerance, self._last)
         self._last, z = answer, centre + answer.z * self._length[owner]
         hemmed_in = bool(np.any(answer.slack[self._drawn_in] < _FARTHEST_LIMIT / 2))
         strayed = hemmed_in or np.abs(answer.z * model.coupled).max() > _IN_SIGHT
@@ -166,7 +166,7 @@ class NormalizedCones:
         costless = ~model.coupled & (self._linear > 0) & (np.abs(z) <= _NO_COST * self._length[owner])
         solution = Solution(
             z=z * ~(tip[owner] & vanished | costless) * self._column_scale,
-            y=answer.y * self._force[model.row_owner] * self._row_scale,
+            y=answer.y * self._gradient_scale[model.row_owner] * self._row_scale,
             error=1.0 if hemmed_in else error / max(np.max(coupled / self._length), 1e-30),
             length=self._length,
             spread=spread,
@@ -183,33 +183,37 @@ class NormalizedCones:
             min=_CLOSEST_LOOK
         )
 
-    def _first_length(self, weight: Array, pull: Array) -> Array:
+    def _first_length(self, weight: Array, rhs: Array) -> Array:
         model = self._model
-        firmest = model.largest(model.column_owner, self._curvature + weight)
-        steepest = model.largest(model.column_owner, np.abs(self._linear) + np.abs(pull))
-        unconstrained = steepest / np.where(firmest > 0, firmest, np.inf)
+        largest_curvature = model.largest(model.column_owner, self._curvature + weight)
+        steepest = model.largest(model.column_owner, np.abs(self._linear) + np.abs(rhs))
+        unconstrained = steepest / np.where(largest_curvature > 0, largest_curvature, np.inf)
         length = np.where(self._typical > 0, self._typical, unconstrained)
         length[(length == 0) | self._integer] = 1
         least = np.minimum(length, np.where(unconstrained > 0, unconstrained, length))
         self._shortest = np.minimum(self._shortest, _CLOSEST_LOOK * least)
         return length
 
-    def _forces(self, z: Array, weight: Array, pull: Array, length: Array) -> tuple[Array, Array]:
+    def _gradient(self, z: Array, weight: Array, rhs: Array, length: Array) -> tuple[Array, Array]:
         """The cost's gradient at `z`, and each node's largest force within a length of there."""
         model, owner = self._model, self._model.column_owner
-        own, proximal = self._linear + model.quadratic @ z, weight * z - pull
-        force = model.largest(
+        own, proximal = self._linear + model.quadratic @ z, weight * z - rhs
+        gradient_scale = model.largest(
             owner, np.maximum(np.abs(own) + np.abs(proximal), self._curvature * length[owner])
         )
         # The proximal weight counts in full from zero, which may be far from feasible. Near an answer it
         # must not drown the block's own cost.
-        firmest, cost = model.largest(owner, weight) * length, model.largest(owner, own) * z.any()
-        firmest = np.where(cost > 0, np.clip(_DRIFT * cost, _FAINTEST_COST * firmest, firmest), firmest)
-        return own + proximal, np.maximum(force, firmest) + 1e-200
+        largest_curvature, cost = model.largest(owner, weight) * length, model.largest(owner, own) * z.any()
+        largest_curvature = np.where(
+            cost > 0,
+            np.clip(_DRIFT * cost, _FAINTEST_COST * largest_curvature, largest_curvature),
+            largest_curvature,
+        )
+        return own + proximal, np.maximum(gradient_scale, largest_curvature) + 1e-200
 
-    def _normalize(self, weight: Array, centre: Array, length: Array, force: Array) -> None:
+    def _normalize(self, weight: Array, centre: Array, length: Array, gradient_scale: Array) -> None:
         same = centre is self._centre and np.array_equal(weight, self._weight)
-        if same and not _drifted(length, self._length) and not _drifted(force, self._force):
+        if same and not _drifted(length, self._length) and not _drifted(gradient_scale, self._gradient_scale):
             return
         model, self._weight = self._model, np.zeros(0)
         b = -(model.matrix @ centre + model.rows["offset"]) / length[model.row_owner]
@@ -221,10 +225,12 @@ class NormalizedCones:
             z = (self._centre - centre + z * self._length[model.column_owner]) / length[model.column_owner]
             slack = slack * (self._length / length)[model.row_owner]
             slack[self._is_inequality] = np.maximum(b - model.matrix @ z, 0)[self._is_inequality]
-            self._last = Answer("solved", z, y * (self._force / force)[model.row_owner], slack)
-        self._centre, self._length, self._force = centre, length, force
+            self._last = Answer(
+                "solved", z, y * (self._gradient_scale / gradient_scale)[model.row_owner], slack
+            )
+        self._centre, self._length, self._gradient_scale = centre, length, gradient_scale
         quadratic = sp.csr_array(model.quadratic + sp.diags_array(weight))
-        quadratic = scale(quadratic, (length / force)[model.column_owner], np.ones(len(weight)))
+        quadratic = scale(quadratic, (length / gradient_scale)[model.column_owner], np.ones(len(weight)))
         self._attempts.load(cone_program(model, quadratic, b))
         self._weight = weight
 

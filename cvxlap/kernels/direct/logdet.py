@@ -53,7 +53,7 @@ class LogDetRecipe(Recipe):
     def start(self, previous: Kernel | None = None) -> Kernel:
         return _LogDetKernel(self)
 
-    def repriced(self, linear: Array) -> "LogDetRecipe":
+    def with_linear(self, linear: Array) -> "LogDetRecipe":
         return replace(self, linear=linear)
 
 

@@ -87,9 +87,9 @@ def _closed_form(model: Composite) -> tuple[LogDetRecipe, Array, Array]:
 class _LoneLogDetKernel(CompositeKernel):
     def __init__(self, model: Composite) -> None:
         super().__init__(model)
-        self.reprice(model)
+        self.update_linear(model)
 
-    def reprice(self, model: Composite) -> None:
+    def update_linear(self, model: Composite) -> None:
         recipe, self._order, self._gain = _closed_form(model)
         _, scale, place = triangle(side_of(len(self._order) // len(model.nodes)))
         whole = self._order.reshape(len(model.nodes), -1)[:, place.ravel()].ravel()
@@ -107,10 +107,10 @@ class _LoneLogDetKernel(CompositeKernel):
         self._outcome = self._inner.prox(v, alpha, tolerance)
         return self._outcome
 
-    def minimize(self, weight: Array, pull: Array, tolerance: float) -> tuple[Array, float, float]:
+    def minimize(self, weight: Array, rhs: Array, tolerance: float) -> tuple[Array, float, float]:
         if weight is not self._prepared_for:
             self._rho, self._prepared_for = weight[self._order] / self._gain**2, weight
-        found = self._inner.prox(pull[self._order] / (self._gain * self._rho), self._rho, tolerance)
+        found = self._inner.prox(rhs[self._order] / (self._gain * self._rho), self._rho, tolerance)
         self._z = z = np.empty(len(weight))
         z[self._order] = found.x / self._gain
         return z, found.objective, found.error / norm(self._rho * found.x)

@@ -15,7 +15,7 @@ from cvxlap.kernels.conic.kernel import check_bounded
 from cvxlap.kernels.profile import Profile, similar_batches
 from cvxlap.model.composite import Composite
 from cvxlap.model.folding import Folded
-from cvxlap.model.subdifferential import Staircase, build_ladder
+from cvxlap.model.subdifferential import Subdifferential, build_breakpoints
 
 _BATCH_COLUMNS = 1e5  # An update is a few passes over them, which should stay in the cache.
 
@@ -56,7 +56,7 @@ class _Curves:
         outside = [np.isinf(FUNCTIONS[record["kind"][0]].plain(u, record)) for u, record in pairs]
         return self._column[edge[np.array(outside, bool)]]
 
-    def bend(self, curvature: Array, z: Array) -> None:
+    def then(self, curvature: Array, z: Array) -> None:
         rows = self._rows(z)
         is_finite = np.isfinite(rows)  # A ladder is padded with infinities.
         found = self._functions.prox(np.where(is_finite, rows, 0), curvature[self.columns] / self._gain**2)
@@ -75,16 +75,16 @@ class _SeparableKernel(CompositeKernel):
     def __init__(self, model: Composite) -> None:
         super().__init__(model)
         self._folded = folded = Folded(model)
-        self._stairs = Staircase(build_ladder(folded.lower, folded.upper, folded.kinks))
+        self._subdifferential = Subdifferential(build_breakpoints(folded.lower, folded.upper, folded.kinks))
         self._own_curvature = model.quadratic.diagonal()
         self._curvature = self._own_curvature + folded.curvature
         self._curves = None if folded.mask.all() else _Curves(model, folded)
         self._contradictory = folded.contradictory.copy()
         if self._curves:
             self._contradictory[self._curves.out_of_reach(folded.lower, folded.upper)] = True
-        self.reprice(model)
+        self.update_linear(model)
 
-    def reprice(self, model: Composite) -> None:
+    def update_linear(self, model: Composite) -> None:
         self._model, self._linear = model, model.linear + self._folded.linear
 
     def _refuse(self, status: str, columns: Array) -> None:
@@ -92,12 +92,12 @@ class _SeparableKernel(CompositeKernel):
             owners = np.unique(self._model.column_owner[columns])
             raise NoSolutionError(status, tuple(self._model.nodes[owners].tolist()))
 
-    def minimize(self, weight: Array, pull: Array, tolerance: float) -> tuple[Array, float, float]:
+    def minimize(self, weight: Array, rhs: Array, tolerance: float) -> tuple[Array, float, float]:
         model, folded, curves = self._model, self._folded, self._curves
         self._refuse("infeasible", self._contradictory)
-        curvature, slope = self._curvature + weight, pull - self._linear
-        z = self._stairs.prox(
-            slope / curvature, curvature, bend=partial(curves.bend, curvature) if curves else None
+        curvature, slope = self._curvature + weight, rhs - self._linear
+        z = self._subdifferential.prox(
+            slope / curvature, curvature, then=partial(curves.then, curvature) if curves else None
         )
         self._last = z, curvature, slope
         value = z @ model.linear + folded.cost(z) + (curves.value(z) if curves else 0)
@@ -117,9 +117,9 @@ class _SeparableKernel(CompositeKernel):
 
     def details(self) -> tuple[Array, Array]:
         z, curvature, slope = self._last
-        force, duals, mask = slope - curvature * z, np.zeros(len(self._model.rows)), self._folded.mask
+        dual, duals, mask = slope - curvature * z, np.zeros(len(self._model.rows)), self._folded.mask
         if self._curves:
             duals[~mask], taken = self._curves.duals(z)
-            force[self._curves.columns] -= taken
-        duals[mask] = self._folded.duals(z, force)
+            dual[self._curves.columns] -= taken
+        duals[mask] = self._folded.duals(z, dual)
         return z, duals

@@ -79,14 +79,14 @@ class _Padded(Cells):
         return self._rows.flat(self._matrix.times(self._of_columns(z)))
 
     def backward(self, y: Array, z: Array | None) -> Array:
-        bend = None if z is None else self._bend(self._of_columns(z))
+        product = None if z is None else self._hessian_times(self._of_columns(z))
         if not self._rows.shape[1]:
-            return self._columns.flat(np.zeros(self._columns.shape) if bend is None else -bend)
-        force = self._matrix.transposed_times(self._rows.padded(y[self.rows]))
-        return self._columns.flat(force if bend is None else force - bend)
+            return self._columns.flat(np.zeros(self._columns.shape) if product is None else -product)
+        gathered = self._matrix.transposed_times(self._rows.padded(y[self.rows]))
+        return self._columns.flat(gathered if product is None else gathered - product)
 
     @abstractmethod
-    def _bend(self, z: Array) -> Array | None:
+    def _hessian_times(self, z: Array) -> Array | None:
         """The product with the squares' and the cross terms' Hessian, if there is one."""
 
 
@@ -103,7 +103,7 @@ class DenseCells(_Padded):
                 hessian = hessian + densify(members.cross, self._columns, self._columns)
             self._hessian = _Matrices(hessian)
 
-    def _bend(self, z: Array) -> Array | None:
+    def _hessian_times(self, z: Array) -> Array | None:
         return None if self._hessian is None else self._hessian.times(z)
 
     def factor(self, diagonal: Array, rho: Array) -> None:
@@ -126,7 +126,7 @@ class LowRankCells(_Padded):
         self._factors = _Matrices(squares) if squares.size else None
         self._both = _Matrices(np.concatenate([rows, squares], axis=1)) if squares.size else self._matrix
 
-    def _bend(self, z: Array) -> Array | None:
+    def _hessian_times(self, z: Array) -> Array | None:
         return None if self._factors is None else self._factors.transposed_times(self._factors.times(z))
 
     def factor(self, diagonal: Array, rho: Array) -> None:

@@ -25,14 +25,14 @@ class Finisher:
     def _batches(self) -> list[tuple[type[CompositeRecipe], Array, Array, Array]]:
         return [(kind, owners, *self._model.select(owners)[:2]) for kind, owners in self._routes(self._model)]
 
-    def reprice(self, model: Composite) -> None:
+    def update_linear(self, model: Composite) -> None:
         self._model = model
         for number, (kernel, own) in self._kernels.items():
             _, _, columns, _ = self._batches[number]
-            kernel.reprice(replace(own, linear=model.linear[columns]))
+            kernel.update_linear(replace(own, linear=model.linear[columns]))
 
     def solve(
-        self, wanted: Array, weight: Array, pull: Array, tolerance: float, into: tuple[Array, Array, Array]
+        self, wanted: Array, weight: Array, rhs: Array, tolerance: float, into: tuple[Array, Array, Array]
     ) -> None:
         """Write the wanted nodes' columns, duals and errors."""
         (z, y, errors), failures = into, []
@@ -47,7 +47,7 @@ class Finisher:
             kernel = self._kernels[number][0]
             try:
                 z[columns], _, errors[owners] = kernel.minimize(
-                    self._weights[number][1], pull[columns], tolerance
+                    self._weights[number][1], rhs[columns], tolerance
                 )
                 y[rows] = kernel.details()[1]
             except NoSolutionError as failure:

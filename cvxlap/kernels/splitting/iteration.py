@@ -25,18 +25,18 @@ _USUAL_STRAIN, _USUAL_STIFFNESS = 10, 1e6
 
 
 class Iteration:
-    def __init__(self, form: Form, weight: Array, pull: Array, lender: "Iteration | None" = None) -> None:
-        """`lender` ran the same blocks on older data."""
+    def __init__(self, form: Form, weight: Array, rhs: Array, previous: "Iteration | None" = None) -> None:
+        """`previous` ran the same blocks on older data."""
         self.form, self._system, self._penalties = form, System(form), Penalties(form, weight)
         self._weight: Array | None = None
         self._marker: tuple[Array, Array] | None = None
         self.z: Array
         self._y: Array | None
-        if lender is not None and lender._fits(form):
-            self.z, self._y = lender.z, lender.y
-            self._penalties.borrow(lender._penalties)
+        if previous is not None and previous._fits(form):
+            self.z, self._y = previous.z, previous.y
+            self._penalties.borrow(previous._penalties)
         else:
-            self.z = np.divide(pull, weight, out=np.zeros(len(pull)), where=weight > 0)
+            self.z = np.divide(rhs, weight, out=np.zeros(len(rhs)), where=weight > 0)
             self._y = np.zeros(len(form.offset))
         self._image = self._u = self._v = self._system.forward(self.z) + form.offset
         self._take_rho()
@@ -81,7 +81,7 @@ class Iteration:
         self._take_rho()
         return True
 
-    def step(self, state: Array, weight: Array, pull: Array) -> Array:
+    def step(self, state: Array, weight: Array, rhs: Array) -> Array:
         """Gives the way from this state to the next."""
         form, system = self.form, self._system
         if weight is not self._weight:
@@ -92,7 +92,7 @@ class Iteration:
         gap -= self._image
         # Solving for the change keeps the factor's errors out of the answer.
         unmet = system.backward(self._rho * gap, self.z)
-        unmet += pull
+        unmet += rhs
         unmet -= form.slope
         unmet -= self._diagonal * self.z
         z = self.z + system.solve(unmet)
@@ -121,7 +121,7 @@ class Iteration:
         doubt = max(abs(self.form.model.value(answer) - value), slack)
         return doubt / (abs(value) + abs(float(force @ answer)) / 2 + 1e-300)
 
-    def errors(self, weight: Array, pull: Array, may_slide: bool) -> Array:
+    def errors(self, weight: Array, rhs: Array, may_slide: bool) -> Array:
         """For each node, how far the last step is from optimal, relative to its own lengths and forces.
 
         With `may_slide`, a row that still moves counts only for the force that moves it, if that is less.
@@ -130,26 +130,26 @@ class Iteration:
         model, root = form.model, np.sqrt(penalties.stiffness)
         pushed = self._system.backward(self.y)
         bent = (form.diagonal + weight) * z - self._system.backward(np.zeros(len(self.y)), z)
-        terms = np.abs(pushed) + np.abs(bent) + np.abs(pull) + np.abs(form.slope)
+        terms = np.abs(pushed) + np.abs(bent) + np.abs(rhs) + np.abs(form.slope)
         force, length = (model.largest(model.column_owner, each) for each in (terms / root, z * root))
         force, length = (
             force + _VANISHED * force.mean() + _UNFORCED * length * penalties.level + 1e-300,
             length + _VANISHED * force / penalties.level + 1e-300,
         )
-        unmet = model.largest(model.column_owner, (pushed + bent + form.slope - pull) / root) / force
+        unmet = model.largest(model.column_owner, (pushed + bent + form.slope - rhs) / root) / force
         reach = length[form.owner] / np.sqrt(penalties.unit) + np.abs(form.offset)
         if may_slide:
             reach = np.maximum(reach, force[form.owner] * np.sqrt(penalties.unit) / self._rho)
         self._lengths = length[model.column_owner] / root
         errors = np.maximum(unmet, model.largest(form.owner, (self._image - self._u) / reach))
-        return np.where(np.isnan(errors), np.inf, errors * self._strain(weight, pull))
+        return np.where(np.isnan(errors), np.inf, errors * self._strain(weight, rhs))
 
-    def _strain(self, weight: Array, pull: Array) -> float:
+    def _strain(self, weight: Array, rhs: Array) -> float:
         """Where the coupling's force or weight dwarfs the blocks' costs, an error counts against those."""
         model, z = self.form.model, self.z
         linear, held = model.linear * z, weight * z
         cost = np.abs(linear).sum() + abs(self.form.value(z, self._u) - linear.sum())
-        work = max(float(np.abs(pull - held) @ np.abs(z)) / _USUAL_STRAIN, float(held @ z) / _USUAL_STIFFNESS)
+        work = max(float(np.abs(rhs - held) @ np.abs(z)) / _USUAL_STRAIN, float(held @ z) / _USUAL_STIFFNESS)
         return max(work / cost, 1) if cost else 1
 
     def answer(self, errors: Array) -> Array:

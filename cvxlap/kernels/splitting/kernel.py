@@ -79,43 +79,43 @@ class SplittingKernel(CompositeKernel):
         self._recipe, self._form = recipe, Form(recipe.model)
         self._finisher, self._backoff = Finisher(recipe.model, recipe.finishers()), Backoff()
         self._iteration: Iteration | None = None
-        self._lender = previous._iteration if isinstance(previous, SplittingKernel) else None
+        self._previous = previous._iteration if isinstance(previous, SplittingKernel) else None
         self._has_advanced = False
 
-    def reprice(self, model: Composite) -> None:
-        self._form.reprice(model)
-        self._finisher.reprice(model)
+    def update_linear(self, model: Composite) -> None:
+        self._form.update_linear(model)
+        self._finisher.update_linear(model)
 
-    def _ready(self, weight: Array, pull: Array) -> Iteration:
+    def _ready(self, weight: Array, rhs: Array) -> Iteration:
         if self._iteration is None or not np.isfinite(self._iteration.z.sum()):
-            self._iteration, self._lender = Iteration(self._form, weight, pull, self._lender), None
+            self._iteration, self._previous = Iteration(self._form, weight, rhs, self._previous), None
         return self._iteration
 
     def advance(self, v: Array, alpha: Array, tolerance: float, cue: Cue) -> Outcome:
-        weight, pull = self._on_columns(v, alpha)
+        weight, rhs = self._on_columns(v, alpha)
         if cue.is_brief_prox:
-            z, error = self._briefly(weight, pull)
+            z, error = self._briefly(weight, rhs)
             x = self._entries(z)
             return Outcome(x, np.nan, error * norm(alpha * x) if error <= _BELIEVED else np.inf)
-        is_cold, self._has_advanced = self._iteration is None and self._lender is None, True
+        is_cold, self._has_advanced = self._iteration is None and self._previous is None, True
         with np.errstate(all="ignore"):
-            iteration, state = self._ready(weight, pull), cue.state
-            if is_cold and pull.any():  # Its first steps would lead the coupling away from a good start.
-                self._converge(weight, pull, tolerance, _MOST_CHECKS)
+            iteration, state = self._ready(weight, rhs), cue.state
+            if is_cold and rhs.any():  # Its first steps would lead the coupling away from a good start.
+                self._converge(weight, rhs, tolerance, _MOST_CHECKS)
             is_new = (cue.retunes and iteration.retune()) or state is None
             state = iteration.state() if is_new or state is None else state
-            way = iteration.step(state, weight, pull)
+            way = iteration.step(state, weight, rhs)
             value = iteration.value() if cue.wants_value else np.nan
         return Outcome(self._entries(iteration.z), value, stride=Stride(state if is_new else None, way))
 
-    def _briefly(self, weight: Array, pull: Array) -> tuple[Array, float]:
+    def _briefly(self, weight: Array, rhs: Array) -> tuple[Array, float]:
         with np.errstate(all="ignore"):
-            iteration = self._ready(weight, pull).detour()
+            iteration = self._ready(weight, rhs).detour()
             # A block that slides along a face may meet new kinks, which does not undo what it showed.
-            errors = np.minimum(*islice(_checked_steps(iteration, weight, pull, may_slide=True), 2))
+            errors = np.minimum(*islice(_checked_steps(iteration, weight, rhs, may_slide=True), 2))
             return iteration.answer(errors), float(errors.max())
 
-    def minimize(self, weight: Array, pull: Array, tolerance: float) -> tuple[Array, float, float]:
+    def minimize(self, weight: Array, rhs: Array, tolerance: float) -> tuple[Array, float, float]:
         form, model = self._form, self._form.model
         errors = np.full(len(model.nodes), np.inf)
         z, y = np.zeros(len(weight)), np.zeros(len(model.rows))
@@ -124,15 +124,15 @@ class SplittingKernel(CompositeKernel):
         is_late = self._iteration is not None and not remaining()
         if is_late or (is_due and (is_near or self._recipe.exact_cost >= _QUICK_FINISHER)):
             with np.errstate(all="ignore"):
-                iteration = self._ready(weight, pull)
-                z, errors = self._converge(weight, pull, tolerance)
+                iteration = self._ready(weight, rhs)
+                z, errors = self._converge(weight, rhs, tolerance)
                 y = form.model_duals(z, iteration.y)
         unfinished = ~(errors <= max(tolerance, _ACCURATE))
         self._backoff.record(not unfinished.any())
         if unfinished.any():
             try:
                 check_time()
-                self._finisher.solve(unfinished, weight, pull, tolerance, (z, y, errors))
+                self._finisher.solve(unfinished, weight, rhs, tolerance, (z, y, errors))
             except OutOfTimeError:
                 if not np.isfinite(errors).all():  # A rough update is better than none.
                     raise
@@ -140,11 +140,11 @@ class SplittingKernel(CompositeKernel):
         return z, model.value(z), float(errors.max())
 
     def _converge(
-        self, weight: Array, pull: Array, tolerance: float, fewest: int = _CHECKS_TO_GAIN
+        self, weight: Array, rhs: Array, tolerance: float, fewest: int = _CHECKS_TO_GAIN
     ) -> tuple[Array, Array]:
         """Step until the update is accurate or the finisher seems faster. Gives it, and the errors."""
-        iteration = self._ready(weight, pull)
-        for check, errors in enumerate(_checked_steps(iteration, weight, pull)):
+        iteration = self._ready(weight, rhs)
+        for check, errors in enumerate(_checked_steps(iteration, weight, rhs)):
             error = errors.max()
             if not check:
                 target = max(tolerance, min(_GAIN * error, _GAIN * _ACCURATE), _FINEST)
@@ -152,7 +152,7 @@ class SplittingKernel(CompositeKernel):
             is_last |= check >= fewest and check * self._recipe.cost > self._recipe.exact_cost
             if is_last or error <= target or (error <= _ACCURATE and check >= _CHECKS_TO_GAIN):
                 z = iteration.answer(errors)
-                doubt = iteration.doubt(z, pull - weight * z) / _OF_VALUE
+                doubt = iteration.doubt(z, rhs - weight * z) / _OF_VALUE
                 if is_last or doubt <= max(tolerance, _ACCURATE):
                     break
         return z, np.maximum(errors, doubt)
@@ -165,7 +165,7 @@ class SplittingKernel(CompositeKernel):
 
 
 def _checked_steps(
-    iteration: Iteration, weight: Array, pull: Array, may_slide: bool = False
+    iteration: Iteration, weight: Array, rhs: Array, may_slide: bool = False
 ) -> Iterator[Array]:
     """Each node's error after one step, and then after each few."""
     next_retune: float = _FIRST_RETUNE
@@ -174,10 +174,10 @@ def _checked_steps(
         next_retune = _RETUNE_GROWTH * check if is_due else next_retune
         if not check or (is_due and iteration.retune()):
             state = iteration.state()
-            anderson, way = Anderson(len(state)), iteration.step(state, weight, pull)
+            anderson, way = Anderson(len(state)), iteration.step(state, weight, rhs)
         for _ in range(_STEPS_A_CHECK if check and len(state) else 0):
             state = anderson.propose(state + _RELAXATION * way, way)
-            way = iteration.step(state, weight, pull)
+            way = iteration.step(state, weight, rhs)
         if check and not len(state):
-            iteration.step(state, weight, pull)
-        yield iteration.errors(weight, pull, may_slide)
+            iteration.step(state, weight, rhs)
+        yield iteration.errors(weight, rhs, may_slide)

@@ -35,12 +35,12 @@ class SparseCells(Cells):
         return self._matrix @ z[self.columns]
 
     def backward(self, y: Array, z: Array | None) -> Array:
-        force = self._transposes[0] @ y[self.rows]
+        gathered = self._transposes[0] @ y[self.rows]
         if z is not None and self._squares.nnz:
-            force -= self._transposes[1] @ (self._squares @ z[self.columns])
+            gathered -= self._transposes[1] @ (self._squares @ z[self.columns])
         if z is not None and self._cross.nnz:
-            force -= self._cross @ z[self.columns]
-        return force
+            gathered -= self._cross @ z[self.columns]
+        return gathered
 
     def factor(self, diagonal: Array, rho: Array) -> None:
         self._weights = np.concatenate([rho[self.rows], np.ones(self._squares.shape[0])])
@@ -79,9 +79,9 @@ class SparseCells(Cells):
 
     def _multiply(self, column: Array) -> Array:
         z = column[:, 0]
-        image = self._transposes[2] @ (self._weights * (self._both @ z))
-        image += self._own * z
-        return (image + self._cross @ z if self._cross.nnz else image)[:, None]
+        product = self._transposes[2] @ (self._weights * (self._both @ z))
+        product += self._own * z
+        return (product + self._cross @ z if self._cross.nnz else product)[:, None]
 
     def solve(self, rhs: Array) -> Array:
         rhs = rhs[self.columns]

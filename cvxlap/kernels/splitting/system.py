@@ -36,17 +36,17 @@ class System:
 
     def forward(self, z: Array) -> Array:
         """`A @ z`."""
-        image = self._thin @ z
+        product = self._thin @ z
         for group in self._groups:
-            image[group.rows] = group.forward(z)
-        return image
+            product[group.rows] = group.forward(z)
+        return product
 
     def backward(self, y: Array, z: Array | None = None) -> Array:
         """`A.T @ y`, less the product of `z` and the Hessian without `Form.diagonal`."""
-        force = self._thin_transpose @ y
+        gathered = self._thin_transpose @ y
         for group in self._groups:
-            force[group.columns] += group.backward(y, z)
-        return force
+            gathered[group.columns] += group.backward(y, z)
+        return gathered
 
     def factor(self, weight: Array, rho: Array) -> None:
         rows, columns, gains = self.single

@@ -36,7 +36,7 @@ class Links(Protocol):
     """Of a column, which is near one."""
 
     @property
-    def kin(self) -> Array:
+    def groups(self) -> Array:
         """For each column, a number that it shares with those that it is compared with by differences."""
 
     def prox(self, v: Array, rho: Array) -> Array:

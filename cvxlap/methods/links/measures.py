@@ -63,10 +63,10 @@ class Measures:
 
     def _own_and_floor(self, visit: Visit) -> tuple[Array, Array]:
         """Each column's largest kin, and a size from all others. Stiffness shows those in other units."""
-        kin, z, entries = self._links.kin, visit.answer, self._links.matrix.indices[: self._links.size]
+        groups, z, entries = self._links.groups, visit.answer, self._links.matrix.indices[: self._links.size]
         floor = _OF_ALL * np.minimum(_rms((z * self._root)[entries]) / self._root, _rms(z[entries]))
         peak = np.fmax(self.peak, np.sqrt(abs(visit.objective) / len(entries)))
-        return group_largest(kin, z), floor + _VANISHED * peak / self._root + 1e-150
+        return group_largest(groups, z), floor + _VANISHED * peak / self._root + 1e-150
 
     def sizes(self, visit: Visit) -> Array:
         """What each column is measured against."""

@@ -111,10 +111,10 @@ class Probe:
 
     def _furthest(self, visit: Visit, way: Array, allowed: Array) -> float:
         """A few among many kin are overestimated by far, so they are judged by how they have lately moved."""
-        shares, kin = np.abs(way) / allowed, self._links.kin
+        shares, groups = np.abs(way) / allowed, self._links.groups
         if self._iteration < _LEAST_HISTORY:
             return float(shares.max())
-        usual = group_rms(kin, shares)
+        usual = group_rms(groups, shares)
         moved = np.abs(visit.answer - self._markers[0][1]) / allowed
         return float(np.minimum(shares, np.maximum(_OUTLYING * usual, moved / _OUTLYING)).max())
 

@@ -50,13 +50,13 @@ class BandedSystem(System):
     def _factor(self, diagonal: Array) -> bool:
         storage = np.zeros(self._band.cells)
         storage[self._fixed[0]] = self._fixed[1]
-        for piece, (own, bent) in zip(self.pieces, self._grams, strict=True):
+        for piece, (own, of_runs) in zip(self.pieces, self._grams, strict=True):
             own.add_to(storage, np.sqrt(piece.terms.weight))
-            if bent is not None and piece.terms.bend is not None:
-                bent.add_to(storage, piece.terms.bend, np.subtract)
+            if of_runs is not None and piece.terms.rank_one is not None:
+                of_runs.add_to(storage, piece.terms.rank_one, np.subtract)
         return self._band.factor(storage, diagonal + self._tied)
 
-    def may_hide_a_way(self) -> bool:
+    def may_hide_a_direction(self) -> bool:
         """Whether a block leaves one free, along which its own rounding drowns its ties."""
         row_node, node = self._nodes
         tied = self._tied.copy()
@@ -68,7 +68,7 @@ class BandedSystem(System):
 
     def solve(self, rhs: Array) -> Array:
         run = ConjugateGradients(
-            lambda way: self._times(way[:, 0])[:, None],
+            lambda direction: self._times(direction[:, 0])[:, None],
             lambda r: self._band.solve(r[:, 0])[:, None],
             rhs[:, None],
         )

@@ -39,63 +39,65 @@ class Point(NamedTuple):
 
 
 class Judge:
-    def __init__(self, system: System, kin: Array, relative: float, constant: float) -> None:
-        """`kin` labels the links' columns. Those that are one coefficient at many nodes share a size."""
+    def __init__(self, system: System, groups: Array, relative: float, constant: float) -> None:
+        """`groups` labels the links' columns. Those that are one coefficient at many nodes share a size."""
         self._system, self._model, self._relative = system, system.model, relative
         self._constant = constant
         rows, width = system.model.rows, len(system.model.linear)
-        self._kin = np.append(kin, kin.max() + 1 + np.arange(width - len(kin)))
+        self._groups = np.append(groups, groups.max() + 1 + np.arange(width - len(groups)))
         self._run, self._root = run_numbers(rows), np.sqrt(system.stiffness)
-        self._largest_root = self._largest_of_kin(self._root)
+        self._largest_root = self._largest_of_group(self._root)
         has_kink = (is_kinked(rows) & (rows["lower"] < rows["upper"])) | Norms.takes(rows)
         self._single = np.flatnonzero(has_kink & (np.diff(system.model.matrix.indptr) == 1))
-        self._bulk_at_zero = system.value(np.zeros(width))[1]
+        self._terms_at_zero = system.value(np.zeros(width))[1]
         self._idle_steps = self._flat_steps = self._still_steps = 0
         self._last = np.inf, np.zeros(width)
         self.is_hopeless = False
 
     def point(
-        self, z: Array, arguments: list[Array], slope: Array, way: Array, energy: float, may_pass: bool
+        self, z: Array, arguments: list[Array], slope: Array, direction: Array, energy: float, may_pass: bool
     ) -> Point:
-        """The terms are linearized at `z`. `way` aims at the solution itself, so it is what remains."""
+        """The terms are linearized at `z`. `direction` aims at the solution itself, so it is what remains."""
         system, relative = self._system, self._relative
         terms = [piece.terms for piece in system.pieces]
-        unmet = system.gathered([each.y for each in terms], slope)
-        value, bulk = system.value(z, arguments)
-        bulk = min(bulk, _CANCELLING * max(abs(value), self._bulk_at_zero))
-        point, cancelling = Point(z, value, norm(unmet)), weighted_square(system.cancelling, z)
+        dual_residual = system.gathered([each.y for each in terms], slope)
+        value, absolute_terms = system.value(z, arguments)
+        absolute_terms = min(absolute_terms, _CANCELLING * max(abs(value), self._terms_at_zero))
+        point, cancelling = Point(z, value, norm(dual_residual)), weighted_square(system.cancelling, z)
         squares = max(cancelling, _OF_DIFFERENCES * weighted_square(system.curvature, z))
-        rounding = ROUNDING * (bulk + ROUNDING * squares)  # An exact fit has only the second.
+        rounding = ROUNDING * (absolute_terms + ROUNDING * squares)  # An exact fit has only the second.
         allowed = _GAP * relative * min(abs(value), abs(value + self._constant)) + rounding
         gap = abs(energy) + sum(each.gap(u) for each, u in zip(terms, arguments, strict=True))
         sizes = self._sizes(z)
-        is_on_face = gap <= rounding and system.smooth_energy(way) < _ON_FACE * energy
-        self._follow(gap, rounding, way / sizes, is_on_face)
-        is_flung = cancelling > _FLUNG * max(bulk, self._bulk_at_zero)
+        is_on_face = gap <= rounding and system.smooth_energy(direction) < _ON_FACE * energy
+        self._follow(gap, rounding, direction / sizes, is_on_face)
+        is_flung = cancelling > _FLUNG * max(absolute_terms, self._terms_at_zero)
         self.is_hopeless = is_flung or self._idle_steps >= _IDLE_STEPS or self._still_steps >= _STILL_STEPS
         if is_flung or not (may_pass and gap <= allowed):
             return point
-        is_near = np.all(np.abs(way) <= _DISTANCE * relative * sizes) or self._flat_steps >= _FLAT_STEPS
-        if not (is_near and self._hidden(z, unmet) @ sizes <= allowed):
+        is_near = np.all(np.abs(direction) <= _DISTANCE * relative * sizes) or self._flat_steps >= _FLAT_STEPS
+        if not (is_near and self._hidden(z, dual_residual) @ sizes <= allowed):
             return point
-        if system.may_hide_a_way():
+        if system.may_hide_a_direction():
             return point._replace(is_unproven=True)
-        answer = self._on_kinks(z, way, sizes)
+        answer = self._on_kinks(z, direction, sizes)
         reached = system.value(answer)[0]
-        if abs(reached - value) + self._blur(z, arguments) <= allowed and self._is_feasible(answer, sizes):
+        if abs(reached - value) + self._row_rounding(z, arguments) <= allowed and self._is_feasible(
+            answer, sizes
+        ):
             return Point(answer, reached, point.residual, True)
         return point
 
-    def _follow(self, gap: float, rounding: float, way: Array, is_on_face: bool) -> None:
+    def _follow(self, gap: float, rounding: float, direction: Array, is_on_face: bool) -> None:
         """Nodes that hang on faint edges still travel when the objective no longer shows it."""
-        (last_gap, last_way), self._last = self._last, (gap, way)
+        (last_gap, last_direction), self._last = self._last, (gap, direction)
         self._idle_steps = self._idle_steps + 1 if _FALLING * last_gap <= gap <= rounding else 0
-        self._still_steps = self._still_steps + 1 if np.abs(way).max() < _STILL else 0
-        is_onward = way @ last_way > _ONWARD * norm(way) * norm(last_way)
+        self._still_steps = self._still_steps + 1 if np.abs(direction).max() < _STILL else 0
+        is_onward = direction @ last_direction > _ONWARD * norm(direction) * norm(last_direction)
         is_flat = is_on_face or not is_onward
         self._flat_steps = self._flat_steps + is_flat if self._idle_steps or is_on_face else 0
 
-    def _blur(self, z: Array, arguments: list[Array]) -> float:
+    def _row_rounding(self, z: Array, arguments: list[Array]) -> float:
         """What the objective could gain or lose by the rounding of its rows."""
         total = 0.0
         for (terms, _, _, squared, _), u in zip(self._system.pieces, arguments, strict=True):
@@ -105,27 +107,27 @@ class Judge:
 
     def _sizes(self, z: Array) -> Array:
         floor = _OF_ALL * norm(z * self._root) / np.sqrt(len(z)) / self._largest_root
-        return np.maximum(self._largest_of_kin(np.abs(z)), floor)[self._kin]
+        return np.maximum(self._largest_of_group(np.abs(z)), floor)[self._groups]
 
-    def _largest_of_kin(self, values: Array) -> Array:
-        return maxima(self._kin, values, self._kin.max() + 1)
+    def _largest_of_group(self, values: Array) -> Array:
+        return maxima(self._groups, values, self._groups.max() + 1)
 
-    def _hidden(self, z: Array, unmet: Array) -> Array:
+    def _hidden(self, z: Array, dual_residual: Array) -> Array:
         """The duals' imbalance on each column, beyond rounding."""
-        noise = self._system.bulk_of_slope(z)
+        noise = self._system.slope_terms(z)
         for terms, _, _, squared, offset in self._system.pieces:
-            blur = terms.weight**2 * (squared @ z**2 + offset**2) if isinstance(terms, Smooth) else 0
-            noise += np.sqrt((terms.y**2 + blur) @ squared)
-        return (np.abs(unmet) - ROUNDING * noise).clip(min=0)
+            rounded = terms.weight**2 * (squared @ z**2 + offset**2) if isinstance(terms, Smooth) else 0
+            noise += np.sqrt((terms.y**2 + rounded) @ squared)
+        return (np.abs(dual_residual) - ROUNDING * noise).clip(min=0)
 
-    def _on_kinks(self, z: Array, way: Array, sizes: Array) -> Array:
+    def _on_kinks(self, z: Array, direction: Array, sizes: Array) -> Array:
         """The point, with the columns that are bound for a kink or a bound of their own put on it."""
         rows, matrix, offset = self._single, self._model.matrix, self._model.rows["offset"]
 
         def lengths(values: Array) -> Array:
             return np.sqrt(np.bincount(self._run, values**2))[self._run[rows]]
 
-        now, then = (lengths(matrix @ each + offset) for each in (z, z + way))
+        now, then = (lengths(matrix @ each + offset) for each in (z, z + direction))
         size, reach = lengths(abs(matrix) @ sizes), _NEAR_KINK * _DISTANCE * self._relative
         rows = rows[(then <= _BOUND_FOR * now + ROUNDING * size) & (now <= reach * size)]
         answer, places = z.copy(), matrix.indptr[rows]

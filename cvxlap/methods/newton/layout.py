@@ -53,14 +53,14 @@ class Arrangement:
         widths = np.concatenate([model.count(model.column_owner) for model in blocks]).astype(float)
         models, lengths = [*blocks, links], np.diff(joins.indptr).astype(float)
         cells = band.cells + lengths @ lengths / 2 + widths @ (widths * (rows > 0))
-        price = least_price(models) + usual_steps(models) * (
+        cost = least_cost(models) + usual_steps(models) * (
             _CELL * cells + _FLOP * (band.flops + rows @ widths**2)
         )
-        self.price = price if cells + rows @ widths <= _MOST_CELLS else np.inf
+        self.cost = cost if cells + rows @ widths <= _MOST_CELLS else np.inf
         """A rough guess at the seconds that it takes."""
 
 
-def least_price(models: Sequence[Composite]) -> float:
+def least_cost(models: Sequence[Composite]) -> float:
     """The part of the price that needs no arrangement."""
     nonzeros = sum(model.matrix.nnz + model.quadratic.nnz for model in models)
     rows, columns = sum(len(model.rows) for model in models), sum(len(model.linear) for model in models)

@@ -55,7 +55,7 @@ class System(ABC):
     def solve(self, rhs: Array) -> Array: ...
 
     @abstractmethod
-    def may_hide_a_way(self) -> bool:
+    def may_hide_a_direction(self) -> bool:
         """Whether the solution could lie far along a way that `solve` does not see."""
 
     @cached_property
@@ -70,27 +70,33 @@ class System(ABC):
 
     def _typical(self, is_counted: Array) -> Array:
         """By column, the curvature that these rows usually give."""
-        bends = ((each.terms.functions.typical_curvature(), each) for each in self.pieces)
-        return sum(((bend * is_counted[each.members]) @ each.squared for bend, each in bends), 0 * self._tied)
+        second_derivatives = ((each.terms.functions.typical_curvature(), each) for each in self.pieces)
+        return sum(
+            (
+                (second_derivative * is_counted[each.members]) @ each.squared
+                for second_derivative, each in second_derivatives
+            ),
+            0 * self._tied,
+        )
 
     def row_stiffness(self, of_columns: Array) -> list[Array]:
         """What each piece's rows meet in their columns."""
-        gives = (piece.squared @ (1 / of_columns) for piece in self.pieces)
-        return [1 / np.where(give > 0, give, 1) for give in gives]
+        inverses = (piece.squared @ (1 / of_columns) for piece in self.pieces)
+        return [1 / np.where(inverse > 0, inverse, 1) for inverse in inverses]
 
-    def bent(self, z: Array) -> Array:
+    def quadratic_times(self, z: Array) -> Array:
         """The product with the model's quadratic. A stiff graph term would cancel in a plain one."""
-        force = self._strength * self._ties.apply_to_differences(z)
-        return force + self._own @ z if self._own.nnz else force
+        gradient = self._strength * self._ties.apply_to_differences(z)
+        return gradient + self._own @ z if self._own.nnz else gradient
 
-    def bulk_of_slope(self, z: Array) -> Array:
+    def slope_terms(self, z: Array) -> Array:
         """The size of the terms in `slope`."""
         size, ties = np.abs(z), Coupling(abs(self._ties.matrix), self._ties.width)
         return abs(self._own) @ size + self._strength * ties.apply(size) + np.abs(self.model.linear)
 
     def slope(self, z: Array) -> Array:
         """Of all but the rows."""
-        return self.model.linear + self.bent(z)
+        return self.model.linear + self.quadratic_times(z)
 
     def value(self, z: Array, arguments: list[Array] | None = None) -> tuple[float, float]:
         """The objective, and the size of its terms."""
@@ -117,15 +123,15 @@ class System(ABC):
             joined[piece.members] = each
         return joined
 
-    def moves(self, way: Array) -> list[Array]:
-        return [piece.matrix @ way for piece in self.pieces]
+    def moves(self, direction: Array) -> list[Array]:
+        return [piece.matrix @ direction for piece in self.pieces]
 
     def arguments(self, z: Array) -> list[Array]:
         return [piece.matrix @ z + piece.offset for piece in self.pieces]
 
-    def gathered(self, duals: list[Array], force: Array) -> Array:
+    def gathered(self, duals: list[Array], gradient: Array) -> Array:
         """The rows' forces on the columns, added to this one."""
-        return sum((y @ piece.matrix for piece, y in zip(self.pieces, duals, strict=True)), force)
+        return sum((y @ piece.matrix for piece, y in zip(self.pieces, duals, strict=True)), gradient)
 
     def factor(self) -> bool:
         """With the terms' present weights. Those of squares never change."""
@@ -149,12 +155,19 @@ class System(ABC):
     def is_quadratic(self) -> bool:
         return all(piece.terms.functions.quadratic for piece in self.pieces)
 
-    def _times(self, way: Array) -> Array:
+    def _times(self, direction: Array) -> Array:
         """With the Hessian. Where that is singular, rounding would otherwise fling the solve far off."""
-        pulls = [piece.terms.times(piece.matrix @ way) for piece in self.pieces]
-        return self.gathered(pulls, self.bent(way) + np.finfo(float).eps * self.cancelling * way)
+        row_products = [piece.terms.times(piece.matrix @ direction) for piece in self.pieces]
+        return self.gathered(
+            row_products, self.quadratic_times(direction) + np.finfo(float).eps * self.cancelling * direction
+        )
 
-    def smooth_energy(self, way: Array) -> float:
+    def smooth_energy(self, direction: Array) -> float:
         """The part of a way's energy that is not the barriers'."""
-        smooth = [(each.terms, each.matrix @ way) for each in self.pieces if isinstance(each.terms, Smooth)]
-        return float(way @ self.bent(way) + sum(move @ terms.times(move) for terms, move in smooth))
+        smooth = [
+            (each.terms, each.matrix @ direction) for each in self.pieces if isinstance(each.terms, Smooth)
+        ]
+        return float(
+            direction @ self.quadratic_times(direction)
+            + sum(move @ terms.times(move) for terms, move in smooth)
+        )

@@ -1,7 +1,7 @@
 """The kinds of rows that Newton's method takes. Those with kinks keep duals, as in an interior-point method.
 
 Near a point, the duals of every kind are `foreseen + W @ move`. `W` is `diag(weight)`, less for each run the
-outer product of its `bend`.
+outer product of its `rank_one`.
 """
 
 from abc import ABC, abstractmethod
@@ -19,7 +19,7 @@ from cvxlap.functions.sums import RowFunctions
 class Terms(ABC):
     y: Array
     weight: Array
-    bend: Array | None = None
+    rank_one: Array | None = None
     barriers = 0
     """How many products of a slack and a dual it drives to zero."""
 
@@ -33,17 +33,17 @@ class Terms(ABC):
 
     def times(self, move: Array) -> Array:
         """`W @ move`."""
-        if self.bend is None:
+        if self.rank_one is None:
             return self.weight * move
-        return self.weight * move - self.bend * self.by_run(self.bend * move)[self.run]
+        return self.weight * move - self.rank_one * self.by_run(self.rank_one * move)[self.run]
 
-    def start(self, u: Array, product: float, unit: Array, least_give: Array) -> None:  # noqa: B027
-        """With products of about this size. Each row meets the stiffness `unit`, and has a `least_give`."""
+    def start(self, u: Array, mu: float, unit: Array, regularization: Array) -> None:  # noqa: B027
+        """With about this complementarity. `unit` is the curvature that each row meets in its columns."""
 
     @abstractmethod
     def linearize(self, u: Array) -> None: ...
 
-    def foreseen(self, product: float, corrects: bool) -> Array:
+    def predicted_dual(self, mu: float, corrects: bool) -> Array:
         """If the products aim at this one. To correct is to allow for the last way's second order."""
         return self.y
 
@@ -51,7 +51,7 @@ class Terms(ABC):
         """Find the duals' way for the last aim. Gives the longest step that stays inside."""
         return np.inf
 
-    def products(self, step: float) -> float:
+    def complementarity(self, step: float) -> float:
         """Their sum after such a step."""
         return 0.0
 
@@ -71,7 +71,7 @@ class Smooth(Terms):
     def linearize(self, u: Array) -> None:
         self.y, self.weight = self.functions.slopes(u), self.functions.curvatures(u)
         if self.has_runs:
-            self.bend = self.weight / np.sqrt(self.rows["weight"])
+            self.rank_one = self.weight / np.sqrt(self.rows["weight"])
 
     def stiffen(self, share: float) -> None:
         """To at least this share of each row's usual curvature."""
@@ -81,8 +81,8 @@ class Smooth(Terms):
 class Kinks(Terms):
     """Each finite end of a dual's range is a *side*, with its `room` from there and a `slack` of the row."""
 
-    _room_way: Array
-    _slack_way: Array
+    _dual_slack_direction: Array
+    _slack_direction: Array
 
     @staticmethod
     def takes(rows: Rows) -> Array:
@@ -104,44 +104,55 @@ class Kinks(Terms):
     def _by_row(self, values: Array) -> Array:
         return totals(self._row, values, len(self._delta))
 
-    def start(self, u: Array, product: float, unit: Array, least_give: Array) -> None:
+    def start(self, u: Array, mu: float, unit: Array, regularization: Array) -> None:
         row, sign, half = self._row, self._sign, (self._upper - self._lower) / 2
-        self._least_give = least_give
-        length = np.maximum(np.abs(u), np.sqrt(product * (1 / unit + self._delta)))
-        self._room = np.where(np.isfinite(half), half, product / length)[row]
+        self._regularization = regularization
+        length = np.maximum(np.abs(u), np.sqrt(mu * (1 / unit + self._delta)))
+        self._dual_slack = np.where(np.isfinite(half), half, mu / length)[row]
         self.y = np.where(self._is_free, 0, self._lower)
-        self.y[row] = np.where(sign > 0, self._lower[row], self._upper[row]) + sign * self._room
+        self.y[row] = np.where(sign > 0, self._lower[row], self._upper[row]) + sign * self._dual_slack
         spare = (sign * (self._delta * self.y - u)[row]).clip(min=0)
-        self._slack = spare * np.isfinite(half[row]) + product / self._room
+        self._slack = spare * np.isfinite(half[row]) + mu / self._dual_slack
 
     def linearize(self, u: Array) -> None:
         self._excess = u - self._delta * self.y
         self.weight = self._is_free / (
-            self._delta + self._by_row(self._slack / self._room) + self._least_give
+            self._delta + self._by_row(self._slack / self._dual_slack) + self._regularization
         )
 
-    def foreseen(self, product: float, corrects: bool) -> Array:
-        self._aim = (product - self._room_way * self._slack_way if corrects else product) / self._room
-        self._shift = self.weight * (self._excess + self._by_row(self._sign * self._aim))
+    def predicted_dual(self, mu: float, corrects: bool) -> Array:
+        self._target = (
+            mu - self._dual_slack_direction * self._slack_direction if corrects else mu
+        ) / self._dual_slack
+        self._shift = self.weight * (self._excess + self._by_row(self._sign * self._target))
         return self.y + self._shift
 
     def follow(self, move: Array) -> float:
-        self._way = self._shift + self.weight * move
-        self._room_way = self._sign * self._way[self._row]
-        self._slack_way = self._aim - self._slack * (1 + self._room_way / self._room)
+        self._direction = self._shift + self.weight * move
+        self._dual_slack_direction = self._sign * self._direction[self._row]
+        self._slack_direction = self._target - self._slack * (
+            1 + self._dual_slack_direction / self._dual_slack
+        )
         fall = min(
-            np.min(self._room_way / self._room, initial=0), np.min(self._slack_way / self._slack, initial=0)
+            np.min(self._dual_slack_direction / self._dual_slack, initial=0),
+            np.min(self._slack_direction / self._slack, initial=0),
         )
         return -1 / fall if fall else np.inf
 
-    def products(self, step: float) -> float:
+    def complementarity(self, step: float) -> float:
         if not step:
-            return float(self._room @ self._slack)
-        return float((self._room + step * self._room_way) @ (self._slack + step * self._slack_way))
+            return float(self._dual_slack @ self._slack)
+        return float(
+            (self._dual_slack + step * self._dual_slack_direction)
+            @ (self._slack + step * self._slack_direction)
+        )
 
     def advance(self, step: float) -> None:
-        self.y = (self.y + step * self._way).clip(self._lower, self._upper)
-        self._room, self._slack = self._room + step * self._room_way, self._slack + step * self._slack_way
+        self.y = (self.y + step * self._direction).clip(self._lower, self._upper)
+        self._dual_slack, self._slack = (
+            self._dual_slack + step * self._dual_slack_direction,
+            self._slack + step * self._slack_direction,
+        )
 
     def gap(self, u: Array) -> float:
         return float(np.abs(self.functions.values(u) - self.y * (u - self._delta * self.y / 2)).sum())
@@ -159,10 +170,10 @@ class Norms(Terms):
         self._radius, self.has_runs = rows["weight"][~rows["continues"]], True
         self.barriers = len(self._radius)
 
-    def start(self, u: Array, product: float, unit: Array, least_give: Array) -> None:
-        self._least_give = least_give
+    def start(self, u: Array, mu: float, unit: Array, regularization: Array) -> None:
+        self._regularization = regularization
         self.y, self._copy = np.zeros(len(u)), u.copy()
-        self._bound = 2 * np.sqrt(self.by_run(u * u)) + product / self._radius
+        self._bound = 2 * np.sqrt(self.by_run(u * u)) + mu / self._radius
 
     def _inside(self, head: Array, tail: Array) -> Array:
         length = np.sqrt(self.by_run(tail * tail))
@@ -170,50 +181,56 @@ class Norms(Terms):
 
     def linearize(self, u: Array) -> None:
         run, self._excess = self.run, u - self._copy
-        self._room = self._inside(self._radius, self.y)
-        primal, dual = np.sqrt(self._inside(self._bound, self._copy)), np.sqrt(self._room)
+        self._dual_slack = self._inside(self._radius, self.y)
+        primal, dual = np.sqrt(self._inside(self._bound, self._copy)), np.sqrt(self._dual_slack)
         twice = np.sqrt(
             2 + 2 * (self._bound * self._radius - self.by_run(self._copy * self.y)) / (primal * dual)
         )
         self._head = (self._bound / primal + self._radius / dual) / twice
         self._tail = (self._copy / primal[run] + self.y / dual[run]) / twice[run]
-        self._give = primal / dual
-        self.weight = 1 / (self._give[run] + self._least_give)
-        turned = self.weight * self._tail
-        self.bend = turned / np.sqrt(0.5 / self._give + self.by_run(turned * self._tail))[run]
+        self._eta_squared = primal / dual
+        self.weight = 1 / (self._eta_squared[run] + self._regularization)
+        scaled = self.weight * self._tail
+        self.rank_one = scaled / np.sqrt(0.5 / self._eta_squared + self.by_run(scaled * self._tail))[run]
 
-    def foreseen(self, product: float, corrects: bool) -> Array:
-        self._aim = product / self._room
-        self._shift = self.times(self._excess + self._copy - self._aim[self.run] * self.y)
+    def predicted_dual(self, mu: float, corrects: bool) -> Array:
+        self._target = mu / self._dual_slack
+        self._shift = self.times(self._excess + self._copy - self._target[self.run] * self.y)
         return self.y + self._shift
 
     def follow(self, move: Array) -> float:
-        run, self._way = self.run, self._shift + self.times(move)
-        along = 2 * self._give * self.by_run(self._tail * self._way)
-        self._bound_way = self._aim * self._radius - self._bound + along * self._head
-        self._copy_way = (
-            self._aim[run] * self.y - self._copy + self._give[run] * self._way + along[run] * self._tail
+        run, self._direction = self.run, self._shift + self.times(move)
+        along = 2 * self._eta_squared * self.by_run(self._tail * self._direction)
+        self._bound_direction = self._target * self._radius - self._bound + along * self._head
+        self._copy_direction = (
+            self._target[run] * self.y
+            - self._copy
+            + self._eta_squared[run] * self._direction
+            + along[run] * self._tail
         )
         return min(
-            self._longest(self._bound, self._copy, self._bound_way, self._copy_way),
-            self._longest(self._radius, self.y, 0 * self._radius, self._way),
+            self._longest(self._bound, self._copy, self._bound_direction, self._copy_direction),
+            self._longest(self._radius, self.y, 0 * self._radius, self._direction),
         )
 
-    def _longest(self, head: Array, tail: Array, head_way: Array, tail_way: Array) -> float:
-        inside, across = self._inside(head, tail), head * head_way - self.by_run(tail * tail_way)
-        spread = np.sqrt((across**2 - inside * self._inside(head_way, tail_way)).clip(min=0))
+    def _longest(self, head: Array, tail: Array, head_direction: Array, tail_direction: Array) -> float:
+        inside, across = self._inside(head, tail), head * head_direction - self.by_run(tail * tail_direction)
+        spread = np.sqrt((across**2 - inside * self._inside(head_direction, tail_direction)).clip(min=0))
         fall = np.max((spread - across) / inside)
         return 1 / fall if fall > 0 else np.inf
 
-    def products(self, step: float) -> float:
+    def complementarity(self, step: float) -> float:
         if not step:
             return float(self._bound @ self._radius - self._copy @ self.y)
-        bound, copy = self._bound + step * self._bound_way, self._copy + step * self._copy_way
-        return float(bound @ self._radius - copy @ (self.y + step * self._way))
+        bound, copy = self._bound + step * self._bound_direction, self._copy + step * self._copy_direction
+        return float(bound @ self._radius - copy @ (self.y + step * self._direction))
 
     def advance(self, step: float) -> None:
-        self._bound, self._copy = self._bound + step * self._bound_way, self._copy + step * self._copy_way
-        self.y = self.y + step * self._way
+        self._bound, self._copy = (
+            self._bound + step * self._bound_direction,
+            self._copy + step * self._copy_direction,
+        )
+        self.y = self.y + step * self._direction
 
     def gap(self, u: Array) -> float:
         return float(self.functions.values(u).sum() - self.y @ u)

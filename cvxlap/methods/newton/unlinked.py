@@ -46,7 +46,7 @@ def suits(recipes: Sequence[CompositeRecipe], resolvent: Resolvent) -> bool:
     return bool(is_even) and resolvent.only_attracts
 
 
-def unlinked_price(recipes: Sequence[CompositeRecipe], resolvent: Resolvent) -> float:
+def unlinked_cost(recipes: Sequence[CompositeRecipe], resolvent: Resolvent) -> float:
     """A rough guess at the seconds that Newton's method takes."""
     models, size = [recipe.model for recipe in recipes], resolvent.coupling.size
     items, cycle = size + sum(len(model.rows) for model in models), _CYCLE * size
@@ -106,10 +106,10 @@ class UnlinkedSystem(System):
 
     def _run(self, rhs: Array) -> ConjugateGradients:
         return ConjugateGradients(
-            lambda way: self._times(way[:, 0])[:, None], self._precondition, rhs[:, None]
+            lambda direction: self._times(direction[:, 0])[:, None], self._precondition, rhs[:, None]
         )
 
-    def may_hide_a_way(self) -> bool:
+    def may_hide_a_direction(self) -> bool:
         """A random force has a share along every way, so it shows the softest."""
         if self._is_separable:
             return False
@@ -118,7 +118,7 @@ class UnlinkedSystem(System):
         has_ended = any(norm(run.residual[:, 0] / root) < _UNSEEN for _ in islice(run, _MOST_CG_STEPS))
         return not (has_ended and run.smallest_ritz_value() > _SOFTEST)
 
-    def force(self, x: Array) -> Array:
+    def gradient(self, x: Array) -> Array:
         return self._strength * self._ties.apply_to_differences(x)
 
     def shares(self, x: Array, y: Array) -> list[tuple[Array, Array]]:

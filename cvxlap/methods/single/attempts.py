@@ -127,9 +127,9 @@ class Attempts:
         """Of these rows, where their sum of squares is least. A certificate would blame others too."""
         program = self._model.program
         lengths = np.where(norms := abs(program.A) @ np.ones(program.A.shape[1]), norms, 1)
-        give, width = sp.diags_array(-lengths, format="csc")[:, is_elastic], program.A.shape[1]
-        squares = sp.diags_array(np.append(np.zeros(width), np.ones(give.shape[1])), format="csc")
-        elastic = replace(program, P=squares, A=sp.hstack([program.A, give], format="csc"))
+        slacks, width = sp.diags_array(-lengths, format="csc")[:, is_elastic], program.A.shape[1]
+        squares = sp.diags_array(np.append(np.zeros(width), np.ones(slacks.shape[1])), format="csc")
+        elastic = replace(program, P=squares, A=sp.hstack([program.A, slacks], format="csc"))
         answer, violations = self._once(_CLARABEL, elastic, np.zeros(squares.shape[0])), is_elastic * 1.0
         if answer.status == "solved":
             violations[is_elastic] = np.abs(answer.z[width:])

@@ -44,9 +44,13 @@ class Claims:
         self._lengths, self._natural = Lengths(read), NaturalSizes(read)
         self._squares, quadratic = entrywise_square(read.matrix), read.quadratic
         self._norms = np.sqrt(np.ones(len(read.rows)) @ self._squares + quadratic.diagonal())
-        bends = RowFunctions(read.rows).typical_curvature()
-        smooth = quadratic.diagonal() + (bends * ~is_kinked(read.rows)) @ self._squares
-        curvature, self._edges, self._hides_edges = quadratic.diagonal() + bends @ self._squares, None, False
+        of_rows = RowFunctions(read.rows).typical_curvature()
+        smooth = quadratic.diagonal() + (of_rows * ~is_kinked(read.rows)) @ self._squares
+        curvature, self._edges, self._hides_edges = (
+            quadratic.diagonal() + of_rows @ self._squares,
+            None,
+            False,
+        )
         if (laplacian := model.laplacian) is not None:
             self._edges = Edges(laplacian, model.graph.strength, is_estimated=False)
             degrees = model.graph.strength * laplacian.own_diagonal
@@ -55,7 +59,9 @@ class Claims:
             curvature = np.where(curvature > 0, curvature, degrees)
             self._norms = laplacian.components.largest(self._norms)
             quadratic = sp.csr_array(quadratic + laplacian.matrix)
-        self._give = reciprocal(np.where(smooth > 0, smooth, curvature))  # Between kinks, only that resists.
+        self._inverse_curvature = reciprocal(
+            np.where(smooth > 0, smooth, curvature)
+        )  # Between kinks, only that resists.
         # Columns are alike if they are of one variable, and something ties them.
         keys = model.variable_numbers * (model.width + len(read.rows)) + parts_of(read, quadratic)
         keys = np.where(model.variable_numbers > 0, keys, -1 - np.arange(model.width))
@@ -101,7 +107,7 @@ class Claims:
         if edges is None:
             sums = Sums.of([sums, gradient.sums(sizes, rounding)])
         else:
-            gradient.residual[:] += edges.force(library.anchor)
+            gradient.residual[:] += edges.tie_gradient(library.anchor)
             own = Gradient(gradient.residual, gradient.cost.copy(), gradient.held)
             sums = Sums.of([sums, edges.sums(own, z, library.anchor, sizes, rounding, sums.longest)])
         residuals = sums.residuals(sums.value, model.constant, model.postsolved(z))
@@ -112,10 +118,12 @@ class Claims:
 
     def _distance(self, z: Array, y: Array, sizes: Array, cost: Array, natural: Array) -> float:
         """With no curvature a column may lie on a face, so its cost is taken to move it only a little."""
-        give = np.where(self._give > 0, self._give, OF_NEIGHBOURS * sizes * reciprocal(cost))
+        inverse_curvature = np.where(
+            self._inverse_curvature > 0, self._inverse_curvature, OF_NEIGHBOURS * sizes * reciprocal(cost)
+        )
         if self._edges is not None:  # Columns with no cost move together, against the weakest edge.
-            give = np.maximum(give, (cost == 0) * reciprocal(self._edges.weakest))
+            inverse_curvature = np.maximum(inverse_curvature, (cost == 0) * reciprocal(self._edges.weakest))
         largest = np.maximum(self._of_like(z, group_largest), natural.clip(max=np.abs(z).max()))
         sizes = np.maximum(sizes, _OF_LARGEST * largest)
-        move = self._conditions.undecided(self._model.offset, z, y, sizes, self._squares @ give)
+        move = self._conditions.undecided(self._model.offset, z, y, sizes, self._squares @ inverse_curvature)
         return max(gate.in_allowances(move, self._relative), _UNSEEN * self._hides_edges)

@@ -26,24 +26,24 @@ def polish(program: ConeProgram, q: Array, y: Array) -> Answer:
     x = np.append(np.zeros(width), y)
     is_active = ~is_inequality | (x > right)
     for _ in range(_MOST_STEPS):
-        at, aim = np.flatnonzero(is_active), x * is_active
+        at, candidate = np.flatnonzero(is_active), x * is_active
         try:
-            aim[at] = _solved(kkt[at][:, at], _SHIFT * units[at], right[at], aim[at])
+            candidate[at] = _solved(kkt[at][:, at], _SHIFT * units[at], right[at], candidate[at])
         except RuntimeError:  # Rounding has cancelled the shift.
             break
-        residual = right - kkt @ aim
-        rounding = ROUNDING * (terms @ np.abs(aim) + np.abs(right) + np.abs(units))
+        residual = right - kkt @ candidate
+        rounding = ROUNDING * (terms @ np.abs(candidate) + np.abs(right) + np.abs(units))
         enters = ~is_active & (residual < -rounding)
-        leaves = is_inequality & (aim * (terms @ np.append(1 / rounding[:width], 0 * y)) < -1)
+        leaves = is_inequality & (candidate * (terms @ np.append(1 / rounding[:width], 0 * y)) < -1)
         if not (enters.any() or leaves.any()):
             is_exact = np.all(np.abs(residual[at]) <= rounding[at])
-            return Answer("solved" if is_exact else "failed", aim[:width], aim[width:])
+            return Answer("solved" if is_exact else "failed", candidate[:width], candidate[width:])
         if np.sum(enters | leaves) > _MOST_WRONG:
             break
         slack = (right - kkt @ x).clip(min=0)
         share = np.where(enters, slack / (slack - residual), np.inf)
         is_active = (is_active | (enters & (share <= _TOGETHER * share.min()))) & ~leaves
-        x[:width] += min(share.min(), 1) * (aim - x)[:width]
+        x[:width] += min(share.min(), 1) * (candidate - x)[:width]
     return Answer("failed")
 
 

@@ -46,7 +46,9 @@ class Undivided:
         for each, model in zip(compiled, models, strict=True):
             is_stack = len(model.nodes) > 1 and not each.source.may_link
             if is_stack or not model.is_finite:
-                Partitioned(each).priced()  # It names the nodes that are tied, or whose data is at fault.
+                Partitioned(
+                    each
+                ).with_parametric()  # It names the nodes that are tied, or whose data is at fault.
         self._ends = np.cumsum([(len(model.linear), len(model.rows)) for model in models], axis=0).T
         model = concatenate(models)
         self._column, self._sign = _shared_columns(compiled, np.append(0, self._ends[0]))
@@ -93,22 +95,22 @@ class Undivided:
     def _take_vectors(self, models: list[Composite]) -> None:
         linears, self.constant = [], 0.0
         for compiled, model in zip(self._compiled, models, strict=True):
-            linear, constant = compiled.prices() or (0.0, 0.0)
+            linear, constant = compiled.parametric() or (0.0, 0.0)
             linears.append(model.linear + linear)
             self.constant += constant + model.constant.sum()
             if not np.isfinite(linears[-1].sum() + self.constant + model.rows.offset.sum()):
-                Partitioned(compiled).priced()
+                Partitioned(compiled).with_parametric()
         self.linear = totals(self._column, self._sign * np.concatenate(linears), self.width)
         of_edges = self.read.rows.offset[self._ends[1, -1] :]
         self.offset = np.concatenate([*(model.rows.offset for model in models), of_edges])
         if self._levels is not None:
             self.offset, self.constant = self.read.rows.offset, self.constant + self.linear @ self._levels
-        self._pull, shift = self._own_linear.copy(), self.offset - self._in_program
+        self._shifted_linear, shift = self._own_linear.copy(), self.offset - self._in_program
         self.program = self._first
         if shift.any():
-            self._pull[: self.width] += self._matrix_transpose @ (self._curvature * shift)
+            self._shifted_linear[: self.width] += self._matrix_transpose @ (self._curvature * shift)
             self.program = self._first.like(b=self._first.b - self._from_offsets @ shift)
-        self.q = self._pull.copy()
+        self.q = self._shifted_linear.copy()
         self.q[: self.width] += self.linear
 
     def value(self, z: Array) -> float:
@@ -189,7 +191,7 @@ class Undivided:
 
         Expanded about zero they hide a constant, which would loosen a library's relative gap.
         """
-        centre = -self._pull * reciprocal(self.quadratic.diagonal())
+        centre = -self._shifted_linear * reciprocal(self.quadratic.diagonal())
         is_lower = centre.any() and centre @ (self.q + self.program.P @ centre / 2) < 0
         return centre if is_lower else np.zeros(len(centre))
 
