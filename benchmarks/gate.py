@@ -19,8 +19,8 @@ from cvxlap.solving.claims import LinkedClaims, UnlinkedClaims
 MOST_SHARE, RUNS = 0.1, 3
 CHECKS = {
     Claims: ("__init__", "point"),
-    UnlinkedClaims: ("of_sweep", "of_details"),
-    LinkedClaims: ("of_visit", "of_details"),
+    UnlinkedClaims: ("of_iterate", "of_details"),
+    LinkedClaims: ("of_iterate", "of_details"),
 }
 
 

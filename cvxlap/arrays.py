@@ -140,3 +140,24 @@ def norm_of(combine: np.ufunc, first: Array, second: Array) -> float:
 
 def _pieces(*vectors: Array) -> Iterator[list[Array]]:
     return ([each[start : start + _PIECE] for each in vectors] for start in range(0, len(vectors[0]), _PIECE))
+
+
+class SegmentSums:
+    """Totals by an index that is constant over stretches, which are far quicker to add up."""
+
+    def __init__(self, index: Array, size: int) -> None:
+        self._starts, self._size = np.flatnonzero(np.diff(index, prepend=-1)), size
+        self._index = index[self._starts]
+        self._is_plain = len(index) == size and np.array_equal(index, np.arange(size))
+
+    def __call__(self, values: Array) -> Array:
+        if self._is_plain:
+            return values
+        return totals(self._index, np.add.reduceat(values, self._starts), self._size)
+
+
+def even_spans(size: int, longest: int, multiple: int = 1) -> list[slice]:
+    """An even number of them shares out better over workers. Each begins at a `multiple`."""
+    count = -(-size // longest)
+    cuts = np.unique(np.linspace(0, size // multiple, count + (count > 1 and count % 2) + 1).astype(int))
+    return list(map(slice, (cuts[:-1] * multiple).tolist(), (cuts[1:] * multiple).tolist()))

@@ -7,7 +7,7 @@ import numpy as np
 from cvxlap.arrays import Array, Sparse
 
 _HIDDEN_EDGES = 1e-16  # Edges of less than this share of a block's curvature are lost in its rounding.
-_DEEPEST_NESTING = 20  # Columns that are more rows than this from a known one stay unknown.
+DEEPEST_NESTING = 20  # Columns that are more rows than this from a known one stay unknown.
 
 
 def reciprocal(values: Array) -> Array:
@@ -29,7 +29,7 @@ def spread_stiffness(
     a unit force into its stiffness.
     """
     unit = np.zeros(squared.shape[0])
-    for _ in range(_DEEPEST_NESTING):
+    for _ in range(DEEPEST_NESTING):
         unit = np.where(unit > 0, unit, row_units(squared @ reciprocal(stiffness)))
         reached = stiffness if stiffness.all() else np.where(stiffness > 0, stiffness, unit @ squared)
         if np.array_equal(reached, stiffness):

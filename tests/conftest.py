@@ -9,8 +9,8 @@ import math
 import pytest
 
 from cvxlap.kernels.conic.residents import Residents
-from cvxlap.solving.policy import Pace, SingleCost
-from cvxlap.solving.routes import BandedRoute, UnlinkedRoute
+from cvxlap.methods.newton.method import BandedNewton, LaplacianNewton
+from cvxlap.solving.policy import Handovers, SingleCost
 
 
 def pytest_generate_tests(metafunc):
@@ -31,13 +31,13 @@ def has_single(request, monkeypatch):
 @pytest.fixture
 def sweeps_alone(monkeypatch):
     """As on a model that is too large for Newton's method too."""
-    for route in (BandedRoute, UnlinkedRoute):
-        monkeypatch.setattr(route, "cost", math.inf)
+    for form in (BandedNewton, LaplacianNewton):
+        monkeypatch.setattr(form, "cost", math.inf)
 
 
 @pytest.fixture
 def newton_first(monkeypatch):
-    monkeypatch.setattr(Pace, "pays_at_once", lambda _, candidate: candidate.cost < math.inf)
+    monkeypatch.setattr(Handovers, "pays_at_once", lambda _, candidate: candidate.cost < math.inf)
 
 
 @pytest.fixture

@@ -365,7 +365,7 @@ def test_rounding_does_not_carry_a_step_among_many_kinks_beyond_a_bound(monkeypa
     newton, outside = tall._newton, []
 
     def rounded(system, at):
-        outside.append(np.any(at.w < at.stairs.ladder[1]))
+        outside.append(np.any(at.w < at.subdifferential.breakpoints[1]))
         aim, move, unsettled = newton(system, at)
         return aim, move - 1e-15, unsettled
 

@@ -1,89 +1,74 @@
-"""Safeguarded Anderson acceleration of a map that is nonexpansive in a diagonal metric."""
+"""Safeguarded Anderson acceleration (type II). The history stays with the chunks, and only its Gram matrix is here."""
 
-from typing import NamedTuple
+import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.linalg import lapack
 
-from cvxlap.arrays import Array, norm
+from cvxlap.admm.step import Sums, Update
+from cvxlap.arrays import Array
 
-_SMALL, _LARGE, _HUGE = 3000, 8000, 2_000_000
-
-
-class _Accepted(NamedTuple):
-    image: Array
-    residual: Array
-    size: float
-    step_length: float
+# A long, exact memory helps small nonsmooth problems. On large ones its traffic costs more.
+_SMALL, _LARGE, HUGE = 3000, 8000, 2_000_000
 
 
 class Anderson:
-    def __init__(self, size: int, metric: Array | None = None) -> None:
-        # A long, exact memory helps small nonsmooth problems. On large ones its traffic costs more.
-        large = size > _LARGE
-        self._memory = memory = 4 if size > _HUGE else 6 if large else 10 if size > _SMALL else 20
-        self._type = np.dtype("float32" if large else "float64")
-        self._regularization = self._least_regularization = 1e-8 if large else 1e-10
-        self._root: Array | float = 1.0 if metric is None else np.sqrt(metric)
-        self._moves, self._changes = np.empty((2, memory, size), self._type)
-        """Differences of successive images, and of successive residuals."""
-        self._gram = np.zeros((memory, memory))
-        self._reach, self._projections = np.zeros((2, memory))
-        self._stored = 0
-        self._last: _Accepted | None = None
-        self._extrapolated = False
+    _stored: int
+    _regularization: float
 
-    def propose(self, image: Array, step: Array) -> Array:
-        """The next point to try, given the map's value at the last one and the step that it took."""
-        last = self._last
-        if last is None:
-            self._root /= norm(self._root * step) or 1.0
-        with np.errstate(over="ignore", invalid="ignore"):
-            residual = np.multiply(self._root, step, out=np.empty(len(step), self._type), casting="same_kind")
-            new = _Accepted(image, residual, norm(residual), norm(step))
-            if last is not None:
-                # A plain step never lengthens the next one, so a guess that does is dropped.
-                if self._extrapolated and not new.size <= last.size * (1 + 1e-5):
-                    self._stored, self._extrapolated = 0, False
-                    self._regularization = min(100 * self._regularization, 1e-2)
-                    return last.image
-                self._regularization = max(self._regularization / 3, self._least_regularization)
-                self._remember(last, new)
-        self._last = new
+    def __init__(self, relaxation: float) -> None:
+        self._relaxation = relaxation
+        self.length = 1.0
+        """Of the state."""
+        self.residual = math.inf
+        """Of the last step, relative to that."""
+
+    def update(self, sums: Sequence[Sums]) -> Update:
+        """A chunk that has been reset ends the history of all."""
+        square = sum(each.residual for each in sums)
+        self.length = math.sqrt(sum(each.state for each in sums)) or 1.0
+        self.residual, is_rejected = math.sqrt(square) / self.length, False
+        products = [each.products for each in sums if each.products is not None]
+        if len(products) < len(sums):
+            self._restart(sum(each.size for each in sums))
+        elif self._stored and not square <= self._accepted * (1 + 2e-5):
+            # A plain step never lengthens the next one, so a correction that does is dropped.
+            self._stored, self._regularization, is_rejected = 0, min(100 * self._regularization, 1e-2), True
+        else:
+            self._regularization = max(self._regularization / 3, self._least_regularization)
+            self._remember(sum(products[1:], products[0]))
+        self._accepted: float = self._accepted if is_rejected else square
+        slot, unit = self._stored % self._memory, math.sqrt(square) or 1.0
+        return Update(self._relaxation, self._weights(), is_rejected, slot, self._memory, unit)
+
+    def _restart(self, size: int) -> None:
+        is_large = size > _LARGE
+        self._memory = memory = 4 if size > HUGE else 6 if is_large else 10 if size > _SMALL else 20
+        self._type = np.float32 if is_large else np.float64
+        self._regularization = self._least_regularization = 1e-8 if is_large else 1e-10
+        self._gram, self._reach, self._stored = np.zeros((memory, memory)), np.zeros(memory), 0
+
+    def _remember(self, products: Array) -> None:
+        newest, count = self._stored % self._memory, min(self._stored + 1, self._memory)
+        move, overlap = self._relaxation**2 * products[0], products[1 : 1 + count]
+        if not 1e-24 * move < overlap[newest] < np.inf:
+            self._stored = 0
+            return
+        self._gram[newest, :count] = self._gram[:count, newest] = overlap
+        self._reach[newest], self._projections = move / overlap[newest], products[1 + count :]
+        self._stored += 1
+
+    def _weights(self) -> Array:
+        """They minimize the next residual, by a linear model."""
         count = min(self._stored, self._memory)
-        self._extrapolated = count > 0
         if not count:
-            return image
+            return np.zeros(0, self._type)
         gram = self._gram[:count, :count]
         unit = np.sqrt(gram.diagonal())
         # Penalizing the length of the move keeps it short where the residual hardly changes.
         system = gram / np.outer(unit, unit) + np.diag(self._regularization * (1 + self._reach[:count]))
-        weights = _solution(system, self._projections[:count] / unit) / unit
-        return image - weights.astype(self._type) @ self._moves[:count]
-
-    def make_room(self) -> None:
-        """Forget a huge history. Its new pages take no memory until they are written."""
-        if self._moves.shape[1] > _HUGE:
-            self._stored, shape = 0, (2, *self._moves.shape)
-            del self._moves, self._changes
-            self._moves, self._changes = np.empty(shape, self._type)
-
-    def _remember(self, last: _Accepted, new: _Accepted) -> None:
-        newest, count = self._stored % self._memory, min(self._stored + 1, self._memory)
-        move = np.subtract(new.image, last.image, out=self._moves[newest], casting="same_kind")
-        change = np.subtract(new.residual, last.residual, out=self._changes[newest])
-        overlap = (self._changes[:count] @ change).astype(float)
-        moved = last.size * norm(move) / (last.step_length or 1.0)
-        if not (1e-24 * moved**2 + 1e-34 < overlap[newest] < np.inf):
-            self._stored = 0
-            return
-        self._gram[newest, :count] = self._gram[:count, newest] = overlap
-        self._reach[newest] = moved**2 / overlap[newest]
-        self._projections[:count] = self._changes[:count] @ new.residual
-        self._stored += 1
-
-
-def _solution(system: Array, rhs: Array) -> Array:
-    """Rounding can leave the matrix short of definite."""
-    _, solution, failed = lapack.dposv(system, rhs)
-    return np.linalg.lstsq(system, rhs, rcond=0)[0] if failed else solution
+        _, weights, failed = lapack.dposv(system, self._projections / unit)
+        if failed:  # Rounding can leave the matrix short of definite.
+            weights = np.linalg.lstsq(system, self._projections / unit, rcond=0)[0]
+        return (weights / unit).astype(self._type)

@@ -14,10 +14,10 @@ from cvxlap.compiler.repairs import Repairs
 from cvxlap.compiler.source import settle_quadratic_forms
 from cvxlap.compiler.trees import add_up, find_leaves, make_ids_safe, stored_numbers, stored_value
 from cvxlap.coupling.edge_costs import differences
-from cvxlap.coupling.majorizers import majorize
+from cvxlap.coupling.majorizers import majorize, proximal_weights
 from cvxlap.coupling.operator import Coupling
 from cvxlap.errors import BlockError, ModelError
-from cvxlap.methods.base import Start, proximal_weights
+from cvxlap.methods.base import Start
 from cvxlap.solving.layout import Layout
 from cvxlap.solving.nodes import Nodes, build
 

@@ -15,6 +15,7 @@ KINDS = ("diagonal", "block", "spectral")
 
 # The row sums themselves give only a semidefinite difference, and the method needs a definite one.
 MARGIN = 1.01
+_LOOSE = 1e-6  # An entry on no edge needs a proximal weight only to keep its subproblem bounded.
 
 
 def majorize(
@@ -103,3 +104,14 @@ def _lies_above(coupling: Coupling, alpha: Array, strength: float) -> bool:
     # L acts on each column alone. Their minimum usually settles it for all of them.
     columns = alpha.reshape(-1, coupling.width)
     return holds(columns.min(axis=1)) or all(map(holds, np.unique(columns.T, axis=0)))
+
+
+def proximal_weights(majorizer: Array, cap: Array | float | None = None) -> Array:
+    """The majorizer, no higher than `cap`, and positive."""
+    capped = majorizer if cap is None else np.minimum(majorizer, cap)
+    return capped if capped.all() else np.where(capped > 0, capped, _LOOSE * typical_weight(capped))
+
+
+def typical_weight(weights: Array) -> float:
+    positive = weights[weights > 0]
+    return float(np.exp(np.log(positive).mean())) if len(positive) else 1.0

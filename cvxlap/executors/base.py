@@ -7,9 +7,9 @@ from operator import methodcaller
 from typing import Any
 
 from cvxlap.arrays import Array
-from cvxlap.kernels.base import Cue, Kernel, Outcome, Part, Verdict, verdict_on_boundedness
+from cvxlap.kernels.base import Kernel, Order, Outcome, Part, Verdict, verdict_on_boundedness
 
-Cues = Mapping[Hashable, Cue]
+Orders = Mapping[Hashable, Order]
 """By the keys of the parts that take only one step."""
 Question = Callable[[Kernel], Any]
 """It must pickle."""
@@ -39,12 +39,16 @@ class Executor(ABC):
         """
 
     @abstractmethod
-    def sweep(self, v: Array, alpha: Array, tolerance: float, cues: Cues | None = None) -> list[Outcome]:
-        """Each part's `run(v[entries], alpha[entries], tolerance, cue)`, in the order of `load`."""
+    def sweep(self, v: Array, alpha: Array, tolerance: float, orders: Orders | None = None) -> list[Outcome]:
+        """Each part's `run(v[entries], alpha[entries], tolerance, order)`, in the order of `load`."""
 
     @abstractmethod
     def ask(self, question: Callable[[Part], Question]) -> list[Any]:
         """Each kernel's answer after the last sweep, in the order of `load`. Only the answers travel back."""
+
+    def map(self, work: Callable[[int], Any], count: int) -> list[Any]:
+        """`work` on each of so many chunks that stay in this process. Threads may share them out."""
+        return list(map(work, range(count)))
 
     def details(self) -> list[Any]:
         return self.ask(lambda _: methodcaller("details"))

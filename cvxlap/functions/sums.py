@@ -147,13 +147,11 @@ class RowFunctions:
             u[batch.members] = terms.ravel()
         return projected
 
-    def duals(self, v: Array, u: Array, rho: Array) -> Array:
-        """The subgradient that the last prox, from `v` to `u`, has found."""
-        y = rho * (v - u)
+    def write_multipliers(self, y: Array) -> None:
+        """The duals of the limits' heads, from the last prox. Those of other rows are `rho * (v - u)`."""
         for batch in self.batches:
             if isinstance(batch.function, Limit) and self._has_terms:
                 y[batch.members] = batch.function.multiplier
-        return y
 
 
 def steepest_slopes(rows: Rows) -> Array:

@@ -5,6 +5,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from cvxlap.admm.step import Sums, Update
 from cvxlap.arrays import Array
 from cvxlap.errors import NoSolutionError
 
@@ -23,23 +24,15 @@ class Verdict(NamedTuple):
     nodes: tuple[int, ...]
 
 
-class Cue(NamedTuple):
+class Order(NamedTuple):
     """What a kernel that shares its steps with the outer loop needs for one."""
 
-    state: Array | None = None
-    """None to go on from its own last answer."""
+    update: Update | None = None
+    """Of the last step. None to go on from its own last answer."""
     retunes: bool = False
     wants_value: bool = False
     is_brief_prox: bool = False
     """It takes a few steps towards `prox` instead, and reports an infinite error if they fall short."""
-
-
-class Stride(NamedTuple):
-    """What came of that step."""
-
-    state: Array | None
-    """Where it began, if not at the cue's state. Earlier states are then in other units."""
-    way: Array
 
 
 @dataclass(frozen=True)
@@ -53,7 +46,8 @@ class Outcome:
     """A bound on the norm of the optimality condition that `x` leaves unmet."""
     verdict: Verdict | None = None
     """If set, the other fields mean nothing."""
-    stride: Stride | None = None
+    sums: Sums | None = None
+    """Of a shared step."""
 
 
 class Kernel(ABC):
@@ -67,12 +61,12 @@ class Kernel(ABC):
         neither argument, and raises `BlockError` if no solver finds the answer.
         """
 
-    def advance(self, v: Array, alpha: Array, tolerance: float, cue: Cue) -> Outcome:
+    def advance(self, v: Array, alpha: Array, tolerance: float, order: Order) -> Outcome:
         """One step towards `prox`, for a kernel that shares its steps."""
         raise NotImplementedError
 
-    def run(self, v: Array, alpha: Array, tolerance: float, cue: Cue | None) -> Outcome:
-        return self.prox(v, alpha, tolerance) if cue is None else self.advance(v, alpha, tolerance, cue)
+    def run(self, v: Array, alpha: Array, tolerance: float, order: Order | None) -> Outcome:
+        return self.prox(v, alpha, tolerance) if order is None else self.advance(v, alpha, tolerance, order)
 
     def check_bounded(self) -> None:  # noqa: B027
         """Raise `NoSolutionError` if a node's `f` is unbounded below. A kernel that cannot tell passes."""

@@ -10,7 +10,7 @@ _WIDEST_STEP = 0.75
 
 
 class Predictor:
-    """Extrapolates the solution and the coupling's force by a polynomial in log strength."""
+    """Extrapolates the solution and the coupling's gradient by a polynomial in log strength."""
 
     def __init__(self) -> None:
         self._latest: Start | None = None
@@ -18,7 +18,7 @@ class Predictor:
 
     def add(self, strength: float, end: Start, extrapolate: bool) -> None:
         self._latest = end
-        if strength == 0 or not extrapolate or end.force is None:
+        if strength == 0 or not extrapolate or end.gradient is None:
             self._points = []
         else:
             place = math.log(strength)
@@ -40,8 +40,8 @@ class Predictor:
         weights = [
             math.prod((place - other) / (own - other) for other in places if other != own) for own in places
         ]
-        x, force = weights[0] * ends[0].x, weights[0] * ends[0].force
+        x, gradient = weights[0] * ends[0].x, weights[0] * ends[0].gradient
         for weight, end in zip(weights[1:], ends[1:], strict=True):
             x += weight * end.x
-            force += weight * end.force
-        return self._latest._replace(x=x, force=force)
+            gradient += weight * end.gradient
+        return self._latest._replace(x=x, gradient=gradient)

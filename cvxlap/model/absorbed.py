@@ -3,6 +3,8 @@
 One row serves both. The prox of their sum is that of the cost, and then the projection on the limit.
 """
 
+from copy import copy
+
 import numpy as np
 
 from cvxlap.arrays import Array, as_index
@@ -15,9 +17,17 @@ class Absorbed:
 
     def __init__(self, model: Composite, pairs: tuple[Array, Array, Array], is_kept: Array) -> None:
         self._costs, self._terms, self._sign = pairs
-        self._at, rows = as_index((np.cumsum(is_kept) - 1)[self._terms]), model.rows[self._costs]
+        self._places, rows = (np.cumsum(is_kept) - 1)[self._terms], model.rows[self._costs]
+        self._at = as_index(self._places)
         ends = self._sign * rows["lower"], self._sign * rows["upper"]
         self._lower, self._upper = np.minimum(*ends), np.maximum(*ends)
+
+    def within(self, span: slice) -> "Absorbed | None":
+        """For `prox` on that stretch of the rows, if it has any."""
+        part, is_inside = copy(self), (self._places >= span.start) & (self._places < span.stop)
+        part._at = as_index(self._places[is_inside] - span.start)
+        part._lower, part._upper = self._lower[is_inside], self._upper[is_inside]
+        return part if is_inside.any() else None
 
     def prox(self, v: Array, rho: Array) -> Array:
         v = v.copy()

@@ -16,7 +16,7 @@ from cvxlap.model.folding import Folded
 from cvxlap.model.subdifferential import Subdifferential, build_breakpoints
 
 
-class Form:
+class SplitForm:
     """Its rows are those of the model's functions, then one for each column with bounds or kinks."""
 
     def __init__(self, model: Composite) -> None:
@@ -75,18 +75,6 @@ class Form:
     def curvature(self) -> Array:
         """The Hessian's diagonal."""
         return self.diagonal + np.ones(self.squares.shape[0]) @ entrywise_square(self.squares)
-
-    def prox(self, v: Array, rho: Array) -> Array:
-        own, steps, v = self.own, self.steps, self.absorbed.prox(v, rho) if self.absorbed else v
-        if not len(self.stepped):
-            return self.functions.prox(v, rho)
-        return np.concatenate(
-            [self.functions.prox(v[own], rho[own]), self.subdifferential.prox(v[steps], rho[steps])]
-        )
-
-    def duals(self, v: Array, u: Array, rho: Array) -> Array:
-        own, steps = self.own, self.steps
-        return np.concatenate([self.functions.duals(v[own], u[own], rho[own]), (rho * (v - u))[steps]])
 
     def value(self, z: Array, u: Array) -> float:
         """With the functions taken at `u`, which is in their domains."""

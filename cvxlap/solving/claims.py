@@ -1,7 +1,6 @@
 """Gathers the residuals of a run's point for the gate: from the parts, and from their ties."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cache, cached_property, partial
 from typing import Any
 
@@ -11,8 +10,7 @@ from cvxlap.arrays import Array, as_index, group_largest, group_mean, totals
 from cvxlap.compiler.plan import Plan
 from cvxlap.kernels.base import Part
 from cvxlap.kernels.composite import CompositeRecipe
-from cvxlap.methods.base import Iterate, Model
-from cvxlap.methods.links.base import Visit
+from cvxlap.methods.sweeps import Iterate
 from cvxlap.model.composite import Composite
 from cvxlap.solving.sweeper import Sweeper
 from cvxlap.stiffness import reciprocal
@@ -21,6 +19,7 @@ from cvxlap.termination.gate import Residuals
 from cvxlap.termination.kkt import KNOWN, Conditions, Gradient, Mean, Sums
 from cvxlap.termination.parts import Surroundings, kernel_share, share
 from cvxlap.termination.sizes import floors, shortest_of
+from cvxlap.ties.laplacian import Laplacian
 from cvxlap.ties.links import Links
 
 _RESOLVED = 1e-10  # A hundred times the error of the most accurate block solves.
@@ -84,23 +83,17 @@ class _Parts:
 
 
 class UnlinkedClaims:
-    def __init__(self, sweeper: Sweeper, model: Model, plan: Plan) -> None:
-        self._parts, self._model, self._plan, self._sweeper = _Parts(sweeper), model, plan, sweeper
-        self.constant = model.constant
+    def __init__(self, sweeper: Sweeper, graph: Laplacian, plan: Plan) -> None:
+        self._parts, self._graph, self._plan, self._sweeper = _Parts(sweeper), graph, plan, sweeper
+        self.constant = plan.constant
 
     @cached_property
     def _edges(self) -> Edges | None:
-        return Edges(self._model.coupling, self._model.strength) if self._model.is_coupled else None
+        return Edges(self._graph.coupling, self._graph.strength) if self._graph.is_coupled else None
 
-    def of_sweep(self, iterate: Iterate) -> tuple[Residuals, Iterate]:
-        """Also gives the iterate with its true subgradient, which an inexact update can put off.
-
-        The blocks must still hold its private variables and duals, or have kept them.
-        """
-        # With no edges the weights vanish, and the first sweep's are the measure.
-        last = iterate.subgradient, iterate.alpha if self._edges else np.ones(len(iterate.x))
-        residuals, true = self._checked(iterate.x, iterate.anchor, iterate.objective, last)
-        return residuals, iterate if true is None else replace(iterate, subgradient=true)
+    def of_iterate(self, iterate: Iterate) -> tuple[Residuals, Array]:
+        residuals, true = self._checked(iterate.u, iterate.z, iterate.objective, (iterate.y, iterate.rho))
+        return residuals, iterate.y if true is None else true
 
     def of_details(self, x: Array, value: float, details: Sequence[Any]) -> Residuals:
         return self._checked(x, x, value, None, details)[0]
@@ -114,15 +107,15 @@ class UnlinkedClaims:
         last: tuple[Array, Array] | None,
         details: Sequence[Any] | None = None,
     ) -> tuple[Residuals, Array | None]:
-        edges, parts, components = self._edges, self._parts, self._model.coupling.components
+        edges, parts, components = self._edges, self._parts, self._graph.coupling.components
         floor, tie_gradient = (
             parts.floors(components.largest(np.abs(x))),
             edges.tie_gradient(anchor) if edges else 0 * x,
         )
-        sums, gradient = parts.gathered(x, tie_gradient, floor, last, details, self._model.curvature)
+        sums, gradient = parts.gathered(x, tie_gradient, floor, last, details, self._graph.curvature)
         true, sizes = None, np.maximum(np.abs(x), floor, out=floor)
         # Only an iterative kernel's error is a residual, which can understate that in `x`.
-        if last is not None and self._model.blocks.shares_steps():
+        if last is not None and self._sweeper.shares_steps():
             true = np.subtract(gradient.residual, tie_gradient, out=tie_gradient)
             is_off = np.abs(true - last[0]) > _OFF * (gradient.cost + gradient.held + np.abs(true))
             np.copyto(true, last[0], where=~is_off)
@@ -142,12 +135,11 @@ class LinkedClaims:
         edges = Edges(links.energy, 1.0) if links.model.quadratic.nnz else None
         return Conditions(links.model.without_quadratic(), KNOWN), edges
 
-    def of_visit(self, visit: Visit) -> tuple[Residuals, Array]:
-        """Also gives the blocks' true subgradient. They must have been solved to the end there."""
+    def of_iterate(self, iterate: Iterate) -> tuple[Residuals, Array]:
         links, place = self._links, self._links.distinct.place
-        y = links.row_duals(visit.answer, visit.chosen, visit.duals)
-        last = visit.duals[: links.size][place], visit.rho[: links.size][place]
-        residuals, subgradient = self._checked(visit.answer, visit.z, y, visit.objective, last)
+        y = links.row_duals(iterate.answer, iterate.u, iterate.y)
+        last = iterate.y[: links.size][place], iterate.rho[: links.size][place]
+        residuals, subgradient = self._checked(iterate.answer, iterate.z, y, iterate.objective, last)
         return residuals, totals(np.arange(links.size)[place], subgradient, links.size)
 
     def of_details(self, x: Array, value: float, details: Sequence[Any]) -> Residuals:
@@ -158,9 +150,9 @@ class LinkedClaims:
     def _like(self, z: Array, y: Array) -> Array:
         """Each column's largest kin. Where kinks hold them all near zero, that may be a solver's noise."""
         links, sweeper, column = self._links, self._sweeper, self._links.model.entry_column
-        largest, forces = group_largest(links.groups, z), links.kink_forces(y)
-        if forces.any() and largest.min() < _NOISE * largest.max():
-            held = forces[column] * reciprocal(sweeper.curvature())
+        largest, slopes = group_largest(links.groups, z), links.kink_slopes(y)
+        if slopes.any() and largest.min() < _NOISE * largest.max():
+            held = slopes[column] * reciprocal(sweeper.curvature())
             np.maximum.at(
                 largest, column, _NOISE * np.minimum(held, group_largest(sweeper.owners(), z[column]))
             )

@@ -17,31 +17,32 @@ from cvxlap.errors import ModelError, ProvenError, warn
 from cvxlap.executors import Executor, make_executor
 from cvxlap.executors.guards import solving
 from cvxlap.interruption import OutOfTimeError, time_limit
-from cvxlap.methods.base import Start
-from cvxlap.methods.driver import Run
+from cvxlap.methods.base import Method, Start
+from cvxlap.methods.newton.method import Task, forms_of_newton
+from cvxlap.methods.single.method import SingleSolve
 from cvxlap.methods.single.solve import Found, Single
 from cvxlap.methods.single.undivided import Graph
+from cvxlap.methods.sweeps import Blocks, Model
 from cvxlap.solving.advice import warn_of_outcome
-from cvxlap.solving.answered import Answered
 from cvxlap.solving.claims import LinkedClaims, UnlinkedClaims
 from cvxlap.solving.deadline import SWEEP_GRACE
+from cvxlap.solving.driver import Driver
 from cvxlap.solving.layout import Layout, Solution
-from cvxlap.solving.linked import LinkedSolve, Linker, refuse_with_links
+from cvxlap.solving.linked import Linker, refuse_with_links
+from cvxlap.solving.merged import Merged
 from cvxlap.solving.options import Options
-from cvxlap.solving.policy import Candidate, Pace, Policy, Situation
+from cvxlap.solving.policy import Candidate, Handovers, Policy, Situation, main_method
 from cvxlap.solving.presolving import BlocksNeededError, through_presolve
 from cvxlap.solving.proofs import Proofs
 from cvxlap.solving.result import Deployment, Memory, Result
-from cvxlap.solving.routes import routes
-from cvxlap.solving.runlog import Run as AnyRun
 from cvxlap.solving.runlog import RunLog
 from cvxlap.solving.shape import Shape, measure
 from cvxlap.solving.sweeper import Sweeper
-from cvxlap.solving.takeover import Takeover
 from cvxlap.solving.unlinked import Unlinked
 from cvxlap.solving.verdicts import culprits, still_broken
 from cvxlap.solving.writing import Details, Writer
 from cvxlap.termination import gate
+from cvxlap.ties.base import Ties
 
 
 class Engine:
@@ -66,7 +67,7 @@ class Engine:
         """Whether that is known beforehand. A model that may link shows it only once it is read."""
         self._plan = Plan(readings, opaque, self.is_linked)
         self._links, self._single = Linker(self._plan, layout, edge_cost), single or Single(readings)
-        self._unlinked = Unlinked(self._plan, layout, self._convex, self.sources.has_constraints)
+        self._unlinked = Unlinked(self._plan, layout)
         self._writer = Writer(readings, self._plan, self._single, bool(opaque))
         self._shapes: dict[bool, Shape] = {}
         self._executor: tuple[Any, int | None, Executor] | None = None
@@ -202,7 +203,8 @@ class Engine:
         if found and found.error and is_asked:
             raise found.error
         if found and (found.status == gate.OPTIMAL or (found.status == gate.INACCURATE and is_asked)):
-            return self._follow(Answered(self._single, found), self._as_one, graph, log, adopt)
+            single = SingleSolve(self._single, lambda: found, accepts=(gate.INACCURATE,))
+            return self._follow(Driver(log, single), None, self._as_one, graph, log, adopt)
         if self._blocks == "unknown":
             raise BlocksNeededError(found)
         return self._iterate(graph, log, start, adopt, policy, found)
@@ -257,7 +259,9 @@ class Engine:
                 executor.load(parts, checkpoint)
             sweeper = Sweeper(executor, parts)
             try:
-                reserve = found and self._accepted(found)
+                single = SingleSolve(self._single, partial(self._take_over, graph, log, found))
+                if found:
+                    next(iter(single), None)  # It raises a status that it has proven.
                 if plan.links is not None:
                     refuse_with_links(options, self._convex)
                     log.progress.found("links", self._links.describe)
@@ -266,9 +270,11 @@ class Engine:
                         "The model does not split, so it is solved as one block, and no faster than by plain "
                         "CVXPY. To name its blocks yourself, use cvxlap.penalty or cvxlap.Problem."
                     )
-                run = self._begin(sweeper, graph, majorizer, start, log, policy, found is None, reserve)
+                driver, handovers = self._begin(
+                    sweeper, graph, majorizer, start, log, policy, single, found is None
+                )
                 log.end_set_up()
-                return self._follow(run, sweeper.deployment, graph, log, adopt)
+                return self._follow(driver, handovers, sweeper.deployment, graph, log, adopt)
             except ProvenError as proof:
                 if proof.nodes is None:
                     return self._explain(proof.status, sweeper, graph, log, adopt)
@@ -284,10 +290,10 @@ class Engine:
     def _labels(self, nodes: tuple[int, ...]) -> tuple[Any, ...]:
         return tuple(self.layout.labels[node] for node in nodes)
 
-    def _accepted(self, found: Found) -> Answered | None:
-        if found.status in (gate.INFEASIBLE, gate.UNBOUNDED):
-            raise ProvenError(found.status, nodes=None)
-        return Answered(self._single, found) if found.is_near else None
+    def _take_over(self, graph: Graph, log: RunLog, found: Found | None) -> Found:
+        if found is None:
+            log.progress.chose("the single solve", "the run is slow or in doubt")
+        return found or self._solve_as_one(graph, log)
 
     def _explain(
         self, status: str, sweeper: Sweeper, graph: Graph, log: RunLog, adopt: bool
@@ -303,23 +309,43 @@ class Engine:
         return self._adopt(result, None, graph) if adopt else result, failed
 
     def _follow(
-        self, run: AnyRun, deployment: Callable[[], Deployment], graph: Graph, log: RunLog, adopt: bool
+        self,
+        driver: Driver,
+        handovers: Handovers | None,
+        deployment: Callable[[], Deployment],
+        graph: Graph,
+        log: RunLog,
+        adopt: bool,
     ) -> tuple[Result, str]:
+        def solved(status: str) -> Result:
+            method, end = driver.method, driver.method.end()
+            assert driver.last is not None
+            if method.name != "single":
+                end, status = (
+                    end.mapped(self._plan.to_user_axes),
+                    status if self._convex else gate.of_nonconvex(status),
+                )
+            end = handovers.remembered(end, len(driver.residuals)) if handovers else end
+            log.algorithm = method.name
+            return log.solved(
+                status, driver.last.objective + method.constant, end, method.errors, deployment()
+            )
+
+        log.algorithm = driver.method.name
         try:
-            status = log.follow(run)
-            details = run.details() if adopt else None
+            status = driver.run()
+            details = driver.method.details() if adopt else None
         except (KeyboardInterrupt, OutOfTimeError) as stop:
             is_late = isinstance(stop, OutOfTimeError)
-            if not log.has_iterate or not (adopt or is_late):
+            if driver.last is None or not (adopt or is_late):
                 raise
-            grace = log.deadline.grace if is_late else SWEEP_GRACE
-            result, details = log.interrupted(deployment(), grace), None
+            driver.interrupt(log.deadline.grace if is_late else SWEEP_GRACE)
+            result, details = solved(gate.USER_LIMIT), None
             if not is_late:
                 self._adopt(result, None, graph)
                 raise
         else:
-            is_local = not self._convex and run.algorithm != "single"
-            result = log.solved(gate.of_nonconvex(status) if is_local else status, deployment())
+            result = solved(status)
         if not adopt:
             return result, ""
         result = self._adopt(result, details, graph)
@@ -334,49 +360,38 @@ class Engine:
         start: Start,
         log: RunLog,
         policy: Policy,
+        single: SingleSolve,
         is_single_untried: bool,
-        reserve: Answered | None,
-    ) -> Takeover:
+    ) -> tuple[Driver, Handovers]:
         (coupling, strength, *_), options = graph, log.options
         plan, links = self._plan, partial(self._links.kernel, coupling, strength, sweeper)
         rotated, is_linked = start.mapped(plan.to_kernel_axes), plan.links is not None
-        run: Run | LinkedSolve
-        claims: LinkedClaims | UnlinkedClaims
         proofs = Proofs(sweeper, links, options.eps_rel)
         if log.expects_no_solution:
             proofs.claim_no_solution()
+        blocks: Blocks = sweeper
+        claims: LinkedClaims | UnlinkedClaims
+        ties: Ties
         if is_linked:
-            claims = LinkedClaims(sweeper, links(), plan)
-            model, run = None, LinkedSolve(sweeper, links(), rotated, options, claims, proofs)
+            ties, claims, distinct = links(), LinkedClaims(sweeper, links(), plan), links().distinct
+            blocks = Merged(sweeper, distinct) if distinct.counts.max() > 1 else sweeper
+            links().meet(sweeper.stiffness)
+            proofs.claim_contradictions()
         else:
-            model = self._unlinked.model(sweeper, coupling, strength, majorizer)
-            claims = UnlinkedClaims(sweeper, model, plan)
-            run = Run(
-                model, options.algorithm, rotated, options.tolerances, claims.of_sweep, proofs.claim_unbounded
-            )
-        candidates: list[Candidate] = [policy.single] if policy.single and is_single_untried else []
+            ties = self._unlinked.ties(sweeper, coupling, strength, majorizer)
+            claims = UnlinkedClaims(sweeper, ties, plan)
+        model = Model(blocks, ties, claims, proofs, self._convex, self.sources.has_constraints)
+        waiting: dict[Method, Candidate] = (
+            {single: policy.single} if policy.single and is_single_untried else {}
+        )
         may_join = self._convex and len(rotated.x) == len(start.x) and policy.may_use_newton
         if may_join and sweeper.may_join(is_linked):
-            candidates += routes(sweeper, links, model)
-        pace = Pace([part.recipe for part in sweeper.parts], model or links(), start, options, log.deadline)
-
-        def solve_as_one() -> Answered | None:
-            log.progress.chose("the single solve", "the run is slow or in doubt")
-            return self._accepted(self._solve_as_one(graph, log))
-
-        return Takeover(
-            run,
-            sweeper,
-            pace,
-            candidates,
-            rotated,
-            options.eps_rel,
-            solve_as_one,
-            plan.to_user_axes,
-            reserve,
-            claims,
-            proofs,
-        )
+            task = Task(sweeper.composite_recipes(), sweeper.entries, claims, rotated.x, options.eps_rel)
+            waiting |= {each: each for each in forms_of_newton(task, links, model.graph)}
+        recipes = [part.recipe for part in sweeper.parts]
+        handovers = Handovers(recipes, ties, waiting, start, options, log.deadline)
+        main = main_method(model, rotated, options)
+        return Driver(log, main, handovers, proofs.on_verdicts, single), handovers
 
     def _adopt(self, result: Result, details: Details, graph: Graph) -> Result:
         result = self._writer.write(result, details, graph)

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 
+from cvxlap.admm.step import Sums, Update
 from cvxlap.arrays import Array
-from cvxlap.methods.base import Advance, Sweep
+from cvxlap.methods.sweeps import Sweep
 from cvxlap.solving.sweeper import Sweeper
 from cvxlap.ties.distinct import Distinct
 
@@ -17,7 +18,8 @@ class Merged:
         self._alpha: tuple[Array, Array] | None = None
         self.shares_steps, self.steps_an_update = sweeper.shares_steps, sweeper.steps_an_update
         self.check_bounded, self.is_polyhedral = sweeper.check_bounded, sweeper.is_polyhedral
-        self.keep, self.release = sweeper.keep, sweeper.release
+        self.keep, self.release, self.details = sweeper.keep, sweeper.release, sweeper.details
+        self.map, self._curvature = sweeper.map, sweeper.curvature()[self._kept] * self._counts
 
     def _spread(self, alpha: Array) -> Array:
         """Kernels know an unchanged `alpha` by its identity."""
@@ -30,27 +32,27 @@ class Merged:
         return sweep._replace(x=sweep.x[self._kept])
 
     def advance(
-        self, v: Array, alpha: Array, tolerance: float, hidden: Array | None, retunes: bool, wants_value: bool
-    ) -> Advance:
-        step = self._sweeper.advance(
-            v[self._place], self._spread(alpha), tolerance, hidden, retunes, wants_value
+        self,
+        v: Array,
+        alpha: Array,
+        tolerance: float,
+        update: Update | None,
+        retunes: bool,
+        wants_value: bool,
+    ) -> tuple[Sweep, list[Sums]]:
+        sweep, sums = self._sweeper.advance(
+            v[self._place], self._spread(alpha), tolerance, update, retunes, wants_value
         )
-        return step._replace(x=step.x[self._kept])
+        return sweep._replace(x=sweep.x[self._kept]), sums
 
     def curvature(self) -> Array:
-        return self._sweeper.curvature()[self._kept] * self._counts
+        return self._curvature
 
-    def stiffness(self) -> Array:
-        return self._sweeper.stiffness()[self._kept] * self._counts
+    def largest_by_node(self, weights: Array) -> Array:
+        return self._in_place(self._sweeper.largest_by_node, weights)
 
-    def owners(self) -> Array:
-        return self._sweeper.owners()[self._kept]
-
-    def levelled(self, weights: Array) -> Array:
-        return self._in_place(self._sweeper.levelled, weights)
-
-    def evened(self, rho: Array) -> Array:
-        return self._in_place(self._sweeper.evened, rho)
+    def mean_by_node(self, rho: Array) -> Array:
+        return self._in_place(self._sweeper.mean_by_node, rho)
 
     def _in_place(self, change: Callable[[Array], Array], weights: Array) -> Array:
         weights[:] = change((weights / self._counts)[self._place])[self._kept] * self._counts

@@ -11,7 +11,7 @@ from cvxlap.coupling.majorizers import KINDS
 from cvxlap.errors import ModelError
 from cvxlap.executors import check_choice
 from cvxlap.kernels.base import SolverChoice
-from cvxlap.methods.stopping import Tolerances
+from cvxlap.methods.base import Tolerances
 from cvxlap.results import Record
 
 

@@ -5,6 +5,7 @@ Prices are estimated seconds. They come from the model's shape and not from a cl
 
 import math
 from collections.abc import Callable, Sequence
+from enum import Enum, auto
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -14,13 +15,18 @@ from cvxlap.kernels.base import Recipe
 from cvxlap.kernels.conic.fill import Work
 from cvxlap.kernels.splitting.kernel import SplittingRecipe
 from cvxlap.limits import fits_in_memory
-from cvxlap.methods.base import Model, Start
+from cvxlap.methods.base import Method, Start
+from cvxlap.methods.monitored import MM
 from cvxlap.methods.newton.iteration import MOST_STEPS
-from cvxlap.methods.shared import STEPS_AN_ITERATION
+from cvxlap.methods.newton.method import LaplacianNewton, Newton
+from cvxlap.methods.proximal_point import ProximalPoint
+from cvxlap.methods.splitting.method import STEPS_AN_ITERATION, Splitting
+from cvxlap.methods.sweeps import Model
 from cvxlap.solving.deadline import Deadline
 from cvxlap.solving.options import Options
-from cvxlap.solving.routes import Route, UnlinkedRoute
 from cvxlap.solving.shape import Shape
+from cvxlap.ties.base import Ties
+from cvxlap.ties.laplacian import Laplacian
 from cvxlap.ties.links import Links
 
 # Before the blocks are known: what an iteration takes for its calls, a row or a column, and a nonzero.
@@ -179,46 +185,102 @@ class Policy:
         return _USUAL * iteration, at_worst * iteration, "the model factors with little fill"
 
 
-class Pace:
+def main_method(model: Model, start: Start, options: Options) -> Method:
+    """The one that iterates by sweeps."""
+    algorithm = options.algorithm if model.is_convex else "mm"
+    if model.graph and not model.graph.is_coupled:
+        return ProximalPoint(
+            model, start, options.tolerances, "anderson" if algorithm == "auto" else algorithm
+        )
+    if algorithm == "mm":
+        return MM(model, start, options.tolerances)
+    return Splitting(model, start, options.tolerances, algorithm)
+
+
+class Standing(Enum):
+    """Of the main method."""
+
+    RUNNING = auto()
+    OPEN = auto()
+    """It has ended inaccurate."""
+    FAILED = auto()
+    """No solver could update one of its blocks or links."""
+
+
+class Handovers:
     """The choices of a run, from its kernels' costs and its progress."""
 
     def __init__(
         self,
         recipes: Sequence[Recipe],
-        tie: Model | Links,
+        tie: Ties,
+        waiting: dict[Method, Candidate],
         start: Start,
         options: Options,
         deadline: Deadline,
     ) -> None:
-        """`tie` is what the sweeps work with."""
+        """`waiting` has the other methods, each with its cost."""
+        self._waiting, self._last_cost = waiting, math.inf
         self._tie, self._options, self._deadline = tie, options, deadline
         self._is_repeat, self._earlier = start.found_by == "newton", start.cost
         self._sharing = sharing = [each for each in recipes if isinstance(each, SplittingRecipe)]
         self._step, self._upkeep = sum(each.cost for each in recipes), _UPKEEP * sum(e.cost for e in sharing)
-        self._step += tie.cost if isinstance(tie, Links) else _COUPLING * tie.coupling.size
+        self._step += tie.cost if isinstance(tie, Links) else _COUPLING * tie.size
+
+    def following(
+        self, main: Method, standing: Standing, seen: list[float], has_reserve: bool
+    ) -> Method | None:
+        """The method that takes the next iteration, if any. The others have one turn each, the cheapest first.
+
+        `seen` has the main method's residuals. A reserve is an inaccurate answer of the single solve.
+        """
+        if standing is Standing.RUNNING and has_reserve and len(seen) >= _MOST_TO_IMPROVE:
+            standing = Standing.OPEN
+
+        def pays(candidate: Candidate) -> bool:
+            if standing is Standing.FAILED:
+                return candidate.cost < math.inf
+            if standing is Standing.OPEN:
+                return _costs_at_most(candidate, self.cost(_FOR_ACCURACY * max(len(seen), 1), candidate))
+            return self.pays_after(seen, candidate) if seen else self.pays_at_once(candidate)
+
+        waiting = self._waiting
+        for method in sorted(
+            (each for each in waiting if pays(waiting[each])), key=lambda m: waiting[m].cost
+        ):
+            candidate = waiting.pop(method)
+            self._last_cost = candidate.cost
+            if self._fits_limits(candidate, len(seen)):
+                return method
+        return main if standing is Standing.RUNNING else None
+
+    def remembered(self, end: Start, iterations: int) -> Start:
+        """With what the problem's runs have lately cost, after one of so many iterations."""
+        cost, earlier = self.cost(iterations) + (self._last_cost if end.found_by else 0), self._earlier
+        if end.found_by == "single":  # One slow run among quick ones does not give it all later solves.
+            if earlier is None:
+                return end
+            end = Start(end.x)
+        return end._replace(cost=cost if earlier is None else earlier + (cost - earlier) / _REMEMBERED)
 
     def _is_stiff(self, candidate: Candidate | None) -> bool:
         """It counts only where Newton's steps and ADMM's both come down to solves with the Laplacian."""
-        return isinstance(candidate, UnlinkedRoute) and self._has_stiff_edges
+        return isinstance(candidate, LaplacianNewton) and self._has_stiff_edges
 
     @cached_property
     def _has_stiff_edges(self) -> bool:
         tie = self._tie
-        return isinstance(tie, Model) and bool(tie.majorizer.sum() > _STIFF * tie.curvature.sum())
+        return isinstance(tie, Laplacian) and bool(tie.majorizer.sum() > _STIFF * tie.curvature.sum())
 
     def cost(self, iterations: float, beside: Candidate | None = None) -> float:
-        step, tie = self._step + self._upkeep * isinstance(beside, Route), self._tie
-        if isinstance(tie, Model) and self._is_stiff(beside):
-            step += _TUNING + _CYCLES * tie.coupling.size * (not tie.resolvent.has_no_fill)
+        step, tie = self._step + self._upkeep * isinstance(beside, Newton), self._tie
+        if isinstance(tie, Laplacian) and self._is_stiff(beside):
+            step += _TUNING + _CYCLES * tie.size * (not tie.resolvent.has_no_fill)
         return iterations * step * (STEPS_AN_ITERATION if self._sharing or isinstance(tie, Links) else 1)
-
-    def usual(self, cost: float) -> float:
-        """What the problem's runs have lately cost, with this one."""
-        return cost if self._earlier is None else self._earlier + (cost - self._earlier) / _REMEMBERED
 
     def pays_at_once(self, candidate: Candidate) -> bool:
         """`Policy` has decided that of the single solve."""
-        if not isinstance(candidate, Route):
+        if not isinstance(candidate, Newton):
             return False
         if self._is_repeat and candidate.cost < math.inf and candidate.is_smooth:  # A few steps will do.
             return True
@@ -228,12 +290,12 @@ class Pace:
         is_hard = may_pay and (self._is_repeat or self._is_stiff(candidate) or _is_raw(candidate))
         return is_hard and self._pays_within(candidate, _FEWEST_IF_HARD)
 
-    def _most_for(self, candidate: Route, iterations: int) -> float:
+    def _most_for(self, candidate: Newton, iterations: int) -> float:
         return self.cost(iterations, candidate) + _ORDERING * sum(
             each.model.matrix.nnz for each in self._sharing
         )
 
-    def _pays_within(self, candidate: Route, iterations: int) -> bool:
+    def _pays_within(self, candidate: Newton, iterations: int) -> bool:
         """Whether so many would cost more, with the blocks' own factors."""
         if not _costs_at_most(candidate, self._most_for(candidate, iterations)):
             return False
@@ -251,23 +313,16 @@ class Pace:
         to_go = np.maximum(to_go, _TAIL * len(seen))
         return _costs_at_most(candidate, self.cost(np.fmin(to_go, len(seen) / _OF_COST), candidate))
 
-    def pays_for_accuracy(self, iterations: int, candidate: Candidate) -> bool:
-        return _costs_at_most(candidate, self.cost(_FOR_ACCURACY * max(iterations, 1), candidate))
-
-    def should_settle(self, iterations: int) -> bool:
-        """For an inaccurate answer of the single solve, which the run has not bettered."""
-        return iterations >= _MOST_TO_IMPROVE
-
-    def fits_limits(self, candidate: Candidate, iterations: int) -> bool:
+    def _fits_limits(self, candidate: Candidate, iterations: int) -> bool:
         """Whether the user's limits allow it. Under constraints, only its last point is of any use."""
         is_hurried = iterations + MOST_STEPS > self._options.max_iters
         is_hurried |= candidate.cost > self._deadline.remaining + self._deadline.grace
-        return not is_hurried or (isinstance(candidate, Route) and candidate.is_smooth)
+        return not is_hurried or (isinstance(candidate, Newton) and candidate.is_smooth)
 
 
-def _is_raw(route: Route) -> bool:
+def _is_raw(newton: Newton) -> bool:
     """Judged by one node of each part, since it must cost next to nothing."""
-    for model in route.models:
+    for model in newton.models:
         own = model.take(np.argmax(model.count(model.row_owner), keepdims=True))
         curvature = own.typical_curvature()[own.entry_column]
         if curvature.max(initial=0) > _RAW * curvature[curvature > 0].min(initial=np.inf):

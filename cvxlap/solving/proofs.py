@@ -12,8 +12,9 @@ from cvxlap.arrays import Array, norm
 from cvxlap.errors import BlockError, NoSolutionError, ProvenError
 from cvxlap.functions.rows import join_rows, make_rows
 from cvxlap.kernels.composite import CompositeRecipe
-from cvxlap.methods.base import TIGHTEST
 from cvxlap.methods.single.no_solution import Search
+from cvxlap.methods.stopping.infeasible import blamed, violations
+from cvxlap.methods.sweeps import TIGHTEST, Iterate
 from cvxlap.model.composite import Composite, stack_rows
 from cvxlap.solving.sweeper import Sweeper
 from cvxlap.termination import gate
@@ -64,9 +65,22 @@ class Proofs:
         if (near := self._search.point) is not None and (status := self._search.status(far - near)):
             raise ProvenError(status)
 
-    def claim_infeasible(self, rows: Array, push: Callable[[], tuple[Array, Array]] | None = None) -> None:
-        """These rows of the links seem to be at fault. `push` gives a point, and how they drive it."""
-        search = Search(self._bounded(*push()), self._relative) if self._opaque and push else self._search
+    def claim_contradictions(self) -> None:
+        """Of the links' bounds on one column, before any sweep."""
+        if len(rows := self._links().contradictions()):
+            self._claim_infeasible(self._search, rows)
+
+    def claim_infeasible(self, iterate: Iterate) -> None:
+        links, model, search = self._links(), self._links().model, None
+        if self._opaque:
+            x = model.entry_sign * iterate.answer[model.entry_column]
+            direction = links.drive(iterate.rho * violations(links, iterate))
+            search = Search(self._bounded(x, direction), self._relative)
+        self._claim_infeasible(search or self._search, links.model_rows(blamed(links, iterate)))
+
+    @staticmethod
+    def _claim_infeasible(search: Search, rows: Array) -> None:
+        """These rows of the links seem to be at fault."""
         with np.errstate(all="ignore"):
             if status := search.infeasibility():
                 raise ProvenError(status, rows=rows)

@@ -8,6 +8,8 @@ from cvxlap.methods.base import Start
 from cvxlap.results import History, SolverStats
 from cvxlap.termination.gate import Errors
 
+_STORED = "x", "force", "base_rho"  # What pickles call the first fields of a start.
+
 
 class Deployment(NamedTuple):
     """The fields of the statistics that say what ran where."""
@@ -55,12 +57,15 @@ class Memory:
                 "has_solution": last.end is not None,
                 "checksum": self.checksum,
             }
-        start = self.start and {name: getattr(self.start, name) for name in ("x", "force", "base_rho")}
+        start = self.start and dict(zip(_STORED, self.start, strict=False))
         return {"result": result, "start": start}
 
     @classmethod
     def from_stored(cls, contents: dict[str, Any]) -> "Memory":
-        last, start = contents["result"], contents["start"] and Start(**contents["start"])
+        last, start = (
+            contents["result"],
+            contents["start"] and Start(*(contents["start"][name] for name in _STORED)),
+        )
         if last is None:
             return cls()
         end = start if last["has_solution"] else None

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from cvxlap.admm.step import Sums, Update
 from cvxlap.arrays import Array, as_index
 from cvxlap.errors import BlockError, NoSolutionError
-from cvxlap.executors.base import Cues, Executor, Question
+from cvxlap.executors.base import Executor, Orders, Question
 from cvxlap.executors.guards import limit_blas
-from cvxlap.kernels.base import Cue, Outcome, Part, Verdict
+from cvxlap.kernels.base import Order, Outcome, Part, Verdict
 from cvxlap.kernels.composite import CompositeRecipe
-from cvxlap.methods.base import Advance, Sweep
+from cvxlap.methods.sweeps import Sweep
 from cvxlap.solving.result import Deployment
 
 
@@ -24,12 +25,12 @@ class Sweeper:
         self._places = [as_index(part.entries) for part in parts]
         self.kept: list[Any] | None = None
         self._sharing = [part.key for part in parts if part.recipe.shares_steps]
-        self._spans = [slice(0)] * len(self._sharing)
-        """Where their states lie in the hidden vector."""
+        self._curvature: Array | None = None
+        self.map = executor.map
 
     def prox(self, v: Array, alpha: Array, tolerance: float, is_brief: bool = False) -> Sweep:
-        cues = dict.fromkeys(self._sharing, Cue(is_brief_prox=True)) if is_brief else None
-        outcomes = self._sweep(v, alpha, tolerance, cues)
+        orders = dict.fromkeys(self._sharing, Order(is_brief_prox=True)) if is_brief else None
+        outcomes = self._sweep(v, alpha, tolerance, orders)
         x = self._gathered(outcomes, len(v))
         if not np.isfinite(x.sum()):
             broken = next(part for part in self.parts if not np.isfinite(x[part.entries].sum()))
@@ -37,9 +38,9 @@ class Sweeper:
         objective = sum(outcome.objective for outcome in outcomes)
         return Sweep(x, objective, math.hypot(*(outcome.error for outcome in outcomes)))
 
-    def _sweep(self, v: Array, alpha: Array, tolerance: float, cues: Cues | None) -> list[Outcome]:
+    def _sweep(self, v: Array, alpha: Array, tolerance: float, orders: Orders | None) -> list[Outcome]:
         limit_blas()
-        return self._executor.sweep(v, alpha, tolerance, cues)
+        return self._executor.sweep(v, alpha, tolerance, orders)
 
     def _gathered(self, outcomes: list[Outcome], size: int) -> Array:
         _raise_any([outcome.verdict for outcome in outcomes])
@@ -71,21 +72,19 @@ class Sweeper:
         return sum(recipe.exact_cost for recipe in recipes) / sum(recipe.cost for recipe in recipes)
 
     def advance(
-        self, v: Array, alpha: Array, tolerance: float, hidden: Array | None, retunes: bool, wants_value: bool
-    ) -> Advance:
-        states = [None if hidden is None else hidden[span] for span in self._spans]
-        cues = {
-            key: Cue(state, retunes, wants_value) for key, state in zip(self._sharing, states, strict=True)
-        }
-        outcomes = self._sweep(v, alpha, tolerance, cues)
-        x, strides = self._gathered(outcomes, len(v)), [each.stride for each in outcomes if each.stride]
-        if hidden is None or any(stride.state is not None for stride in strides):
-            pieces: list[Any] = [
-                old if new is None else new for old, (new, _) in zip(states, strides, strict=True)
-            ]
-            ends = np.cumsum([0, *map(len, pieces)])
-            hidden, self._spans = np.concatenate(pieces), list(map(slice, ends[:-1], ends[1:]))
-        return Advance(x, sum(each.objective for each in outcomes), hidden, [way for _, way in strides])
+        self,
+        v: Array,
+        alpha: Array,
+        tolerance: float,
+        update: Update | None,
+        retunes: bool,
+        wants_value: bool,
+    ) -> tuple[Sweep, list[Sums]]:
+        outcomes = self._sweep(
+            v, alpha, tolerance, dict.fromkeys(self._sharing, Order(update, retunes, wants_value))
+        )
+        sweep = Sweep(self._gathered(outcomes, len(v)), sum(each.objective for each in outcomes), 0.0)
+        return sweep, [each.sums for each in outcomes if each.sums]
 
     def check_bounded(self) -> None:
         _raise_any(self._executor.boundedness())
@@ -94,11 +93,13 @@ class Sweeper:
         return all(part.recipe.is_polyhedral for part in self.parts)
 
     def curvature(self) -> Array:
-        curvature = np.zeros(sum(len(part.entries) for part in self.parts))
-        if not any(part.recipe.needs_level_rho for part in self.parts):
-            for part in self.parts:
-                curvature[part.entries] = part.recipe.curvature()
-        return curvature
+        if self._curvature is None:
+            curvature = np.zeros(sum(len(part.entries) for part in self.parts))
+            if not any(part.recipe.needs_level_rho for part in self.parts):
+                for part in self.parts:
+                    curvature[part.entries] = part.recipe.curvature()
+            self._curvature = curvature
+        return self._curvature
 
     def stiffness(self) -> Array:
         stiffness = np.zeros(sum(len(part.entries) for part in self.parts))
@@ -112,7 +113,7 @@ class Sweeper:
             owners[part.entries] = part.nodes[part.recipe.entry_owners()]
         return owners
 
-    def levelled(self, majorizer: Array, is_rho: bool = True) -> Array:
+    def largest_by_node(self, majorizer: Array, is_rho: bool = True) -> Array:
         """Raised, in place, to one value a node for the kernels that need that. It stays a majorizer."""
         return self._by_node(majorizer, np.max, is_rho)
 
@@ -123,12 +124,11 @@ class Sweeper:
                 weights[part.entries] = np.repeat(reduce(lines, axis=1), lines.shape[1])
         return weights
 
-    def evened(self, rho: Array) -> Array:
+    def mean_by_node(self, rho: Array) -> Array:
         return self._by_node(rho, lambda lines, axis: np.exp(np.log(lines).mean(axis)), is_rho=True)
 
-    def keep(self, details: list[Any] | None = None) -> list[Any]:
-        self.kept = self.details() if details is None else details
-        return self.kept
+    def keep(self) -> None:
+        self.kept = self.details()
 
     def release(self) -> None:
         self.kept = None

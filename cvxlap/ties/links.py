@@ -1,52 +1,71 @@
-"""The links as `algorithms/links/` needs them.
+"""The links as ties: any rows on `x`, and on columns of their own."""
 
-Their *arguments* are `x` and then their own rows. Each is an affine function of their columns `z`.
-"""
-
+from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cvxlap.arrays import Array, Sparse, entry_rows, totals
+from cvxlap.arrays import Array, Sparse, entry_rows, even_spans, group_largest, group_mean, norm, totals
 from cvxlap.coupling.operator import ROW_SUM_ROUNDING, Coupling
 from cvxlap.functions.base import trait
 from cvxlap.functions.piecewise import is_hinge, is_kinked
 from cvxlap.functions.rows import ties
 from cvxlap.functions.sums import RowFunctions
 from cvxlap.model.composite import Composite, stack_rows
-from cvxlap.model.split_form import Form
-from cvxlap.stiffness import reciprocal
+from cvxlap.model.row_prox import RowProx, whole_functions
+from cvxlap.model.split_form import SplitForm
+from cvxlap.stiffness import reciprocal, spread_stiffness
+from cvxlap.ties.base import CHUNK, STIFFEST, Map, Ties
 from cvxlap.ties.distinct import Distinct
 from cvxlap.ties.link_system import LinkSystem
 
+_LOST = 1e-27  # Of the largest stiffness. A smaller one is rounding.
+_RIGID = 1e6  # Times what its columns resist with. A stiffer row would drown them in the factor's damping.
 
-class Links:
+
+class Units(NamedTuple):
+    stiffness: Array
+    """Of each column."""
+    of_runs: Array
+    is_guessed: Array
+    """The columns that are tied to none with curvature."""
+    is_blind: bool
+    """No block has any."""
+
+
+class Links(Ties):
     def __init__(self, model: Composite, owners: Array, usual_cost: float) -> None:
         """`owners` has each entry's node."""
-        self.model, self._form, self.usual_cost = model, Form(model), usual_cost
+        self.model, self._form, self._usual_cost = model, SplitForm(model), usual_cost
         self.distinct = Distinct(model, owners)
         """Its own `x` has only these entries."""
         column, sign, owners = (
             each[self.distinct.kept] for each in (model.entry_column, model.entry_sign, owners)
         )
-        self._column, self._sign = column, sign
+        self.entry_columns = self._column = column
+        self._sign, self._owners = sign, owners
         form, size, width = self._form, len(column), len(model.linear)
         self.size, self.energy = size, Coupling(model.quadratic)
         form.update_linear(model.without_quadratic())  # It would cancel in the value.
-        picks = sp.csr_array((sign, column, np.arange(size + 1)), (size, width))
+        self._picks = picks = sp.csr_array((sign, column, np.arange(size + 1)), (size, width))
         self.matrix = stack_rows([picks, form.matrix], [0, 0], width)
         self.matrix.sum_duplicates()
         self.squared = self.matrix.power(2)
         self.offset = np.pad(form.offset, (size, 0))
         self.run = np.concatenate([np.arange(size), size + form.run])
+        """The rows of one share their `rho`."""
         self.firsts = np.flatnonzero(np.diff(self.run, prepend=-1))
         self.fixed = size + form.fixed
-        self._transpose = sp.csr_array(self.matrix.T)
+        """The heads that are constants."""
+        own = whole_functions(form, even_spans(len(form.offset), CHUNK))
+        self.spans = even_spans(size, CHUNK) + [slice(size + each.start, size + each.stop) for each in own]
+        self._column_spans = even_spans(width, max(CHUNK * width // len(self.offset), 1))
         self._hessian = sp.csr_array(form.cross + sp.diags_array(form.diagonal))
         self._copies = np.bincount(column, minlength=width)
-        self.curvature, self.has_only_entries = form.curvature, bool(self._copies.all())
+        self.has_only_entries = bool(self._copies.all())
 
         rows, padding = form.rows, (size, len(form.stepped))
         is_open = np.isinf(rows["lower"]), np.isinf(rows["upper"])
@@ -59,8 +78,11 @@ class Links:
         user[column] = owners
         is_shared = totals(column, user[column] != owners, width) > 0
         self.is_bounded[:size] = is_shared[column]
+        """The rows that cannot take every value, and the copies of shared variables."""
+        self.bounded = np.flatnonzero(self.is_bounded)
         kind = np.where(rows["limited"], 1, rows["kind"].astype(int) + 2)
         self.family = np.pad(2 * kind + is_finite, padding, constant_values=((0, 1),))
+        """A number that the rows of like functions share. It is zero for `x`."""
         self.limit = np.full(len(self.offset), -1)
         is_in_limit = rows["limited"]
         is_in_limit[form.heads] = True
@@ -96,7 +118,7 @@ class Links:
         heads = np.where(rows["limited"], np.maximum.accumulate(heads), -1)[at]
         return heads, sp.csr_array(slopes @ abs(self.model.matrix[at]))
 
-    def kink_forces(self, y: Array) -> Array:
+    def kink_slopes(self, y: Array) -> Array:
         """On each column, the most that its kinks can bear, under these duals of the model's rows."""
         heads, slopes = self._hinges
         return np.append(y, 1)[heads] @ slopes
@@ -108,8 +130,9 @@ class Links:
         is_alone = np.diff(self._form.matrix.indptr)[: len(rows)] == 1
         return self.size + np.flatnonzero(is_hinge(rows) & rows["limited"] & is_alone)
 
-    def on_kinks(self, z: Array, chosen: Array) -> Array:
-        at, z = self._lone_terms[chosen[self._lone_terms] == 0], z.copy()
+    def on_kinks(self, z: Array, u: Array) -> Array:
+        """With the columns that the functions hold at a kink of their own put on it."""
+        at, z = self._lone_terms[u[self._lone_terms] == 0], z.copy()
         first = self.matrix.indptr[at]
         z[self.matrix.indices[first]] = 0.0 - self.offset[at] / self.matrix.data[first]
         return z
@@ -130,38 +153,169 @@ class Links:
         bounds, columns = self._bounds()
         return bounds[self._form.folded.contradictory[columns]]
 
-    def prox(self, v: Array, rho: Array) -> Array:
-        fixed = self._form.fixed
-        if len(fixed):
-            v, rho = v.copy(), rho.copy()
-            v[fixed], rho[fixed] = self._form.offset[fixed], np.inf
-        return self._form.prox(v, rho)
+    @cached_property
+    def _proxes(self) -> dict[int, RowProx]:
+        own = ((chunk, span) for chunk, span in enumerate(self.spans) if span.start >= self.size)
+        return {
+            chunk: RowProx(self._form, slice(span.start - self.size, span.stop - self.size))
+            for chunk, span in own
+        }
+
+    @cached_property
+    def _chunks(self) -> tuple[list[Sparse], list[Sparse]]:
+        """Of `K`, and of its transpose."""
+        transpose = sp.csr_array(self.matrix.T)
+        return [self.matrix[span] for span in self.spans], [transpose[span] for span in self._column_spans]
+
+    def prox(self, chunk: int, v: Array, rho: Array) -> Array:
+        return self._proxes[chunk](v, rho)
 
     def duals(self, v: Array, u: Array, rho: Array) -> Array:
-        return self._form.duals(v, u, rho)
+        """The subgradient that the last proxes have found."""
+        y = rho * (v - u)
+        for chunk, prox in self._proxes.items():
+            prox.write_multipliers(y[self.spans[chunk]])
+        return y
 
-    def arguments(self, z: Array) -> Array:
-        image = self.matrix @ z
-        image += self.offset
-        return image
+    def rows(self, z: Array) -> Array:
+        """`K @ z + b`."""
+        rows = self.matrix @ z
+        rows += self.offset
+        return rows
 
-    def factor(self, rho: Array) -> None:
+    def start(self, z: Array, rho: Array) -> None:
+        self._z, self._rho, self._rows, self._load = z, rho, self.rows(z), np.empty(len(rho))
+        self._is_factored = False
+
+    def load(self, chunk: int, target: Array) -> None:
+        span = self.spans[chunk]
+        np.multiply(np.subtract(self._rows[span], target, out=target), self._rho[span], out=self._load[span])
+
+    def solve(self, tolerance: float, each: Map) -> Array:
+        """Solving for the change keeps the factor's errors out of the answer."""
+        if not self._is_factored:
+            self._factor(self._rho)
+            self._is_factored = True
+        gradient, transposes = self._gradient(self._z), self._chunks[1]
+
+        def gather(chunk: int) -> None:
+            gradient[self._column_spans[chunk]] += transposes[chunk] @ self._load
+
+        each(gather, len(transposes))
+        self._z = self._z - self._system.solve(gradient)
+        return self._z
+
+    def rows_of(self, chunk: int) -> Array:
+        span = self.spans[chunk]
+        return np.add(self._chunks[0][chunk] @ self._z, self.offset[span], out=self._rows[span])
+
+    def _factor(self, rho: Array) -> None:
         self._system.factor(np.pad(rho, (0, self._form.squares.shape[0]), constant_values=1))
 
-    def unmet(self, z: Array, duals: Array) -> Array:
-        form, force = self._form, self._transpose @ duals
-        force += form.slope
-        force += form.folded.curvature * z
+    def _gradient(self, z: Array) -> Array:
+        form = self._form
+        gradient = form.folded.curvature * z
+        gradient += form.slope
         if self.model.quadratic.nnz:
-            force += self.energy.apply_to_differences(z)
+            gradient += self.energy.apply_to_differences(z)
         if form.squares.nnz:
-            force += (form.squares @ z) @ form.squares
-        return force
+            gradient += (form.squares @ z) @ form.squares
+        return gradient
 
-    def solve(self, force: Array) -> Array:
-        return self._system.solve(force)
+    def dual_residual(self, z: Array, y: Array) -> Array:
+        return self._gradient(z) + self.gathered(y)
+
+    def factorable(self, curvature: Array, rho: Array) -> Array:
+        curvature, size = np.minimum(curvature, STIFFEST * rho), self.size
+        softness = self.squared @ reciprocal(totals(self._column, curvature[:size], len(self._copies)))
+        curvature[size:] = np.minimum(curvature, _RIGID / softness)[size:]
+        return curvature
+
+    def inverse(self, curvature: Array, allowed: Array) -> Callable[[Array], Array]:
+        self._is_factored = False
+        self._factor(curvature)
+        return self._system.solve
+
+    def meet(self, stiffness: Callable[[], Array]) -> None:
+        """Before each solve. The function gives what each entry's block resists with."""
+        self._blocks_stiffness = stiffness
+        vars(self).pop("units", None)
+
+    @cached_property
+    def units(self) -> Units:
+        """From the blocks' curvature, through the rows if need be."""
+        size, width, column, copies = self.size, len(self._copies), self._column, self._copies
+        own = self._blocks_stiffness()[self.distinct.kept] * self.distinct.counts
+        terms = np.flatnonzero(self.limit >= 0)
+        terms, lengths = terms[terms != self.heads[self.limit[terms]]], np.bincount(self.run)
+
+        def row_units(inverse: Array) -> Array:
+            inverse[self.heads] += totals(self.limit[terms], inverse[terms], len(self.heads))
+            counts, sums = (np.add.reduceat(each, self.firsts) for each in (1.0 * (inverse > 0), inverse))
+            return (counts * reciprocal(sums)).repeat(lengths)
+
+        own *= own > _LOST * own.max()
+        stiffness, unit = spread_stiffness(self.squared, totals(column, own, width), row_units)
+        if (is_guessed := stiffness == 0).any():
+            usual = np.median(stiffness[stiffness > 0]) if stiffness.any() else self._usual_cost
+            guess = np.where(self._form.curvature > 0, self._form.curvature, usual * copies)
+            stiffness, unit = spread_stiffness(
+                self.squared, np.where(stiffness > 0, stiffness, guess), row_units
+            )
+        unit[:size] = np.where(own > 0, own, (stiffness / copies.clip(min=1))[column])
+        stiffness, unit = np.where(stiffness > 0, stiffness, 1), np.where(unit > 0, unit, 1)
+        return Units(stiffness, unit[self.firsts], is_guessed, not own.any())
+
+    @property
+    def stiffness(self) -> Array:
+        return self.units.stiffness
+
+    def edge_weights(self) -> Array:
+        return self._form.curvature[self._column]
+
+    def largest(self, values: Array) -> Array:
+        return group_largest(self.groups, values)
+
+    def mean(self, values: Array) -> Array:
+        return group_mean(self.groups, values)
+
+    def sum_by_function(self, values: Array) -> Array:
+        function = np.concatenate([self._owners, self._owners.max() + 1 + self.run[self.size :]])
+        return np.bincount(function, values)[function]
+
+    def typical(self, sizes: Array) -> float:
+        return norm(sizes[self._column]) / self.size**0.5
+
+    def by_run(self, weights: Array) -> Array:
+        return np.maximum.reduceat(weights, self.firsts)[self.run]
+
+    def gathered(self, y: Array) -> Array:
+        return y @ self.matrix
+
+    def row_sizes(self, sizes: Array) -> Array:
+        return np.sqrt(self.squared @ sizes**2)
+
+    def column_sizes(self, sizes: Array) -> Array:
+        return np.sqrt((sizes * ~self.is_equality) ** 2 @ self.squared)
+
+    def on_entries(self, dual_residual: Array, correction: Array) -> Array:
+        """Copies share what the rows leave."""
+        return correction - self._picks @ ((dual_residual + correction @ self._picks) / self._copies)
+
+    def on_columns(self, move: Array) -> Array:
+        return move @ self._picks / self._copies
+
+    def violation(self, u: Array, rows: Array, sizes: Array) -> float:
+        bounded = self.bounded
+        sizes = np.maximum.reduceat(self.row_sizes(sizes) + np.abs(self.offset), self.firsts)
+        shares = np.abs(rows - u)[bounded] / (sizes[self.run[bounded]] + 1e-300)
+        return float(np.max(np.append(shares, self._limit_excess(rows))))
 
     def agreed(self, z: Array, x: Array, before: Array | None = None) -> Array:
+        """`z` within its bounds, with each column that is one entry set to that.
+
+        A copy that is zero, or has not moved since `before`, is on a kink and sets its column too.
+        """
         column, folded, values = self._column, self._form.folded, self._sign * x
         z = z.clip(folded.lower, folded.upper)
         z[column] = np.where(self.is_bounded[: self.size], z[column], values)
@@ -174,7 +328,8 @@ class Links:
     def _kink_steps(self) -> Array:
         return self._form.stepped.searchsorted(self._form.folded.kinks[0])
 
-    def value(self, z: Array, rows: Array) -> float:
+    def value(self, z: Array, u: Array) -> float:
+        rows = u[self.size :]
         form, (column, knot, left, right) = self._form, self._form.folded.kinks
         # The form takes kinks on one column at `z`.
         ends = rows[form.steps][self._kink_steps] - knot, z[column] - knot
@@ -188,11 +343,11 @@ class Links:
         places = np.flatnonzero(self._form.rows["limited"])
         return self.size + places, RowFunctions(self._form.rows[places].changed(limited=False))
 
-    def limit_excess(self, arguments: Array) -> Array:
+    def _limit_excess(self, arguments: Array) -> Array:
         places, functions = self._terms
         values, heads = functions.values(arguments[places]), arguments[self.heads]
-        used, bulk = (totals(self.limit[places], each, len(heads)) for each in (values, np.abs(values)))
-        return (used + heads) / (bulk + np.abs(heads) + 1e-300)
+        used, terms = (totals(self.limit[places], each, len(heads)) for each in (values, np.abs(values)))
+        return (used + heads) / (terms + np.abs(heads) + 1e-300)
 
     def row_duals(self, z: Array, u: Array, y: Array) -> Array:
         """One for each of the model's rows, from the arguments and their duals."""
@@ -206,7 +361,7 @@ class Links:
         duals = np.concatenate(
             [on_entries, y[: len(form.is_kept)][form.is_kept], np.zeros(len(form.stepped))]
         )
-        duals[self.size :][form.steps] = -self.unmet(z, duals)[form.stepped]
+        duals[self.size :][form.steps] = -self.dual_residual(z, duals)[form.stepped]
         return duals
 
     def model_rows(self, wanted: Array) -> Array:

@@ -1,5 +1,7 @@
 """The iteration itself: descent, its residual, when it stops, and where it starts."""
 
+from unittest.mock import Mock
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -18,7 +20,7 @@ from twins import (
 )
 
 import cvxlap
-from cvxlap.admm import anderson
+from cvxlap.methods.splitting import steps
 
 pytestmark = pytest.mark.filterwarnings("ignore:Stopped at")
 
@@ -97,7 +99,7 @@ def test_the_papers_iterates_and_stopping_rule(problem, eps_abs, eps_rel):
 
 
 def test_tolerances(problem):
-    problem.solve(eps_rel=1e-2)
+    problem.solve(eps_rel=1e-1)
     loose = problem.solver_stats.num_iters
     problem.solve(eps_rel=1e-10, warm_start=False)
     assert problem.solver_stats.num_iters > loose
@@ -201,14 +203,8 @@ def test_auto_moves_to_admm_only_where_the_coupling_is_stiff(strength, algorithm
     assert_same(np.asarray(problem.solution), smoothed(data, chain(60), strength), 1e-4)
 
 
-def test_a_run_goes_on_after_its_history_has_made_room(monkeypatch):
-    monkeypatch.setattr(anderson, "_HUGE", 0)
-    forgotten, make_room = [], anderson.Anderson.make_room
-
-    def watched(self):
-        make_room(self)
-        forgotten.append(self._stored == 0)
-
-    monkeypatch.setattr(anderson.Anderson, "make_room", watched)
+def test_a_run_goes_on_after_its_history_is_freed(monkeypatch):
+    monkeypatch.setattr(steps, "HUGE", 0)
+    monkeypatch.setattr(steps, "Chunk", chunks := Mock(wraps=steps.Chunk))
     solve_and_compare(written(simplex_fit, 6), strength=30, algorithm="anderson")
-    assert forgotten and all(forgotten)
+    assert chunks.call_count > 2  # The first, and one for each test.

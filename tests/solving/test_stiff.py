@@ -18,9 +18,8 @@ from twins import (
 
 from cvxlap import Block, Problem, Stack
 from cvxlap.coupling import resolvent
-from cvxlap.methods.newton import unlinked
-from cvxlap.solving import routes
-from cvxlap.solving.policy import Pace
+from cvxlap.methods.newton import method, unlinked
+from cvxlap.solving.policy import Handovers
 
 GRAPHS = {
     "chain": lambda: nx.path_graph(500),
@@ -31,9 +30,9 @@ GRAPHS = {
 
 @pytest.fixture(autouse=True)
 def as_on_a_large_graph(monkeypatch):
-    monkeypatch.setattr(Pace, "pays_at_once", lambda _, candidate: candidate.cost < np.inf)
-    monkeypatch.setattr(routes.BandedRoute, "cost", np.inf)
-    monkeypatch.setattr(routes, "_MANY_NODES", 0)
+    monkeypatch.setattr(Handovers, "pays_at_once", lambda _, candidate: candidate.cost < np.inf)
+    monkeypatch.setattr(method.BandedNewton, "cost", np.inf)
+    monkeypatch.setattr(method, "_MANY_NODES", 0)
     monkeypatch.setattr(resolvent, "ITERATES_FIRST", 0)
 
 

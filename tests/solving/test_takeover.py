@@ -18,7 +18,7 @@ from twins import (
 
 from benchmarks.accuracy import trial
 from cvxlap import Block, Problem, Stack
-from cvxlap.solving.policy import Pace
+from cvxlap.solving.policy import Handovers
 
 pytestmark = pytest.mark.filterwarnings("ignore:Stopped at", "ignore:The solution may be inaccurate")
 
@@ -188,7 +188,7 @@ def test_it_leaves_a_users_choice_alone(newton_first, keywords):
 def test_a_smooth_model_that_needed_it_starts_with_it_next_time(monkeypatch):
     blocks, problem = slow(multinomial)
     with monkeypatch.context() as patch:
-        patch.setattr(Pace, "pays_after", lambda pace, residuals, way: True)
+        patch.setattr(Handovers, "pays_after", lambda pace, residuals, way: True)
         assert algorithms(problem)[-1] == "newton"
     problem.strength = 2e3
     again = algorithms(problem)

@@ -11,8 +11,8 @@ from cvxlap import Problem
 from cvxlap.functions.rows import make_rows
 from cvxlap.kernels.composite import CompositeKernel
 from cvxlap.kernels.conic.program import ConeProgram
+from cvxlap.methods.newton.method import BandedNewton
 from cvxlap.model.composite import links_alone
-from cvxlap.solving.routes import BandedRoute
 from cvxlap.termination import gate
 from cvxlap.termination.certificates import farkas, ray
 from cvxlap.termination.kkt import KNOWN, Conditions, Sums
@@ -118,8 +118,8 @@ def test_sweeps_whose_duals_are_wrong_are_not_optimal(monkeypatch, has_link):
 
 
 def test_sweeps_go_on_from_a_claim_of_newtons_that_fails(newton_first, monkeypatch):
-    seen, details = [], BandedRoute.details
-    monkeypatch.setattr(BandedRoute, "details", lambda *given: [(z, 2 * y) for z, y in details(*given)])
+    seen, details = [], BandedNewton.details
+    monkeypatch.setattr(BandedNewton, "details", lambda *given: [(z, 2 * y) for z, y in details(*given)])
     solve_and_compare(written(simplex_fit), callback=lambda record: seen.append(record.algorithm))
     assert seen[0] == "newton" != seen[-1]
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from cvxlap.arrays import Array
-from cvxlap.executors.base import Cues, Executor, Question
+from cvxlap.executors.base import Executor, Orders, Question
 from cvxlap.executors.slicing import Share
 from cvxlap.kernels.base import Kernel, Outcome, Part, Recipe
 
@@ -22,9 +22,9 @@ class Resident:
     def recipe(self) -> Recipe:
         return self.part.recipe
 
-    def run(self, v: Array, alpha: Array, tolerance: float, cues: Cues) -> Outcome:
+    def run(self, v: Array, alpha: Array, tolerance: float, orders: Orders) -> Outcome:
         return self.kernel.run(
-            v[self.share.index], self.share.of_alpha(alpha), tolerance, cues.get(self.part.key)
+            v[self.share.index], self.share.of_alpha(alpha), tolerance, orders.get(self.part.key)
         )
 
 
@@ -55,8 +55,8 @@ class SerialExecutor(Executor):
             self._residents[part.key] = _updated(old, part)
         self._residents = {part.key: self._residents[part.key] for part in parts}
 
-    def sweep(self, v: Array, alpha: Array, tolerance: float, cues: Cues | None = None) -> list[Outcome]:
-        return self._run_each(lambda resident: resident.run(v, alpha, tolerance, cues or {}))
+    def sweep(self, v: Array, alpha: Array, tolerance: float, orders: Orders | None = None) -> list[Outcome]:
+        return self._run_each(lambda resident: resident.run(v, alpha, tolerance, orders or {}))
 
     def ask(self, question: Callable[[Part], Question]) -> list[Any]:
         return self._run_each(lambda resident: question(resident.part)(resident.kernel))

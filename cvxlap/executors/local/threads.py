@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from cvxlap.executors.local.pool import ThreadPool
 from cvxlap.executors.local.serial import Answer, Resident, SerialExecutor, Work
@@ -33,6 +34,13 @@ class ThreadExecutor(SerialExecutor):
     def _run_each(self, work: Work[Answer]) -> list[Answer]:
         self._pool.wait_until_idle()
         return self._run_in_pool(list(self._residents.values()), work)
+
+    def map(self, work: Callable[[int], Any], count: int) -> list[Any]:
+        if count < 2 or self.name == "serial":
+            return super().map(work, count)
+        answers: dict[int, Any] = {}
+        self._pool.run(lambda job: answers.update({job: work(job)}), range(count), min(self._limit, count))
+        return [answers[job] for job in range(count)]
 
     def close(self) -> None:
         self._pool.close()

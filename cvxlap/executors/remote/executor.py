@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from cvxlap.arrays import Array
-from cvxlap.executors.base import Cues, Executor, Question
+from cvxlap.executors.base import Executor, Orders, Question
 from cvxlap.executors.remote.balance import Balancer, by_channel, place_homeless
 from cvxlap.executors.remote.fleet import Channel, Fleet, NoWorkersError
 from cvxlap.executors.remote.losses import Losses
@@ -103,8 +103,8 @@ class RemoteExecutor(Executor):
             waiting = [placement for placement in placements.values() if not placement.started]
             self._run(Call(waiting, checkpoint=checkpoint))
 
-    def sweep(self, v: Array, alpha: Array, tolerance: float, cues: Cues | None = None) -> list[Outcome]:
-        call = Call(list(self._placements.values()), Point(v.copy(), alpha, tolerance, cues or {}))
+    def sweep(self, v: Array, alpha: Array, tolerance: float, orders: Orders | None = None) -> list[Outcome]:
+        call = Call(list(self._placements.values()), Point(v.copy(), alpha, tolerance, orders or {}))
         outcomes = self._run(call, rebalance=True) if call.placements else []
         self._last_point, self.busiest_seconds = call.point, max(call.seconds.values(), default=0.0)
         return outcomes

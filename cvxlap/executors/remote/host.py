@@ -62,6 +62,6 @@ class Host:
             self._alphas[task.part] = task.alpha
         outcome = None
         if task.v is not None:
-            outcome = kernel.run(task.v, self._alphas[task.part], task.tolerance, task.cue)
+            outcome = kernel.run(task.v, self._alphas[task.part], task.tolerance, task.order)
         prox_seconds = time.perf_counter() - started
         return Receipt(task.question(kernel) if task.question else outcome, started - began, prox_seconds)

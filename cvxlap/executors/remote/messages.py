@@ -15,7 +15,7 @@ import cvxpy as cp
 from cvxlap.arrays import Array
 from cvxlap.errors import BlockError, ModelError
 from cvxlap.executors.base import Question
-from cvxlap.kernels.base import Cue, Part, Recipe
+from cvxlap.kernels.base import Order, Part, Recipe
 
 
 class Task(NamedTuple):
@@ -30,7 +30,7 @@ class Task(NamedTuple):
     tolerance: float
     question: Question | None
     """Its answer goes back in place of the outcome of the prox."""
-    cue: Cue | None = None
+    order: Order | None = None
 
 
 class Request(NamedTuple):

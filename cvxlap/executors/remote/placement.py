@@ -4,7 +4,7 @@ import hashlib
 from typing import NamedTuple
 
 from cvxlap.arrays import Array
-from cvxlap.executors.base import Cues, Question
+from cvxlap.executors.base import Orders, Question
 from cvxlap.executors.remote.fleet import Channel
 from cvxlap.executors.remote.messages import Receipt, Task, encode_recipe, first_node
 from cvxlap.executors.slicing import Share
@@ -20,7 +20,7 @@ class Point(NamedTuple):
     v: Array
     alpha: Array
     tolerance: float
-    cues: Cues
+    orders: Orders
 
 
 class Placement:
@@ -63,8 +63,8 @@ class Placement:
                 alpha = None
             else:
                 self._held_alpha = None
-        tolerance, cue = (point.tolerance, point.cues.get(self.part.key)) if point else (0.0, None)
-        return Task(self.number, first_node(self.part), recipe, alpha, v, tolerance, question, cue)
+        tolerance, order = (point.tolerance, point.orders.get(self.part.key)) if point else (0.0, None)
+        return Task(self.number, first_node(self.part), recipe, alpha, v, tolerance, question, order)
 
     def confirm(self, task: Task, receipt: Receipt) -> None:
         if task.recipe is not None:

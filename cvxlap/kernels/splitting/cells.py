@@ -30,6 +30,8 @@ class Members(NamedTuple):
 class Cells(ABC):
     """The methods of `System`. They take the whole batch's vectors, and give the group's own part."""
 
+    error = np.inf
+
     def __init__(self, members: Members) -> None:
         self.columns, self.rows = as_index(members.columns), as_index(members.rows)
 
@@ -110,10 +112,11 @@ class DenseCells(_Padded):
         matrices = self._matrix.gram(self._rows.padded(rho[self.rows]))
         if self._hessian is not None:
             matrices += self._hessian.stack
-        self._inverse = _inverses(matrices, self._of_columns(diagonal))
+        self._inverse, condition = _inverses(matrices, self._of_columns(diagonal))
+        self.error = _DAMPING * condition
 
     def solve(self, rhs: Array) -> Array:
-        return self._columns.flat(np.matvec(self._inverse, self._of_columns(rhs)))
+        return self._columns.flat(np.vecmat(self._of_columns(rhs), self._inverse))
 
 
 class LowRankCells(_Padded):
@@ -135,7 +138,7 @@ class LowRankCells(_Padded):
         own = np.maximum(self._of_columns(diagonal), _LOW_RANK_DAMPING * np.vecmat(weights, stack**2))
         self._reciprocal = 1 / np.where(own > 0, own, 1)
         scaled = stack * np.sqrt(self._reciprocal)[:, None, :]
-        self._inverse = _inverses(scaled @ scaled.mT, 1 / np.where(weights > 0, weights, 1))
+        self._inverse = _inverses(scaled @ scaled.mT, 1 / np.where(weights > 0, weights, 1))[0]
 
     def solve(self, rhs: Array) -> Array:
         alone = self._of_columns(rhs) * self._reciprocal
@@ -143,16 +146,37 @@ class LowRankCells(_Padded):
         return self._columns.flat(alone - self._both.transposed_times(duals) * self._reciprocal)
 
 
-def _inverses(matrices: Array, added: Array) -> Array:
-    """Of positive semidefinite matrices plus diagonals. It overwrites them."""
+def _inverses(matrices: Array, added: Array) -> tuple[Array, float]:
+    """Of positive semidefinite matrices plus diagonals, with their largest condition number, roughly."""
     diagonal = np.einsum("nii->ni", matrices)
     diagonal += added
     unit = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
     scale = unit[:, :, None] * unit[:, None, :]
     matrices *= scale
     diagonal[:] = 1 + _DAMPING
-    if matrices.shape[1] < _BY_CHOLESKY:
-        return np.linalg.inv(matrices) * scale
+    inverses = _side_by_side(matrices) if matrices.shape[1] < _BY_CHOLESKY else _one_by_one(matrices)
+    condition = float(np.einsum("nii->ni", inverses).max(initial=1))
+    return np.multiply(inverses, scale, out=inverses), condition
+
+
+def _side_by_side(matrices: Array) -> Array:
+    """With the nodes along the last axis, a few long calls beat one of LAPACK's for each matrix."""
+    count, side, _ = matrices.shape
+    if count < _BY_CHOLESKY * side:
+        return np.linalg.inv(matrices)
+    work = np.ascontiguousarray(matrices.transpose(1, 2, 0))
+    root = np.zeros_like(work)  # The inverse of the Cholesky factor, which gains a row in each turn.
+    for k in range(side):
+        row = np.einsum("ijn,jn->in", root[:k, :k], work[k, :k])
+        root[k, k] = 1 / np.sqrt(np.maximum(work[k, k] - np.einsum("in,in->n", row, row), _DAMPING))
+        np.einsum("in,ijn->jn", row * -root[k, k], root[:k, :k], out=root[k, :k])
+    for k in range(side):
+        work[:k, k] = np.einsum("in,ijn->jn", root[k:, k], root[k:, : k + 1], out=work[k, : k + 1])[:k]
+    matrices[:] = work.transpose(2, 0, 1)
+    return matrices
+
+
+def _one_by_one(matrices: Array) -> Array:
     for matrix in matrices:
         factor, failed = lapack.dpotrf(matrix.T)
         if failed:
@@ -161,4 +185,4 @@ def _inverses(matrices: Array, added: Array) -> Array:
             half = lapack.dpotri(factor, overwrite_c=True)[0]
             np.add(half, half.T, out=matrix)
             np.fill_diagonal(matrix, half.diagonal())
-    return np.multiply(matrices, scale, out=matrices)
+    return matrices

@@ -12,14 +12,14 @@ from cvxlap.arrays import Array, norm
 from cvxlap.functions.base import trait
 from cvxlap.interruption import OutOfTimeError, check_time, remaining
 from cvxlap.kernels.backoff import Backoff
-from cvxlap.kernels.base import Cue, Kernel, Outcome, Stride
+from cvxlap.kernels.base import Kernel, Order, Outcome
 from cvxlap.kernels.composite import CompositeKernel, CompositeRecipe
 from cvxlap.kernels.conic.kernel import check_bounded
 from cvxlap.kernels.profile import Profile, similar_batches
 from cvxlap.kernels.splitting.finish import Finisher, Routes
 from cvxlap.kernels.splitting.iteration import Iteration
 from cvxlap.model.composite import Composite
-from cvxlap.model.split_form import Form
+from cvxlap.model.split_form import SplitForm
 
 _BATCH_ENTRIES = 3e4  # A step is many passes over the rows, which should stay in the cache.
 _CELLS_AN_ENTRY, _SPECTRAL_ENTRY = 25, 3  # What a coefficient and a decomposed entry weigh beside them.
@@ -76,7 +76,7 @@ class SplittingRecipe(CompositeRecipe):
 class SplittingKernel(CompositeKernel):
     def __init__(self, recipe: SplittingRecipe, previous: Kernel | None) -> None:
         super().__init__(recipe.model)
-        self._recipe, self._form = recipe, Form(recipe.model)
+        self._recipe, self._form = recipe, SplitForm(recipe.model)
         self._finisher, self._backoff = Finisher(recipe.model, recipe.finishers()), Backoff()
         self._iteration: Iteration | None = None
         self._previous = previous._iteration if isinstance(previous, SplittingKernel) else None
@@ -91,26 +91,30 @@ class SplittingKernel(CompositeKernel):
             self._iteration, self._previous = Iteration(self._form, weight, rhs, self._previous), None
         return self._iteration
 
-    def advance(self, v: Array, alpha: Array, tolerance: float, cue: Cue) -> Outcome:
+    def advance(self, v: Array, alpha: Array, tolerance: float, order: Order) -> Outcome:
         weight, rhs = self._on_columns(v, alpha)
-        if cue.is_brief_prox:
+        if order.is_brief_prox:
             z, error = self._briefly(weight, rhs)
             x = self._entries(z)
             return Outcome(x, np.nan, error * norm(alpha * x) if error <= _BELIEVED else np.inf)
-        is_cold, self._has_advanced = self._iteration is None and self._previous is None, True
         with np.errstate(all="ignore"):
-            iteration, state = self._ready(weight, rhs), cue.state
-            if is_cold and rhs.any():  # Its first steps would lead the coupling away from a good start.
-                self._converge(weight, rhs, tolerance, _MOST_CHECKS)
-            is_new = (cue.retunes and iteration.retune()) or state is None
-            state = iteration.state() if is_new or state is None else state
-            way = iteration.step(state, weight, rhs)
-            value = iteration.value() if cue.wants_value else np.nan
-        return Outcome(self._entries(iteration.z), value, stride=Stride(state if is_new else None, way))
+            iteration = self._iteration
+            if iteration is None or order.update is None or not self._has_advanced:
+                is_cold, iteration = iteration is None and self._previous is None, self._ready(weight, rhs)
+                if is_cold and rhs.any():  # Its first steps would lead the coupling away from a good start.
+                    self._converge(weight, rhs, tolerance, _MOST_CHECKS)
+                order = order._replace(update=None)
+            if (order.retunes and iteration.retune()) or order.update is None:
+                iteration.restart()
+            else:
+                iteration.chunk.move(order.update)
+            self._has_advanced, sums = True, iteration.step(weight, rhs, tolerance, order.wants_value)
+            value = iteration.value() if order.wants_value else np.nan
+        return Outcome(self._entries(iteration.z), value, sums=sums)
 
     def _briefly(self, weight: Array, rhs: Array) -> tuple[Array, float]:
         with np.errstate(all="ignore"):
-            iteration = self._ready(weight, rhs).detour()
+            iteration, self._has_advanced = self._ready(weight, rhs).detour(), False
             # A block that slides along a face may meet new kinks, which does not undo what it showed.
             errors = np.minimum(*islice(_checked_steps(iteration, weight, rhs, may_slide=True), 2))
             return iteration.answer(errors), float(errors.max())
@@ -152,10 +156,10 @@ class SplittingKernel(CompositeKernel):
             is_last |= check >= fewest and check * self._recipe.cost > self._recipe.exact_cost
             if is_last or error <= target or (error <= _ACCURATE and check >= _CHECKS_TO_GAIN):
                 z = iteration.answer(errors)
-                doubt = iteration.doubt(z, rhs - weight * z) / _OF_VALUE
-                if is_last or doubt <= max(tolerance, _ACCURATE):
+                value_error = iteration.value_error(z, rhs - weight * z) / _OF_VALUE
+                if is_last or value_error <= max(tolerance, _ACCURATE):
                     break
-        return z, np.maximum(errors, doubt)
+        return z, np.maximum(errors, value_error)
 
     def check_bounded(self) -> None:
         check_bounded(self._form.model)
@@ -169,15 +173,14 @@ def _checked_steps(
 ) -> Iterator[Array]:
     """Each node's error after one step, and then after each few."""
     next_retune: float = _FIRST_RETUNE
+    anderson = Anderson(_RELAXATION)
     for check in count():
         is_due = check >= next_retune
         next_retune = _RETUNE_GROWTH * check if is_due else next_retune
         if not check or (is_due and iteration.retune()):
-            state = iteration.state()
-            anderson, way = Anderson(len(state)), iteration.step(state, weight, rhs)
-        for _ in range(_STEPS_A_CHECK if check and len(state) else 0):
-            state = anderson.propose(state + _RELAXATION * way, way)
-            way = iteration.step(state, weight, rhs)
-        if check and not len(state):
-            iteration.step(state, weight, rhs)
+            iteration.restart()
+            sums = iteration.step(weight, rhs)
+        for _ in range(0 if not check else _STEPS_A_CHECK if sums.size else 1):
+            iteration.chunk.move(anderson.update([sums]))
+            sums = iteration.step(weight, rhs)
         yield iteration.errors(weight, rhs, may_slide)

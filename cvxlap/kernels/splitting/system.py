@@ -14,7 +14,7 @@ from cvxlap.arrays import Array, Sparse, totals
 from cvxlap.kernels.splitting.cells import Cells, DenseCells, LowRankCells, Members
 from cvxlap.kernels.splitting.sparse_cells import SparseCells
 from cvxlap.model.composite import stack_rows
-from cvxlap.model.split_form import Form
+from cvxlap.model.split_form import SplitForm
 
 # A dense product runs over this many cells in the time that a sparse factor takes for one nonzero.
 _CELLS_A_NONZERO = 12
@@ -22,7 +22,7 @@ _CELLS_A_GROUP = 2e4  # Multiplied in the time that NumPy takes for one more gro
 
 
 class System:
-    def __init__(self, form: Form) -> None:
+    def __init__(self, form: SplitForm) -> None:
         self._form, matrix = form, form.matrix
         lengths = np.diff(matrix.indptr)
         single = np.flatnonzero(lengths == 1)
@@ -35,14 +35,15 @@ class System:
         self._groups = list(_groups(form, np.flatnonzero(lengths > 1)))
 
     def forward(self, z: Array) -> Array:
-        """`A @ z`."""
+        """`A @ z + offset`."""
         product = self._thin @ z
         for group in self._groups:
             product[group.rows] = group.forward(z)
+        product += self._form.offset
         return product
 
     def backward(self, y: Array, z: Array | None = None) -> Array:
-        """`A.T @ y`, less the product of `z` and the Hessian without `Form.diagonal`."""
+        """`A.T @ y`, less the product of `z` and the Hessian without `SplitForm.diagonal`."""
         gathered = self._thin_transpose @ y
         for group in self._groups:
             gathered[group.columns] += group.backward(y, z)
@@ -54,6 +55,8 @@ class System:
         self._reciprocal = np.divide(1, diagonal, out=np.zeros(len(weight)), where=diagonal > 0)
         for group in self._groups:
             group.factor(diagonal, rho)
+        self.error = max((group.error for group in self._groups), default=0.0)
+        """Of a solve, relatively."""
 
     def solve(self, rhs: Array) -> Array:
         """Nearly, which is enough for a correction."""
@@ -63,7 +66,7 @@ class System:
         return solution
 
 
-def _groups(form: Form, wide: Array) -> Iterator[Cells]:
+def _groups(form: SplitForm, wide: Array) -> Iterator[Cells]:
     rows = form.matrix[wide]
     squares = form.squares[np.diff(form.squares.indptr) > 0]
     crossed = np.flatnonzero(np.diff(form.cross.indptr))

@@ -37,7 +37,7 @@ class _Direction(NamedTuple):
     energy: float
 
 
-class Newton:
+class Iteration:
     def __init__(self, system: System, judge: Judge) -> None:
         self._system, self._judge = system, judge
         self._terms = [piece.terms for piece in system.pieces]

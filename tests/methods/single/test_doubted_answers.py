@@ -104,7 +104,7 @@ def test_a_run_that_is_cut_short_gives_the_librarys_near_answer(monkeypatch):
     x = cp.vstack([block.variable for block in blocks])
     limits = [each for block in blocks for each in block.constraints] + [cp.norm1(cp.diff(x)) <= 0.1]
     model = cp.Problem(cp.Minimize(sum(block.objective for block in blocks)), limits)
-    monkeypatch.setattr(policy.Pace, "pays_at_once", lambda *_: False)
+    monkeypatch.setattr(policy.Handovers, "pays_at_once", lambda *_: False)
     with pytest.warns(UserWarning, match="max_iters"):
         value = model.solve(method="cvxlap", max_iters=1)
     assert (model.status, model.solver_stats.extra_stats.algorithm) == ("user_limit", "single")

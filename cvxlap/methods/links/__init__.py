@@ -1,1 +1,0 @@
-"""ADMM for blocks that are tied by more than the squared cost."""

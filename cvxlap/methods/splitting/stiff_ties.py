@@ -1,0 +1,49 @@
+"""When the graph is too stiff to be majorized. A majorized step gains about the blocks' curvature over `alpha`."""
+
+import numpy as np
+
+from cvxlap.arrays import norm, weighted_square
+from cvxlap.methods.base import Start
+from cvxlap.methods.sweeps import Iterate
+from cvxlap.ties.laplacian import Laplacian
+
+_STIFF = 0.08  # Below this ratio, solves with the Laplacian cost less than the steps that they save.
+_WINDOW, _EXPECTED_GAIN = 8, 0.1  # So they do if so many iterations have not cut the residual to this share.
+_FIRST_RHO = 1e-3, 0.25  # Its range, over the majorizer.
+
+
+class StiffTies:
+    def __init__(self, graph: Laplacian, is_shared: bool) -> None:
+        self._graph, self._is_shared = graph, is_shared
+        self._last: Iterate | None = None
+        self._residuals: list[float] = []
+
+    def at_start(self, start: Start) -> bool:
+        graph = self._graph
+        if self._is_shared:
+            return True
+        return start.base_rho is not None and start.base_rho < graph.typical_weight / 2
+
+    def review(self, new: Iterate) -> Start | None:
+        """Where the solved form is to start, once it is needed."""
+        old, self._last, residuals = self._last, new, self._residuals
+        residuals.append(new.residual)
+        if len(residuals) > _WINDOW:
+            is_stiff = min(residuals[-3:]) > _EXPECTED_GAIN * residuals[-_WINDOW - 1]
+        elif is_stiff := old is not None and new.residual > old.residual / 2:
+            assert old is not None
+            move = new.u - old.u
+            is_stiff = (new.rho * move) @ (old.step - new.step) < _STIFF * weighted_square(new.rho, move)
+        if old is None or not is_stiff:
+            return None
+        graph, root = self._graph, np.sqrt(self._graph.metric)
+        moved = norm((new.u - old.u) * root * (graph.majorizer > 0))
+        curvature = norm((new.y - old.y) / root) / moved if moved else 0.0
+        # Far from the solution, a stiff graph's own gradient is a poor guess at its final one.
+        gradient = -new.y if new.residual < norm(new.y) else None
+        self._last = None
+        return Start(
+            new.u,
+            gradient,
+            float(np.clip(curvature / graph.typical_weight, *_FIRST_RHO)) * graph.typical_weight,
+        )

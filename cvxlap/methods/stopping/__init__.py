@@ -1,0 +1,1 @@
+"""When MM or the splitting may stop, and with which claim."""
