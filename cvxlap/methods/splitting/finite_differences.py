@@ -95,13 +95,13 @@ class FiniteDifferenceNewton:
         monitor, incumbent = self._monitor, self._incumbent
         base = monitor.last if self._base is incumbent.best else incumbent.best
         self._base, rho, is_pivot, start = incumbent.best, base.rho, False, None
-        self._next = monitor.iteration + max(2 * self._widest, monitor.iteration // 2, _PATIENCE)
+        self._next = monitor.iteration + max(monitor.iteration // 2, _PATIENCE)
         for _ in range(_MOST_JACOBIANS):
             value = incumbent.lowest
             full_step, found, overshoot = yield from self._search(base, rho)
-            has_gained = incumbent.has_gained_on(value)
+            has_gained, self._next = incumbent.has_gained_on(value), self._next + self._widest
             if found is not None:
-                start, self._next = found, monitor.iteration + max(self._widest, _PATIENCE)
+                start = found
                 yield from monitor.test_if_near()
             if monitor.status or monitor.has_moved:
                 return None
@@ -110,7 +110,7 @@ class FiniteDifferenceNewton:
             if overshoot is not None and fell_short and (has_gained or not is_pivot):
                 base, is_pivot = overshoot, True
             elif found is not None and (has_gained or is_pivot):
-                base, rho, is_pivot = monitor.last, monitor.last.rho, False
+                base, is_pivot = monitor.last, False
             else:
                 break
         return start

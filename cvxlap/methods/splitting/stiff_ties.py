@@ -4,7 +4,7 @@ import numpy as np
 
 from cvxlap.arrays import norm, weighted_square
 from cvxlap.methods.base import Start
-from cvxlap.methods.sweeps import Iterate
+from cvxlap.methods.sweeps import SMALL, Iterate
 from cvxlap.ties.laplacian import Laplacian
 
 _STIFF = 0.08  # Below this ratio, solves with the Laplacian cost less than the steps that they save.
@@ -20,8 +20,8 @@ class StiffTies:
 
     def at_start(self, start: Start) -> bool:
         graph = self._graph
-        if self._is_shared:
-            return True
+        if self._is_shared and (graph.size <= SMALL or graph.resolvent.has_no_fill):
+            return True  # The solve is then a small part of a step.
         return start.base_rho is not None and start.base_rho < graph.typical_weight / 2
 
     def review(self, new: Iterate) -> Start | None:

@@ -32,7 +32,7 @@ _SMALL_MARGIN = 10  # The test is an estimate, and a small model's steps cost al
 _LONGER, _FLAT_WAIT, _SMALL_WAIT = 1.5, 50, 150
 # Iterations in which the step has not halved: before links are suspected, and then twice as many each time;
 # before they are suspected whatever the step shows; and before more steps are of no use.
-_SUSPECT, _STALLED, _STUCK = 6, 30, 200
+_SUSPECT, _STALLED, _STUCK = 6, 30, 400
 _APART, _WIDE = 1e-6, 1e-4  # Links that cannot be met keep the steps longer: always, and usually.
 _UNSEEN = 1e-2  # A step that gains less than this share of the allowed gap may lead along a flat.
 _STRIDE, _MOST_STRIDES = 4, 10  # A line search lengthens its step until that is far beyond the point's size.
@@ -198,19 +198,18 @@ class Monitor:
         iterate, incumbent = self.last, self.incumbent
         scales, is_small, measures = self.scales, iterate.is_small, Measures(self.scales, iterate)
         errors = partial(gate.errors, residuals, self._tolerances.relative)
-        scales.gates_gap = errors(0).allowed_gap if residuals.objective > residuals.rounding else np.inf
-        gap = max(measures.gap, measures.seen_dual_errors(subgradient))
+        has_vanished = not residuals.objective > residuals.rounding
+        scales.gates_gap = np.inf if has_vanished else errors(0).allowed_gap
+        is_exact_fit = bool(incumbent) and has_vanished and iterate.magnitude <= residuals.rounding
+        gap = max(measures.gap, 0 if has_vanished and incumbent else measures.seen_dual_errors(subgradient))
         del subgradient
         self.errors = errors(max(gap, _SMALL_MARGIN * errors(0).stationarity * (is_small and not is_last)))
         is_stationary, found = errors(0, is_flat=True).worst <= 1, UNKNOWN
         if self.errors.worst <= 1 or (is_last and incumbent):
             found = yield from self._estimate(iterate, measures, is_stationary and errors(None).worst <= 1)
-            has_waited = self._has_waited(iterate, measures, has_residual=residuals.stationarity > 0)
-            if (is_last or has_waited) and is_stationary and found.may_be_flat and measures.dual_gap <= 1:
-                unseen = np.clip(10 * measures.error_bound / measures.allowed_gap, _UNSEEN, 1)
-                distance = max(min(found.distance, found.gain / unseen), found.gain)
-            else:
-                distance = found.worst * (_SMALL_MARGIN if is_small else 1)
+            distance = found.worst * (_SMALL_MARGIN if is_small else 1)
+            if is_stationary and (is_last or self._has_waited(measures, residuals.stationarity > 0, is_exact_fit)):
+                distance = min(distance, _along_a_flat(found, measures, is_exact_fit))
             self.errors = errors(max(gap, distance))
         if self.errors.worst <= 1 and not (yield from self._is_credible(iterate)):
             self.errors = errors(np.inf)
@@ -235,12 +234,13 @@ class Monitor:
             return Estimate(0, 0)
         return (yield from distance.estimate())
 
-    def _has_waited(self, iterate: Iterate, measures: Measures, has_residual: bool) -> bool:
+    def _has_waited(self, measures: Measures, has_residual: bool, is_exact_fit: bool) -> bool:
         """Long enough for a faint slope to have shown. After a step that is only rounding, none would."""
-        if self.incumbent and self.incumbent.has_gained_on(self._tested_at):
+        iterate, incumbent = self.last, self.incumbent
+        if incumbent and not is_exact_fit and incumbent.has_gained_on(self._tested_at):
             return False
-        is_still = iterate.size <= 10 * ROUNDING and measures.dual_errors <= _UNSEEN
-        return is_still or self.iteration >= max(
+        is_still = incumbent and iterate.size <= 10 * ROUNDING and (is_exact_fit or measures.dual_errors <= _UNSEEN)
+        return bool(is_still) or self.iteration >= max(
             self._flat_from, _SMALL_WAIT * (iterate.is_small and has_residual)
         )
 
@@ -317,3 +317,13 @@ class Monitor:
                 replace(again, y=self.last.y, step=self.last.step, rho=self.last.rho),
                 True,
             )
+
+
+def _along_a_flat(found: Estimate, measures: Measures, is_exact_fit: bool) -> float:
+    """The estimate without a distance that gains nothing measurable. An exact fit has nothing to gain."""
+    if is_exact_fit and found.may_be_flat:
+        return 0.0
+    if not (found.may_be_flat and measures.dual_gap <= 1):
+        return np.inf
+    unseen = np.clip(10 * measures.error_bound / measures.allowed_gap, _UNSEEN, 1)
+    return max(min(found.distance, found.gain / unseen), found.gain)
