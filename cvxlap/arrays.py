@@ -62,6 +62,11 @@ def line_maxima(lines: Array) -> Array:
     return np.ascontiguousarray(lines.T).max(axis=0)[:, None]
 
 
+def line_sums(lines: Array) -> Array:
+    """A product is several times faster on short lines than a reduction is."""
+    return lines @ np.ones(lines.shape[1])
+
+
 def entry_rows(matrix: Sparse) -> Array:
     """The row of each stored entry."""
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
@@ -148,11 +153,13 @@ class SegmentSums:
     def __init__(self, index: Array, size: int) -> None:
         self._starts, self._size = np.flatnonzero(np.diff(index, prepend=-1)), size
         self._index = index[self._starts]
-        self._is_plain = len(index) == size and np.array_equal(index, np.arange(size))
+        is_even = len(self._index) == size and np.array_equal(self._index, np.arange(size))
+        is_even = is_even and is_uniform(np.diff(self._starts, append=len(index)))
+        self._length = len(index) // size if is_even and (size > 1 or len(index) == 1) else 0
 
     def __call__(self, values: Array) -> Array:
-        if self._is_plain:
-            return values
+        if self._length:
+            return values if self._length == 1 else line_sums(values.reshape(-1, self._length))
         return totals(self._index, np.add.reduceat(values, self._starts), self._size)
 
 

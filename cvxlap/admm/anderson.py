@@ -47,16 +47,20 @@ class Anderson:
         self._memory = memory = 4 if size > HUGE else 6 if is_large else 10 if size > _SMALL else 20
         self._type = np.float32 if is_large else np.float64
         self._regularization = self._least_regularization = 1e-8 if is_large else 1e-10
-        self._gram, self._reach, self._stored = np.zeros((memory, memory)), np.zeros(memory), 0
+        self._gram, self._stored = np.zeros((memory, memory)), 0
+        self._reach, self._projections = np.zeros((2, memory))
 
     def _remember(self, products: Array) -> None:
         newest, count = self._stored % self._memory, min(self._stored + 1, self._memory)
-        move, overlap = self._relaxation**2 * products[0], products[1 : 1 + count]
+        move, overlap = self._relaxation**2 * products[0], products[2:]
         if not 1e-24 * move < overlap[newest] < np.inf:
             self._stored = 0
             return
         self._gram[newest, :count] = self._gram[:count, newest] = overlap
-        self._reach[newest], self._projections = move / overlap[newest], products[1 + count :]
+        self._projections[:count] += (
+            overlap  # Those of the changes on the residual, which has moved by the newest.
+        )
+        self._reach[newest], self._projections[newest] = move / overlap[newest], products[1]
         self._stored += 1
 
     def _weights(self) -> Array:
@@ -68,7 +72,7 @@ class Anderson:
         unit = np.sqrt(gram.diagonal())
         # Penalizing the length of the move keeps it short where the residual hardly changes.
         system = gram / np.outer(unit, unit) + np.diag(self._regularization * (1 + self._reach[:count]))
-        _, weights, failed = lapack.dposv(system, self._projections / unit)
+        _, weights, failed = lapack.dposv(system, self._projections[:count] / unit)
         if failed:  # Rounding can leave the matrix short of definite.
-            weights = np.linalg.lstsq(system, self._projections / unit, rcond=0)[0]
+            weights = np.linalg.lstsq(system, self._projections[:count] / unit, rcond=0)[0]
         return (weights / unit).astype(self._type)

@@ -77,8 +77,8 @@ class Chunk:
         new = np.multiply(residual, self._scale, out=self._trial, casting="same_kind")
         change = np.subtract(new, self._accepted, out=self._changes[self._slot])
         move = np.subtract(new, self._correction, out=self._moves[self._slot])
-        changes = self._changes[: self._count]
-        products = np.concatenate([[new @ new, move @ move], changes @ change, changes @ new], dtype=float)
+        overlaps = self._changes[: self._count] @ change
+        products = np.concatenate([[new @ new, move @ move, change @ new], overlaps], dtype=float)
         products *= self._unit**2
         return Sums(len(new), products[0], self._state, products[1:])
 

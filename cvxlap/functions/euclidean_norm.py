@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cvxlap.arrays import Array
+from cvxlap.arrays import Array, line_sums
 from cvxlap.functions.base import Function
 from cvxlap.functions.cone_forms import Cones, Form, joined
 from cvxlap.functions.second_order_cone import SecondOrderCone
@@ -16,7 +16,8 @@ class EuclideanNorm(Function):
 
     def prox(self, v: Array, rho: Array) -> Array:
         reach = self.weight / rho
-        return v * (1 - reach / np.maximum(_lengths(v), reach))[:, None]
+        kept = (1 - reach / np.maximum(_lengths(v), reach)).repeat(v.shape[1]).reshape(v.shape)
+        return np.multiply(kept, v, out=kept)
 
     def typical_curvature(self, offset: Array) -> Array:
         """It bends by its weight over its size, which the offsets suggest."""
@@ -34,4 +35,4 @@ class EuclideanNorm(Function):
 
 
 def _lengths(u: Array) -> Array:
-    return np.sqrt(np.einsum("ij,ij->i", u, u))
+    return np.sqrt(line_sums(u * u))

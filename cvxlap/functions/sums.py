@@ -25,7 +25,13 @@ class Batch(NamedTuple):
 
     def rho_of(self, rho: Array) -> Array:
         """`rho`, as its function's prox takes it."""
-        return self.of(rho) if self.function.takes_uneven_rho else rho[self.firsts]
+        if self.function.takes_uneven_rho:
+            return self.of(rho)
+        return (
+            self.of(rho)[:, 0]
+            if isinstance(self.members, slice) and len(self.shape) > 1
+            else rho[self.firsts]
+        )
 
 
 def batches(rows: Rows, is_wanted: Array | None = None) -> Iterator[Batch]:
@@ -112,6 +118,8 @@ class RowFunctions:
 
     def prox(self, v: Array, rho: Array) -> Array:
         """Minimize the sum plus `sum(rho * (u - v)**2) / 2`. Most functions need `rho` level within a run."""
+        if len(self.batches) == 1 and not self._has_terms:
+            return self.batches[0].function.prox(self.batches[0].of(v), self.batches[0].rho_of(rho)).ravel()
         u = np.empty(len(v))
         for batch in self.batches:
             if isinstance(batch.function, Limit) and self._has_terms:

@@ -62,8 +62,8 @@ class Kernel(ABC):
         """
 
     def advance(self, v: Array, alpha: Array, tolerance: float, order: Order) -> Outcome:
-        """One step towards `prox`, for a kernel that shares its steps."""
-        raise NotImplementedError
+        """One step towards `prox`, for a kernel that shares its steps. Any other may skip its checks."""
+        return self.prox(v, alpha, tolerance)
 
     def run(self, v: Array, alpha: Array, tolerance: float, order: Order | None) -> Outcome:
         return self.prox(v, alpha, tolerance) if order is None else self.advance(v, alpha, tolerance, order)

@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxlap.arrays import Array, entry_rows, is_uniform
 from cvxlap.functions.base import is_smooth, trait
-from cvxlap.functions.piecewise import is_kinked
+from cvxlap.functions.piecewise import is_kinked, is_square
 from cvxlap.kernels.base import SolverChoice
 from cvxlap.model.composite import Composite
 from cvxlap.model.folding import foldable
@@ -34,6 +34,7 @@ class Profile:
         column = model.matrix.indices[model.matrix.indptr[curves]]
         self.lone_curves = model.count(owner[curves[np.bincount(column)[column] == 1]])
         """The rows without a kink that touch one column, which has no other like them."""
+        self.squares = count(general & is_square(rows) & ~rows["limited"])
         self.transcendental_rows = count(is_smooth(rows))
         self.logarithms = count(trait(rows, "needs_positive"))
         self.semidefinite_rows = count(trait(rows, "is_spectral"))

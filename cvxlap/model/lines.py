@@ -102,7 +102,7 @@ class RowSet:
         if self._is_dense or not (self.columns.is_full and isinstance(nodes, slice)):
             design = self.dense[nodes]
             return design.mT @ (self.lines.padded(weights)[nodes][:, :, None] * design)
-        lines, is_even = _local(self.matrix, self.lines, self.columns), is_uniform(weights)
+        lines, is_even = local_rows(self.matrix, self.lines, self.columns), is_uniform(weights)
         sums = self._transpose @ (lines if is_even else weights[:, None] * lines)
         sums *= weights[0] if is_even else 1
         return sums.reshape(*self.columns.shape, -1)
@@ -142,7 +142,7 @@ def _repeats(matrix: Sparse, count: int) -> bool:
 
 def densify(matrix: Sparse, rows: Lines, columns: Lines) -> Array:
     """A new array, which its owner may change."""
-    lines, width = _local(matrix, rows, columns), columns.shape[1]
+    lines, width = local_rows(matrix, rows, columns), columns.shape[1]
     if rows.is_full and not np.may_share_memory(lines, matrix.data):
         return lines.reshape(*rows.shape, width)
     dense = np.zeros((rows.shape[0] * rows.shape[1], width))
@@ -150,7 +150,7 @@ def densify(matrix: Sparse, rows: Lines, columns: Lines) -> Array:
     return dense.reshape(*rows.shape, width)
 
 
-def _local(matrix: Sparse, rows: Lines, columns: Lines) -> Array:
+def local_rows(matrix: Sparse, rows: Lines, columns: Lines) -> Array:
     """Each row, on its own node's columns. It may be a view of the matrix."""
     width, lengths = columns.shape[1], np.diff(matrix.indptr)
     if matrix.nnz == len(lengths) * width and matrix.has_sorted_indices:  # Every cell is there, in order.

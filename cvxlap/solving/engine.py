@@ -203,7 +203,7 @@ class Engine:
         if found and found.error and is_asked:
             raise found.error
         if found and (found.status == gate.OPTIMAL or (found.status == gate.INACCURATE and is_asked)):
-            single = SingleSolve(self._single, lambda: found, accepts=(gate.INACCURATE,))
+            single = SingleSolve(self._single, lambda: found, is_asked)
             return self._follow(Driver(log, single), None, self._as_one, graph, log, adopt)
         if self._blocks == "unknown":
             raise BlocksNeededError(found)

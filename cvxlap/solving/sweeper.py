@@ -80,9 +80,8 @@ class Sweeper:
         retunes: bool,
         wants_value: bool,
     ) -> tuple[Sweep, list[Sums]]:
-        outcomes = self._sweep(
-            v, alpha, tolerance, dict.fromkeys(self._sharing, Order(update, retunes, wants_value))
-        )
+        orders = dict.fromkeys((part.key for part in self.parts), Order(update, retunes, wants_value))
+        outcomes = self._sweep(v, alpha, tolerance, orders)
         sweep = Sweep(self._gathered(outcomes, len(v)), sum(each.objective for each in outcomes), 0.0)
         return sweep, [each.sums for each in outcomes if each.sums]
 

@@ -19,6 +19,10 @@ STIFFEST = 1e4
 """Times its `rho`, the curvature that stands for a kink's."""
 
 
+def in_turn(work: Callable[[int], Any], count: int) -> list[Any]:
+    return list(map(work, range(count)))
+
+
 class Ties(ABC):
     size: int
     """Of `x`."""

@@ -9,12 +9,14 @@ from itertools import islice, takewhile
 import numpy as np
 import qdldl
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
-from cvxlap.arrays import Array, Sparse, entry_rows, norm, with_narrow_indices
+from cvxlap.arrays import Array, Sparse, as_index, entry_rows, norm, with_narrow_indices
 from cvxlap.cg import ConjugateGradients
 from cvxlap.coupling.definite import fill_is_small
 from cvxlap.coupling.multigrid import Cycle, Hierarchy
 from cvxlap.model.composite import stack_rows
+from cvxlap.ties.base import CHUNK, Map, in_turn
 
 _LONGEST_SUMMED = 6  # A row adds the square of its length to the matrix.
 # Shares of a column's whole curvature that it must have on its own, from summed rows and from long ones. They
@@ -25,6 +27,42 @@ _PEELS, _FEW_NEIGHBOURS = 3, 8  # The estimate of fill is far too high until suc
 _REDUCTION, _MOST_STEPS = 1e-2, 500  # Of conjugate gradients. The next correction takes up the rest.
 # In steps under the diagonal alone: what a solve under multigrid costs, and what its levels do.
 _MILD_STEPS, _LEVELS_IN_STEPS = 30, 300
+
+
+class _Part:
+    """Unknowns that no row joins to the others, with a factor of their own."""
+
+    def __init__(self, upper: sp.csc_array, unknowns: Array) -> None:
+        """The matrix's values must be their own places."""
+        self._unknowns = as_index(unknowns)
+        self._upper = upper.copy() if len(unknowns) == upper.shape[0] else upper[:, unknowns][unknowns]
+        self._upper.sort_indices()
+        self._places = as_index(self._upper.data.astype(upper.indptr.dtype))
+        self._solver: qdldl.Solver | None = None
+
+    def factor(self, upper: sp.csc_array) -> bool:
+        self._upper.data = upper.data[self._places]
+        if self._solver is not None:
+            self._solver.update(self._upper, upper=True)
+        else:
+            with suppress(RuntimeError, ValueError):
+                self._solver = qdldl.Solver(self._upper, upper=True)
+        return self._solver is not None
+
+    def solve(self, rhs: Array, solution: Array) -> None:
+        assert self._solver is not None
+        solution[self._unknowns] = self._solver.solve(rhs[self._unknowns])
+
+
+def _parts(upper: sp.csc_array) -> list[_Part]:
+    """Whole components, of about a chunk each. A graph's edges leave one for each entry of a node."""
+    size = upper.shape[0]
+    if size <= CHUNK:
+        return [_Part(upper, np.arange(size))]
+    component = connected_components(upper.T, directed=False)[1]
+    counts = np.bincount(component)
+    part = ((np.cumsum(counts) - counts) // (CHUNK // 2))[component]
+    return [_Part(upper, np.flatnonzero(part == number)) for number in np.unique(part)]
 
 
 class LinkSystem:
@@ -43,12 +81,13 @@ class LinkSystem:
         given = np.concatenate([upper.data, long.data])
         self._fixed = np.bincount(place[len(row) : len(row) + len(given)], given, self._upper.nnz)
         self._by_rho = sp.coo_array((products, (place[: len(row)], row)), (self._upper.nnz, matrix.shape[0]))
-        self._solver: qdldl.Solver | None = None
         self._iterates = not _can_factor(self._upper)
+        self._parts = [] if self._iterates else _parts(self._upper)
+        self._is_factored = False
         self._rhs = np.zeros(size)
         self._cycle: Cycle | None = None
 
-    def factor(self, rho: Array) -> None:
+    def factor(self, rho: Array, each: Map = in_turn) -> None:
         upper, width = self._upper, self._width
         upper.data = self._fixed + self._by_rho @ rho
         places, long = upper.indptr[1:] - 1, rho[self._is_long]
@@ -57,12 +96,10 @@ class LinkSystem:
         damping = _DAMPING * own + _LONG_DAMPING * by_long + (own + by_long == 0)
         upper.data[places] = np.concatenate([own + damping, -1 / long])
         self._long_rho, self._cycle, self._wasted = long, None, 0
-        if self._solver is not None:
-            self._solver.update(upper, upper=True)
-        elif not self._iterates:
-            with suppress(RuntimeError, ValueError):  # After a pivot of zero, it iterates until the next rho.
-                self._solver = qdldl.Solver(upper, upper=True)
-        if self._solver is None:
+        self._is_factored = not self._iterates and all(
+            each(lambda at: self._parts[at].factor(upper), len(self._parts))
+        )
+        if not self._is_factored:  # After a pivot of zero, it iterates until the next rho.
             summed = upper[:width, :width]
             self._summed = with_narrow_indices(summed + sp.triu(summed, k=1).T)
 
@@ -75,11 +112,12 @@ class LinkSystem:
     def _precondition(self, residual: Array) -> Array:
         return self._cycle(residual) if self._cycle else residual / self._diagonal[:, None]
 
-    def solve(self, rhs: Array) -> Array:
+    def solve(self, rhs: Array, each: Map = in_turn) -> Array:
         """Nearly, which is enough for a correction."""
-        if self._solver is not None:
-            self._rhs[: len(rhs)] = rhs
-            return self._solver.solve(self._rhs)[: len(rhs)]
+        if self._is_factored:
+            self._rhs[: len(rhs)], solution = rhs, np.empty(len(self._rhs))
+            each(lambda at: self._parts[at].solve(self._rhs, solution), len(self._parts))
+            return solution[: len(rhs)]
         if self._wasted > _LEVELS_IN_STEPS and self._cycle is None:
             # The weights change with rho, so no level outlasts it. Long rows count only by their diagonal.
             self._cycle = Cycle(

@@ -18,7 +18,7 @@ from cvxlap.model.composite import Composite, stack_rows
 from cvxlap.model.row_prox import RowProx, whole_functions
 from cvxlap.model.split_form import SplitForm
 from cvxlap.stiffness import reciprocal, spread_stiffness
-from cvxlap.ties.base import CHUNK, STIFFEST, Map, Ties
+from cvxlap.ties.base import CHUNK, STIFFEST, Map, Ties, in_turn
 from cvxlap.ties.distinct import Distinct
 from cvxlap.ties.link_system import LinkSystem
 
@@ -194,7 +194,7 @@ class Links(Ties):
     def solve(self, tolerance: float, each: Map) -> Array:
         """Solving for the change keeps the factor's errors out of the answer."""
         if not self._is_factored:
-            self._factor(self._rho)
+            self._factor(self._rho, each)
             self._is_factored = True
         gradient, transposes = self._gradient(self._z), self._chunks[1]
 
@@ -202,15 +202,15 @@ class Links(Ties):
             gradient[self._column_spans[chunk]] += transposes[chunk] @ self._load
 
         each(gather, len(transposes))
-        self._z = self._z - self._system.solve(gradient)
+        self._z = self._z - self._system.solve(gradient, each)
         return self._z
 
     def rows_of(self, chunk: int) -> Array:
         span = self.spans[chunk]
         return np.add(self._chunks[0][chunk] @ self._z, self.offset[span], out=self._rows[span])
 
-    def _factor(self, rho: Array) -> None:
-        self._system.factor(np.pad(rho, (0, self._form.squares.shape[0]), constant_values=1))
+    def _factor(self, rho: Array, each: Map = in_turn) -> None:
+        self._system.factor(np.pad(rho, (0, self._form.squares.shape[0]), constant_values=1), each)
 
     def _gradient(self, z: Array) -> Array:
         form = self._form

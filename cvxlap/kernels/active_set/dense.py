@@ -5,13 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxlap.arrays import Array
-from cvxlap.kernels.active_set.dense_system import LARGEST_INVERTED, DenseSystem
+from cvxlap.kernels.active_set.dense_system import LARGEST_INVERTED, DenseSystem, times
 from cvxlap.kernels.active_set.kernel import ActiveSetKernel, StepSolver
 from cvxlap.kernels.active_set.pivoting import Linearization, pivot, subset
 from cvxlap.kernels.active_set.saddle import Evaluation, Saddle
-from cvxlap.kernels.base import Kernel
+from cvxlap.kernels.base import Kernel, Order, Outcome
 from cvxlap.kernels.composite import CompositeRecipe
 from cvxlap.kernels.profile import Profile, similar_batches
+from cvxlap.model.composite import Composite
 from cvxlap.model.lines import densify
 
 _BATCH_CELLS = 4e5  # Of the dense rows and the square systems, which every step reads.
@@ -33,7 +34,38 @@ class DenseRecipe(CompositeRecipe):
         return 3e-4 + 2e-8 * self.model.matrix.nnz + 2e-7 * len(self.model.linear)
 
     def build(self, previous: Kernel | None) -> ActiveSetKernel:
-        return ActiveSetKernel(self.model, DenseSteps, previous)
+        return _DenseKernel(self.model, DenseSteps, previous)
+
+
+class _DenseKernel(ActiveSetKernel):
+    """The prox of a quadratic with no kink or constraint is affine, so steps follow it from a verified answer."""
+
+    _anchor: tuple[Array, Array, Array, float] | None = None
+
+    def minimize(self, weight: Array, rhs: Array, tolerance: float) -> tuple[Array, float, float]:
+        self._anchor = None
+        z, value, error = super().minimize(weight, rhs, tolerance)
+        saddle = self._saddle
+        if saddle.smooth.quadratic and saddle.subdifferential.is_flat and not len(saddle.dualized):
+            self._anchor = (weight, rhs, z, value) if self._plain and error <= tolerance else None
+        return z, value, error
+
+    def update_linear(self, model: Composite) -> None:
+        self._anchor = None
+        super().update_linear(model)
+
+    def advance(self, v: Array, alpha: Array, tolerance: float, order: Order) -> Outcome:
+        weight, rhs = self._on_columns(v, alpha)
+        assert isinstance(self._solver, DenseSteps)
+        inverses = self._solver.inverses
+        if self._anchor is None or self._anchor[0] is not weight or order.retunes or inverses is None:
+            return self.prox(v, alpha, tolerance)
+        (_, old_rhs, old_z, value), columns = self._anchor, self._saddle.columns
+        move = columns.flat(times(inverses, columns.padded(rhs - old_rhs)))
+        z = old_z + move
+        if order.wants_value:  # The gradient is `rhs - weight * z`, and the trapezoid rule is exact.
+            value += float(move @ (rhs + old_rhs - weight * (z + old_z))) / 2
+        return Outcome(z, value)
 
 
 class DenseSteps(StepSolver):
@@ -50,6 +82,11 @@ class DenseSteps(StepSolver):
         self._added, self.curvature = np.zeros(saddle.shape), saddle.curvature.copy()
         self._modelled = False
         self._pivots = 30 + 2 * saddle.shape[1] * (saddle.shape[1] <= LARGEST_INVERTED)
+
+    @property
+    def inverses(self) -> Array | None:
+        """Those of the last step, if it has kept one for every node."""
+        return None if self._system.stale.any() else self._system.inverses
 
     def refresh(self, evaluation: Evaluation, nodes: Array) -> None:
         saddle = self.saddle

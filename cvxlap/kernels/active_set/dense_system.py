@@ -21,7 +21,7 @@ class DenseSystem:
         self.stale = np.ones(count, bool)
         """Set by whoever changes a matrix."""
         self._free = np.zeros((count, size), bool)
-        self._inverses = np.zeros_like(matrices) if size <= LARGEST_INVERTED else None
+        self.inverses = np.zeros_like(matrices) if size <= LARGEST_INVERTED else None
         self._factors: dict[int, Callable[[Array], tuple[Array, int]]] = {}
 
     def multiply(self, w: Array, nodes: Subset) -> Array:
@@ -32,8 +32,8 @@ class DenseSystem:
         changed[np.flatnonzero(free != self._free[nodes]) // free.shape[1]] = True
         if changed.any():
             self._factor(numbers[changed], free[changed])
-        if self._inverses is not None:
-            return times(self._inverses[nodes], rhs)
+        if self.inverses is not None:
+            return times(self.inverses[nodes], rhs)
         solution = np.zeros_like(rhs)
         masks = [slice(None)] * len(free) if free.all() else free
         for line, (node, mask) in enumerate(zip(numbers.tolist(), masks, strict=True)):
@@ -43,9 +43,9 @@ class DenseSystem:
 
     def _factor(self, nodes: Array, free: Array) -> None:
         self.stale[nodes] = True
-        if self._inverses is not None:
+        if self.inverses is not None:
             many_tiny = self._definite and free.shape[1] <= _TINY and len(nodes) >= _MANY
-            self._inverses[nodes] = (_gauss_jordan if many_tiny else _masked_inverses)(
+            self.inverses[nodes] = (_gauss_jordan if many_tiny else _masked_inverses)(
                 self.matrices[nodes], free
             )
         else:

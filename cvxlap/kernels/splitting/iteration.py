@@ -85,10 +85,10 @@ class Iteration:
             load -= self._constant_load()
             z = system.solve(load)
         else:  # Solving for the change keeps the factor's errors out of the answer.
-            load = system.backward(rho * (chunk.v - self._rows), self.z)
+            load = system.backward(rho * (chunk.v - self._rows))
             load += rhs
             load -= form.slope
-            load -= self._diagonal * self.z
+            load -= system.hessian_times(self.z, self._diagonal)
             z = self.z + system.solve(load)
         rows = system.forward(z)
         reflected = chunk.reflect(rows)
@@ -123,7 +123,7 @@ class Iteration:
         form, rho, z = self.form, self._rho, self.z
         model, root = form.model, np.sqrt(rho.stiffness)
         of_rows = self._system.backward(self.y)
-        of_quadratic = (form.diagonal + weight) * z - self._system.backward(np.zeros(len(self.y)), z)
+        of_quadratic = self._system.hessian_times(z, form.diagonal + weight)
         terms = np.abs(of_rows) + np.abs(of_quadratic) + np.abs(rhs) + np.abs(form.slope)
         scale, length = (model.largest(model.column_owner, each) for each in (terms / root, z * root))
         scale, length = (

@@ -21,7 +21,7 @@ from cvxlap.kernels.splitting.iteration import Iteration
 from cvxlap.model.composite import Composite
 from cvxlap.model.split_form import SplitForm
 
-_BATCH_ENTRIES = 3e4  # A step is many passes over the rows, which should stay in the cache.
+_BATCH_ENTRIES = 1.5e5  # A step is many passes over the rows, which should stay in the cache.
 _CELLS_AN_ENTRY, _SPECTRAL_ENTRY = 25, 3  # What a coefficient and a decomposed entry weigh beside them.
 _RELAXATION = 1.6
 # An update is as accurate as a cone solver's, and asked for more it gains this much on the last one.
@@ -47,7 +47,8 @@ class SplittingRecipe(CompositeRecipe):
 
     @staticmethod
     def batches(profile: Profile, owners: Array) -> Iterator[Array]:
-        work = profile.columns + profile.rows + (profile.nonzeros + profile.cross_terms) / _CELLS_AN_ENTRY
+        rows = profile.rows - profile.squares  # Those are summed into a Hessian.
+        work = profile.columns + rows + (profile.nonzeros + profile.cross_terms) / _CELLS_AN_ENTRY
         work = work + _SPECTRAL_ENTRY * profile.semidefinite_rows
         return similar_batches(owners, work, _BATCH_ENTRIES, np.sqrt(profile.columns))
 

@@ -34,13 +34,14 @@ class SparseCells(Cells):
     def forward(self, z: Array) -> Array:
         return self._matrix @ z[self.columns]
 
-    def backward(self, y: Array, z: Array | None) -> Array:
-        gathered = self._transposes[0] @ y[self.rows]
-        if z is not None and self._squares.nnz:
-            gathered -= self._transposes[1] @ (self._squares @ z[self.columns])
-        if z is not None and self._cross.nnz:
-            gathered -= self._cross @ z[self.columns]
-        return gathered
+    def backward(self, y: Array) -> Array:
+        return self._transposes[0] @ y[self.rows]
+
+    def hessian_times(self, z: Array) -> Array | None:
+        product = self._transposes[1] @ (self._squares @ z[self.columns]) if self._squares.nnz else None
+        if self._cross.nnz:
+            product = self._cross @ z[self.columns] + (0 if product is None else product)
+        return product
 
     def factor(self, diagonal: Array, rho: Array) -> None:
         self._weights = np.concatenate([rho[self.rows], np.ones(self._squares.shape[0])])

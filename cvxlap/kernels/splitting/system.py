@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cvxlap.arrays import Array, Sparse, totals
-from cvxlap.kernels.splitting.cells import Cells, DenseCells, LowRankCells, Members
+from cvxlap.arrays import Array, Sparse, as_index, totals
+from cvxlap.kernels.splitting.cells import NARROW, Cells, DenseCells, LowRankCells, Members
 from cvxlap.kernels.splitting.sparse_cells import SparseCells
 from cvxlap.model.composite import stack_rows
 from cvxlap.model.split_form import SplitForm
@@ -28,26 +28,51 @@ class System:
         single = np.flatnonzero(lengths == 1)
         self.single = single, matrix.indices[matrix.indptr[single]], matrix.data[matrix.indptr[single]]
         """The rows with one entry, their columns and their gains."""
+        height, width = matrix.shape
         self._thin = sp.csr_array(
             (self.single[2], self.single[1], np.append(0, np.cumsum(lengths == 1))), matrix.shape
         )
         self._thin_transpose = sp.csr_array(self._thin.T)
-        self._groups = list(_groups(form, np.flatnonzero(lengths > 1)))
+        self._is_identity = len(single) == height == width and _is_all(as_index(self.single[1]), width)
+        self._is_identity &= bool(np.all(self.single[2] == 1))
+        self._offset = form.offset if form.offset.any() else None
+        self._groups = groups = list(_groups(form, np.flatnonzero(lengths > 1)))
+        # One group often has every column, and perhaps every row. Its results then need no placing.
+        self._whole = groups[0] if groups and _is_all(groups[0].columns, width) else None
+        self._has_all_rows = self._whole is not None and _is_all(self._whole.rows, height)
 
     def forward(self, z: Array) -> Array:
-        """`A @ z + offset`."""
-        product = self._thin @ z
-        for group in self._groups:
-            product[group.rows] = group.forward(z)
-        product += self._form.offset
+        """`A @ z + offset`. It may be `z` itself."""
+        if self._is_identity:
+            return z if self._offset is None else z + self._offset
+        if self._whole and self._has_all_rows:
+            product = self._whole.forward(z)
+        else:
+            product = self._thin @ z
+            for group in (each for each in self._groups if each.has_rows):
+                product[group.rows] = group.forward(z)
+        if self._offset is not None:
+            product += self._offset
         return product
 
-    def backward(self, y: Array, z: Array | None = None) -> Array:
-        """`A.T @ y`, less the product of `z` and the Hessian without `SplitForm.diagonal`."""
+    def backward(self, y: Array) -> Array:
+        """`A.T @ y`. It may be `y` itself."""
+        if self._is_identity:
+            return y
+        if self._whole and self._has_all_rows:
+            return self._whole.backward(y)
         gathered = self._thin_transpose @ y
-        for group in self._groups:
-            gathered[group.columns] += group.backward(y, z)
+        for group in (each for each in self._groups if each.has_rows):
+            gathered[group.columns] += group.backward(y)
         return gathered
+
+    def hessian_times(self, z: Array, diagonal: Array) -> Array:
+        """With this in place of `SplitForm.diagonal`."""
+        product = diagonal * z
+        for group in self._groups:
+            if (own := group.hessian_times(z)) is not None:
+                product[group.columns] += own
+        return product
 
     def factor(self, weight: Array, rho: Array) -> None:
         rows, columns, gains = self.single
@@ -60,10 +85,16 @@ class System:
 
     def solve(self, rhs: Array) -> Array:
         """Nearly, which is enough for a correction."""
+        if self._whole:
+            return self._whole.solve(rhs)
         solution = rhs * self._reciprocal
         for group in self._groups:
             solution[group.columns] = group.solve(rhs)
         return solution
+
+
+def _is_all(index: Array | slice, size: int) -> bool:
+    return isinstance(index, slice) and index == slice(0, size)
 
 
 def _groups(form: SplitForm, wide: Array) -> Iterator[Cells]:
@@ -80,10 +111,12 @@ def _groups(form: SplitForm, wide: Array) -> Iterator[Cells]:
     nonzeros += totals(square_cell, np.diff(squares.indptr), count)
 
     depth = height + squared
-    is_low_rank = (crossings == 0) & (2 * depth <= width)
+    is_low_rank = (crossings == 0) & (2 * depth <= width) & (width > NARROW)
     cells = np.where(is_low_rank, 2 * depth * width, width * (height + width))
-    is_dense = cells <= _CELLS_A_NONZERO * (nonzeros + width)
-    sizes = np.ceil(3 * np.log2(np.stack([width, height, squared]) + 1)).astype(int)
+    is_dense = (cells <= _CELLS_A_NONZERO * (nonzeros + width)) | (width <= NARROW)
+    sizes = np.ceil(
+        3 * np.log2(np.stack([width, *np.stack([height, squared]) * (width > NARROW)]) + 1)
+    ).astype(int)
     labels = np.ravel_multi_index((is_low_rank, *sizes), (2, 128, 128, 128)) * is_dense
     labels[nonzeros == 0] = -1
     _merge_small(labels, is_low_rank, width, np.where(is_low_rank, depth, height + width))

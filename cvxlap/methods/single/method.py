@@ -12,9 +12,9 @@ from cvxlap.termination import gate
 class SingleSolve(Method):
     name = "single"
 
-    def __init__(self, single: Single, solve: Callable[[], Found], accepts: tuple[str, ...] = ()) -> None:
-        """It gives no iteration unless its status is optimal, or one that it `accepts`."""
-        self._single, self._solve, self._accepts = single, solve, (gate.OPTIMAL, *accepts)
+    def __init__(self, single: Single, solve: Callable[[], Found], is_asked: bool = False) -> None:
+        """It gives no iteration unless its answer is optimal, or the user has asked for it."""
+        self._single, self._solve, self._is_asked = single, solve, is_asked
 
     @cached_property
     def found(self) -> Found:
@@ -25,7 +25,7 @@ class SingleSolve(Method):
         return found
 
     def __iter__(self) -> Iterator[Found]:
-        if self.found.status in self._accepts:
+        if self.found.status == gate.OPTIMAL or self._is_asked:
             yield self.found
 
     def stop(self, wants_details: bool) -> Found | None:

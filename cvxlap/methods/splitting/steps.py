@@ -53,7 +53,7 @@ class Steps:
         """The blocks may change their own `rho` if it `retunes`. The last of an iteration gives that."""
         update, sums, v = self._update, list[Sums](), self._v[: self._ties.size]
         self._begin()
-        if self.is_shared:
+        if self.is_shared or not self._graph:
             sweep, sums = self._blocks.advance(v, self._alpha, tolerance, update, retunes, is_last)
         else:
             sweep = self._blocks.prox(v, self._alpha, tolerance)

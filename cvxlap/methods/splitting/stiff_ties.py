@@ -8,7 +8,9 @@ from cvxlap.methods.sweeps import SMALL, Iterate
 from cvxlap.ties.laplacian import Laplacian
 
 _STIFF = 0.08  # Below this ratio, solves with the Laplacian cost less than the steps that they save.
-_WINDOW, _EXPECTED_GAIN = 8, 0.1  # So they do if so many iterations have not cut the residual to this share.
+# So they do if the residual has not fallen to this share in so many sweeps, or iterations of shared steps.
+# Those show no curvature.
+_EXPECTED_GAIN, _WINDOW, _SHARED_WINDOW = 0.1, 8, 3
 _FIRST_RHO = 1e-3, 0.25  # Its range, over the majorizer.
 
 
@@ -27,10 +29,11 @@ class StiffTies:
     def review(self, new: Iterate) -> Start | None:
         """Where the solved form is to start, once it is needed."""
         old, self._last, residuals = self._last, new, self._residuals
-        residuals.append(new.residual)
-        if len(residuals) > _WINDOW:
-            is_stiff = min(residuals[-3:]) > _EXPECTED_GAIN * residuals[-_WINDOW - 1]
-        elif is_stiff := old is not None and new.residual > old.residual / 2:
+        residuals.append(new.size)
+        window = _SHARED_WINDOW if self._is_shared else _WINDOW
+        if len(residuals) > window:
+            is_stiff = min(residuals[-window // 3 :]) > _EXPECTED_GAIN * residuals[-window - 1]
+        elif is_stiff := not self._is_shared and old is not None and new.residual > old.residual / 2:
             assert old is not None
             move = new.u - old.u
             is_stiff = (new.rho * move) @ (old.step - new.step) < _STIFF * weighted_square(new.rho, move)

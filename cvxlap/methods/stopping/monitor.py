@@ -208,7 +208,9 @@ class Monitor:
         if self.errors.worst <= 1 or (is_last and incumbent):
             found = yield from self._estimate(iterate, measures, is_stationary and errors(None).worst <= 1)
             distance = found.worst * (_SMALL_MARGIN if is_small else 1)
-            if is_stationary and (is_last or self._has_waited(measures, residuals.stationarity > 0, is_exact_fit)):
+            if is_stationary and (
+                is_last or self._has_waited(measures, residuals.stationarity > 0, is_exact_fit)
+            ):
                 distance = min(distance, _along_a_flat(found, measures, is_exact_fit))
             self.errors = errors(max(gap, distance))
         if self.errors.worst <= 1 and not (yield from self._is_credible(iterate)):
@@ -239,7 +241,9 @@ class Monitor:
         iterate, incumbent = self.last, self.incumbent
         if incumbent and not is_exact_fit and incumbent.has_gained_on(self._tested_at):
             return False
-        is_still = incumbent and iterate.size <= 10 * ROUNDING and (is_exact_fit or measures.dual_errors <= _UNSEEN)
+        is_still = (
+            incumbent and iterate.size <= 10 * ROUNDING and (is_exact_fit or measures.dual_errors <= _UNSEEN)
+        )
         return bool(is_still) or self.iteration >= max(
             self._flat_from, _SMALL_WAIT * (iterate.is_small and has_residual)
         )
