@@ -18,8 +18,7 @@ from cvxlap.methods.base import Start
 from cvxlap.methods.stopping.monitor import Monitor
 from cvxlap.methods.sweeps import SMALL, Iterate, Model, Sweeps
 
-# A run has stalled if its step takes this many iterations to halve, and this share of all so far.
-_PATIENCE, _PATIENT_SHARE = 10, 0.1
+_OF_GAIN = 0.01  # A Jacobian that gains less of what it predicts is mostly noise.
 _MOST_JACOBIANS = 12  # After so many in a row, ADMM may be faster across the blocks' kinks.
 # The finite difference, relative to a node's size: above the solvers' noise, and short of most kinks.
 _NUDGE = 1e-4
@@ -74,14 +73,13 @@ class FiniteDifferenceNewton:
         )
         self._widths = np.diff(model.graph.offsets)
         self._widest, self._is_small = int(self._widths.max()), model.graph.size <= SMALL
-        self._next = self._widest if self._is_small else max(self._widest, _FACTORS_COST)
         self._base: Iterate | None = None
+        self.sweeps = 0
+        """About how many its last run has made."""
 
-    def is_due(self) -> bool:
+    def pays_after(self, iterations: int) -> bool:
         """It may cost about as much as the run has so far."""
-        iteration, waited = self._monitor.iteration, self._monitor.waited
-        has_stalled = waited >= max(_PATIENCE, _PATIENT_SHARE * iteration)
-        return has_stalled and iteration >= self._next and self._monitor.tests and self._is_affordable
+        return iterations >= max(self._widest, 0 if self._is_small else _FACTORS_COST) and self._is_affordable
 
     @cached_property
     def _is_affordable(self) -> bool:
@@ -95,21 +93,24 @@ class FiniteDifferenceNewton:
         monitor, incumbent = self._monitor, self._incumbent
         base = monitor.last if self._base is incumbent.best else incumbent.best
         self._base, rho, is_pivot, start = incumbent.best, base.rho, False, None
-        self._next = monitor.iteration + max(monitor.iteration // 2, _PATIENCE)
+        self.sweeps = 0
         for _ in range(_MOST_JACOBIANS):
             value = incumbent.lowest
             full_step, found, overshoot = yield from self._search(base, rho)
-            has_gained, self._next = incumbent.has_gained_on(value), self._next + self._widest
+            has_gained, self.sweeps = incumbent.has_gained_on(value), self.sweeps + self._widest
             if found is not None:
                 start = found
-                yield from monitor.test_if_near()
+                yield from monitor.test_if_near(has_gained)
             if monitor.status or monitor.has_moved:
                 return None
             # Measured on the kinks that stopped a step, the next can go along them.
             fell_short = full_step is not None and full_step.falls_short(value - incumbent.lowest)
+            is_worthwhile = (
+                has_gained and full_step is not None and value - incumbent.lowest > _OF_GAIN * full_step.gain
+            )
             if overshoot is not None and fell_short and (has_gained or not is_pivot):
                 base, is_pivot = overshoot, True
-            elif found is not None and (has_gained or is_pivot):
+            elif found is not None and (is_worthwhile or is_pivot):
                 base, is_pivot = monitor.last, False
             else:
                 break

@@ -32,6 +32,8 @@ _HARM, _TIMID, _RUNAWAY = 30, 0.1, 1e8
 # Shared steps give way to exact sweeps when the residual has not halved at the cost of this many, nor in this
 # many times the iterations that it took to get there. The last two limit that wait.
 _PATIENCE, _OF_RUN, _LEAST_PATIENCE, _MOST_PATIENCE = 3, 1.5, 10, 200
+_PATIENT_SHARE = 0.1  # Exact sweeps have stalled after the least of those, and this share of all so far.
+_LOOSENING = 1e6  # What rho is divided by where its rounding hides the slope.
 _LOST = 1e-3  # Of the state. Such a step may come from far beyond the solution.
 
 
@@ -57,7 +59,7 @@ class Splitting(Monitored):
         )
         self._rho: Rho | None = None
         """None while the ties are majorized."""
-        self._tolerance, self._retunes = np.inf, False
+        self._tolerance, self._retunes, self._next_rescue = np.inf, False, 0
         self._is_shared = algorithm != "anderson" and model.blocks.shares_steps()
         self._begin(start)
 
@@ -108,10 +110,9 @@ class Splitting(Monitored):
 
     def take(self, start: Start) -> None:
         if (graph := self._model.graph) and self.status is None:
-            base_rho = self._rho.base if isinstance(self._rho, LaplacianRho) else graph.typical_weight
             self._start = start
-            self._begin(start._replace(base_rho=base_rho))
-            self._begin_on(graph, start, base_rho)
+            self._begin_on(graph, start, start.base_rho or self._base_rho)
+            self._steps.size, self._is_elsewhere = _WARM, self._is_shared
             self._monitor.forget_pace()
 
     def _iterate(self) -> Sweeps[None]:
@@ -129,10 +130,28 @@ class Splitting(Monitored):
             raise BlockError(LINKS, "their update overflowed. Rescale the model's data.")
         yield from monitor.review(iterate, self._settled, steps.free_history)
         self._stepped: Iterate = monitor.last
-        is_stalled = self._newton and not (monitor.status or self._is_shared) and self._newton.is_due()
-        if self._newton and is_stalled and (start := (yield from self._newton.run())):
+        has_stalled = monitor.waited >= max(_LEAST_PATIENCE, _PATIENT_SHARE * monitor.iteration)
+        is_due = has_stalled and monitor.iteration >= self._next_rescue and monitor.tests
+        if self._newton and is_due and not (monitor.status or monitor.has_moved or self._is_shared):
+            yield from self._rescue(self._newton)
+
+    def _rescue(self, newton: FiniteDifferenceNewton) -> Sweeps[None]:
+        """Of exact sweeps that have stalled."""
+        monitor, last = self._monitor, self._monitor.last
+        start = Start(last.z, last.gradient, self._base_rho / _LOOSENING) if monitor.is_drowned() else None
+        if start is None and not newton.pays_after(monitor.iteration):
+            return
+        start = start or (yield from newton.run())
+        self._next_rescue = monitor.iteration + max(monitor.iteration // 2, _LEAST_PATIENCE) + newton.sweeps
+        if start is not None:
             self.take(start)
-            steps.size = 0.0
+            self._steps.size = 0.0
+
+    @property
+    def _base_rho(self) -> float:
+        """Under a graph. Majorizing is like the solved form at the majorizer."""
+        assert self._model.graph is not None
+        return self._rho.base if isinstance(self._rho, LaplacianRho) else self._model.graph.typical_weight
 
     def _take_steps(self) -> Iterate | None:
         """Those of one iteration. None if they have overflowed."""
@@ -195,8 +214,7 @@ class Splitting(Monitored):
         if iterate is None or not iterate.size < _LOST:
             self._begin(self._start)
         else:
-            base_rho = self._rho.base if isinstance(self._rho, LaplacianRho) else None
-            self._begin_on(graph, Start(iterate.z, iterate.gradient), base_rho or graph.typical_weight)
+            self._begin_on(graph, Start(iterate.z, iterate.gradient), self._base_rho)
         self._monitor.forget_pace()
 
     def stop(self, wants_details: bool) -> Iterate:

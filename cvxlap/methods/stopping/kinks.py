@@ -48,5 +48,5 @@ class Kinks:
 
     @property
     def drift(self) -> Array:
-        """A first step for a line search: a share of the components' common move, within what is allowed."""
-        return self._step / max(_FIRST_SHARE, float(np.max(np.abs(self._step) / self._allowed)))
+        """A first step for a line search: a share of the components' common move, or of what is allowed."""
+        return self._step / (_FIRST_SHARE * max(1, float(np.max(np.abs(self._step) / self._allowed))))

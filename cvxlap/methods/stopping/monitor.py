@@ -36,6 +36,7 @@ _SUSPECT, _STALLED, _STUCK = 6, 30, 400
 _APART, _WIDE = 1e-6, 1e-4  # Links that cannot be met keep the steps longer: always, and usually.
 _UNSEEN = 1e-2  # A step that gains less than this share of the allowed gap may lead along a flat.
 _STRIDE, _MOST_STRIDES = 4, 10  # A line search lengthens its step until that is far beyond the point's size.
+_STILL = 1e-10  # A step that is too short to matter.
 _NEAR = 100  # In allowances. A point that is further off is no answer, even an inaccurate one.
 
 
@@ -52,7 +53,7 @@ class Monitor:
         self.has_details = True
         """Whether the blocks hold the private variables and the duals of `last`."""
         self.iteration = self.halved_at = self._gained_at = 0
-        self._least = self._flat_from = self._target = self._lowest = np.inf
+        self._least = self._record = self._flat_from = self._target = self._lowest = np.inf
         self._tested_at = np.inf
         """The incumbent's value at the last test."""
         self.has_moved = False
@@ -66,6 +67,10 @@ class Monitor:
     def forget_pace(self) -> None:
         """The steps that follow are not like those before."""
         self._least = self._target = np.inf
+
+    def is_drowned(self) -> bool:
+        """Whether the step has vanished only because `rho` is so high that rounding hides the slope."""
+        return self.last.size <= _STILL and Measures(self.scales, self.last).dual_errors > 1
 
     def show(self, iterate: Iterate) -> None:
         """Make it the last. The blocks must hold its details."""
@@ -111,6 +116,8 @@ class Monitor:
         self._history.follow(iterate, self.iteration)
         if iterate.size < self._least / 2:
             self._least, self.halved_at = iterate.size, self.iteration
+        if iterate.size < self._record / 2:
+            self._record = iterate.size
             self._note_progress()
 
     def _note_progress(self) -> None:
@@ -187,8 +194,10 @@ class Monitor:
         if is_held_open(ties, self.last, Measures(self.scales, self.last).sizes):
             self._model.proofs.claim_infeasible(self.last)
 
-    def test_if_near(self) -> Sweeps[None]:
-        if self.last.size <= _WORTH_TESTING * self._tolerances.relative:
+    def test_if_near(self, has_gained: bool) -> Sweeps[None]:
+        """After a Newton step. Far out along a slope, its gain is all that shows the slope."""
+        is_short = self.last.size <= _WORTH_TESTING * self._tolerances.relative
+        if self._is_settled(self.last) if has_gained else is_short:
             yield from self._test(is_last=False)
 
     def _test(self, is_last: bool) -> Sweeps[None]:
