@@ -13,6 +13,7 @@ from cvxlap.coupling.resolvent import Resolvent
 from cvxlap.ties.base import CHUNK, STIFFEST, Map, Ties
 
 _ROUNDING = 1e-14
+_RESOLVED = 1e-12  # Of a block's curvature. With a lower weight, its prox has fewer than four digits.
 _LOWEST_RHO = 1e-20  # Of the majorizer. A lower one would not show in a solve, even beside its constants.
 
 
@@ -57,7 +58,7 @@ class Laplacian(Ties):
 
     def resolvable(self, weights: Array) -> Array:
         """Proximal weights, raised where the blocks' curvature would lose them in rounding."""
-        return np.maximum(weights, _ROUNDING * self.curvature)
+        return np.maximum(weights, _RESOLVED * self.curvature)
 
     def gradient(self, x: Array) -> Array:
         gradient = self.coupling.apply(x)

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxlap.arrays import Array, maxima, norm, weighted_square
-from cvxlap.functions.piecewise import is_kinked
+from cvxlap.functions.piecewise import is_constraint, is_kinked
 from cvxlap.functions.rows import run_numbers
 from cvxlap.methods.newton.system import System
-from cvxlap.methods.newton.terms import Norms, Smooth
+from cvxlap.methods.newton.terms import Kinks, Norms, Smooth
 
 ROUNDING = 1e-14
 # What the test allows, in multiples of eps_rel: far less than is promised, since a step more gains digits.
-_DISTANCE, _GAP, _VIOLATION = 1, 3e-3, 1e-3
+_DISTANCE, _GAP, _VIOLATION, _DUALS = 1, 3e-3, 1e-3, 10
 _OF_ALL = 1e-3  # A column that is small at every node is measured against this share of the others.
 # A step is idle if the gap is rounding and has not fallen to this share. It gives up after so many in a row.
 _FALLING, _IDLE_STEPS = 0.5, 10
@@ -36,6 +36,8 @@ class Point(NamedTuple):
     has_converged: bool = False
     is_unproven: bool = False
     """It passes the test, but that cannot be trusted."""
+    is_exact_fit: bool = False
+    """Its objective has vanished beside its terms at zero, so the test may see only noise."""
 
 
 class Judge:
@@ -63,7 +65,9 @@ class Judge:
         dual_residual = system.gathered([each.y for each in terms], slope)
         value, absolute_terms = system.value(z, arguments)
         absolute_terms = min(absolute_terms, _CANCELLING * max(abs(value), self._terms_at_zero))
-        point, cancelling = Point(z, value, norm(dual_residual)), weighted_square(system.cancelling, z)
+        is_exact_fit = absolute_terms < ROUNDING * self._terms_at_zero
+        point = Point(z, value, norm(dual_residual), is_exact_fit=is_exact_fit)
+        cancelling = weighted_square(system.cancelling, z)
         squares = max(cancelling, _OF_DIFFERENCES * weighted_square(system.curvature, z))
         rounding = ROUNDING * (absolute_terms + ROUNDING * squares)  # An exact fit has only the second.
         allowed = _GAP * relative * min(abs(value), abs(value + self._constant)) + rounding
@@ -78,6 +82,8 @@ class Judge:
         is_near = np.all(np.abs(direction) <= _DISTANCE * relative * sizes) or self._flat_steps >= _FLAT_STEPS
         if not (is_near and self._hidden(z, dual_residual) @ sizes <= allowed):
             return point
+        if gap > rounding and self._moves_duals(slope):
+            return point
         if system.may_hide_a_direction():
             return point._replace(is_unproven=True)
         answer = self._on_kinks(z, direction, sizes)
@@ -87,6 +93,15 @@ class Judge:
         ):
             return Point(answer, reached, point.residual, True)
         return point
+
+    def _moves_duals(self, slope: Array) -> bool:
+        """Those of the constraints, beside the gradients. Along stiff edges, even a very short step can."""
+        system, change, size = self._system, 0.0, float(slope @ slope)
+        for terms, _, _, squared, _ in system.pieces:
+            size += np.sum(terms.y**2 @ squared)
+            if isinstance(terms, Kinks):
+                change += np.sum((terms.dual_direction * is_constraint(terms.rows)) ** 2 @ squared)
+        return change > (_DUALS * self._relative) ** 2 * size
 
     def _follow(self, gap: float, rounding: float, direction: Array, is_on_face: bool) -> None:
         """Nodes that hang on faint edges still travel when the objective no longer shows it."""

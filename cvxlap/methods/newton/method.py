@@ -92,7 +92,10 @@ class Newton(Method):
         return self._end(self._point)._replace(found_by=self.name)
 
     def offer(self) -> Start | None:
-        return self.end() if self._point and (self._point.is_unproven or self._point.has_converged) else None
+        point = self._point
+        return (
+            self.end() if point and (point.has_converged or point.is_unproven or point.is_exact_fit) else None
+        )
 
 
 class BandedNewton(Newton):

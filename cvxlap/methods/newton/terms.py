@@ -128,8 +128,8 @@ class Kinks(Terms):
         return self.y + self._shift
 
     def follow(self, move: Array) -> float:
-        self._direction = self._shift + self.weight * move
-        self._dual_slack_direction = self._sign * self._direction[self._row]
+        self.dual_direction = self._shift + self.weight * move
+        self._dual_slack_direction = self._sign * self.dual_direction[self._row]
         self._slack_direction = self._target - self._slack * (
             1 + self._dual_slack_direction / self._dual_slack
         )
@@ -148,7 +148,7 @@ class Kinks(Terms):
         )
 
     def advance(self, step: float) -> None:
-        self.y = (self.y + step * self._direction).clip(self._lower, self._upper)
+        self.y = (self.y + step * self.dual_direction).clip(self._lower, self._upper)
         self._dual_slack, self._slack = (
             self._dual_slack + step * self._dual_slack_direction,
             self._slack + step * self._slack_direction,
@@ -199,18 +199,18 @@ class Norms(Terms):
         return self.y + self._shift
 
     def follow(self, move: Array) -> float:
-        run, self._direction = self.run, self._shift + self.times(move)
-        along = 2 * self._eta_squared * self.by_run(self._tail * self._direction)
+        run, self.dual_direction = self.run, self._shift + self.times(move)
+        along = 2 * self._eta_squared * self.by_run(self._tail * self.dual_direction)
         self._bound_direction = self._target * self._radius - self._bound + along * self._head
         self._copy_direction = (
             self._target[run] * self.y
             - self._copy
-            + self._eta_squared[run] * self._direction
+            + self._eta_squared[run] * self.dual_direction
             + along[run] * self._tail
         )
         return min(
             self._longest(self._bound, self._copy, self._bound_direction, self._copy_direction),
-            self._longest(self._radius, self.y, 0 * self._radius, self._direction),
+            self._longest(self._radius, self.y, 0 * self._radius, self.dual_direction),
         )
 
     def _longest(self, head: Array, tail: Array, head_direction: Array, tail_direction: Array) -> float:
@@ -223,14 +223,14 @@ class Norms(Terms):
         if not step:
             return float(self._bound @ self._radius - self._copy @ self.y)
         bound, copy = self._bound + step * self._bound_direction, self._copy + step * self._copy_direction
-        return float(bound @ self._radius - copy @ (self.y + step * self._direction))
+        return float(bound @ self._radius - copy @ (self.y + step * self.dual_direction))
 
     def advance(self, step: float) -> None:
         self._bound, self._copy = (
             self._bound + step * self._bound_direction,
             self._copy + step * self._copy_direction,
         )
-        self.y = self.y + step * self._direction
+        self.y = self.y + step * self.dual_direction
 
     def gap(self, u: Array) -> float:
         return float(self.functions.values(u).sum() - self.y @ u)

@@ -250,9 +250,8 @@ class Monitor:
         iterate, incumbent = self.last, self.incumbent
         if incumbent and not is_exact_fit and incumbent.has_gained_on(self._tested_at):
             return False
-        is_still = (
-            incumbent and iterate.size <= 10 * ROUNDING and (is_exact_fit or measures.dual_errors <= _UNSEEN)
-        )
+        is_rounding = iterate.size <= 10 * ROUNDING and measures.dual_errors <= _UNSEEN
+        is_still = incumbent and (iterate.size <= _STILL if is_exact_fit else is_rounding)
         return bool(is_still) or self.iteration >= max(
             self._flat_from, _SMALL_WAIT * (iterate.is_small and has_residual)
         )
