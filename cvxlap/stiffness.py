@@ -25,8 +25,8 @@ def spread_stiffness(
 ) -> tuple[Array, Array]:
     """Walk outwards from the columns with a stiffness. Gives each column's and each row's, or zero.
 
-    `squared` has the squares of the rows' coefficients. `row_units` turns how far each row gives way under
-    a unit force into its stiffness.
+    `squared` has the squares of the rows' coefficients. `row_units` turns each row's inverse curvature
+    into its stiffness.
     """
     unit = np.zeros(squared.shape[0])
     for _ in range(DEEPEST_NESTING):

@@ -1,4 +1,4 @@
-"""Safeguarded Anderson acceleration (type II). The history stays with the chunks, and only its Gram matrix is here."""
+"""Safeguarded Anderson acceleration (type II). The chunks hold the history, and this its Gram matrix."""
 
 import math
 from collections.abc import Sequence
@@ -57,9 +57,8 @@ class Anderson:
             self._stored = 0
             return
         self._gram[newest, :count] = self._gram[:count, newest] = overlap
-        self._projections[:count] += (
-            overlap  # Those of the changes on the residual, which has moved by the newest.
-        )
+        # Those of the changes on the residual, which has moved by the newest.
+        self._projections[:count] += overlap
         self._reach[newest], self._projections[newest] = move / overlap[newest], products[1]
         self._stored += 1
 

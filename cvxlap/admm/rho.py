@@ -1,7 +1,7 @@
 """The rule for `rho`. The best one for a function is its curvature, which the secant `|dy| / |du|` shows.
 
-At a kink that is infinite, and beside one it is zero. So a group of functions has a level, which follows their
-pooled secant, and each function's `rho` follows its own within a band around that.
+At a kink that is infinite, and beside one it is zero. So a group of functions has a level, which follows
+their pooled secant, and each function's `rho` follows its own within a band around that.
 """
 
 from abc import ABC, abstractmethod
@@ -18,7 +18,7 @@ _STEADY = 4.0  # Two requests in a row for more than this, both up or both down,
 _BANDS = np.geomspace(5, 300, 10)
 _EXTREME = 1e3  # A secant this far from the middle of its band shows a kink or a flat.
 _NOISE = 1e-13  # A relative change that rounding could have made.
-# A new rho costs factors and Anderson's history. So it must differ by this factor, and comes ever more rarely.
+# A new rho costs factors and Anderson's history. So it must differ by this factor, and comes ever less often.
 _WORTHWHILE_CHANGE, _WINDOW_GROWTH, _LONGEST_WINDOW = 1.5, 1.15, 20
 RANGE = 1e3
 """On a flat a level would fall without end, and on a kink rise until the duals were lost in rounding."""
@@ -103,7 +103,7 @@ class Rho(ABC):
         self._take(self._allowed(self._banded(saved[1], self.level[self._group] * self._unit, _BANDS[-1])))
 
     def update(self, u: Array, y: Array, error: float = 0.0) -> bool:
-        """From the functions' arguments, their subgradients, and the relative error. Says if it has changed."""
+        """From the split variable, its duals, and their relative error. Says if it has changed."""
         marker, self._marker = self._marker, (u, y)
         if marker is None or not len(u):
             return False

@@ -70,7 +70,7 @@ class Compiled:
 
     @cached_property
     def _all_terms(self) -> tuple[list[tuple[Any, cp.Expression]], list[tuple[Any, cp.Expression]]]:
-        """The *prices*, which are the affine terms with Parameters, and the other terms."""
+        """The parametric linear terms, and the others."""
         parametric: list[tuple[Any, cp.Expression]] = []
         others = list(summands(self.source.objective))
         if self.source.leaves.parameters:
@@ -139,7 +139,7 @@ class Compiled:
         self.version = self.version._replace(rows=self.version.rows + 1)
 
     def model(self, is_last_use: bool = False) -> Composite:
-        """As `refresh` has read it: without its prices, and with no owners for its columns and rows."""
+        """As `refresh` has read it: without its parametric linear terms, and with no owners."""
         if self._model is None:
             with self.source.within_depth(), np.errstate(divide="ignore", invalid="ignore"), CVXPY_LOCK:
                 self._read_rows(None)

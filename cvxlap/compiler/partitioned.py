@@ -41,7 +41,7 @@ class Partitioned:
         self._without_parametric = model
 
     def with_parametric(self) -> Composite:
-        """At the present prices. It shares its matrices with the last one."""
+        """With the present linear cost. It shares its matrices with the last one."""
         model, parametric = self._without_parametric, self._compiled.parametric()
         if not self.source.leaves.parameters:
             del (

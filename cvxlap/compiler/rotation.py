@@ -56,7 +56,7 @@ def _root_if_collinear(model: Composite, rows: Array, place: Array, width: int) 
 
 
 def column_map(model: Composite, axes: Array) -> Sparse:
-    """The matrix that takes the turned columns to the model's own."""
+    """The matrix that takes the rotated columns to the model's own."""
     entries, private = model.entry_column.reshape(len(model.nodes), -1), np.flatnonzero(~model.coupled)
     rows, columns, values = (
         part.ravel() for part in np.broadcast_arrays(entries[:, :, None], entries[:, None, :], axes)

@@ -166,7 +166,7 @@ def _with_root(matrix: Sparse, rounding: float) -> tuple[Sparse, Sparse | None]:
     off_diagonal = matrix - sp.diags_array(diagonal)
     radii = abs(off_diagonal).sum(axis=1)
     excess = diagonal - radii
-    # A large strength would turn the rounding in a Laplacian's row sums into a pull towards zero.
+    # A large strength would turn the rounding in a Laplacian's row sums into shrinkage towards zero.
     excess[np.abs(excess) <= rounding * radii] = 0
     if (excess < 0).any():
         return matrix, None

@@ -20,7 +20,7 @@ class EuclideanNorm(Function):
         return np.multiply(kept, v, out=kept)
 
     def typical_curvature(self, offset: Array) -> Array:
-        """It bends by its weight over its size, which the offsets suggest."""
+        """Its curvature is its weight over its size, which the offsets suggest."""
         size = _lengths(offset)
         return self.weight / np.where(size > 0, size, np.inf)
 

@@ -75,7 +75,7 @@ class Limit(Function):
             ).all():  # The usual case, with fewer calls.
                 multiplier = np.where(done, multiplier, candidate)
                 continue
-            # Until the bracket is closed, the strides grow.
+            # Until the bracket is closed, the steps grow.
             stride = _GROWTH ** (1.0 + trial // 2)
             upward = np.where(multiplier > 0, stride * multiplier, self._last_positive)
             between = np.where(

@@ -43,7 +43,7 @@ class Outcome:
     objective: float
     """The sum of the blocks' own objectives at `x`, without the proximal term."""
     error: float = 0.0
-    """A bound on the norm of the optimality condition that `x` leaves unmet."""
+    """A bound on the norm of the dual residual that `x` leaves."""
     verdict: Verdict | None = None
     """If set, the other fields mean nothing."""
     sums: Sums | None = None

@@ -33,7 +33,7 @@ class CompositeKernel(Kernel):
 
     @abstractmethod
     def minimize(self, weight: Array, rhs: Array, tolerance: float) -> tuple[Array, float, float]:
-        """Minimize `f(z) + weight @ z**2 / 2 - pull @ z`. Gives `z`, `f(z)` and the relative error."""
+        """Minimize `f(z) + weight @ z**2 / 2 - rhs @ z`. Gives `z`, `f(z)` and the relative error."""
 
     @abstractmethod
     def details(self) -> tuple[Array, Array]:
@@ -51,7 +51,7 @@ class CompositeKernel(Kernel):
         return Outcome(x, objective, error and error * norm(alpha * x))
 
     def _on_columns(self, v: Array, alpha: Array) -> tuple[Array, Array]:
-        """The weight and the pull. The first is the same object for as long as it keeps its values."""
+        """The weight and `rhs`. The first is the same object for as long as it keeps its values."""
         if alpha is not self._alpha:
             if self._alpha is None or not np.array_equal(alpha, self._alpha):
                 self._weight = alpha if self._plain else self._onto_columns(alpha * self._sign)
@@ -103,7 +103,9 @@ class CompositeRecipe(Recipe):
         if not known[model.entry_column].all():
             squared, tie, slopes = model.matrix.power(2), ties(model.rows), squared_slopes(model.rows)
             known = spread_stiffness(
-                squared, known, lambda give: slopes * reciprocal(totals(tie, slopes * give, len(tie)))[tie]
+                squared,
+                known,
+                lambda inverse: slopes * reciprocal(totals(tie, slopes * inverse, len(tie)))[tie],
             )[0]
         return known[model.entry_column]
 

@@ -1,6 +1,6 @@
 """Puts private columns and constraint rows in the units of the coupled variable.
 
-After that a node has only two scales, a length and a force, so tolerances that are relative to
+After that a node has only two scales, a length and a gradient, so tolerances that are relative to
 those two do not depend on the user's units.
 """
 

@@ -1,4 +1,4 @@
-"""Convex piecewise linear functions of single coordinates, whose slopes form a staircase."""
+"""The subdifferentials of convex piecewise linear functions of single coordinates."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,8 +16,8 @@ class Subdifferential:
     """One function for each slot of a (nodes, slots) array.
 
     Along its first axis `breakpoints` runs `-inf, knot, slope, knot, ..., knot, inf`, padded with `inf`.
-    The outer knots are the bounds. A coordinate's *rung* is its place there: odd on a knot, even on
-    a segment. Either way the rungs above and below limit what is left free, force or position.
+    The outer knots are the bounds. A coordinate's `state` is its place there: odd on a knot, even on a
+    segment. The breakpoints beside it limit what is left free: the subgradient or the value.
     """
 
     breakpoints: Array
@@ -52,7 +52,7 @@ class Subdifferential:
         return state
 
     def around(self, state: Array, nodes: Subset = slice(None)) -> tuple[Array, Array, Array]:
-        """The ladder just below, at and just above each rung."""
+        """The breakpoints just below, at and just above each state."""
         step = self._slots.size
         flat, below = self.breakpoints.ravel(), np.multiply(state - 1, step, dtype=np.intp)
         below += self._slots[nodes]

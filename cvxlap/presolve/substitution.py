@@ -131,7 +131,7 @@ class Substitution(Reduction):
 
 
 def spanning_forest(heads: Array, tails: Array, root: int) -> tuple[Array, Array]:
-    """The edges on shortest ways from the last vertex, and the vertex that each leads to."""
+    """The edges on shortest paths from the last vertex, and the vertex that each leads to."""
     shape = root + 1, root + 1
     graph = sp.csr_array((np.ones(len(heads)), (heads, tails)), shape)
     parent = breadth_first_order(graph, root, directed=False)[1]

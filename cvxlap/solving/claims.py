@@ -26,7 +26,7 @@ _RESOLVED = 1e-10  # A hundred times the error of the most accurate block solves
 _SAMPLED = 101  # One in so many rows with an offset is read first.
 # An entry counts as at least this share of the move that its kinks can prevent, or of its block's largest.
 _NOISE = 1e-3
-_OFF = 1e-13  # Of a force. Rounding in the check explains no larger difference.
+_OFF = 1e-13  # Of a gradient. Rounding in the check explains no larger difference.
 
 
 class _Parts:
@@ -148,7 +148,7 @@ class LinkedClaims:
         return self._checked(z, z, y[: len(self._links.model.rows)], value, None, details)[0]
 
     def _like(self, z: Array, y: Array) -> Array:
-        """Each column's largest kin. Where kinks hold them all near zero, that may be a solver's noise."""
+        """The largest of each column's like. Where kinks hold all near zero, it may be a solver's noise."""
         links, sweeper, column = self._links, self._sweeper, self._links.model.entry_column
         largest, slopes = group_largest(links.groups, z), links.kink_slopes(y)
         if slopes.any() and largest.min() < _NOISE * largest.max():
@@ -194,7 +194,7 @@ def _whole(
     sizes: Array,
     mean: Mean,
 ) -> Sums:
-    """A column is solved together with its like, so a force far below their `mean` is not resolved."""
+    """A column is solved together with its like, so a gradient far below their `mean` is not resolved."""
     rounding = gradient.rounding + _RESOLVED * mean(np.nan_to_num(gradient.cost, posinf=0))
     if edges is None:
         return Sums.of([sums, gradient.sums(sizes, rounding, mean)])

@@ -1,4 +1,4 @@
-"""The one loop of a solve. It takes an iteration, records it, and asks the policy which method takes the next."""
+"""The loop of a solve: take an iteration, record it, and ask the policy which method takes the next."""
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext, suppress
@@ -24,13 +24,8 @@ class Driver:
         single: Method | None = None,
     ) -> None:
         """The others each have one turn, and then `main` goes on. `single` may be left with a near answer."""
-        self._log, self._main, self._policy, self._verdicts, self._single = (
-            log,
-            main,
-            policy,
-            verdicts,
-            single,
-        )
+        self._log, self._policy, self._verdicts = log, policy, verdicts
+        self._main, self._single = main, single
         self.method = main
         """The one that gave the last iteration."""
         self.last: Reached | None = None
@@ -40,7 +35,7 @@ class Driver:
         self._failure: BlockError | None = None
 
     def run(self) -> str:
-        """Until a method is optimal, the policy has no more to try, or one of the user's limits is reached."""
+        """Until a method is optimal, the policy has no more to try, or a user's limit is reached."""
         log, main, standing = self._log, self._main, Standing.RUNNING
         method, may_hand_over = main, True
         with time_limit(log.deadline.remaining + log.deadline.grace):
@@ -67,7 +62,7 @@ class Driver:
         return self._policy.following(self._main, standing, self.residuals, self._reserve() is not None)
 
     def _next(self, method: Method) -> Reached | None:
-        """None if it has ended. Unless the model is at fault, another may succeed where a block has failed."""
+        """None if it has ended. Where a block's solver has failed, another method may succeed."""
         if method not in self._iterations:
             self._iterations[method] = iter(method)
         try:
@@ -93,7 +88,9 @@ class Driver:
                 reached = self._best(wants_details=True)
         self.last = reached
         log.record(reached.objective + self.method.constant, reached.residual, self.method.name)
-        return status or gate.USER_LIMIT if is_last else status if status == gate.OPTIMAL else None
+        if is_last:
+            return status or gate.USER_LIMIT
+        return status if status == gate.OPTIMAL else None
 
     def _reserve(self) -> Reached | None:
         return self._single.stop(wants_details=True) if self._single else None

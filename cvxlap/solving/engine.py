@@ -321,10 +321,8 @@ class Engine:
             method, end = driver.method, driver.method.end()
             assert driver.last is not None
             if method.name != "single":
-                end, status = (
-                    end.mapped(self._plan.to_user_axes),
-                    status if self._convex else gate.of_nonconvex(status),
-                )
+                end = end.mapped(self._plan.to_user_axes)
+                status = status if self._convex else gate.of_nonconvex(status)
             end = handovers.remembered(end, len(driver.residuals)) if handovers else end
             log.algorithm = method.name
             return log.solved(
@@ -364,7 +362,7 @@ class Engine:
         is_single_untried: bool,
     ) -> tuple[Driver, Handovers]:
         (coupling, strength, *_), options = graph, log.options
-        plan, links = self._plan, partial(self._links.kernel, coupling, strength, sweeper)
+        plan, links = self._plan, partial(self._links.ties, coupling, strength, sweeper)
         rotated, is_linked = start.mapped(plan.to_kernel_axes), plan.links is not None
         proofs = Proofs(sweeper, links, options.eps_rel)
         if log.expects_no_solution:

@@ -32,13 +32,13 @@ def refuse_with_links(options: Options, is_convex: bool) -> None:
 
 
 class Linker:
-    """Keeps the links' kernel for as long as they and the graph stay the same."""
+    """Keeps the `Links` for as long as they and the graph stay the same."""
 
     def __init__(self, plan: Plan, layout: Layout, edge_cost: str) -> None:
         self._plan, self._layout, self._edge_cost = plan, layout, edge_cost
         self._known: tuple[tuple[Any, ...], Links] | None = None
 
-    def kernel(self, coupling: Coupling, strength: float, sweeper: Sweeper) -> Links:
+    def ties(self, coupling: Coupling, strength: float, sweeper: Sweeper) -> Links:
         """With no links, it is the graph's term alone."""
         links, layout = self._plan.links, self._layout
         if self._known is None or self._known[0] != (links, coupling, strength):
@@ -48,8 +48,8 @@ class Linker:
                 gains[: coupling.size] *= scaled.units
             graph = coupling, strength, self._edge_cost, layout.offsets, layout.is_complex
             model = replace(with_graph(replace(own, entry_sign=gains), *graph), entry_sign=own.entry_sign)
-            kernel = Links(model, sweeper.owners(), scaled.scaling.cost if scaled else 1.0)
-            self._known = (links, coupling, strength), kernel
+            ties = Links(model, sweeper.owners(), scaled.scaling.cost if scaled else 1.0)
+            self._known = (links, coupling, strength), ties
         return self._known[1]
 
     def describe(self, rows: Array | None = None) -> str:

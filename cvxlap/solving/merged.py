@@ -1,4 +1,4 @@
-"""The blocks as the links' ADMM sees them: with one entry for all those that a block holds equal."""
+"""The blocks as links see them: with one entry for all those that a block holds equal."""
 
 from collections.abc import Callable
 

@@ -1,6 +1,6 @@
 """Every choice between iterating, Newton's method on the whole model, and the single solve.
 
-Prices are estimated seconds. They come from the model's shape and not from a clock, so a solve is repeatable.
+Costs are estimated seconds. They come from the model's shape and not from a clock, so a solve is repeatable.
 """
 
 import math
@@ -50,13 +50,13 @@ _COUPLING = 1e-7  # Seconds an entry, for a solve with the Laplacian.
 _CYCLES, _TUNING = 3e-7, 5e-4  # What a stiff run adds: an entry for multigrid, and in all for its tests.
 _ORDERING = 2e-6  # Seconds a nonzero, at most, for a block's first factors.
 
-# A run's pace shows after so many iterations, and counts once it has cost this share of the price.
+# A run's pace shows after so many iterations, and counts once it has cost this share of a method.
 _LONG_RUN, _OF_COST = 8, 0.5
 _DECADES = 7  # By which a residual usually falls before the test passes.
 _TAIL = 0.5  # Whatever its pace, a run is taken to go on for this share of its length.
 _MOST_TO_IMPROVE = 1000  # Iterations. A run that has not bettered the single solve by then seldom does.
 _REMEMBERED = 4  # Runs. In a back-test, the hardest day takes twice as long as the usual one.
-_FOR_ACCURACY = 20  # Times its cost so far is what a run that ends in doubt may spend on a better answer.
+_FOR_ACCURACY = 20  # Times its cost so far is what a run that ends inaccurate may spend on a better answer.
 
 _UNJOINED = "some blocks are functions, integer, or in closed form"
 
@@ -82,7 +82,7 @@ class Choice(NamedTuple):
 
 
 class Candidate(Protocol):
-    """A way to solve the whole model."""
+    """A method for the whole model."""
 
     @property
     def least_cost(self) -> float:
@@ -230,7 +230,7 @@ class Handovers:
     def following(
         self, main: Method, standing: Standing, seen: list[float], has_reserve: bool
     ) -> Method | None:
-        """The method that takes the next iteration, if any. The others have one turn each, the cheapest first.
+        """The method that takes the next iteration, if any. The others have one turn each, cheapest first.
 
         `seen` has the main method's residuals. A reserve is an inaccurate answer of the single solve.
         """

@@ -74,7 +74,7 @@ class Proofs:
         links, model, search = self._links(), self._links().model, None
         if self._opaque:
             x = model.entry_sign * iterate.answer[model.entry_column]
-            direction = links.drive(iterate.rho * violations(links, iterate))
+            direction = links.descent(iterate.rho * violations(links, iterate))
             search = Search(self._bounded(x, direction), self._relative)
         self._claim_infeasible(search or self._search, links.model_rows(blamed(links, iterate)))
 

@@ -1,4 +1,4 @@
-"""Presents the parts on an executor to the algorithms as one proximal operator."""
+"""Presents the parts on an executor to the methods as one proximal operator."""
 
 import math
 from collections import Counter

@@ -11,10 +11,10 @@ _LAST_DIGIT = 4e-16  # The relative error of a difference of two entries.
 
 
 class Edges:
-    """Their forces cancel over a component, so they must not set the scale of a residual."""
+    """Their gradients cancel over a component, so they must not set the scale of a residual."""
 
     def __init__(self, coupling: Coupling, strength: float, is_estimated: bool = True) -> None:
-        """A strong edge's rounding can hide a weak one's pull, unless the distance `is_estimated`."""
+        """A strong edge's rounding can hide a weak one's gradient, unless the distance `is_estimated`."""
         self._coupling, self._strength, self._components = coupling, strength, coupling.components
         matrix, self._is_estimated = sp.csr_array(coupling.matrix), is_estimated
         rows = entry_rows(matrix)
@@ -51,7 +51,7 @@ class Edges:
         rounding += self._times(ROUNDING * self._anchors, sizes)
         common = self._of_components(residual, own, sizes, rounding)
 
-        # What strained edges pull against is left out too, or it would hide a faint cost.
+        # What balances stretched edges is left out too, or it would hide a faint cost.
         own += self._times(self.weakest, sizes)
         held.reshape(len(self._is_tied), -1)[self._is_tied] = 0
         term = self._of_term(z, anchor, sizes, own, longest)
@@ -72,7 +72,7 @@ class Edges:
         )
 
     def _of_components(self, residual: Array, own: Array, sizes: Array, rounding: Array) -> Sums:
-        """Moving a whole one gains `error_bound`, if its forces change in proportion to the move."""
+        """Moving a whole one gains `error_bound`, if its gradients change in proportion to the move."""
         totals, counts = self._components.totals, self._components.counts
         net, scales = np.fmax(np.abs(totals(residual)) - totals(rounding), 0) * (counts > 1), totals(own)
         drift, gains = np.divide(net, scales, out=0 * net, where=scales > 0), net * totals(sizes) / counts

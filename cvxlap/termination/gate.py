@@ -9,7 +9,7 @@ INFEASIBLE, UNBOUNDED, USER_LIMIT = "infeasible", "unbounded", "user_limit"
 # In multiples of eps_rel. By default the first is half of what is promised of the objective and of each row.
 _PROMISE = 0.05
 # The distance that an entry is allowed: a third of the promise, since it is an estimate. Its dual residual
-# over its forces bounds that from below.
+# over its gradients bounds that from below.
 DISTANCE = 30
 # That residual must pass so many times over: with no estimate of the distance, and where the estimate is long
 # but gains nothing. A large cost elsewhere can hide a gain, and only a true flat lets the residual vanish.
@@ -28,7 +28,7 @@ class Residuals(NamedTuple):
     violation: float
     """The largest, over its row's size."""
     stationarity: float
-    """The largest dual residual, over its column's forces."""
+    """The largest dual residual, over its column's gradients."""
     gap: float
     """The duality gap, if the dual residual were zero."""
     dual_gap: float
@@ -78,9 +78,9 @@ def objective_size(value: float, constant: float) -> float:
 
 
 def errors(residuals: Residuals, relative: float, distance: float | None, is_flat: bool = False) -> Errors:
-    """`distance` is a method's estimate of the way to go and of its gain, in allowances.
+    """`distance` is a method's estimate of the distance to go and of its gain, in allowances.
 
-    It leaves out any way that gains nothing, if the model `is_flat`.
+    It leaves out any direction that gains nothing, if the model `is_flat`.
     """
     is_estimated, relative = distance is not None, max(relative, FINEST)
     allowed = _PROMISE * relative * residuals.objective + residuals.rounding + 1e-300

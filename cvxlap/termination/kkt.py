@@ -22,7 +22,7 @@ OF_NEIGHBOURS = 0.1
 GUESSED, KNOWN = 1e-6, 1e-2
 """The `noise` where columns are only guessed to be alike, and where a graph or a link shows that they are."""
 _ACTIVE = 1e-3  # An inequality with a larger share of its terms to spare ties nothing.
-# The share by which a dual may be off, when it prices a violation. A library also breaks the rows that define
+# The share by which a dual may be off, when it weighs a violation. A library also breaks the rows that define
 # a nested atom's value, and that costs their whole dual.
 _DUAL_ERROR = 0.1
 _CANCELLED = 1e-4  # An objective whose terms cancel is measured against this share of them.

@@ -1,4 +1,4 @@
-"""What a point and its duals leave unmet on each row of a model."""
+"""The residuals of a point and its duals on each row of a model."""
 
 from typing import NamedTuple
 

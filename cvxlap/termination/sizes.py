@@ -26,7 +26,7 @@ class Lengths:
         self._by_row = reciprocal(absolute(matrix) @ np.ones(len(model.linear)))
         self._by_column, own = reciprocal(model.quadratic.diagonal()), model.rows[rows]
         self._of_exponents = self._by_row[has_exponent(own)]
-        # A logarithm with a price is least at its weight over that.
+        # A logarithm with a linear cost is least at its weight over that.
         logs = np.flatnonzero(own.spread(np.isin(own.table["kind"], (NegatedLog.kind, NegatedLogDet.kind))))
         counts = matrix.indptr[logs + 1] - matrix.indptr[logs]
         self._in_logs = matrix.indices[concatenated_ranges(matrix.indptr[logs], counts)]

@@ -143,9 +143,9 @@ class Links(Ties):
         bounds = np.flatnonzero(self._form.folded.mask & is_kinked(rows) & np.isinf(rows["upper"]))
         return bounds, matrix.indices[matrix.indptr[bounds]]
 
-    def drive(self, push: Array) -> Array:
-        """On each entry of the model, from a push on the rows' arguments."""
-        on_columns = -(push[self.size :] @ self._form.matrix) * reciprocal(self._copies)
+    def descent(self, y: Array) -> Array:
+        """For each entry of the model, minus the gradient that these duals of the rows give it."""
+        on_columns = -(y[self.size :] @ self._form.matrix) * reciprocal(self._copies)
         return self.model.entry_sign * on_columns[self.model.entry_column]
 
     def contradictions(self) -> Array:
@@ -356,7 +356,7 @@ class Links(Ties):
         return form.model_duals(z, y[self.size :])
 
     def argument_duals(self, z: Array, on_entries: Array, y: Array) -> Array:
-        """The way back, at a solution. Bounds and kinks of single columns take what the rest leave."""
+        """The inverse of `row_duals`, at a solution. Single columns' bounds and kinks take the rest."""
         form, on_entries = self._form, on_entries[self.distinct.kept] * self.distinct.counts
         duals = np.concatenate(
             [on_entries, y[: len(form.is_kept)][form.is_kept], np.zeros(len(form.stepped))]

@@ -16,9 +16,9 @@ from cvxlap.ties.links import Links
 
 
 class Whole:
-    def __init__(self, recipes: Sequence[CompositeRecipe], places: Array, kernel: Links) -> None:
+    def __init__(self, recipes: Sequence[CompositeRecipe], places: Array, ties: Links) -> None:
         """`places` are those of the recipes' entries in `x`."""
-        links, self._kernel = with_squares(kernel.model.without_quadratic(), kernel.energy), kernel
+        links, self._ties = with_squares(ties.model.without_quadratic(), ties.energy), ties
         self._sizes = np.array([(len(each.model.linear), len(each.model.rows)) for each in recipes])
         blocks, self._own = (
             concatenate([each.model for each in recipes] or [links_alone(0)]),
@@ -71,13 +71,13 @@ class Whole:
         return self.model.entry_sign[:size] * z[self.model.entry_column[:size]]
 
     def link_duals(self, z: Array, y: Array) -> tuple[Array, Array]:
-        """The links' columns, and the duals of their arguments, as their ADMM would have them."""
+        """The links' columns, and the duals of their arguments, as the splitting would have them."""
         blocks, count = self._blocks, len(self._blocks.rows)
         slope = blocks.linear + blocks.quadratic @ (self._to_blocks @ z) + y[:count] @ blocks.matrix
         copies = np.bincount(blocks.entry_column, blocks.entry_sign**2, len(slope))
         on_entries = np.zeros(len(self._places))
         on_entries[self._places] = blocks.entry_sign * (slope * reciprocal(copies))[blocks.entry_column]
-        return z[: self._own], self._kernel.argument_duals(z[: self._own], on_entries, y[count:])
+        return z[: self._own], self._ties.argument_duals(z[: self._own], on_entries, y[count:])
 
     def shares(self, z: Array, y: Array) -> list[tuple[Array, Array]]:
         """Each recipe's columns and duals, and last those of the links."""

@@ -38,7 +38,7 @@ class DenseRecipe(CompositeRecipe):
 
 
 class _DenseKernel(ActiveSetKernel):
-    """The prox of a quadratic with no kink or constraint is affine, so steps follow it from a verified answer."""
+    """With no kink or constraint, a quadratic's prox is affine. Steps follow it from a verified answer."""
 
     _anchor: tuple[Array, Array, Array, float] | None = None
 

@@ -39,7 +39,7 @@ def descend(
 ) -> tuple[Array, Array]:
     """Move `z`, in place, until each node's error is within its `target`, or passes run out.
 
-    It overwrites the quadratics' `gradient` at `z`. It gives the staircase's slopes at the end, and for each
+    It overwrites the quadratics' `gradient` at `z`. It gives the kinks' subgradients at the end, and for each
     node the largest residual over its slot's scale.
     """
     slopes, spare, last = np.empty_like(z), np.empty_like(z), np.inf

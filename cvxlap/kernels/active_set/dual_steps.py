@@ -75,7 +75,7 @@ class DualSteps(StepSolver):
             shifted = target - shift / curvature
             trial = self._columns.prox(shifted, curvature)
             trial_state = self._columns.states(trial)
-            # Where no column changed its rung, the step was exact.
+            # Where no column changed its state, the step was exact.
             going = going[(trial_state != state).any(axis=1)[going]]
             if not len(going):
                 y, z, target = candidate, trial, shifted

@@ -33,9 +33,9 @@ _QP_STEPS, _SMOOTH_STEPS = 10, 60
 _SLOW = 0.05
 # A QP's step is exact but for its damping. If it is slow, damping shifts this fast between columns and duals.
 _TILT, _STEEPEST_TILT = 1e2, 1e8
-_VANISHED = 1e-13  # Of the move that a node's forces would cause if nothing opposed them.
+_VANISHED = 1e-13  # Of the move that a node's gradients would cause if nothing opposed them.
 TINY = 1e-150
-_BALANCED = 0.1  # Of its forces. More than that is left over only where they have not begun to cancel.
+_BALANCED = 0.1  # Of its gradients. More than that is left over only where they have not begun to cancel.
 RIGID = np.finfo(float).max
 
 
@@ -131,7 +131,7 @@ class ActiveSetKernel(CompositeKernel):
                 except (BlockError, NoSolutionError):
                     # No proximal term takes away a solution, so the last step stands, with its error.
                     if not self._solvable:
-                        # Beside duals that have run off, an unmet row would pass for rounding next time.
+                        # Beside duals that have run off, a violated row would pass for rounding next time.
                         self._start_at(np.zeros(saddle.shape))
                         self._prepared_for = None
                         raise
@@ -158,7 +158,7 @@ class ActiveSetKernel(CompositeKernel):
             self._move_to(np.where(self._assess(self._residual(), tolerance).met[:, None], cleared, w))
 
     def _accept(self, w: Array, rhs: Array) -> None:
-        """Take as the last answer one that was found, for this padded pull, without Newton's steps."""
+        """Take as the last answer one that was found, for this padded `rhs`, without Newton's steps."""
         self._rhs = rhs
         self._move_to(w)
 
@@ -232,7 +232,7 @@ class ActiveSetKernel(CompositeKernel):
         return residual
 
     def _scales(self) -> Array:
-        """By slot, the size of the terms that cancel in its condition: a force or a length."""
+        """By slot, the size of the terms that cancel in its condition: a gradient or a length."""
         saddle, size = self._saddle, np.abs(self._z())
         gradient_scale = self._evaluation.gradient_scale + self._rhs_size
         largest = line_maxima(gradient_scale) + TINY
@@ -272,7 +272,7 @@ class ActiveSetKernel(CompositeKernel):
         return _Assessment(error, met, met & ~coarse, rows_lag)
 
     def _is_unbalanced(self, dual_residual: Array) -> Array:
-        """By node. Each column counts on its own, since a bound may bear the largest force."""
+        """By node. Each column counts on its own, since a bound may bear the largest gradient."""
         gradient_scale = self._evaluation.gradient_scale
         given = line_maxima(self._saddle.fixed_scale + self._rhs_size + _ROW_NOISE * gradient_scale)
         return np.any(dual_residual > _BALANCED * (gradient_scale + given) + TINY, axis=1)

@@ -41,7 +41,7 @@ class LowRankRecipe(CompositeRecipe):
 
 
 class _Verified(NamedTuple):
-    """From the last full check. Its scales hold while each node's pull stays within `reach`."""
+    """From the last full check. Its scales hold while each node's `rhs` stays within `reach`."""
 
     rhs: Array
     reach: Array
@@ -55,7 +55,7 @@ class _Shortcut(NamedTuple):
 
 
 class LowRankKernel(ActiveSetKernel):
-    """While only the pull changes, the columns' closed forms stay exact, and only the rows need a check."""
+    """While only `rhs` changes, the columns' closed forms stay exact, and only the rows need a check."""
 
     _solver: DualSteps
     _shortcut: _Shortcut | None = None

@@ -170,7 +170,7 @@ class SwarmKernel(CompositeKernel):
     def _scales(self, given: Array, diagonal: Array, tolerance: float) -> Array:
         """What each slot's residual is measured against.
 
-        Descent leaves its error along flat ways, which only the added curvature is sure to hold. So that is
+        Descent leaves its error along flat directions, which only the added curvature must hold. So that is
         its share of the terms that cancel, and their rounding.
         """
         root = np.sqrt(diagonal)

@@ -22,7 +22,7 @@ _REBALANCINGS = 6
 _DRIFT = 2
 # Most models are fine as they are written. Once one is boosted, it is followed closely.
 _FIRST_OCTAVES, _FURTHER_OCTAVES = 4, 1
-_LEAP, _EXTREME = 1e6, 1e15
+_RESIZE, _EXTREME = 1e6, 1e15
 _UNSETTLED_ERROR = 1e-2
 # New units cost the solvers' warm start, so a guess at the curvature stands until it is this far off.
 _MISJUDGED = 1e3
@@ -101,7 +101,7 @@ class BalancedCones:
         """Units that suit the data mislead where a logistic loss or a power has gone flat far out."""
         model, owner = self._model, self._model.column_owner
         curvature = model.typical_curvature(z) * model.coupled
-        # Over its own length, an entry in a cone can bend the cost by no more than about all of it.
+        # Over its own length, an entry in a cone can change the cost by no more than about all of it.
         cost, length = (
             model.count(owner, np.abs(model.linear * z)),
             model.largest(owner, z * self._is_unknown),
@@ -120,7 +120,7 @@ class BalancedCones:
     def _other_sizes(self) -> Iterator[float]:
         """To try after a failure, which cones of the wrong balance can cause."""
         size = float(self._sizes[0])
-        yield from (self._boosts.likeliest_size(), 1.0, size * _LEAP, size / _LEAP)
+        yield from (self._boosts.likeliest_size(), 1.0, size * _RESIZE, size / _RESIZE)
 
     def _follow(self, found: Solution) -> bool:
         """Suit the boosts to this answer, and say whether they changed."""
@@ -133,7 +133,7 @@ class BalancedCones:
         # An answer that is lost in the solver's noise may be tiny or zero. One closer look tells which.
         clear = sizes > 1e-3 * found.length
         self._last_clear_sizes = np.where(clear, sizes, self._last_clear_sizes)
-        sizes = np.maximum(sizes, self._last_clear_sizes / _LEAP).clip(1 / _EXTREME, _EXTREME)
+        sizes = np.maximum(sizes, self._last_clear_sizes / _RESIZE).clip(1 / _EXTREME, _EXTREME)
         drifted = (sizes > _DRIFT * self._sizes) | (self._sizes > _DRIFT * sizes)
         return bool(drifted.any()) and self._suit(sizes, found.z)
 

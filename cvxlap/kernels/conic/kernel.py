@@ -110,7 +110,7 @@ class ConicKernel(CompositeKernel):
                 error = max(error, self._solve(group, weight, rhs, tolerance))
             except UnsolvedError as unsolved:
                 if self._solvable:
-                    # No proximal term takes away a solution. The last one stands, and is wholly in doubt.
+                    # No proximal term takes away a solution. The last one stands, with no bound on its error.
                     error = max(error, norm(self._z[model.coupled]) or 1)
                 else:
                     verdicts[unsolved.verdict(node)].append(node)

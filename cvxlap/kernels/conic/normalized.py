@@ -1,4 +1,4 @@
-"""A cone program in the step from a nearby point, scaled so that lengths and forces are about one.
+"""A cone program in the step from a nearby point, scaled so that lengths and gradients are about one.
 
 Measured from zero, a high level or a heavy proximal weight would set those scales, and a solver's tolerance
 would hide the block's own cost.
@@ -195,7 +195,7 @@ class NormalizedCones:
         return length
 
     def _gradient(self, z: Array, weight: Array, rhs: Array, length: Array) -> tuple[Array, Array]:
-        """The cost's gradient at `z`, and each node's largest force within a length of there."""
+        """The cost's gradient at `z`, and each node's largest one within a length of there."""
         model, owner = self._model, self._model.column_owner
         own, proximal = self._linear + model.quadratic @ z, weight * z - rhs
         gradient_scale = model.largest(

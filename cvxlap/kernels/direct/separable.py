@@ -66,7 +66,7 @@ class _Curves:
         return float(self._functions.values(self._rows(z)).sum())
 
     def duals(self, z: Array) -> tuple[Array, Array]:
-        """The rows' slopes, and the forces that those put on `columns`."""
+        """The rows' slopes, and the gradient that those give `columns`."""
         slopes = self._functions.slopes(self._rows(z))
         return slopes, slopes * self._gain
 

@@ -92,7 +92,7 @@ class _Rows:
 
 
 class _UnevenRows(_Rows):
-    """Where narrow cells differ in height, padding and sorting them would cost more than sparse products do."""
+    """Where narrow cells differ in height, padding them would cost more than sparse products do."""
 
     def __init__(self, matrix: Sparse, rows: Lines, columns: Lines) -> None:
         self._rows, self._columns, self._matrix, self._transpose = rows, columns, matrix, matrix.T
@@ -197,7 +197,7 @@ class LowRankCells(_Padded):
 
 
 def _inverses(matrices: Array, added: Array) -> tuple[Array, float]:
-    """Of positive semidefinite matrices plus diagonals, in place, and about their largest condition number."""
+    """Of positive semidefinite matrices plus diagonals, in place, and about their worst condition."""
     count, side, _ = matrices.shape
     diagonal = np.einsum("nii->ni", matrices)
     whole = diagonal + added

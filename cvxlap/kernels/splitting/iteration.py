@@ -11,14 +11,14 @@ from cvxlap.kernels.splitting.system import System
 from cvxlap.model.row_prox import RowProx
 from cvxlap.model.split_form import SplitForm
 
-# A node's solution that vanishes is measured against this share of its forces, and those against the others'.
+# A solution of zero is measured against this share of its node's gradients, and those against the others'.
 _VANISHED = 1e-4
-# If all forces vanish, this share of rho's is left. Any more would hide the costs under a stiff coupling.
-_UNFORCED = 1e-10
+# If all gradients vanish, this share of rho's is left. Any more would hide the costs under a stiff coupling.
+_OF_PROXIMAL = 1e-10
 # A column takes a function's exact value for it if that is within this many times its error.
 _NEAR = 100
-_ROUNDING = 1e-11  # What may be left of a solution of zero, beside the length that its forces give.
-# The work of the coupling's force and of its weight over the solution's length, beside the blocks' costs.
+_ROUNDING = 1e-11  # What may be left of a solution of zero, beside the length that its gradients give.
+# What the ties' gradient and their weight amount to over the solution's length, beside the blocks' costs.
 _USUAL_STRAIN, _USUAL_STIFFNESS = 10, 1e6
 
 
@@ -103,7 +103,7 @@ class Iteration:
         return self._constant[1]
 
     def value(self) -> float:
-        """The duals price what is left between the rows and their functions' arguments."""
+        """The Lagrangian: the duals weigh the primal residual."""
         own = self.form.own
         return self.form.value(self.z, self._u) + float(self.y[own] @ (self._rows - self._u)[own])
 
@@ -116,9 +116,9 @@ class Iteration:
         return bound / (abs(value) + abs(float(subgradient @ answer)) / 2 + 1e-300)
 
     def errors(self, weight: Array, rhs: Array, may_slide: bool) -> Array:
-        """For each node, how far the last step is from optimal, relative to its own lengths and forces.
+        """For each node, how far the last step is from optimal, relative to its own lengths and gradients.
 
-        With `may_slide`, a row that still moves counts only for the force that moves it, if that is less.
+        With `may_slide`, a row that still moves counts only by its dual residual, if that is less.
         """
         form, rho, z = self.form, self._rho, self.z
         model, root = form.model, np.sqrt(rho.stiffness)
@@ -127,7 +127,7 @@ class Iteration:
         terms = np.abs(of_rows) + np.abs(of_quadratic) + np.abs(rhs) + np.abs(form.slope)
         scale, length = (model.largest(model.column_owner, each) for each in (terms / root, z * root))
         scale, length = (
-            scale + _VANISHED * scale.mean() + _UNFORCED * length * rho.level + 1e-300,
+            scale + _VANISHED * scale.mean() + _OF_PROXIMAL * length * rho.level + 1e-300,
             length + _VANISHED * scale / rho.level + 1e-300,
         )
         dual_residual = (
@@ -153,7 +153,7 @@ class Iteration:
         form, z, (rows, columns, gains) = self.form, self.z.copy(), self._system.single
         exact = (self._u[rows] - form.offset[rows]) / gains
         allowed = _NEAR * errors[form.owner[rows]] * self._lengths[columns]
-        # A row that its function does not push says nothing. Of two that do, the later one counts.
+        # A row with a dual of zero says nothing. Of two others, the later one counts.
         counts = (np.abs(exact - z[columns]) <= allowed) & (self.y[rows] != 0)
         z[columns[counts]] = exact[counts]
         owner = form.model.column_owner

@@ -33,7 +33,7 @@ _BELIEVED = 1e-7  # A brief probe with a larger error has not found where its bl
 # Unlike its finishers, it can stand still on a faint slope. So one that takes less than these seconds makes
 # every update, but for that at the end of the shared steps.
 _QUICK_FINISHER = 0.05
-_OF_VALUE = 10  # Unmet rows may put the value off by this many times the tolerance.
+_OF_VALUE = 10  # Violated rows may put the value off by this many times the tolerance.
 
 
 class SplittingRecipe(CompositeRecipe):

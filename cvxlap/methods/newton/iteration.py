@@ -14,17 +14,17 @@ MOST_STEPS, _SHORTEST_STEP = 80, 1e-8  # It has then met a model with no solutio
 _SHRINKINGS = 1, 0.5, 0.2, 0.05  # A rough start may lie far out, where the smooth rows are flat.
 _INSIDE = 0.99  # Of the longest step that keeps the slacks and the duals in their cones.
 _FIRST_COMPLEMENTARITY = 0.1  # Their sum, as a share of the objective's terms.
-# Products that fall while the smooth terms are far off would jam on their cones. So they keep this share of
-# the way's energy, and may grow by the second.
+# Bound the complementarity below by this share of the Newton decrement, and let it grow by the second figure.
+# If it fell while the smooth terms were far off, the steps would stall at the cones' boundaries.
 _OF_ENERGY, _MOST_RISE = 0.5, 3
-# Times the stiffness that a row meets in its columns. A firmer row would lose theirs in rounding. The limit
+# Times the stiffness that a row meets in its columns. A stiffer row would lose theirs in rounding. The limit
 # shortens a dual's step, and leaves the answer as it is.
 _LARGEST_WEIGHT = 1e8
-_TRUSTED = 0.1  # After a shorter step, a way's second order is no guide.
+_TRUSTED = 0.1  # After a shorter step, the predictor's second order is no guide.
 _SUFFICIENT = 0.75  # Of a step's predicted gain, the most that the smooth terms' curvature may take back.
-# A step that leaves this share of the slope is stretched, by this factor at a time, and at most so far.
+# A step that leaves this share of the slope is expanded, by this factor at a time, and at most so far.
 _STILL_STEEP, _EXPANSION, _LONGEST_STEP = 0.1, 1.25, 64
-# Where a smooth row is flat, its way is far too long. A step that is cut to this share makes the rows firmer.
+# Where a smooth row is flat, the direction is far too long. A step that is cut to this share adds damping.
 _CUT_SHORT = 0.03
 _FIRST_FLOOR, _LAST_FLOOR, _FLOOR_FACTOR = 1e-4, 1e-9, 30
 
@@ -119,7 +119,7 @@ class Iteration:
         return _Direction(columns, moves, min(limits, default=np.inf), float(-gradient @ columns))
 
     def _corrector(self, predictor: _Direction) -> _Direction:
-        """Mehrotra's rule: the nearer the direct way gets, the lower this one aims."""
+        """Mehrotra's rule: the further the predictor gets, the lower `mu` is."""
         reach = self._backtracked(predictor, min(predictor.longest, 1))
         now, then = np.array(
             [sum(terms.complementarity(step) for terms in self._terms) for step in (0, reach)]
@@ -145,18 +145,14 @@ class Iteration:
         return 0.0
 
     def _expanded(self, direction: _Direction, step: float) -> float:
-        """Near the least along the way. Far out on an exponential, that is many steps on."""
-        first, quadratic_times = (
-            self._slope @ direction.columns,
-            direction.columns @ self._system.quadratic_times(direction.columns),
-        )
+        """An expanding line search. Far out on an exponential, the least is many steps on."""
+        first = self._slope @ direction.columns
+        second = direction.columns @ self._system.quadratic_times(direction.columns)
 
         def slope(length: float) -> float:
             rows = ((terms.functions, self._arguments[at], direction.moves[at]) for at, terms in self._smooth)
             return (
-                first
-                + length * quadratic_times
-                + sum(each.slopes(u + length * move) @ move for each, u, move in rows)
+                first + length * second + sum(each.slopes(u + length * move) @ move for each, u, move in rows)
             )
 
         if slope(step) < _STILL_STEEP * slope(0) < 0:

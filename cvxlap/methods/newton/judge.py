@@ -59,7 +59,7 @@ class Judge:
     def point(
         self, z: Array, arguments: list[Array], slope: Array, direction: Array, energy: float, may_pass: bool
     ) -> Point:
-        """The terms are linearized at `z`. `direction` aims at the solution itself, so it is what remains."""
+        """The terms are linearized at `z`. `direction` is the predictor, so it is the distance to go."""
         system, relative = self._system, self._relative
         terms = [piece.terms for piece in system.pieces]
         dual_residual = system.gathered([each.y for each in terms], slope)
@@ -128,7 +128,7 @@ class Judge:
         return maxima(self._groups, values, self._groups.max() + 1)
 
     def _hidden(self, z: Array, dual_residual: Array) -> Array:
-        """The duals' imbalance on each column, beyond rounding."""
+        """The dual residual on each column, beyond rounding."""
         noise = self._system.slope_terms(z)
         for terms, _, _, squared, offset in self._system.pieces:
             rounded = terms.weight**2 * (squared @ z**2 + offset**2) if isinstance(terms, Smooth) else 0

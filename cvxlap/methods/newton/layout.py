@@ -61,7 +61,7 @@ class Arrangement:
 
 
 def least_cost(models: Sequence[Composite]) -> float:
-    """The part of the price that needs no arrangement."""
+    """The part of the cost that needs no arrangement."""
     nonzeros = sum(model.matrix.nnz + model.quadratic.nnz for model in models)
     rows, columns = sum(len(model.rows) for model in models), sum(len(model.linear) for model in models)
     return usual_steps(models) * (_CALLS + _ROW * (rows + columns) + _COEFFICIENT * nonzeros)

@@ -56,7 +56,7 @@ class System(ABC):
 
     @abstractmethod
     def may_hide_a_direction(self) -> bool:
-        """Whether the solution could lie far along a way that `solve` does not see."""
+        """Whether the solution could lie far along a direction that `solve` does not see."""
 
     @cached_property
     def stiffness(self) -> Array:
@@ -70,14 +70,10 @@ class System(ABC):
 
     def _typical(self, is_counted: Array) -> Array:
         """By column, the curvature that these rows usually give."""
-        second_derivatives = ((each.terms.functions.typical_curvature(), each) for each in self.pieces)
-        return sum(
-            (
-                (second_derivative * is_counted[each.members]) @ each.squared
-                for second_derivative, each in second_derivatives
-            ),
-            0 * self._tied,
-        )
+        total = 0 * self._tied
+        for terms, members, _, squared, _ in self.pieces:
+            total += (terms.functions.typical_curvature() * is_counted[members]) @ squared
+        return total
 
     def row_stiffness(self, of_columns: Array) -> list[Array]:
         """What each piece's rows meet in their columns."""
@@ -130,7 +126,7 @@ class System(ABC):
         return [piece.matrix @ z + piece.offset for piece in self.pieces]
 
     def gathered(self, duals: list[Array], gradient: Array) -> Array:
-        """The rows' forces on the columns, added to this one."""
+        """`gradient + A.T @ duals`."""
         return sum((y @ piece.matrix for piece, y in zip(self.pieces, duals, strict=True)), gradient)
 
     def factor(self) -> bool:
@@ -163,7 +159,7 @@ class System(ABC):
         )
 
     def smooth_energy(self, direction: Array) -> float:
-        """The part of a way's energy that is not the barriers'."""
+        """The part of a direction's energy that is not the barriers'."""
         smooth = [
             (each.terms, each.matrix @ direction) for each in self.pieces if isinstance(each.terms, Smooth)
         ]

@@ -1,7 +1,7 @@
 """The kinds of rows that Newton's method takes. Those with kinks keep duals, as in an interior-point method.
 
-Near a point, the duals of every kind are `foreseen + W @ move`. `W` is `diag(weight)`, less for each run the
-outer product of its `rank_one`.
+Near a point, the duals of every kind are `predicted_dual + W @ move`. `W` is `diag(weight)`, less for each
+run the outer product of its `rank_one`.
 """
 
 from abc import ABC, abstractmethod
@@ -44,11 +44,11 @@ class Terms(ABC):
     def linearize(self, u: Array) -> None: ...
 
     def predicted_dual(self, mu: float, corrects: bool) -> Array:
-        """If the products aim at this one. To correct is to allow for the last way's second order."""
+        """At the complementarity `mu`. If it `corrects`, it allows for the predictor's second order."""
         return self.y
 
     def follow(self, move: Array) -> float:
-        """Find the duals' way for the last aim. Gives the longest step that stays inside."""
+        """Find the duals' direction for the last `mu`. Gives the longest step that stays inside."""
         return np.inf
 
     def complementarity(self, step: float) -> float:
@@ -56,7 +56,7 @@ class Terms(ABC):
         return 0.0
 
     def advance(self, step: float) -> None:  # noqa: B027
-        """Along the last way."""
+        """Along the last direction."""
 
     def gap(self, u: Array) -> float:
         """By how much the functions exceed their minorants at the duals. A broken constraint counts too."""
@@ -79,7 +79,7 @@ class Smooth(Terms):
 
 
 class Kinks(Terms):
-    """Each finite end of a dual's range is a *side*, with its `room` from there and a `slack` of the row."""
+    """Each finite end of a dual's range has a dual slack, and a slack of the row."""
 
     _dual_slack_direction: Array
     _slack_direction: Array

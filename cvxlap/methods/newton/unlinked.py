@@ -20,10 +20,12 @@ from cvxlap.methods.newton.system import System
 from cvxlap.methods.newton.terms import Smooth, is_all_smooth
 from cvxlap.model.composite import concatenate
 
-_ACCURACY = 1e-4  # Of a way. The next step makes up for the rest.
+_ACCURACY = 1e-4  # Of a direction. The next step makes up for the rest.
 _MOST_CG_STEPS, _USUAL_CG_STEPS = 300, 25
-_SOFTEST = 1e-5  # Of the preconditioned Hessian's eigenvalues. A softer way could go unseen at that accuracy.
-_UNSEEN = 1e-3  # A random force is seldom weaker along any one way.
+_SOFTEST = (
+    1e-5  # Of the preconditioned Hessian's eigenvalues. A softer direction could go unseen at that accuracy.
+)
+_UNSEEN = 1e-3  # A random vector is seldom shorter along any one direction.
 # An entry with no curvature gets this share of its component's mean, or else the second of its ties.
 _OF_MEAN, _OF_TIES = 1e-12, 1e-14
 _FAINTEST_EDGE = 1e-10  # Of the heaviest. Nodes that hang on a fainter one could be lost in rounding.
@@ -110,7 +112,7 @@ class UnlinkedSystem(System):
         )
 
     def may_hide_a_direction(self) -> bool:
-        """A random force has a share along every way, so it shows the softest."""
+        """A random right-hand side has a share along every direction, so it shows the softest."""
         if self._is_separable:
             return False
         root = np.sqrt(self._rho + self._tied)

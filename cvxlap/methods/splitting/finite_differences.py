@@ -27,7 +27,7 @@ _MOST_SLOPES = 1_000_000
 _FACTORS_COST = 200  # Iterations. Unless a model is small, the factors of one Jacobian can cost as much.
 # Curvatures to add, over rho. The heavier ones stop a step short of the blocks' kinks.
 _DAMPINGS = np.logspace(-11, 1, 13)
-# It tries this many dampings on a Jacobian, and with each goes on this often after a step that was no shorter.
+# It tries so many dampings on a Jacobian, and with each goes on so often after a step that was no shorter.
 _MOST_DAMPINGS, _MOST_DETOURS = 6, 2
 # A step this many times longer than the point would only wreck the blocks' warm starts.
 _FURTHEST = 1e3
@@ -65,12 +65,8 @@ class _Search(NamedTuple):
 class FiniteDifferenceNewton:
     def __init__(self, model: Model, monitor: Monitor) -> None:
         assert model.graph is not None and monitor.incumbent is not None
-        self._model, self._graph, self._monitor, self._incumbent = (
-            model,
-            model.graph,
-            monitor,
-            monitor.incumbent,
-        )
+        self._model, self._graph = model, model.graph
+        self._monitor, self._incumbent = monitor, monitor.incumbent
         self._widths = np.diff(model.graph.offsets)
         self._widest, self._is_small = int(self._widths.max()), model.graph.size <= SMALL
         self._base: Iterate | None = None
@@ -140,7 +136,7 @@ class FiniteDifferenceNewton:
         return _Search(full_step, start, overshoot)
 
     def _descend(self, stepper: _Stepper, step: Step) -> Sweeps[tuple[Start | None, Iterate | None]]:
-        """Step with the same Jacobian while that helps. Gives the last step that did, and the one that did not."""
+        """Step with one Jacobian while that helps. Gives the last step that did, and the one that did not."""
         incumbent, start, detours = self._incumbent, None, 0
         rounding = 2 * incumbent.measured(incumbent.best).rounding
         while detours <= _MOST_DETOURS:
@@ -165,7 +161,7 @@ class FiniteDifferenceNewton:
     def _stepper(self, rho: Array, slopes: Sparse, damping: float) -> _Stepper | None:
         """Newton's step from a point and its subgradient, if the system can be factored.
 
-        A change in the prox's argument moves x by `slopes @ change`, and the subgradient by rho times the rest.
+        A change in the prox's argument moves x by `slopes @ change`, and y by rho times the rest.
         """
         graph, weights, unit = self._graph, sp.diags_array(rho), sp.diags_array(1 / np.sqrt(rho))
         system = weights + (graph.matrix - (1 - damping) * weights) @ slopes
@@ -187,7 +183,7 @@ class FiniteDifferenceNewton:
         return solve
 
     def _measure(self, base: Iterate, rho: Array) -> Sweeps[tuple[Array, Array, Sparse] | None]:
-        """The exact prox that gave `base`, its subgradient, and its Jacobian. All nodes are nudged at once."""
+        """The exact prox that gave `base`, its subgradient, and its Jacobian, for all nodes at once."""
         widths, firsts, v, root = self._widths, self._graph.offsets[:-1], base.u + base.y / rho, np.sqrt(rho)
         if (sweep := (yield from self._model.probe(v, rho))) is None:
             return None

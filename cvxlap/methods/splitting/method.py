@@ -1,4 +1,4 @@
-"""The splitting as a method: where it starts, how it groups its steps, and when it changes `rho` or its form."""
+"""The splitting as a method: its start, its iterations, and when it changes `rho` or its form."""
 
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -20,7 +20,7 @@ from cvxlap.ties.link_rho import LinkRho
 from cvxlap.ties.links import Links
 
 STEPS_AN_ITERATION = 5
-"""If they are shared, or there are links. They cost about as much as the cheapest exact update of the blocks."""
+"""If they are shared, or there are links. They cost about as much as the cheapest exact sweep."""
 _FIRST_RHO = 1 / 8  # Of the majorizer. Blocks are usually softer than their edges.
 # What exact blocks are asked for: as a share of the step, at most, and where the point may be the answer.
 _ACCURACY, _ROUGHEST, _FEASIBLE = 1e-2, 3e-3, 1e-8

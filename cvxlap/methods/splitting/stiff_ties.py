@@ -1,4 +1,4 @@
-"""When the graph is too stiff to be majorized. A majorized step gains about the blocks' curvature over `alpha`."""
+"""When the graph is too stiff to be majorized. Such a step gains about the blocks' curvature over `alpha`."""
 
 import numpy as np
 

@@ -42,7 +42,7 @@ class Estimate(NamedTuple):
     may_be_flat: bool = False
     """The step stretches no edge, as from one solution to another."""
     drift: Array | None = None
-    """Where kinks leave it in doubt: a move that stretches no edge, and is worth a line search."""
+    """Where kinks leave it unsure: a move that stretches no edge, and is worth a line search."""
 
     @property
     def worst(self) -> float:
@@ -111,7 +111,7 @@ class Distance:
         correction, before = iterate.correction, None
         for _ in range(_MOST_PROBES):
             found, kinks = yield from self._newton_step(correction)
-            if kinks is None or found.worst > 1 or not kinks.may_give_way(before):
+            if kinks is None or found.worst > 1 or not kinks.may_be_left(before):
                 return found._replace(drift=kinks.drift if kinks and (before or found.worst > 1) else None)
             correction, before = kinks.correction, kinks
         return found._replace(distance=np.inf, drift=before.drift if before else None)
@@ -183,7 +183,7 @@ class Distance:
         )
 
     def _furthest(self, length: Array) -> float:
-        """A few among many like are overestimated by far, so they are judged by how they have lately moved."""
+        """A few among many like are overestimated by far, so their recent moves judge those."""
         allowed, history = self._allowed, self._history
         shares = length / allowed
         if history.iteration < _LEAST_HISTORY or self._model.graph:

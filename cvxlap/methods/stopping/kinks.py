@@ -7,10 +7,10 @@ from cvxlap.methods.sweeps import Iterate
 from cvxlap.stiffness import reciprocal
 from cvxlap.ties.laplacian import Laplacian
 
-# An entry may be on a kink if it is this many times stiffer than is usual in its component, or than its edges.
+# An entry may be on a kink if it is so many times stiffer than is usual in its component, or than its edges.
 _THAN_USUAL, _THAN_EDGES = 10, 1e3
-_FIRST_SHARE = 16  # Two strides later, the search is at the whole move.
-_GIVEN_WAY = 0.9  # A component whose total curvature falls to this share has had such an entry leave.
+_FIRST_SHARE = 16  # Two expansions later, the search is at the whole move.
+_SOFTENED = 0.9  # A component whose total curvature falls to this share has had such an entry leave.
 
 
 class Kinks:
@@ -42,9 +42,9 @@ class Kinks:
         self._at_risk, self._total = may_gain | (np.abs(outlying) > allowed), summed(curvature)
         self._step, self._allowed = components.mean(dz) + np.where(may_gain, resting, outlying), allowed
 
-    def may_give_way(self, before: "Kinks | None") -> bool:
-        """After a probe `before` this one, only where some have done so since."""
-        return bool(np.any(self._at_risk & (before is None or self._total < _GIVEN_WAY * before._total)))
+    def may_be_left(self, before: "Kinks | None") -> bool:
+        """After a probe `before` this one, only where some have been left since."""
+        return bool(np.any(self._at_risk & (before is None or self._total < _SOFTENED * before._total)))
 
     @property
     def drift(self) -> Array:

@@ -1,4 +1,4 @@
-"""Follows a run's iterates: it says when one is worth the test, makes the claim, and sees when it is stuck."""
+"""The stopping test of MM and the splitting: when it is due, the claim, and when a run is stuck."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -27,15 +27,15 @@ _WORTH_TESTING, _IF_SHARED, _ROUGHEST = 10, 4e-4, 1e-8
 _LEAST_GAIN, _MOST_GAIN = 2, 10  # By how much a step must shrink after a test has failed.
 _VANISHED = 1e-9  # A solution of zero is measured against this share of the longest iterate.
 _SMALL_MARGIN = 10  # The test is an estimate, and a small model's steps cost almost nothing.
-# Once the objective is proven, a run goes on for this many times as long before it settles for a flat. That is
-# at least so many iterations, and the last number if it is small and has any residual left.
+# Once the objective is proven, a run goes on for this many times as long before it settles for a flat. That
+# is at least so many iterations, and the last number if it is small and has any residual left.
 _LONGER, _FLAT_WAIT, _SMALL_WAIT = 1.5, 50, 150
 # Iterations in which the step has not halved: before links are suspected, and then twice as many each time;
 # before they are suspected whatever the step shows; and before more steps are of no use.
 _SUSPECT, _STALLED, _STUCK = 6, 30, 400
 _APART, _WIDE = 1e-6, 1e-4  # Links that cannot be met keep the steps longer: always, and usually.
 _UNSEEN = 1e-2  # A step that gains less than this share of the allowed gap may lead along a flat.
-_STRIDE, _MOST_STRIDES = 4, 10  # A line search lengthens its step until that is far beyond the point's size.
+_EXPANSION, _MOST_EXPANSIONS = 4, 10  # A line search may end far beyond the point's size.
 _STILL = 1e-10  # A step that is too short to matter.
 _NEAR = 100  # In allowances. A point that is further off is no answer, even an inaccurate one.
 
@@ -270,10 +270,10 @@ class Monitor:
         incumbent, x, count = self.incumbent, self.last.u, 0
         assert incumbent is not None
         value = incumbent.lowest
-        while count < _MOST_STRIDES:
+        while count < _MOST_EXPANSIONS:
             yield
             self._model.blocks.keep()
-            trial = self.exact_step(x + _STRIDE**count * drift)
+            trial = self.exact_step(x + _EXPANSION**count * drift)
             if (
                 trial is None
                 or not trial.objective + 2 * incumbent.measured(trial).error_bound < incumbent.lowest
