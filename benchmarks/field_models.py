@@ -97,11 +97,11 @@ def graphical_lasso(rng: Generator, smooth: Smooth) -> cp.Problem:
     return joined(precisions(rng, 60, 25), lambda x: smooth(x, chain(60), 2.0))
 
 
-def group_lasso(rng: Generator, smooth: Smooth) -> cp.Problem:
-    x, score, true = samples(rng, 45, 12, 15)
+def group_lasso(rng: Generator, smooth: Smooth, side: int = 45) -> cp.Problem:
+    x, score, true = samples(rng, side, 12, 15)
     groups = sum(cp.sum(cp.norm(x[:, k : k + 3], axis=1)) for k in range(0, 12, 3))
     loss = cp.sum_squares(score - true - rng.normal(size=len(true))) / 2
-    return minimize(loss + 4 * groups + smooth(x, grid(45), 5.0))
+    return minimize(loss + 4 * groups + smooth(x, grid(side), 5.0))
 
 
 def mean_deviation(rng: Generator, smooth: Smooth) -> cp.Problem:
@@ -181,10 +181,10 @@ def wide_multinomial(rng: Generator, smooth: Smooth) -> cp.Problem:
     return joined(parts, lambda x: smooth(x, chain(6), 3.0))
 
 
-def svm(rng: Generator, smooth: Smooth) -> cp.Problem:
-    x, score, true = samples(rng, 35, 10, 25)
+def svm(rng: Generator, smooth: Smooth, side: int = 35) -> cp.Problem:
+    x, score, true = samples(rng, side, 10, 25)
     margin = cp.multiply(np.sign(true + rng.normal(size=len(true))), score)
-    return minimize(cp.sum(cp.pos(1 - margin)) + 0.05 * cp.sum_squares(x) + smooth(x, grid(35), 5.0))
+    return minimize(cp.sum(cp.pos(1 - margin)) + 0.05 * cp.sum_squares(x) + smooth(x, grid(side), 5.0))
 
 
 def inpainting(rng: Generator, smooth: Smooth) -> cp.Problem:
@@ -225,10 +225,10 @@ def turnover_limit(rng: Generator) -> cp.Problem:
     return minimize(10 * risk - cp.sum(cp.multiply(forecasts.T, x)), limits)
 
 
-def network_lasso(rng: Generator) -> cp.Problem:
-    places, node = rng.random((4000, 2)), np.repeat(np.arange(4000), 5)
+def network_lasso(rng: Generator, nodes: int = 4000) -> cp.Problem:
+    places, node = rng.random((nodes, 2)), np.repeat(np.arange(nodes), 5)
     true, data = rng.normal(size=(4, 10))[(places > 0.5) @ [1, 2]], rng.normal(size=(len(node), 10))
-    x, y = cp.Variable((4000, 10)), np.sum(data * true[node], axis=1) + rng.normal(size=len(node))
+    x, y = cp.Variable((nodes, 10)), np.sum(data * true[node], axis=1) + rng.normal(size=len(node))
     loss = cp.sum_squares(cp.sum(cp.multiply(data, x[node]), axis=1) - y) / 2 + 0.05 * cp.sum_squares(x)
     return minimize(loss + 2 * cp.sum(cp.norm(differences(x, nearest(places, 5)), axis=1)))
 

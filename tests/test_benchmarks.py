@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from benchmarks import estimators, field, limits, portfolio, records, resolves, suite
+from benchmarks import estimators, field, limits, portfolio, records, resolves, steps, suite
 from benchmarks.harness.case import Contender, Model
 from benchmarks.harness.measure import Run, run_here
 from benchmarks.harness.race import Race, Row
@@ -167,3 +167,7 @@ def test_the_limits_shrink_so_that_the_suite_keeps_its_budget():
     for after in reversed(range(len(suite.DEFAULT))):
         left -= 2 * (suite.affordable_limit(left, after) + suite.START_UP_SECONDS)
     assert left >= 0
+
+
+def test_the_bare_loops_solve_the_models_that_they_are_timed_against():
+    assert not steps.main(["--quick"])
