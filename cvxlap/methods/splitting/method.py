@@ -33,7 +33,7 @@ _HARM, _TIMID, _RUNAWAY = 30, 0.1, 1e8
 # many times the iterations that it took to get there. The last two limit that wait.
 _PATIENCE, _OF_RUN, _LEAST_PATIENCE, _MOST_PATIENCE = 3, 1.5, 10, 200
 _PATIENT_SHARE = 0.1  # Exact sweeps have stalled after the least of those, and this share of all so far.
-_LOOSENING = 1e6  # What rho is divided by where its rounding hides the slope.
+_LOOSENING = 100  # Where rho's rounding hides the slope, it goes this far below what would just show it.
 _LOST = 1e-3  # Of the state. Such a step may come from far beyond the solution.
 
 
@@ -137,8 +137,8 @@ class Splitting(Monitored):
 
     def _rescue(self, newton: FiniteDifferenceNewton) -> Sweeps[None]:
         """Of exact sweeps that have stalled."""
-        monitor, last = self._monitor, self._monitor.last
-        start = Start(last.z, last.gradient, self._base_rho / _LOOSENING) if monitor.is_drowned() else None
+        monitor, last, excess = self._monitor, self._monitor.last, self._monitor.excess_of_rho()
+        start = Start(last.z, last.gradient, self._base_rho / (_LOOSENING * excess)) if excess > 1 else None
         if start is None and not newton.pays_after(monitor.iteration):
             return
         start = start or (yield from newton.run())

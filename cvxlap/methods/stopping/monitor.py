@@ -53,7 +53,7 @@ class Monitor:
         self.has_details = True
         """Whether the blocks hold the private variables and the duals of `last`."""
         self.iteration = self.halved_at = self._gained_at = 0
-        self._least = self._record = self._flat_from = self._target = self._lowest = np.inf
+        self._least = self._record = self._flat_from = self._next_test = self._target = self._lowest = np.inf
         self._tested_at = np.inf
         """The incumbent's value at the last test."""
         self.has_moved = False
@@ -68,9 +68,9 @@ class Monitor:
         """The steps that follow are not like those before."""
         self._least = self._target = np.inf
 
-    def is_drowned(self) -> bool:
-        """Whether the step has vanished only because `rho` is so high that rounding hides the slope."""
-        return self.last.size <= _STILL and Measures(self.scales, self.last).dual_errors > 1
+    def excess_of_rho(self) -> float:
+        """Where the step has vanished: by what factor `rho` is so high that its rounding hides the slope."""
+        return Measures(self.scales, self.last).dual_errors if self.last.size <= _STILL else 0.0
 
     def show(self, iterate: Iterate) -> None:
         """Make it the last. The blocks must hold its details."""
@@ -145,7 +145,7 @@ class Monitor:
         return graph.coupling.frobenius_gap(proximal_weights(graph.majorizer), graph.strength)
 
     def _is_due(self, iterate: Iterate) -> bool:
-        if not self.tests or self.iteration >= self._flat_from:
+        if not self.tests or self.iteration >= self._next_test:
             return self.tests
         relative = self._tolerances.relative
         longest = _WORTH_TESTING * relative if iterate.is_exact else min(_IF_SHARED * relative, _ROUGHEST)
@@ -261,8 +261,9 @@ class Monitor:
             return
         gain = np.clip(np.sqrt(excess), _LEAST_GAIN, _MOST_GAIN) if excess < np.inf else _LEAST_GAIN
         self._target = min(self._target, self.last.size / gain)
-        if self.iteration >= self._flat_from or (self._flat_from == np.inf and measures.dual_gap <= 1):
-            self._flat_from = max(_LONGER * self.iteration, _FLAT_WAIT)
+        if self.iteration >= self._next_test or (self._next_test == np.inf and measures.dual_gap <= 1):
+            self._next_test = max(_LONGER * self.iteration, _FLAT_WAIT)
+            self._flat_from = min(self._flat_from, self._next_test)
         self._tested_at = self.incumbent.lowest if self.incumbent else np.inf
 
     def _goes_on(self, drift: Array) -> Sweeps[bool]:
