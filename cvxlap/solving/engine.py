@@ -292,7 +292,7 @@ class Engine:
 
     def _take_over(self, graph: Graph, log: RunLog, found: Found | None) -> Found:
         if found is None:
-            log.progress.chose("the single solve", "the run is slow or in doubt")
+            log.progress.chose("the single solve", "the run is slow or inaccurate")
         return found or self._solve_as_one(graph, log)
 
     def _explain(

@@ -93,9 +93,8 @@ class Newton(Method):
 
     def offer(self) -> Start | None:
         point = self._point
-        return (
-            self.end() if point and (point.has_converged or point.is_unproven or point.is_exact_fit) else None
-        )
+        is_near = point and (point.has_converged or point.is_unproven or point.is_exact_fit)
+        return self.end() if is_near else None
 
 
 class BandedNewton(Newton):

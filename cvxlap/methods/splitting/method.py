@@ -54,9 +54,8 @@ class Splitting(Monitored):
     def __init__(self, model: Model, start: Start, tolerances: Tolerances, algorithm: str) -> None:
         super().__init__(model, start, tolerances)
         self._algorithm, self._steps = algorithm, Steps(model)
-        self._newton = (
-            model.graph and algorithm != "anderson" and FiniteDifferenceNewton(model, self._monitor)
-        )
+        may_solve = model.graph is not None and algorithm != "anderson"
+        self._newton = FiniteDifferenceNewton(model, self._monitor) if may_solve else None
         self._rho: Rho | None = None
         """None while the ties are majorized."""
         self._tolerance, self._retunes, self._next_rescue = np.inf, False, 0
