@@ -15,7 +15,8 @@ from cvxlap.ties.links import Links
 _GAP = _VIOLATION = 0.03  # In multiples of eps_rel. By default that is a third of what is promised.
 _DUAL_ERROR = 0.1  # The share by which a dual may be off, when it weighs a violation.
 CANCELLED = 1e-3  # An objective whose parts cancel is measured against this share of them.
-_OF_ALL = 0.03  # A small column is measured against this share of the others.
+# A small column is measured against this share of the others: all under links, and under a graph its node's.
+_OF_ALL, _OF_NODE = 0.03, 0.1
 _ZERO = 1e-3  # In a constraint, only one below this share of that is.
 _VANISHED = 1e-6  # A solution of zero is measured against this share of the first iterate.
 _TELLING = 1e-6  # No column is small if it changes the objective by this share.
@@ -98,8 +99,8 @@ class Measures:
         """The largest of each column's like, and a size from the others. Curvature shows their units."""
         ties, iterate = self._ties, self._iterate
         own = ties.largest(np.abs(iterate.answer))
-        others = own if (graph := self._scales.model.graph) else iterate.answer
-        floor = _OF_ALL * np.fmin(ties.typical(others * root) / root, ties.typical(others))
+        others, share = (own, _OF_NODE) if (graph := self._scales.model.graph) else (iterate.answer, _OF_ALL)
+        floor = share * np.fmin(ties.typical(others * root) / root, ties.typical(others))
         peak = np.fmax(self._scales.peak, np.sqrt(abs(iterate.objective) / ties.size))
         if graph:
             floor = np.fmin(

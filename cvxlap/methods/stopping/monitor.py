@@ -259,7 +259,7 @@ class Monitor:
     def _plan_next_test(self, excess: float, measures: Measures) -> None:
         if excess <= 1:
             return
-        gain = np.clip(np.sqrt(excess), _LEAST_GAIN, _MOST_GAIN) if excess < np.inf else _LEAST_GAIN
+        gain = np.clip(excess, _LEAST_GAIN, _MOST_GAIN) if excess < np.inf else _LEAST_GAIN
         self._target = min(self._target, self.last.size / gain)
         if self.iteration >= self._next_test or (self._next_test == np.inf and measures.dual_gap <= 1):
             self._next_test = max(_LONGER * self.iteration, _FLAT_WAIT)
