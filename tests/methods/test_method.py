@@ -99,10 +99,11 @@ def test_the_papers_iterates_and_stopping_rule(problem, eps_abs, eps_rel):
 
 
 def test_tolerances(problem):
-    problem.solve(eps_rel=1e-1)
+    problem.solve(eps_rel=1e-2, algorithm="mm")  # Accelerated, so small a model is exact in a few sweeps.
     loose = problem.solver_stats.num_iters
-    problem.solve(eps_rel=1e-10, warm_start=False)
+    problem.solve(eps_rel=1e-10, algorithm="mm", warm_start=False)
     assert problem.solver_stats.num_iters > loose
+    problem.solve(eps_rel=1e-10, warm_start=False)
     assert_same(np.asarray(problem.solution), BEST, 1e-9)
     problem.solve(eps_abs=1e-3, eps_rel=0, warm_start=False, algorithm="mm")
     assert problem.history.residual[-1] <= 1e-3 < problem.history.residual[-2]
