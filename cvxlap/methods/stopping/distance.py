@@ -53,7 +53,7 @@ UNKNOWN = Estimate(np.inf, np.inf)
 
 
 class History:
-    """Where a run has lately been, and how its probes have fared."""
+    """How a run's probes have fared, and under links where it has lately been."""
 
     def __init__(self) -> None:
         self.markers: list[tuple[int, Array]] = []
@@ -143,9 +143,11 @@ class Distance:
             self._sizes = self._measures.sizes_for(np.sqrt(np.maximum(seen, graph.largest(graph.curvature))))
         # Errors in the duals that cannot hide the gap are taken for zero. Larger ones add to the distance.
         is_noisy = self._measures.dual_errors > 1
-        reach = ties.largest(np.abs(ties.on_columns(move[: ties.size]))) if ties.has_only_entries else np.inf
+        is_reach_known = is_noisy and ties.has_only_entries
+        reach = ties.largest(np.abs(ties.on_columns(move[: ties.size]))) if is_reach_known else np.inf
         move = move if is_noisy else np.where(np.abs(correction) > noise, move, 0)
         rhs = ties.gathered(curvature * (move - iterate.primal_residual))
+        del move  # A run's memory peaks here.
         rhs -= ties.dual_residual(iterate.z, iterate.y + correction)
         if graph:  # Neighbours only hold a block back, so if none goes far alone, there is nothing to solve.
             alone = self._judged(
@@ -155,11 +157,14 @@ class Distance:
                 return alone, None
         solve = ties.inverse(curvature, self._allowed)
         dz = solve(rhs)
+        del rhs
         step = iterate.z + dz - iterate.answer
         length = np.abs(step)
         if is_noisy:
             length += np.minimum(np.abs(solve(ties.column_sizes(noise))), reach)
+        del solve
         found = self._judged(length, step, curvature)
+        del length, step
         if not graph:
             return found, None
         return found, Kinks(
@@ -186,7 +191,7 @@ class Distance:
         """A few among many like are overestimated by far, so their recent moves judge those."""
         allowed, history = self._allowed, self._history
         shares = length / allowed
-        if history.iteration < _LEAST_HISTORY or self._model.graph:
+        if history.iteration < _LEAST_HISTORY:
             return float(shares.max())
         usual = np.sqrt(self._ties.mean(shares**2))
         moved = np.abs(self._iterate.answer - history.markers[0][1]) / allowed

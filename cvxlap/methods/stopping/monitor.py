@@ -113,7 +113,8 @@ class Monitor:
         self.show(iterate)
         if self.iteration == 1:
             self.scales.begin_at(iterate)
-        self._history.follow(iterate, self.iteration)
+        if not self._model.graph:
+            self._history.follow(iterate, self.iteration)
         if iterate.size < self._least / 2:
             self._least, self.halved_at = iterate.size, self.iteration
         if iterate.size < self._record / 2:
