@@ -4,8 +4,8 @@ The probe is a prox of every function, under the stationary duals `y + c` and sm
 
     u' = prox_w(u + (y + c) / w),   H = |c / (u' - u)| - w
 
-The step `dz` then solves `(P + K'HK) dz = K'H (u' - K z - b)`. It reads only an iterate, so it holds for MM
-and for both forms of the splitting.
+The step `dz` then solves `(P + K'HK) dz = K'H (u + c / H - K z - b)`. It reads only an iterate, so it holds
+for MM and for both forms of the splitting.
 """
 
 from functools import cached_property
