@@ -70,9 +70,8 @@ class Limit(Function):
             if trial % 3 == 2:  # Secants can creep up on a root from one side.
                 is_fit &= (trial == 2) | (high - low < last_width / 2)
                 last_width = high - low
-            if (
-                done | (is_fit & (candidate < _GROWTH * multiplier))
-            ).all():  # The usual case, with fewer calls.
+            # The usual case, with fewer calls.
+            if (done | (is_fit & (candidate < _GROWTH * multiplier))).all():
                 multiplier = np.where(done, multiplier, candidate)
                 continue
             # Until the bracket is closed, the steps grow.

@@ -108,10 +108,8 @@ class UnlinkedClaims:
         details: Sequence[Any] | None = None,
     ) -> tuple[Residuals, Array | None]:
         edges, parts, components = self._edges, self._parts, self._graph.coupling.components
-        floor, tie_gradient = (
-            parts.floors(components.largest(np.abs(x))),
-            edges.tie_gradient(anchor) if edges else 0 * x,
-        )
+        floor = parts.floors(components.largest(np.abs(x)))
+        tie_gradient = edges.tie_gradient(anchor) if edges else 0 * x
         sums, gradient = parts.gathered(x, tie_gradient, floor, last, details, self._graph.curvature)
         true, sizes = None, np.maximum(np.abs(x), floor, out=floor)
         # Only an iterative kernel's error is a residual, which can understate that in `x`.

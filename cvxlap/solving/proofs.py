@@ -71,12 +71,14 @@ class Proofs:
             self._claim_infeasible(self._search, rows)
 
     def claim_infeasible(self, iterate: Iterate) -> None:
-        links, model, search = self._links(), self._links().model, None
+        links = self._links()
         if self._opaque:
-            x = model.entry_sign * iterate.answer[model.entry_column]
+            x = links.model.entry_sign * iterate.answer[links.model.entry_column]
             direction = links.descent(iterate.rho * violations(links, iterate))
             search = Search(self._bounded(x, direction), self._relative)
-        self._claim_infeasible(search or self._search, links.model_rows(blamed(links, iterate)))
+        else:
+            search = self._search
+        self._claim_infeasible(search, links.model_rows(blamed(links, iterate)))
 
     @staticmethod
     def _claim_infeasible(search: Search, rows: Array) -> None:

@@ -38,8 +38,7 @@ class Steps:
         self._v, self._rho, self._alpha = v, rho, rho[: self._ties.size]
         self.is_majorized, self.is_shared = is_majorized, is_shared
         self._u, self._step = np.empty(len(v) * (not self._graph)), np.empty(len(v))
-        for chunk, span in zip(self._chunks, self._spans, strict=True):
-            chunk.reset(v[span], rho[span])
+        self._reset_chunks()
         if not is_majorized:
             self._ties.start(z, rho)
         elif self._graph:
@@ -78,8 +77,11 @@ class Steps:
         if len(self._v) > HUGE:
             self._begin()
             self._chunks = [Chunk() for _ in self._spans]
-            for chunk, span in zip(self._chunks, self._spans, strict=True):
-                chunk.reset(self._v[span], self._rho[span])
+            self._reset_chunks()
+
+    def _reset_chunks(self) -> None:
+        for chunk, span in zip(self._chunks, self._spans, strict=True):
+            chunk.reset(self._v[span], self._rho[span])
 
     def _begin(self) -> None:
         update, self._update = self._update, None

@@ -14,7 +14,7 @@ from cvxlap.ties.links import Links
 
 _GAP = _VIOLATION = 0.03  # In multiples of eps_rel. By default that is a third of what is promised.
 _DUAL_ERROR = 0.1  # The share by which a dual may be off, when it weighs a violation.
-CANCELLED = 1e-3  # An objective whose parts cancel is measured against this share of them.
+_CANCELLED = 1e-3  # An objective whose parts cancel is measured against this share of them.
 # A small column is measured against this share of the others: all under links, and under a graph its node's.
 _OF_ALL, _OF_NODE = 0.03, 0.1
 _ZERO = 1e-3  # In a constraint, only one below this share of that is.
@@ -63,7 +63,7 @@ class Measures:
     def _own_gap(self) -> float:
         iterate, scales, constant = self._iterate, self._scales, self._scales.model.checks.constant
         parts = objective_size(iterate.blocks_objective, constant) + abs(iterate.ties_objective)
-        size = max(objective_size(iterate.objective, constant), CANCELLED * parts)
+        size = max(objective_size(iterate.objective, constant), _CANCELLED * parts)
         value, terms = abs(iterate.objective), self._terms
         vanished = scales.start * (value <= ROUNDING * scales.start) + terms * (value <= TIGHTEST**2 * terms)
         size = self._work if np.isnan(size) else size  # A block may not know its value.
